@@ -1,0 +1,21 @@
+"""Learn the power spectrum of gappy data, and fill the gaps with error bars."""
+
+from . import datasets, model_selection
+from ._display import FillDisplay, SpectrumDisplay
+from ._estimator import SpectralDensityEstimator
+from ._fill_gaps import fill_gaps
+from ._imputer import GaussianFieldImputer
+
+__version__ = "0.1.0"
+__all__ = [
+    "FillDisplay",
+    "GaussianFieldImputer",
+    "SpectralDensityEstimator",
+    "SpectrumDisplay",
+    "datasets",
+    "fill_gaps",
+    "model_selection",
+]
+
+# Pickles then name the public path, and outlive any move of a private module.
+GaussianFieldImputer.__module__ = SpectralDensityEstimator.__module__ = __name__

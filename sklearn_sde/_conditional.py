@@ -1,0 +1,153 @@
+"""Fitted spectra applied to a record, in the record's own units."""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from ._core.coherence import Coherence
+from ._core.covariance import Circulant
+from ._core.data import Data
+from ._core.grid import Grid, power
+from ._core.iterative import IterativePosterior
+from ._core.posterior import Posterior
+from ._core.solvers import condition
+
+LEVEL_TEST = 3.0  # standard errors by which a record's mean may miss the training mean
+
+
+class Model(NamedTuple):
+    """A fitted estimator as the numerics see it: spectra are in units of `scale`."""
+
+    grid: Grid
+    spectrum: np.ndarray  # total, noise included
+    noise: float
+    mean: float
+    scale: float
+    center: bool
+    periodic: tuple[bool, ...]
+    window: tuple[int, ...]  # shape of one training record
+    solver: str
+    seed: int
+
+    def grid_for(self, window: tuple[int, ...]) -> Grid:
+        """Return the grid for a record that may have another length than in training."""
+        grid, fitted = Grid.around(window, self.periodic), self.grid.shape[0]
+        if self.periodic[0] or grid.shape[0] >= fitted:
+            return grid
+        # The training grid keeps the covariance exactly. A much shorter record needs
+        # only a grid on which a line cannot drift within that record.
+        roomy = Grid.around((max(8 * window[0], 2**14 // grid.size * grid.shape[0]),), [False])
+        return Grid((min(fitted, roomy.size), *grid.shape[1:]))
+
+
+def standardise(
+    models: Sequence[Model], values: np.ndarray, errors: np.ndarray | None
+) -> tuple[Data, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the data, and the spectrum, level and scale of each model or record.
+
+    `values` has shape (n_records, *window). One model serves all records, or each its own.
+    """
+    grid = models[0].grid_for(values.shape[1:])
+    spectra = np.array([model.grid.resample(model.spectrum, grid) for model in models])
+    mean, scale, noise = (
+        np.reshape([getattr(model, name) for model in models], (-1, *[1] * grid.ndim))
+        for name in ("mean", "scale", "noise")
+    )
+    standard = (values - mean) / scale
+    if errors is not None:
+        errors = significant(errors / scale, noise)
+    if models[0].center:
+        shift = _level_shift(grid, spectra, standard, errors)
+        if shift.any():
+            standard -= shift
+            mean = mean + scale * shift
+    return Data(grid, standard, errors), spectra, mean, scale
+
+
+def significant(errors: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
+    """Set standardised error bars to 0 where they would only add rounding error."""
+    return np.where(errors**2 > 1e-6 * noise + 1e-14, errors, 0)
+
+
+def trust(values: np.ndarray, errors: np.ndarray | None, spread: float = 1.0) -> np.ndarray:
+    """Return each cell's weight in a mean: 0 in a gap, small for a large error bar."""
+    observed = ~np.isnan(values)
+    return observed if errors is None else observed / (1 + (errors / spread) ** 2)
+
+
+def _level_shift(
+    grid: Grid, spectra: np.ndarray, values: np.ndarray, errors: np.ndarray | None
+) -> np.ndarray:
+    """Return each record's mean where the spectrum cannot explain it, and else 0."""
+    weights = trust(values, errors)
+    total = np.sum(np.nan_to_num(values) * weights, axis=grid.axes, keepdims=True)
+    count = np.maximum(weights.sum(axis=grid.axes, keepdims=True), 1e-300)
+    if np.all(np.abs(total) < 1e-9 * count):
+        return np.zeros_like(total)
+    padding = [(0, 0), *((0, n - m) for n, m in zip(grid.shape, values.shape[1:], strict=True))]
+    variance = grid.total(spectra * power(grid.forward(np.pad(weights * 1.0, padding))))
+    if errors is not None:
+        variance += np.sum((weights * errors) ** 2, axis=grid.axes)
+    return np.where(total**2 > LEVEL_TEST**2 * variance.reshape(total.shape), total / count, 0)
+
+
+class Conditional:
+    """The posterior given some records. Results have the shape of `values`.
+
+    With `field=True` a method describes the noise-free field, and otherwise what a
+    measurement would have shown.
+    """
+
+    def __init__(
+        self,
+        models: Sequence[Model],
+        values: np.ndarray,
+        errors: np.ndarray | None,
+        coherence: Coherence | None = None,
+    ) -> None:
+        self._data, spectra, self._level, self._scale = standardise(models, values, errors)
+        data, model = self._data, models[0]
+        self._noise = model.noise
+        self._posterior: Posterior
+        if coherence is None:
+            covariance = Circulant(data.grid, spectra[0])
+            self._posterior = condition(data, covariance, model.solver, model.seed)
+        else:
+            covariance = coherence.covariance(data.grid, spectra)
+            self._posterior = IterativePosterior(data, covariance, model.seed)
+
+    @property
+    def converged(self) -> bool:
+        return self._posterior.converged
+
+    def mean(self, field: bool) -> np.ndarray:
+        x = self._posterior.denoise(self._posterior.mean, self._noise * field)
+        return self._level + self._scale * x[self._data.window]
+
+    def std(self, where: np.ndarray, field: bool) -> np.ndarray:
+        """Return the standard deviation at the marked cells, and 0 elsewhere."""
+        cells = np.flatnonzero(self._data.embed(where))
+        std = np.zeros(where.shape)
+        std[where] = np.sqrt(self._posterior.variance(cells, self._noise * field))
+        return self._scale * std
+
+    def draw(self, n: int, seed: int, field: bool) -> np.ndarray:
+        draws = self._posterior.draw(self._noise * field, n, np.random.default_rng(seed))
+        return self._level + self._scale * draws
+
+    def log_likelihood(self) -> float:
+        counts = self._data.observed.sum(axis=self._data.grid.axes, keepdims=True)
+        return self._posterior.log_likelihood() - float(np.sum(counts * np.log(self._scale)))
+
+
+def warn_unsolved(converged: bool) -> None:
+    if not converged:
+        warnings.warn(
+            "Conjugate gradients stopped before they converged, so the result is inexact. "
+            "Raise noise_variance, or set solver='dense' if there are few observed values.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,71 @@
+"""Exact inverses of the diagonal blocks of A, for the posterior variance."""
+
+import numpy as np
+
+from .data import Data
+
+MAX_ENTRIES = 2**26
+WHOLE = 1500  # so few free cells make one block
+
+
+class BlockInverse:
+    """The covariance of each block of neighbouring free cells, given all other cells.
+
+    `precisions` is a covariance's `own_precision`. The blocks cover at least the
+    `wanted` entries of `data.free`.
+    """
+
+    def __init__(self, data: Data, precisions: np.ndarray, wanted: np.ndarray) -> None:
+        grid, n_free = data.grid, len(data.free)
+        kernels = grid.kernel(precisions).reshape(len(precisions), -1)
+        whole = 0 < n_free <= WHOLE
+        self.is_exact = whole and len(precisions) == 1
+        self.diagonal = np.zeros(n_free)
+        self._stacks = []
+        if whole:
+            wanted, labels = np.arange(n_free), data.free // grid.size
+        elif not len(wanted):
+            return
+        elif grid.ndim == 1:
+            labels = _label_runs(data.free[wanted], grid.size)
+        else:
+            labels = _label_tiles(data.free[wanted], data.shape)
+        order = np.argsort(labels, kind="stable")
+        _, starts, sizes = np.unique(labels[order], return_index=True, return_counts=True)
+        for size in np.unique(sizes):
+            alike = wanted[order[starts[sizes == size, None] + np.arange(size)]]
+            step = max(1, 2**18 // size**2)
+            for members in np.split(alike, range(step, len(alike), step)):
+                cells = data.free[members]
+                record = cells[:, :1, None] // grid.size % len(kernels)
+                blocks = kernels.take(record * grid.size + grid.lags(cells, cells))
+                diagonal = np.einsum("bii->bi", blocks)
+                diagonal += data.weight[members] + 1e-15 * diagonal
+                inverses = np.linalg.inv(blocks)
+                self.diagonal[members] = np.einsum("bii->bi", inverses)
+                self._stacks.append((members, inverses))
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        """Apply each block's inverse to the rows of b; cells in no block get 0."""
+        result = np.zeros(b.shape)
+        for members, inverses in self._stacks:
+            result.T[members] = inverses @ b.T[members]
+        return result
+
+
+def _label_runs(cells: np.ndarray, length: int) -> np.ndarray:
+    """Keep each gap of a series in one block where memory allows; join short gaps."""
+    limit = int(np.clip(MAX_ENTRIES // len(cells), 8, 1024))
+    rank = np.arange(len(cells))
+    opens = np.diff(cells, prepend=-2) > 1
+    first = np.maximum.accumulate(np.where(opens, rank, 0))
+    piece = first + (rank - first) // limit * limit
+    return piece // min(limit, 32) + cells // length * len(cells)
+
+
+def _label_tiles(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Cut each record of a field into cubes."""
+    volume = np.clip(MAX_ENTRIES // len(cells), 8, 256)
+    side = max(2, int(volume ** (1 / (len(shape) - 1)) + 1e-9))
+    record, *position = np.unravel_index(cells, shape)
+    return np.ravel_multi_index((record, *(p // side for p in position)), shape)

@@ -1,0 +1,209 @@
+"""The fast solver: conjugate gradients on the free cells, one FFT pair a step."""
+
+from functools import cached_property
+from math import ceil
+from typing import Protocol
+
+import numpy as np
+
+from .autoregression import autoregressive_preconditioner
+from .blocks import BlockInverse
+from .covariance import Circulant
+from .data import Data
+from .grid import power
+from .kriging import KrigingPreconditioner
+from .linalg import Solution, conjugate_gradients
+from .posterior import Posterior
+
+STD_ERROR = 0.04  # aimed-for RMS relative error of the standard deviations
+SCORE_ERROR = 0.001  # aimed-for standard error of the log likelihood per value
+MAX_DRAWS = 512
+
+
+class Preconditioner(Protocol):
+    """A matrix M near A that is cheap to invert. Vectors lie along the last axis."""
+
+    @property
+    def log_det(self) -> float: ...
+
+    def solve(self, b: np.ndarray) -> np.ndarray: ...
+
+    def colour(self, w: np.ndarray) -> np.ndarray:
+        """Turn white noise into noise with covariance M."""
+
+
+class IterativePosterior(Posterior):
+    """Costs a few FFT pairs for the mean, and as many again for each probe or draw.
+
+    `tolerance` bounds a solve's squared error, in units of the posterior's own
+    covariance. A `previous` posterior of the same data, under a similar spectrum,
+    lends its probes, its solutions as starting points and its preconditioner.
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        covariance: Circulant,
+        seed: int,
+        tolerance: float | None = None,
+        previous: "IterativePosterior | None" = None,
+    ) -> None:
+        super().__init__(data, covariance)
+        self._seed = seed
+        self._n_free = len(data.free)
+        self._tolerance = tolerance or max(1e-5, 1e-8 * self._n_free)
+        self._start = data.interpolated
+        self._probes: tuple[np.ndarray, np.ndarray] | None = None
+        self._probe_draws: np.ndarray | None = None
+        self._built_for = covariance.own_precision
+        if previous is not None:
+            self._start = previous.mean
+            self._probes, self._probe_draws = previous._probes, previous._probe_draws
+            if self._n_free and _similar(previous._built_for, self._built_for):
+                self._built_for = previous._built_for
+                self._preconditioner = previous._preconditioner
+
+    @cached_property
+    def _preconditioner(self) -> Preconditioner:
+        if self.grid.ndim == 1:
+            return autoregressive_preconditioner(self.data, self._built_for)
+        return KrigingPreconditioner(self.data, self.covariance.spectrum)
+
+    def _scatter(self, u: np.ndarray) -> np.ndarray:
+        full = np.zeros((len(u), self.data.values.size))
+        for row, values in zip(full, u, strict=True):
+            row[self.data.free] = values
+        return full.reshape(len(u), *self.data.shape)
+
+    def _gather(self, x: np.ndarray) -> np.ndarray:
+        return x.reshape(len(x), -1).take(self.data.free, axis=1)
+
+    def _multiply(self, u: np.ndarray) -> np.ndarray:
+        """Multiply by A."""
+        image = self._gather(self.covariance.precision(self._scatter(u)))
+        return image + self.data.weight * u
+
+    def _solve(self, b: np.ndarray, tolerance: float) -> Solution:
+        if not self._n_free:
+            return Solution(b, True, [], [])
+        precondition = self._preconditioner.solve
+        solution = conjugate_gradients(self._multiply, precondition, b, tolerance)
+        self.converged &= solution.converged
+        return solution
+
+    def _solve_mean(self) -> np.ndarray:
+        x = self._start[None]
+        pull = self.data.weight * (self._gather(self.data.values[None]) - self._gather(x))
+        residual = pull - self._gather(self.covariance.precision(x))
+        return (x + self._scatter(self._solve(residual, self._tolerance).x))[0]
+
+    def _white(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Return white noise for the modes, and the error bars' part of `_force`."""
+        modes = self.grid.forward(rng.standard_normal((n, *self.data.shape)))
+        if self.data.error_variance is None:
+            return modes, np.zeros((n, 1))
+        return modes, np.sqrt(self.data.weight) * rng.standard_normal((n, self._n_free))
+
+    def _force(self, modes: np.ndarray, jitter: np.ndarray) -> np.ndarray:
+        """Turn `_white` noise into noise with covariance A; its solve is a draw."""
+        return self._gather(self.covariance.whiten_adjoint(modes)) + jitter
+
+    def _deviations(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        force = self._force(*self._white(n, rng))
+        return self._scatter(self._solve(force, 100 * self._tolerance).x)
+
+    def probe_deviations(self) -> np.ndarray:
+        """Return draws, less their mean, from probes that stay fixed between rounds."""
+        if self._probes is None:
+            count = min(16, ceil(2**13 / self.data.n_observed))
+            modes, jitter = self._white(count, np.random.default_rng(self._seed))
+            # Unit modulus makes q exact where nothing is missing.
+            self._probes = modes / np.sqrt(power(modes)), jitter
+        modes, jitter = self._probes
+        if self._probe_draws is None:
+            self._probe_draws = np.zeros((len(modes), *self.data.shape))
+        else:
+            modes = modes - self.covariance.whiten(self._probe_draws)
+            jitter = jitter - self.data.weight * self._gather(self._probe_draws)
+        step = self._solve(self._force(modes, jitter), self._tolerance).x
+        self._probe_draws = self._probe_draws + self._scatter(step)
+        return self._probe_draws
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        a = power(self.covariance.whiten(self.mean)).sum(axis=0)
+        unresolved = self.covariance.whiten(self.probe_deviations())
+        assert self._probes is not None
+        q = power(self._probes[0] - unresolved).sum(axis=(0, 1)) / len(unresolved)
+        return a, np.maximum(q, 1e-12)
+
+    def variance(self, cells: np.ndarray, noise: float) -> np.ndarray:
+        """Return the variance at ascending flat cell indices, to about `STD_ERROR`.
+
+        The variance of a block of cells given all others is exact. Draws only have
+        to supply the rest, the variance of that block's conditional mean.
+        """
+        data = self.data
+        is_free = np.isin(cells, data.free, assume_unique=True, kind="table")
+        free, fixed = np.searchsorted(data.free, cells[is_free]), cells[~is_free]
+        blocks = BlockInverse(data, self.covariance.own_precision, free)
+        # An error bar ties x to the field only by this share.
+        tie = 1 / (1 + noise * data.weight[free])
+        exact, sampled = np.zeros((2, len(cells)))
+        exact[is_free] = np.maximum(blocks.diagonal[free] - noise * tie, 0) / tie**2
+        needs_fixed = bool(noise and len(fixed))
+        if needs_fixed:
+            exact[~is_free] = self.grid.total(self._split_spectrum(noise)) / self.grid.size
+        if not self._n_free or not len(cells) or (blocks.is_exact and not needs_fixed):
+            return exact
+
+        rng = np.random.default_rng(self._seed)
+        done, wanted = 0, 4
+        while done < wanted:
+            for count in self._batches(min(wanted - done, max(done, 4))):
+                force = self._force(*self._white(count, rng))
+                u = self._solve(force, 1e-3 * self._n_free).x
+                rest = (u - blocks.solve(force))[:, free] / tie
+                sampled[is_free] += np.sum(rest**2, axis=0)
+                if needs_fixed:
+                    shift = self.denoise(self._scatter(u), noise).reshape(count, -1)
+                    sampled[~is_free] += np.sum(shift[:, fixed] ** 2, axis=0)
+                done += count
+            share = sampled / np.maximum(done * exact + sampled, 1e-300)
+            worst = max(np.mean(s**2) for s in (share[is_free], share[~is_free]) if len(s))
+            wanted = min(MAX_DRAWS, ceil(worst / (2 * STD_ERROR**2)))
+        return exact + sampled / done
+
+    def log_likelihood(self) -> float:
+        data = self.data
+        offset = self._gather((self.mean - data.values)[None])[0]
+        misfit = self.grid.total(power(self.covariance.whiten(self.mean))).sum()
+        misfit += data.weight @ offset**2
+        log_det = self.covariance.log_det(len(data.values)) + self._log_det_free()
+        log_det -= np.log(data.weight[data.weight > 0]).sum()
+        return -0.5 * float(misfit + log_det + data.n_observed * np.log(2 * np.pi))
+
+    def _log_det_free(self) -> float:
+        """Return log|A| as the exact log|M| plus Lanczos quadrature of the rest."""
+        if not self._n_free:
+            return 0.0
+        rng = np.random.default_rng(self._seed)
+        moments: list[tuple[float, float]] = []
+        wanted = 1
+        while len(moments) < wanted:
+            count = self._batches(wanted - len(moments))[0]
+            signs = rng.choice([-1.0, 1.0], (count, self._n_free))
+            solution = self._solve(self._preconditioner.colour(signs), 1e-5 * self._n_free)
+            for nodes, weights in map(solution.quadrature, range(count)):
+                moments.append((weights @ np.log(nodes), weights @ np.log(nodes) ** 2))
+            first, second = np.mean(moments, axis=0)
+            scatter = self._n_free * (second - first**2) / 2
+            allowed = (SCORE_ERROR * self.data.n_observed) ** 2
+            wanted = min(MAX_DRAWS, ceil(scatter / allowed))
+        return self._preconditioner.log_det + self._n_free * first
+
+
+def _similar(old: np.ndarray, new: np.ndarray) -> bool:
+    """Tell whether a preconditioner built for one spectrum will serve the other."""
+    stride = 1 + old.size // 4096
+    change = np.log(new.ravel()[::stride] / old.ravel()[::stride])
+    return bool(np.sqrt(np.mean(change**2)) < 0.5)

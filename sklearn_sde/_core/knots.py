@@ -1,0 +1,160 @@
+"""The knots that carry the spectrum, and the way from them to every mode."""
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from itertools import pairwise
+from math import ceil, prod
+
+import numpy as np
+from scipy import sparse
+
+from .grid import Grid, along_axis, two_point_matrix
+
+STEP = 0.1  # finest spacing of the knots, relative to the distance from k = 0
+LINE_STEP = 0.35  # the same, relative to the distance from a line
+MAX_FACTOR_COST = 1e9  # knots times squared bandwidth; fields get coarser knots to fit
+
+
+class Knots:
+    """A tensor product of signed frequencies, dense near zero and near each line.
+
+    The knots at k and -k share one parameter. Sums over modes are taken on *nodes*,
+    the knots and their midpoints, so that their cost does not grow with the data.
+
+    `lines` are mode numbers along axis 0. `step` overrides the knots' spacing.
+    """
+
+    def __init__(
+        self, grid: Grid, lines: Sequence[int] = (), step: float | None = None
+    ) -> None:
+        self.grid = grid
+        self.lines = np.array(sorted(lines), int)
+        self.step = step or STEP
+        self.axes = self._place()
+        while step is None and _factor_cost(self.axes) > MAX_FACTOR_COST and self.step < 20:
+            self.step *= 1.2
+            self.axes = self._place()
+
+        # The longest axis varies slowest, which gives the narrowest band matrices.
+        sizes = np.array([len(axis) for axis in self.axes])
+        order = np.argsort(-sizes, kind="stable")
+        index = np.arange(sizes.prod()).reshape(sizes[order]).transpose(np.argsort(order))
+        self.index = np.abs(index - index.size // 2)
+        self.size = index.size // 2 + 1
+        self.mirror = sparse.eye_array(self.size, format="csr")[self.index.ravel()]
+
+        self.nodes = [_refine(axis) for axis in self.axes]
+        self.nodes[-1] = self.nodes[-1][self.nodes[-1] >= 0]
+        per_axis = map(_from_knots, self.axes, self.nodes, grid.shape)
+        self.to_nodes = kron(list(per_axis)) @ self.mirror
+        self.from_nodes = self.to_nodes.T.tocsr()
+
+    def _place(self) -> list[np.ndarray]:
+        return [
+            _place_axis(n // 2, self.lines if axis == 0 else self.lines[:0], self.step)
+            for axis, n in enumerate(self.grid.shape)
+        ]
+
+    @property
+    def positive(self) -> np.ndarray:
+        """The frequency of each parameter of a series."""
+        return self.axes[0][self.size - 1 :]
+
+    @cached_property
+    def _to_modes(self) -> list[sparse.csr_array]:
+        return [
+            interpolation(nodes, self.grid.modes(axis))
+            for axis, nodes in enumerate(self.nodes)
+        ]
+
+    @cached_property
+    def mode_counts(self) -> np.ndarray:
+        """The number of modes that each parameter stands for."""
+        return self.from_nodes @ self.gather(np.ones(self.grid.half_shape))
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Interpolate from the parameters to the modes."""
+        result = (self.to_nodes @ values).reshape([len(nodes) for nodes in self.nodes])
+        for axis, matrix in enumerate(self._to_modes):
+            result = along_axis(matrix, result, axis)
+        return np.ascontiguousarray(result)
+
+    def gather(self, values: np.ndarray) -> np.ndarray:
+        """Sum over all modes, sharing each between the nodes on either side."""
+        result = values * self.grid.multiplicity
+        for axis, matrix in enumerate(self._to_modes):
+            result = along_axis(matrix.T, result, axis)
+        return result.ravel()
+
+    def adopt(self, other: "Knots", values: np.ndarray) -> np.ndarray:
+        """Interpolate the parameters of other knots, on the same grid, to these."""
+        result = values[other.index]
+        for axis, (old, new) in enumerate(zip(other.axes, self.axes, strict=True)):
+            result = along_axis(interpolation(old, new), result, axis)
+        adopted = np.empty((self.size, *values.shape[1:]))
+        adopted[self.index] = result
+        return adopted
+
+    def offsets(self, axis: int) -> np.ndarray:
+        """Return each knot's signed distance from the nearest line, or from zero."""
+        k = self.axes[axis]
+        if axis:
+            return k
+        centres = np.concatenate([-self.lines[::-1], [0], self.lines])
+        return np.sign(k) * (np.abs(k) - centres[nearest(centres, np.abs(k))])
+
+
+def nearest(centres: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return the index of the closest of some ascending centres to each point."""
+    return np.searchsorted((centres[1:] + centres[:-1]) / 2, points)
+
+
+def kron(factors: Sequence[sparse.sparray]) -> sparse.csr_array:
+    return reduce(lambda a, b: sparse.kron(a, b, format="csr"), factors)
+
+
+def interpolation(source: np.ndarray, target: np.ndarray) -> sparse.csr_array:
+    """Return the matrix of linear interpolation from ascending points to others."""
+    position = np.interp(target, source, np.arange(len(source)))
+    left = position.astype(np.int32)
+    right = np.minimum(left + 1, len(source) - 1)
+    return two_point_matrix(left, right, position - left, len(source))
+
+
+def _from_knots(knots: np.ndarray, nodes: np.ndarray, n: int) -> sparse.csr_array:
+    matrix = interpolation(knots, nodes)
+    # The modes n / 2 and -n / 2 are one and the same, and take the mean of both knots.
+    for row in np.flatnonzero(2 * np.abs(nodes) == n):
+        matrix.indices[2 * row : 2 * row + 2] = 0, len(knots) - 1
+        matrix.data[2 * row : 2 * row + 2] = 0.5
+    return matrix
+
+
+def _place_axis(top: int, lines: np.ndarray, step: float) -> np.ndarray:
+    """Return knots from -top to top, with one on each line."""
+    pieces = [np.zeros(1)]
+    for low, high in pairwise(np.unique([0, *lines, top])):
+        away = (high - low + 1) ** np.linspace(0, 1, 200) - 1
+        k = np.sort(np.concatenate([low + away, high - away]))
+        spacing = step * k
+        if low > 0:
+            spacing = np.minimum(spacing, LINE_STEP * (k - low))
+        if high in lines:
+            spacing = np.minimum(spacing, LINE_STEP * (high - k))
+        u, density = np.log1p(k), (1 + k) / np.maximum(spacing, 1)
+        count = np.append(0, np.cumsum(np.diff(u) * (density[1:] + density[:-1]) / 2))
+        n = min(ceil(count[-1] - 1e-9), high - low)
+        inner = np.expm1(np.interp(np.arange(1, n) * (count[-1] / n), count, u))
+        pieces += [inner, np.array([high])]
+    positive = np.concatenate(pieces)
+    return np.concatenate([-positive[:0:-1], positive])
+
+
+def _refine(knots: np.ndarray) -> np.ndarray:
+    middles = (knots[1:] + knots[:-1])[np.diff(knots) > 2] / 2
+    return np.sort(np.concatenate([knots, middles]))
+
+
+def _factor_cost(axes: list[np.ndarray]) -> int:
+    sizes = sorted(len(axis) for axis in axes)
+    return prod(sizes) * (4 * prod(sizes[:-1])) ** 2

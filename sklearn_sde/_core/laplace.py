@@ -1,0 +1,112 @@
+"""The Laplace approximation: uncertainty of the spectrum, and its evidence."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from .hamiltonian import Hamiltonian, Spectrum, curvature_band
+from .linalg import BandedCholesky, to_band
+
+TYPICAL_SCALE, TYPICAL_WEIGHT = 2.0, 0.5
+RIDGE = 1e-4  # prior precision of each tau, which makes its flat prior a proper one
+
+
+def curvature(hamiltonian: Hamiltonian, spectrum: Spectrum) -> np.ndarray:
+    """Return the exact Hessian in ``theta.ravel()``, as a band matrix.
+
+    It is that of the density of ``t = tan(delta)``, so the Jacobian's
+    ``log(1 + t**2)`` for each mode is added to the Hamiltonian.
+    """
+    power, total = spectrum.on_nodes
+    share, ratio = power / total, hamiltonian.periodogram / total
+    data = share * (share * ratio + (1 - share) * (1 - ratio)) * hamiltonian.weight / 2
+    band = curvature_band(spectrum, _through_nodes(spectrum, data))
+    t = spectrum.theta[:, 1]
+    band[0, 1::2] -= 2 * t / (1 + t**2) * spectrum.prior_energy()[1][:, 1]
+    band[0, 1::2] += 2 * spectrum.prior.size * (1 - t**2) / (1 + t**2) ** 2
+    return band
+
+
+def log_power_variance(hamiltonian: Hamiltonian, spectrum: Spectrum) -> np.ndarray:
+    """Return the posterior variance of ``tau + t`` at each knot."""
+    band = curvature(hamiltonian, spectrum)
+    band[0] += RIDGE
+    try:
+        factor = BandedCholesky(band, repair=False)
+    except FloatingPointError:
+        # The Jacobian is not part of the minimised energy, and can make this a saddle.
+        fisher = _through_nodes(spectrum, hamiltonian.fisher(spectrum))
+        band = curvature_band(spectrum, fisher)
+        band[0] += RIDGE
+        factor = BandedCholesky(band)
+    diagonal, below = factor.inverse_diagonals()
+    variance = diagonal[::2] + diagonal[1::2] + 2 * below[::2]
+    if spectrum.noise_prior is not None:
+        cross, own = hamiltonian.noise_fisher(spectrum)
+        response = factor.solve(cross)
+        precision = max(own - cross @ response, 1.0)
+        variance += response.reshape(-1, 2).sum(axis=1) ** 2 / precision
+    return np.maximum(variance, 0)
+
+
+def degrees_of_freedom(hamiltonian: Hamiltonian, spectrum: Spectrum) -> float:
+    """Return the number of parameters that the data, and not the prior, have set."""
+    # The trace of (curvature^-1 fisher) is the slope of the log determinant.
+    more = replace(hamiltonian, weight=1.01 * hamiltonian.weight)
+    change = _factor(more, spectrum).log_det - _factor(hamiltonian, spectrum).log_det
+    return change / np.log(1.01)
+
+
+def complexity(hamiltonian: Hamiltonian, spectrum: Spectrum) -> np.ndarray:
+    """Return what each knot adds to the negative log evidence, beside the misfit.
+
+    That is its prior energy plus its Occam factor, the log of its prior over its
+    posterior width.
+    """
+    occam = _occam(hamiltonian, spectrum)
+    fields = np.column_stack([spectrum.theta[:, 0], np.arctan(spectrum.theta[:, 1])])
+    energy = np.zeros(len(fields))
+    for field, band in zip(fields.T, spectrum.prior.bands(spectrum.hyper), strict=True):
+        band[0] += 1e-12 * band[0] + 1e-9
+        root = BandedCholesky(band).factor
+        padded = np.append(field, np.zeros(len(root)))
+        window = np.lib.stride_tricks.sliding_window_view(padded, len(field))[: len(root)]
+        energy += np.sum(root * window, axis=0) ** 2
+    return (energy + occam.reshape(-1, 2).sum(axis=1)) / 2
+
+
+def retune(
+    hamiltonian: Hamiltonian, spectrum: Spectrum, names: tuple[str, ...]
+) -> Spectrum:
+    """Move "sigma", "mu" or both one step of MacKay's iteration up the evidence."""
+    occam = _occam(hamiltonian, spectrum).sum()
+    fields = {"sigma": spectrum.theta[:, 0], "mu": np.arctan(spectrum.theta[:, 1])}
+    tuned = {}
+    for name in names:
+        looser = spectrum.hyper._replace(**{name: getattr(spectrum.hyper, name) * 1.01})
+        change = _occam(hamiltonian, replace(spectrum, hyper=looser)).sum() - occam
+        freedom = max(change / np.log(1.01**2), 0)
+        roughness = fields[name] @ (spectrum.prior.log_curvature @ fields[name])
+        square = (roughness + TYPICAL_WEIGHT * TYPICAL_SCALE**2) / (freedom + TYPICAL_WEIGHT)
+        tuned[name] = float(np.sqrt(square))
+    return replace(spectrum, hyper=spectrum.hyper._replace(**tuned))
+
+
+def _occam(hamiltonian: Hamiltonian, spectrum: Spectrum) -> np.ndarray:
+    """Return each parameter's log of prior over posterior variance."""
+    no_data = replace(hamiltonian, weight=0 * hamiltonian.weight)
+    return _factor(hamiltonian, spectrum).log_pivots - _factor(no_data, spectrum).log_pivots
+
+
+def _factor(hamiltonian: Hamiltonian, spectrum: Spectrum) -> BandedCholesky:
+    fisher = spectrum.knots.from_nodes @ hamiltonian.fisher(spectrum)
+    band = curvature_band(spectrum, fisher[None])
+    band[0] += RIDGE
+    return BandedCholesky(band)
+
+
+def _through_nodes(spectrum: Spectrum, diagonal: np.ndarray) -> np.ndarray:
+    """Turn a diagonal curvature at the nodes into a band matrix at the knots."""
+    knots = spectrum.knots
+    return to_band(knots.from_nodes @ sparse.diags_array(diagonal) @ knots.to_nodes)

@@ -1,0 +1,165 @@
+"""Banded Cholesky factors and conjugate gradients."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import eigh_tridiagonal, lapack
+
+Operator = Callable[[np.ndarray], np.ndarray]
+
+# Relative lifts of the diagonal, tried in turn when rounding breaks a factorisation.
+_JITTERS = (0.0, *10.0 ** np.arange(-14, 4))
+MAX_STEPS = 3000
+
+
+def cholesky(matrix: np.ndarray) -> np.ndarray:
+    """Return the lower factor of a matrix that is positive definite but for rounding."""
+    for jitter in _JITTERS:
+        lifted = matrix + np.diag(jitter * matrix.diagonal()) if jitter else matrix
+        factor, info = lapack.dpotrf(lifted, lower=True)
+        if info == 0:
+            return factor
+    raise FloatingPointError("A covariance matrix is not finite.")
+
+
+def to_band(matrix: sparse.sparray) -> np.ndarray:
+    """Store a symmetric matrix as ``band[i - j, j]``."""
+    entries = matrix.tocoo()
+    lower = entries.row >= entries.col
+    offset, column = (entries.row - entries.col)[lower], entries.col[lower]
+    band = np.zeros((offset.max(initial=0) + 1, matrix.shape[0]))
+    band[offset, column] = entries.data[lower]
+    return band
+
+
+class BandedCholesky:
+    """The factor ``L L'`` of a symmetric band matrix, stored as by `to_band`.
+
+    Vectors lie along the last axis. The factor costs n width**2, a solve n width.
+    """
+
+    def __init__(self, band: np.ndarray, repair: bool = True) -> None:
+        for jitter in _JITTERS if repair else _JITTERS[:3]:
+            lifted = np.array(band, order="F")
+            lifted[0] *= 1 + jitter
+            self.factor, info = lapack.dpbtrf(lifted, lower=True, overwrite_ab=True)
+            if info == 0:
+                return
+        raise FloatingPointError("A band matrix is not positive definite.")
+
+    @property
+    def log_pivots(self) -> np.ndarray:
+        """Each row's share of the log determinant."""
+        return 2 * np.log(self.factor[0])
+
+    @property
+    def log_det(self) -> float:
+        return float(self.log_pivots.sum())
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        return lapack.dpbtrs(self.factor, b.T, lower=True)[0].T
+
+    def solve_factor(self, b: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """Solve with L alone, or with its transpose."""
+        trans = "T" if transpose else "N"
+        return lapack.dtbtrs(self.factor, b.T, uplo="L", trans=trans)[0].T
+
+    def colour(self, w: np.ndarray) -> np.ndarray:
+        """Multiply by L, which gives white noise the matrix as its covariance."""
+        n = w.shape[-1]
+        result = np.zeros(w.shape)
+        for offset, diagonal in enumerate(self.factor[:n]):
+            result[..., offset:] += (diagonal * w)[..., : n - offset]
+        return result
+
+    def inverse_diagonals(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the diagonal and the subdiagonal of the inverse.
+
+        Takahashi's recursion on blocks as wide as the band costs n width**2.
+        """
+        width, n = self.factor.shape
+        size = max(width, 32)
+        offset, column = np.ogrid[:width, :size]
+        diagonal, below = np.empty(n), np.empty(n - 1)
+        later = np.zeros((0, 0))
+        for start in reversed(range(0, n, size)):
+            count = min(size, n - start)
+            strip = np.zeros((2 * size, size))
+            strip[offset + column[:, :count], column[:, :count]] = self.factor[
+                :, start : start + count
+            ]
+            root = lapack.dtrtri(strip[:count, :count], lower=True)[0]
+            coupling = strip[count : count + len(later), :count] @ root
+            cross = -later @ coupling
+            later = root.T @ root - coupling.T @ cross
+            diagonal[start : start + count] = later.diagonal()
+            below[start : start + count - 1] = later.diagonal(-1)
+            if len(cross):
+                below[start + count - 1] = cross[0, -1]
+        return diagonal, below
+
+
+class Solution(NamedTuple):
+    """The result of conjugate gradients, with each system's step coefficients."""
+
+    x: np.ndarray
+    converged: bool
+    alphas: list[list[float]]
+    betas: list[list[float]]
+
+    def quadrature(self, system: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return Gauss nodes and weights for the preconditioned eigenvalues."""
+        alpha = np.array(self.alphas[system])
+        beta = np.array(self.betas[system][:-1])
+        diagonal = 1 / alpha
+        diagonal[1:] += beta / alpha[:-1]
+        nodes, vectors = eigh_tridiagonal(
+            diagonal, np.sqrt(beta) / alpha[:-1], lapack_driver="stev"
+        )
+        return np.maximum(nodes, 1e-16 * nodes[-1]), vectors[0] ** 2
+
+
+def conjugate_gradients(
+    matrix: Operator, precondition: Operator, b: np.ndarray, tolerance: float
+) -> Solution:
+    """Solve one positive definite system for each row of b, starting from zero.
+
+    A row stops when its squared error in the matrix's norm, as the preconditioner
+    estimates it, is below `tolerance`. SciPy's `cg` has neither this test, nor
+    several right-hand sides, nor the coefficients that give the log determinant.
+    """
+    x = np.zeros_like(b)
+    alphas: list[list[float]] = [[] for _ in b]
+    betas: list[list[float]] = [[] for _ in b]
+    rows, residual = np.arange(len(b)), b.copy()
+    direction = precondition(residual)
+    energy = _dot(residual, direction)
+    goal = np.maximum(tolerance, 1e-24 * energy)
+    active = energy > 0
+    for _ in range(MAX_STEPS):
+        if not active.any():
+            break
+        if not active.all():
+            rows, residual, direction, energy, goal = (
+                v[active] for v in (rows, residual, direction, energy, goal)
+            )
+        image = matrix(direction)
+        alpha = energy / _dot(direction, image)
+        x[rows] += alpha[:, None] * direction
+        residual -= alpha[:, None] * image
+        smoothed = precondition(residual)
+        previous, energy = energy, _dot(residual, smoothed)
+        beta = energy / previous
+        direction = smoothed + beta[:, None] * direction
+        for i, row in enumerate(rows):
+            alphas[row].append(alpha[i])
+            betas[row].append(beta[i])
+        # A long step shows that the preconditioner understates the error.
+        active = energy * np.maximum(alpha, 1) > goal
+    return Solution(x, bool(not active.any() and np.isfinite(x).all()), alphas, betas)
+
+
+def _dot(u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", u, v)

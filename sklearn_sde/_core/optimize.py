@@ -1,0 +1,78 @@
+"""Preconditioned L-BFGS on a Hamiltonian."""
+
+import numpy as np
+from scipy.optimize import OptimizeResult, minimize
+
+from .hamiltonian import Hamiltonian, Spectrum, curvature_band
+from .linalg import BandedCholesky
+
+MAX_RESTARTS = 30
+STEPS_PER_RESTART = 12
+DAMPING = 1e-3  # added curvature, which bounds the steps that nothing else constrains
+COUNT = [0, 0]
+
+
+def descend(
+    hamiltonian: Hamiltonian, spectrum: Spectrum, tolerance: float
+) -> tuple[Spectrum, float]:
+    """Minimise to about `tolerance` nats. Return the minimum and the nats gained.
+
+    The preconditioner goes stale as the spectrum moves, so L-BFGS restarts with a new one.
+    """
+    gained = 0.0
+    for _ in range(MAX_RESTARTS):
+        spectrum, gain, settled = _run(hamiltonian, spectrum, tolerance)
+        gained += gain
+        if settled or gain < tolerance:
+            break
+    return spectrum, gained
+
+
+def _run(
+    hamiltonian: Hamiltonian, start: Spectrum, tolerance: float
+) -> tuple[Spectrum, float, bool]:
+    """Run L-BFGS in variables in which the curvature at the start is near the identity."""
+    # The secant to each node's own optimum is a safer curvature than the tangent.
+    excess = np.log(hamiltonian.periodogram / start.on_nodes[1]).clip(min=1e-3)
+    fisher = hamiltonian.fisher(start) * np.expm1(excess) / excess
+    band = curvature_band(start, (start.knots.from_nodes @ fisher)[None])
+    band[0] += DAMPING
+    factor = BandedCholesky(band)
+    # The noise level borders the band matrix with one more row.
+    border, corner = np.zeros(band.shape[1]), 1.0
+    if start.noise_prior is not None:
+        cross, own = hamiltonian.noise_fisher(start)
+        border = factor.solve_factor(cross)
+        corner = np.sqrt(max(own - border @ border, 1e-3 * own))
+
+    def evaluate(spectrum: Spectrum) -> tuple[float, np.ndarray]:
+        COUNT[0] += 1
+        value, gradient, noise_gradient = hamiltonian(spectrum)
+        white = factor.solve_factor(gradient.ravel())
+        return value, np.append(white, (noise_gradient - border @ white) / corner)
+
+    COUNT[1] += 1
+    initial, gradient = evaluate(start)
+    # SciPy's first step has length 1; in these units that is Newton's step.
+    unit = float(np.linalg.norm(gradient))
+    if unit**2 < tolerance:
+        return start, 0.0, True
+
+    def at(y: np.ndarray) -> Spectrum:
+        noise_step = unit * y[-1] / corner
+        step = factor.solve_factor(unit * y[:-1] - noise_step * border, transpose=True)
+        return start.moved(step, noise_step)
+
+    def objective(y: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = evaluate(at(y)) if y.any() else (initial, gradient)
+        return (value - initial) / unit**2, slope / unit
+
+    far = excess.max() > 4
+    options = {"maxiter": 3 if far else STEPS_PER_RESTART, "ftol": tolerance / unit**2 / 4, "gtol": 0}
+    result = minimize(
+        objective, np.zeros(len(gradient)), jac=True, method="L-BFGS-B", options=options
+    )
+    gain = -result.fun * unit**2
+    if not gain > 0:
+        return start, 0.0, True
+    return at(result.x), gain, result.status == 0 and gain < 100 * tolerance

@@ -1,0 +1,109 @@
+"""The smoothness priors on tau and delta."""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .derivatives import DERIVATIVES
+from .knots import Knots, interpolation, kron
+from .linalg import to_band
+
+X = dict(stiff=1.5, sym=16, reach=30)
+LINE_STIFFNESS = 1.5  # weight of the log-curvature near a line; elsewhere it is 1
+SYMMETRY = 16.0  # weight of the difference between a line's two flanks
+FLANK = 30  # modes over which the flanks are compared
+
+
+class Hyperpriors(NamedTuple):
+    """The paper's scales; a smaller one makes its term stiffer."""
+
+    sigma: float  # curvature of tau against log k
+    mu: float  # curvature of delta against log k
+    nu: float  # size of delta
+    eta: float  # curvature of both against k, which rules near k = 0
+
+
+class Prior:
+    """The quadratic forms, in the parameters, from which both priors are made.
+
+    `log_curvature` integrates the squared log-Hessian over log k, `curvature` the
+    squared second derivative over k, and `size` sums the square over the modes. Near a
+    line, the distance from it takes the place of k, and `curvature` is left out.
+    """
+
+    def __init__(self, knots: Knots, derivative: str = "finite_difference") -> None:
+        self.knots = knots
+        self.derivative = derivative
+        axes = range(knots.grid.ndim)
+        measure, slope, bend, plain = zip(
+            *(_axis_forms(knots, axis, derivative) for axis in axes), strict=True
+        )
+
+        def product(factors: dict[int, sparse.sparray]) -> sparse.csr_array:
+            return kron([factors.get(axis, measure[axis]) for axis in axes])
+
+        pure = [product({i: bend[i]}) for i in axes]
+        mixed = [2 * product({i: slope[i], j: slope[j]}) for i, j in combinations(axes, 2)]
+        self.log_curvature = self._fold(pure + mixed)
+        self.curvature = self._fold([product({i: plain[i]}) for i in axes])
+        self.size = knots.mode_counts
+        self._bands = to_band(self.log_curvature), to_band(self.curvature)
+
+    def _fold(self, terms: list[sparse.csr_array]) -> sparse.csr_array:
+        mirror = self.knots.mirror
+        return (mirror.T @ sum(terms[1:], terms[0]) @ mirror).tocsr()
+
+    def gradient(self, fields: np.ndarray, hyper: Hyperpriors) -> np.ndarray:
+        """Multiply the columns tau and delta by their prior precisions."""
+        result = self.log_curvature @ fields / (hyper.sigma**2, hyper.mu**2)
+        result += self.curvature @ fields / hyper.eta**2
+        result[:, 1] += self.size * fields[:, 1] / hyper.nu**2
+        return result
+
+    def bands(self, hyper: Hyperpriors) -> np.ndarray:
+        """Return the prior precisions of tau and of delta, as two band matrices."""
+        log, plain = self._bands
+        bands = np.zeros((2, max(len(log), len(plain)), self.knots.size))
+        bands[:, : len(log)] = log / hyper.sigma**2, log / hyper.mu**2
+        bands[:, : len(plain)] += plain / hyper.eta**2
+        bands[1, 0] += self.size / hyper.nu**2
+        return bands
+
+
+def log_derivatives(
+    k: np.ndarray, offsets: np.ndarray, derivative: str = "finite_difference"
+) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]:
+    """Return d/dlog x, its square and d2/dk2 at the inner knots, for x = offsets."""
+    first, second = DERIVATIVES[derivative](k)
+    x = offsets[1:-1]
+    log_first = _scale_rows(first, x)
+    return log_first, _scale_rows(second, x**2) + log_first, second
+
+
+def _axis_forms(knots: Knots, axis: int, derivative: str) -> tuple[sparse.sparray, ...]:
+    """Return the measure dlog k on one axis, and the squares of `log_derivatives`."""
+    k, x = knots.axes[axis], knots.offsets(axis)
+    near_line = k != x
+    dk = np.gradient(k)
+    dlog = dk / np.maximum(np.abs(x), 1)
+    log_first, log_second, second = log_derivatives(k, x, derivative)
+    bend = _square(log_second, (dlog * np.where(near_line, X["stiff"], 1))[1:-1])
+    if near_line.any():
+        # Without this term the continuum could step up or down at every line.
+        outer = near_line & (x * k > 0) & (np.abs(x) > 1.5) & (np.abs(x) <= X["reach"])
+        outer &= np.abs(np.interp(k - 2 * x, k, k - x) - (k - x)) < 1e-6
+        skew = interpolation(k, k[outer]) - interpolation(k, (k - 2 * x)[outer])
+        bend = bend + _square(skew, X["sym"] * dlog[outer])
+    slope = _square(log_first, dlog[1:-1]) if knots.grid.ndim > 1 else None
+    return sparse.diags_array(dlog), slope, bend, _square(second, (dk * ~near_line)[1:-1])
+
+
+def _square(matrix: sparse.csr_array, weights: np.ndarray) -> sparse.csr_array:
+    return (matrix.T @ _scale_rows(matrix, weights)).tocsr()
+
+
+def _scale_rows(matrix: sparse.csr_array, factors: np.ndarray) -> sparse.csr_array:
+    values = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)

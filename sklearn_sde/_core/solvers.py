@@ -1,0 +1,35 @@
+"""The choice between the dense and the iterative solver."""
+
+import numpy as np
+
+from .covariance import Circulant
+from .data import Data
+from .dense import DensePosterior
+from .iterative import IterativePosterior
+from .posterior import Posterior
+
+
+def dense_entries(data: Data) -> int:
+    """Count the matrix entries that the dense solver would hold."""
+    return int(np.sum(np.count_nonzero(data.observed, axis=data.grid.axes) ** 2))
+
+
+def condition(
+    data: Data,
+    covariance: Circulant,
+    solver: str,
+    seed: int,
+    tolerance: float | None = None,
+    previous: Posterior | None = None,
+) -> Posterior:
+    """Return the posterior by the named solver, or by the faster one for "auto"."""
+    if solver == "auto":
+        # Conjugate gradients take more, and dearer, steps on more than one axis.
+        per_cell = 30 if data.grid.ndim == 1 else 400
+        budget = np.clip(per_cell * data.values.size, 400**2, 1500**2)
+        small = dense_entries(data) <= budget and len(data.values) <= 256
+        solver = "dense" if small else "iterative"
+    if solver == "dense":
+        return DensePosterior(data, covariance)
+    warm = previous if isinstance(previous, IterativePosterior) else None
+    return IterativePosterior(data, covariance, seed, tolerance, warm)

@@ -1,0 +1,135 @@
+"""The imputer's unit of work: columns that are modelled together, or one whole grid."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ._conditional import Conditional, standardise
+from ._core.coherence import Coherence, fit_coherence, related_groups, whitened_draw
+from ._estimator import SpectralDensityEstimator
+from ._runtime import single_threaded_blas
+from ._time import Step
+from ._warp import Warp, choose_warp
+
+
+class Member(NamedTuple):
+    """A column, or a whole grid, with its fitted spectrum."""
+
+    estimator: SpectralDensityEstimator
+    warp: Warp | None
+    values: np.ndarray
+    errors: np.ndarray | None
+
+    def records(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the values and errors as the estimator models them."""
+        return self.estimator._to_records(*_warped(self.warp, self.values, self.errors))
+
+
+class Fill(NamedTuple):
+    """Values and standard deviations at the wanted cells of each member."""
+
+    values: list[np.ndarray]
+    stds: list[np.ndarray]
+    converged: bool
+
+
+def fit_member(
+    estimator: SpectralDensityEstimator,
+    values: np.ndarray,
+    errors: np.ndarray | None,
+    step: Step | None,
+    power: str | None,
+) -> tuple[SpectralDensityEstimator, Warp | None]:
+    warp = Warp() if power == "log" else choose_warp(values) if power == "auto" else None
+    return estimator._fit_array(*_warped(warp, values, errors), step), warp
+
+
+@single_threaded_blas()
+def find_groups(members: Sequence[Member], everything: bool, seed: int) -> list[np.ndarray]:
+    """Return the positions of the members that should be modelled together."""
+    modes = []
+    for i, member in enumerate(members):
+        data, spectra, *_ = standardise([member.estimator._model()], *member.records())
+        modes.append(whitened_draw(data, spectra[0], seed + i))
+    return related_groups(data.grid, np.array(modes), everything)
+
+
+@single_threaded_blas()
+def fit_group(members: Sequence[Member], seed: int) -> tuple[Coherence, bool]:
+    models = [member.estimator._model() for member in members]
+    data, spectra, *_ = standardise(models, *_stack(members))
+    return fit_coherence(data, spectra, seed)
+
+
+@single_threaded_blas()
+def fill_group(
+    members: Sequence[Member],
+    coherence: Coherence | None,
+    wanted: Sequence[np.ndarray],
+    return_std: bool,
+    draw_seed: int | None,
+) -> Fill:
+    """Fill the wanted cells with the posterior mean, or with a draw if given a seed."""
+    posterior = _condition(members, coherence)
+    mean = posterior.mean(field=False)
+    where = np.reshape(wanted, mean.shape)
+    # The mean of an unwarped value depends on the variance of the warped one.
+    bent = draw_seed is None and any(member.warp for member in members)
+    std = posterior.std(where, field=False) if return_std or bent else np.zeros(mean.shape)
+    draw = mean if draw_seed is None else posterior.draw(1, draw_seed, field=False)[0]
+
+    fill = Fill([], [], posterior.converged)
+    arrays = (array.reshape(len(members), -1) for array in (where, mean, std, draw))
+    for member, cells, *moments in zip(members, *arrays, strict=True):
+        centre, spread, drawn = (array[cells] for array in moments)
+        widening = _widening(member.estimator)
+        spread, drawn = widening * spread, centre + widening * (drawn - centre)
+        if member.warp is not None:
+            centre, spread = member.warp.moments(centre, spread)
+            drawn = member.warp.inverse(drawn)
+        fill.values.append(centre if draw_seed is None else drawn)
+        fill.stds.append(spread)
+    return fill
+
+
+@single_threaded_blas()
+def score_group(members: Sequence[Member], coherence: Coherence | None) -> tuple[float, bool]:
+    """Return the log density of the members' observed values, in their own units."""
+    posterior = _condition(members, coherence)
+    slopes = (member.warp.slope(member.values) for member in members if member.warp)
+    total = posterior.log_likelihood() + sum(np.nansum(np.log(slope)) for slope in slopes)
+    return total, posterior.converged
+
+
+def _widening(estimator: SpectralDensityEstimator) -> float:
+    """Return the factor by which the spectrum's own uncertainty widens an error bar.
+
+    This is Akaike's final prediction error: the fit has absorbed some of the scatter,
+    and its errors add as much again.
+    """
+    if estimator._constant:
+        return 0.0
+    n = estimator._n_observed
+    spent = min(estimator._degrees_of_freedom + 1, 0.8 * n)
+    return float(np.sqrt((n + spent) / (n - spent)))
+
+
+def _warped(
+    warp: Warp | None, values: np.ndarray, errors: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    if warp is None:
+        return values, errors
+    if errors is not None:
+        errors = np.nan_to_num(errors * warp.slope(values))
+    return warp.forward(values), errors
+
+
+def _stack(members: Sequence[Member]) -> tuple[np.ndarray, np.ndarray | None]:
+    values, errors = zip(*(member.records() for member in members), strict=True)
+    return np.concatenate(values), None if errors[0] is None else np.concatenate(errors)
+
+
+def _condition(members: Sequence[Member], coherence: Coherence | None) -> Conditional:
+    models = [member.estimator._model() for member in members]
+    return Conditional(models, *_stack(members), coherence)

@@ -1,0 +1,519 @@
+"""The transformer that fills gaps."""
+
+import warnings
+from collections.abc import Iterator
+from copy import deepcopy
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin, clone
+from sklearn.frozen import FrozenEstimator
+from sklearn.utils import Tags
+from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.validation import check_is_fitted
+
+from . import _validation as check
+from ._conditional import warn_unsolved
+from ._containers import Record, check_features, is_instance, read
+from ._core.coherence import Coherence
+from ._estimator import FEWEST, FORMAT_VERSION, SpectralDensityEstimator, count_observed
+from ._gaps import fillable, gap_limit
+from ._group import Member, fill_group, find_groups, fit_group, fit_member, score_group
+from ._runtime import progress
+from ._time import Step
+from ._warp import Warp
+
+BATCH_CELLS = 2**16  # independent records go to a worker in batches of about this size
+
+
+class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """Fill the gaps of time series and gridded fields, with error bars.
+
+    Each gap gets its conditional mean, given all observed values before and after it,
+    under a stationary Gaussian model whose spectrum is learned in :meth:`fit`. Cycles
+    are found without being told their period. Observed values are never changed.
+
+    Read more in the :ref:`user guide <filling>`.
+
+    Parameters
+    ----------
+    estimator : SpectralDensityEstimator, FrozenEstimator or None, default=None
+        Cloned and fitted for each column, or once for a grid. A fitted one in a
+        :class:`~sklearn.frozen.FrozenEstimator` is used as it is. None stands for
+        ``SpectralDensityEstimator()``, whose parameters can be set all the same, as in
+        ``set_params(estimator__sigma=1)``.
+    strategy : {"auto", "univariate", "multivariate", "grid"}, default="auto"
+        ``"univariate"`` treats each column alone. With ``"multivariate"`` the columns
+        inform each other, also at a lag. ``"grid"`` passes X whole to the estimator.
+        ``"auto"`` is ``"grid"`` from three axes on and for ``layout="rows"``; else it
+        joins those columns that are significantly coherent.
+    missing_values : float, str or None, default=np.nan
+        A marker of missing values. NaN, None, ``pd.NA`` and masked cells are always
+        missing.
+    max_gap : int, str, timedelta or None, default=None
+        A gap of more samples, or of a longer time span, is left unfilled as a whole.
+    extrapolate : bool, default=True
+        Whether to fill before the first observed value and after the last.
+    min_value : float or array-like of shape (n_features,), default=-np.inf
+        Lower bound of fills and draws.
+    max_value : float or array-like of shape (n_features,), default=np.inf
+        Upper bound of fills and draws.
+    power : {"auto", "log"} or None, default="auto"
+        ``"log"`` models the logarithm of the values, which must be positive.
+        ``"auto"`` gives a column a shifted logarithm where that raises its likelihood;
+        it takes any values, and leaves grids alone. None never warps.
+    sample_posterior : bool, default=False
+        Whether to fill with a posterior draw, for multiple imputation.
+    add_indicator : bool, default=False
+        Whether :meth:`transform` appends a 0/1 column for each column that had
+        missing values in :meth:`fit`.
+    n_jobs : int or None, default=None
+        Number of joblib workers over which columns and records are spread. Results do
+        not depend on it.
+    random_state : int, RandomState, Generator or None, default=0
+        Seeds the draws, and the default estimator.
+    verbose : int, default=0
+        If positive, show a progress bar.
+
+    Attributes
+    ----------
+    estimators_ : list of SpectralDensityEstimator
+        One for each column, None for an empty one; or a single one for a grid. It
+        describes the warped values if there is a warp.
+    strategy_ : str
+        ``"univariate"``, ``"multivariate"`` or ``"grid"``.
+    groups_ : list of list of int
+        Positions in `estimators_` that are modelled together.
+    warp_origins_ : ndarray of shape (len(estimators_),)
+        The model is for ``log|x - origin|``. NaN where there is no warp.
+    n_features_in_ : int
+        Length of axis 1 of the training data; 1 for one-dimensional input.
+    feature_names_in_ : ndarray of str
+        Column names, if the training data had any.
+
+    See Also
+    --------
+    fill_gaps : The same in one call, which returns the container it was given.
+    sklearn_sde.model_selection.cross_validate_gaps : Measures the error on your data.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_sde import GaussianFieldImputer
+    >>> truth = np.sin(np.arange(200) / 5)
+    >>> y = truth + np.random.default_rng(0).normal(0, 0.1, 200)
+    >>> y[80:120] = np.nan
+    >>> filled = GaussianFieldImputer().fit_transform(y)
+    >>> bool(np.abs(filled - truth)[80:120].max() < 0.2)
+    True
+    """
+
+    def __init__(
+        self,
+        estimator: SpectralDensityEstimator | FrozenEstimator | None = None,
+        *,
+        strategy: str = "auto",
+        missing_values: Any = np.nan,
+        max_gap: Any = None,
+        extrapolate: bool = True,
+        min_value: ArrayLike = -np.inf,
+        max_value: ArrayLike = np.inf,
+        power: str | None = "auto",
+        sample_posterior: bool = False,
+        add_indicator: bool = False,
+        n_jobs: int | None = None,
+        random_state: check.Seed = 0,
+        verbose: int = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.strategy = strategy
+        self.missing_values = missing_values
+        self.max_gap = max_gap
+        self.extrapolate = extrapolate
+        self.min_value = min_value
+        self.max_value = max_value
+        self.power = power
+        self.sample_posterior = sample_posterior
+        self.add_indicator = add_indicator
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters; those of the default estimator make it explicit.
+
+        Parameters
+        ----------
+        **params : dict
+            Parameters of the imputer, and of its estimator as ``estimator__name``.
+
+        Returns
+        -------
+        self : object
+            The imputer.
+        """
+        nested = any(name.startswith("estimator__") for name in params)
+        if nested and params.get("estimator", self.estimator) is None:
+            params["estimator"] = SpectralDensityEstimator()
+        return super().set_params(**params)
+
+    def fit(self, X: ArrayLike, y: Any = None, errors: ArrayLike | None = None) -> Self:
+        """Learn the spectra, the warps and the coherence.
+
+        Parameters
+        ----------
+        X : array-like of any dimension
+            A series, a table with one series in each column, or a field. Time is axis 0.
+        y : None
+            Ignored.
+        errors : array-like, default=None
+            Standard error of each value. It must broadcast to the shape of X.
+
+        Returns
+        -------
+        self : object
+            The fitted imputer.
+        """
+        template = self._check_params()
+        frozen = isinstance(self.estimator, FrozenEstimator)
+        record = self._read(X, errors, template._step if frozen else None)
+        check_features(self, X, record, reset=True)
+        count_observed(record.values)
+        self._step = template._step if frozen and template._step else record.step
+        self.strategy_ = self._choose_strategy(record.values, template)
+        # Bad limits are reported before the fit, not after it.
+        self._wanted(record), self._bounds(record.values)
+        gappy = np.isnan(record.restore(record.values))
+        self._indicated = np.flatnonzero(gappy.reshape(len(gappy), -1).any(axis=0))
+        self._format_version = FORMAT_VERSION
+        self._fit_members(record, template, frozen)
+        self._fit_groups(record)
+        return self
+
+    def transform(self, X: ArrayLike, errors: ArrayLike | None = None) -> np.ndarray:
+        """Fill the gaps of X, without fitting again.
+
+        Parameters
+        ----------
+        X : array-like
+            Data shaped like the training data, but of any length along axis 0.
+        errors : array-like, default=None
+            As in :meth:`fit`.
+
+        Returns
+        -------
+        filled : ndarray
+            X with its gaps filled, and with the indicator columns if asked for.
+        """
+        record = self._read_new(X, errors)
+        filled = record.restore(self._fill(record, return_std=False)[0])
+        if not self.add_indicator:
+            return filled
+        missing = np.isnan(record.restore(record.values)).reshape(len(filled), -1)
+        return np.column_stack([filled, missing[:, self._indicated]])
+
+    def fit_transform(
+        self, X: ArrayLike, y: Any = None, errors: ArrayLike | None = None
+    ) -> np.ndarray:
+        """Fit, then fill the gaps of the same data.
+
+        Parameters
+        ----------
+        X : array-like of any dimension
+            As in :meth:`fit`.
+        y : None
+            Ignored.
+        errors : array-like, default=None
+            As in :meth:`fit`; used in both steps.
+
+        Returns
+        -------
+        filled : ndarray
+            As from :meth:`transform`.
+        """
+        return self.fit(X, errors=errors).transform(X, errors=errors)
+
+    def impute(
+        self, X: ArrayLike, return_std: bool = False, errors: ArrayLike | None = None
+    ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+        """Return the fill as an array in the shape of X, with error bars if asked.
+
+        Parameters
+        ----------
+        X : array-like
+            As in :meth:`transform`.
+        return_std : bool, default=False
+            Whether to return the standard deviation too.
+        errors : array-like, default=None
+            As in :meth:`fit`.
+
+        Returns
+        -------
+        filled : ndarray with the shape of X
+            X with its gaps filled.
+        std : ndarray with the shape of X
+            Standard deviation of each missing measurement, with the noise and the
+            uncertainty of the spectrum. It is 0 where X is observed, and NaN where a
+            gap is left. Only if `return_std`.
+        """
+        record = self._read_new(X, errors)
+        filled, *std = map(record.restore, self._fill(record, return_std))
+        return (filled, std[0]) if return_std else filled
+
+    def score(self, X: ArrayLike, y: Any = None, errors: ArrayLike | None = None) -> float:
+        """Return the log likelihood of X under the fitted model, per observed value.
+
+        Parameters
+        ----------
+        X : array-like
+            As in :meth:`transform`.
+        y : None
+            Ignored.
+        errors : array-like, default=None
+            As in :meth:`fit`.
+
+        Returns
+        -------
+        score : float
+            In nats; higher is better. Columns that were empty or constant in
+            :meth:`fit` do not count, unless all were.
+        """
+        record = self._read_new(X, errors)
+        jobs = [(members, coherence) for _, members, coherence in self._jobs(record)]
+        jobs = [job for job in jobs if not job[0][0].estimator._constant] or jobs
+        scored = np.concatenate([m.values.ravel() for members, _ in jobs for m in members])
+        n_observed = count_observed(scored)
+        totals, converged = zip(*self._map(score_group, jobs), strict=True)
+        warn_unsolved(all(converged))
+        return float(sum(totals) / n_observed)
+
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
+        """Return the names of the columns that :meth:`transform` gives.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            Names of the input columns, if the training data had none.
+
+        Returns
+        -------
+        names : ndarray of str
+            The input names, then ``missingindicator_<name>`` for each indicator.
+        """
+        names = super().get_feature_names_out(input_features)
+        if not self.add_indicator:
+            return names
+        return np.append(names, "missingindicator_" + names[self._indicated])
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.input_tags.three_d_array = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "groups_")
+
+    def _check_params(self) -> SpectralDensityEstimator:
+        """Check what can be checked without data, and return the estimator to use."""
+        check.check_option("strategy", self.strategy, "auto", "univariate", "multivariate", "grid")
+        check.check_option("power", self.power, "auto", "log", None)
+        for name in ("extrapolate", "sample_posterior", "add_indicator"):
+            check.check_flag(name, getattr(self, name))
+        valid = self.n_jobs is None or (check.is_integer(self.n_jobs) and self.n_jobs != 0)
+        check.require(valid, "n_jobs", self.n_jobs, "None or an integer other than 0")
+        marker = self.missing_values
+        valid = check.is_number(marker) or isinstance(marker, str | None)
+        valid = valid or is_instance(marker, "pandas.api.typing", "NAType")
+        check.require(valid, "missing_values", marker, "one number, a string, None or pd.NA")
+        check.check_verbose(self.verbose)
+        template = self._template()
+        expected = "a SpectralDensityEstimator, a fitted one in a FrozenEstimator, or None"
+        valid = isinstance(template, SpectralDensityEstimator)
+        check.require(valid, "estimator", self.estimator, expected)
+        template._check_params()
+        if isinstance(self.estimator, FrozenEstimator):
+            check_is_fitted(template)
+        return template
+
+    def _template(self) -> SpectralDensityEstimator:
+        if self.estimator is None:
+            return SpectralDensityEstimator(random_state=self.random_state)
+        frozen = isinstance(self.estimator, FrozenEstimator)
+        return self.estimator.estimator if frozen else self.estimator
+
+    def _read(self, X: ArrayLike, errors: ArrayLike | None, step: Step | None) -> Record:
+        use_index = self._template()._reads_index()
+        record = read(X, errors, use_index=use_index, step=step, missing_values=self.missing_values)
+        if self.power == "log" and np.any(record.values <= 0):
+            raise ValueError(
+                f"power='log' needs positive values, but X holds {np.nanmin(record.values)}. "
+                "Set power='auto', which shifts the values first."
+            )
+        return record
+
+    def _read_new(self, X: ArrayLike, errors: ArrayLike | None) -> Record:
+        check_is_fitted(self)
+        record = self._read(X, errors, self._step)
+        check_features(self, X, record, reset=False)
+        return record
+
+    def _choose_strategy(self, values: np.ndarray, template: SpectralDensityEstimator) -> str:
+        if self.add_indicator and values.ndim > 2:
+            raise ValueError(
+                f"add_indicator=True appends columns to a table, but X has shape "
+                f"{values.shape}. Set add_indicator=False, and use np.isnan(X)."
+            )
+        frozen = isinstance(self.estimator, FrozenEstimator)
+        is_field = frozen and len(template._window) > 1
+        whole = values.ndim > 2 or template.layout == "rows" or is_field
+        expected = "'grid' or 'auto' for a field, or with layout='rows'"
+        check.require(not whole or self.strategy in ("auto", "grid"), "strategy", self.strategy, expected)
+        return "grid" if whole or self.strategy == "grid" else "univariate"
+
+    def _parts(self, array: np.ndarray) -> np.ndarray:
+        """Return a view whose first axis runs over the entries of `estimators_`."""
+        return array[None] if self.strategy_ == "grid" or array.ndim == 1 else array[:, :].reshape(len(array), -1).T
+
+    def _split(self, record: Record) -> list[tuple[np.ndarray, np.ndarray | None]]:
+        values = self._parts(record.values)
+        errors = [None] * len(values) if record.errors is None else self._parts(record.errors)
+        return list(zip(values, errors, strict=True))
+
+    def _describe(self, position: int) -> str:
+        if self.strategy_ == "grid" or not self._row_shape:
+            return "X"
+        names = getattr(self, "feature_names_in_", range(self.n_features_in_))
+        return f"Column {names[position]!r}"
+
+    def _map(self, function: Any, jobs: list[Any]) -> Iterator[Any]:
+        n_jobs = self.n_jobs if len(jobs) > 1 else 1
+        return iter(Parallel(n_jobs)(delayed(function)(*job) for job in jobs))
+
+    def _fit_members(self, record: Record, template: SpectralDensityEstimator, frozen: bool) -> None:
+        parts = self._split(record)
+        fitted: dict[int, Any] = {}
+        if frozen:
+            check_features(template, None, Record(parts[0][0], None, None, float, 0), reset=False)
+            shared = deepcopy(template), Warp() if self.power == "log" else None
+            fitted = dict.fromkeys(range(len(parts)), shared)
+        else:
+            # A given noise level or mean refers to the values as they are.
+            literal = template.noise_variance or not template.center or self.strategy_ == "grid"
+            power = None if self.power == "auto" and literal else self.power
+            filled = [i for i, (values, _) in enumerate(parts) if not np.isnan(values).all()]
+            template = clone(template)
+            if len(filled) == 1:
+                template.set_params(verbose=self.verbose or template.verbose)
+            jobs = [(clone(template), *parts[i], self._step, power) for i in filled]
+            verbose = self.verbose * (len(jobs) > 1)
+            size = 16 if verbose else len(jobs)
+            with progress(verbose, "column", len(jobs)) as advance:
+                for start in range(0, len(jobs), size):
+                    results = self._map(fit_member, jobs[start : start + size])
+                    for i, result in zip(filled[start:], results, strict=False):
+                        fitted[i] = result
+                        result[0]._warn_about_fit(self._describe(i))
+                        advance(self._describe(i))
+        self.estimators_, warps = map(list, zip(*(fitted.get(i, (None, None)) for i in range(len(parts))), strict=True))
+        self._warps = [warp and tuple(warp) for warp in warps]
+        self.warp_origins_ = np.array([warp.origin if warp else np.nan for warp in warps])
+        self._warn_empty(np.ones(len(parts), bool))
+
+    def _fit_groups(self, record: Record) -> None:
+        members = self._members(record)
+        groups = [[i] for i in members]
+        joinable = [
+            i
+            for i, member in members.items()
+            if not member.estimator._constant and np.sum(~np.isnan(member.values)) >= FEWEST
+        ]
+        seed = check.draw_seed(self.random_state)
+        if self.strategy != "univariate" and len(joinable) > 1:
+            everything = self.strategy == "multivariate"
+            found = find_groups([members[i] for i in joinable], everything, seed)
+            alone = [group for group in groups if group[0] not in joinable]
+            groups = sorted(alone + [[joinable[i] for i in group] for group in found])
+        joined = [group for group in groups if len(group) > 1]
+        results = list(self._map(fit_group, [([members[i] for i in g], seed) for g in joined]))
+        warn_unsolved(all(converged for _, converged in results))
+        self._coherences = {g[0]: tuple(c) for g, (c, _) in zip(joined, results, strict=True)}
+        if joined:
+            self.strategy_ = "multivariate"
+        self.groups_ = groups
+
+    def _warn_empty(self, affected: np.ndarray) -> None:
+        for i in np.flatnonzero(affected):
+            if self.estimators_[i] is None:
+                warnings.warn(
+                    f"{self._describe(i)} had no observed values in fit, so its gaps stay "
+                    "NaN. Drop it, or fit on data in which it has values.",
+                    stacklevel=4,
+                )
+
+    def _members(self, record: Record) -> dict[int, Member]:
+        parts = zip(self.estimators_, self._warps, self._split(record), strict=True)
+        return {
+            i: Member(estimator, warp and Warp(*warp), *part)
+            for i, (estimator, warp, part) in enumerate(parts)
+            if estimator is not None
+        }
+
+    def _jobs(self, record: Record) -> Iterator[tuple[list[Any], list[Member], Coherence | None]]:
+        """Yield independent problems, each with its members' indices into `_parts`."""
+        members = self._members(record)
+        if members[self.groups_[0][0]].estimator.layout == "rows":
+            estimator, warp, values, errors = members[0]
+            size = max(1, BATCH_CELLS // values[0].size)
+            for rows in (slice(i, i + size) for i in range(0, len(values), size)):
+                bars = None if errors is None else errors[rows]
+                yield [(0, rows)], [Member(estimator, warp, values[rows], bars)], None
+            return
+        for group in self.groups_:
+            coherence = self._coherences.get(group[0])
+            yield group, [members[i] for i in group], coherence and Coherence(*coherence)
+
+    def _wanted(self, record: Record) -> np.ndarray:
+        limit = gap_limit(self.max_gap, record.step or getattr(self, "_step", None))
+        return fillable(np.isnan(record.values), limit, self.extrapolate, self._gap_axis())
+
+    def _gap_axis(self) -> int:
+        return int(self._template().layout == "rows")
+
+    def _bounds(self, values: np.ndarray) -> list[np.ndarray]:
+        bounds = []
+        for name in ("min_value", "max_value"):
+            value = getattr(self, name)
+            bound = np.asarray(value)
+            valid = bound.dtype.kind in "iuf" and not np.isnan(bound).any()
+            valid = valid and bound.shape in ((), values.shape[1:] or (1,))
+            check.require(valid, name, value, "a number, or one for each column")
+            bounds.append(bound)
+        expected = f"at most max_value={self.max_value!r}"
+        check.require(np.all(bounds[0] <= bounds[1]), "min_value", self.min_value, expected)
+        return bounds
+
+    def _fill(self, record: Record, return_std: bool) -> list[np.ndarray]:
+        """Return the filled grid, and its standard deviation if asked."""
+        mask = self._wanted(record)
+        wanted = self._parts(mask)
+        self._warn_empty(wanted.reshape(len(wanted), -1).any(axis=1))
+        seed = check.draw_seed(self.random_state) if self.sample_posterior else None
+        places, jobs = [], []
+        for i, (indices, members, coherence) in enumerate(self._jobs(record)):
+            cells = [wanted[index] for index in indices]
+            if any(where.any() for where in cells):
+                places.append(indices)
+                jobs.append((members, coherence, cells, return_std, seed and seed + i))
+        filled = np.array(record.values, order="C")
+        std = np.where(np.isnan(filled), np.nan, 0) if return_std else None
+        for indices, fill in zip(places, self._map(fill_group, jobs), strict=True):
+            warn_unsolved(fill.converged)
+            for index, values, spread in zip(indices, fill.values, fill.stds, strict=True):
+                self._parts(filled)[index][wanted[index]] = values
+                if std is not None:
+                    self._parts(std)[index][wanted[index]] = spread
+        np.clip(filled, *self._bounds(filled), out=filled, where=mask)
+        return [filled] if std is None else [filled, std]

@@ -1,0 +1,93 @@
+"""Checks of parameters and of the size of a problem."""
+
+from collections.abc import Sequence
+from math import prod
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+MAX_AXES = 6
+MAX_CELLS = 200_000_000
+MAX_DENSE = 10_000  # observed values
+
+Seed = int | np.random.RandomState | np.random.Generator | None
+
+
+def require(valid: bool | np.bool_, name: str, value: Any, expected: str) -> None:
+    """Raise a ValueError that names an argument, its value and what it should be."""
+    if not valid:
+        raise ValueError(f"{name} must be {expected}; got {name}={value!r}.")
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def is_integer(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def is_flag(value: Any) -> bool:
+    return isinstance(value, bool | np.bool_)
+
+
+def is_option(value: Any, *options: str | None) -> bool:
+    return isinstance(value, str | None) and value in options
+
+
+def check_option(name: str, value: Any, *options: str | None) -> None:
+    require(is_option(value, *options), name, value, " or ".join(map(repr, options)))
+
+
+def check_flag(name: str, value: Any) -> None:
+    require(is_flag(value), name, value, "True or False")
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    valid = is_integer(value) and value >= least
+    require(valid, name, value, f"an integer of at least {least}")
+
+
+def check_verbose(value: Any) -> None:
+    if not is_flag(value):
+        check_count("verbose", value, 0)
+
+
+def per_axis(name: str, value: Any, n_axes: int) -> list[Any]:
+    """Repeat a scalar for every axis, or check the length of a sequence."""
+    if isinstance(value, str) or not np.iterable(value):
+        return [value] * n_axes
+    values = list(value)
+    expected = f"one value, or one for each of the field's {n_axes} axes"
+    require(len(values) == n_axes, name, value, expected)
+    return values
+
+
+def draw_seed(random_state: Seed) -> int:
+    """Turn any of scikit-learn's and NumPy's sources of randomness into one integer."""
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    try:
+        return int(check_random_state(random_state).randint(2**31))
+    except ValueError:
+        raise ValueError(
+            "random_state must be None, an integer from 0 to 2**32 - 1, a RandomState "
+            f"or a Generator; got random_state={random_state!r}."
+        ) from None
+
+
+def check_size(shape: Sequence[int], what: str = "X") -> None:
+    """Refuse a shape past the limits, before anything of that size is allocated."""
+    n_axes = sum(n > 1 for n in shape)
+    if n_axes > MAX_AXES:
+        raise ValueError(
+            f"{what} has shape {tuple(shape)}, with {n_axes} axes; the limit is "
+            f"{MAX_AXES}. Loop over the axes that are not time or space."
+        )
+    if prod(shape) > MAX_CELLS:
+        raise ValueError(
+            f"{what} has shape {tuple(shape)}, with {prod(shape):,} cells; the limit is "
+            f"{MAX_CELLS:,}. Coarsen or split it, or pass a Dask array to fill_gaps."
+        )

@@ -1,0 +1,83 @@
+"""A shifted logarithm, for records whose swings change with their level."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+V = dict(offsets=(4.0, 2.0, 1.0), gain=0.03, nats=5.0, signs=(1.0, -1.0))
+MAX_VALUES = 2**15  # from which the warp is chosen
+
+
+class Warp(NamedTuple):
+    """``sign * log(sign * (x - origin))``, the Box-Cox transform with a shift.
+
+    Closer to the origin than `knee` it runs on as a straight line, so that new data
+    may take any value.
+    """
+
+    origin: float = 0.0
+    sign: float = 1.0
+    knee: float = 0.0
+
+    def slope(self, x: np.ndarray) -> np.ndarray:
+        return 1 / np.maximum(self.sign * (x - self.origin), self.knee)
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        slope = self.slope(x)
+        return (x - self.origin) * slope - self.sign * (1 + np.log(slope))
+
+    def inverse(self, z: np.ndarray) -> np.ndarray:
+        log = self.sign * z
+        bent = np.maximum(log, np.log(self.knee)) if self.knee else log
+        return self.origin + self.sign * np.exp(np.minimum(bent, 345)) * (1 + log - bent)
+
+    def moments(self, mean: np.ndarray, std: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and standard deviation of the inverse of a Gaussian."""
+        nodes, weights = np.polynomial.hermite_e.hermegauss(24)
+        median = self.inverse(mean)
+        first, second = np.zeros((2, *mean.shape))
+        for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+            offset = self.inverse(mean + node * std) - median
+            first += weight * offset
+            second += weight * offset**2
+        return median + first, np.sqrt(np.maximum(second - first**2, 0))
+
+
+def choose_warp(series: np.ndarray) -> Warp | None:
+    """Return the warp under which a series is likeliest, if it clearly beats none.
+
+    The candidates are set by the series' range and spread, so they follow any change
+    of its units, and zeros and negative values do no harm.
+    """
+    times = np.flatnonzero(~np.isnan(series))
+    if len(times) < 20 or not (spread := series[times].std()):
+        return None
+    ends = {1.0: series[times].min(), -1.0: series[times].max()}
+    if len(times) > MAX_VALUES:
+        starts = np.linspace(0, len(times) - MAX_VALUES // 8, 8).astype(int)
+        times = times[(starts[:, None] + np.arange(MAX_VALUES // 8)).ravel()]
+    known = series[times]
+    # Only steps between neighbours count, so that the gaps do not pass for calm spells.
+    close = np.diff(times) <= np.median(np.diff(times))
+    middle = (known[1:] + known[:-1])[close] / 2
+
+    best, most = None, V["gain"] + V["nats"] / len(middle) - _log_innovation(known, close)
+    for sign in V["signs"]:
+        for offset in np.multiply(V["offsets"], spread):
+            warp = Warp(float(ends[sign] - sign * offset), sign, float(offset / 2))
+            likelihood = np.log(warp.slope(middle)).mean()
+            likelihood -= _log_innovation(warp.forward(known), close)
+            if likelihood > most:
+                best, most = warp, likelihood
+    return best
+
+
+def _log_innovation(values: np.ndarray, close: np.ndarray) -> float:
+    """Return the log of the one-step prediction error under the best spectrum.
+
+    By Kolmogorov's formula that is, but for a constant, half the mean log periodogram.
+    """
+    steps = np.where(close, np.diff(values), 0)
+    power = np.abs(fft.rfft(steps, fft.next_fast_len(2 * len(steps), True))[1:]) ** 2
+    return float(np.log(power + 1e-12 * power.mean() + 1e-300).mean() / 2)

@@ -1,0 +1,168 @@
+"""Simulated Gaussian fields with known spectra.
+
+A spectrum here is the power of each mode of the unitary FFT, in the order of
+:func:`numpy.fft.fftn`, so that its mean is the field's variance.
+"""
+
+from collections.abc import Mapping, Sequence
+from math import prod
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+from sklearn.utils import Bunch
+
+from ._validation import Seed, check_size, draw_seed, is_integer, require
+
+__all__ = ["make_field", "make_oscillator", "make_structured", "make_wave", "sde_spectrum"]
+
+
+def make_field(spectrum: ArrayLike, *, random_state: Seed = None) -> np.ndarray:
+    """Draw a periodic Gaussian field with mean zero.
+
+    Parameters
+    ----------
+    spectrum : array-like of any dimension
+        Power of each mode. A real field has equal power at k and -k, so the two are
+        averaged.
+    random_state : int, RandomState, Generator or None, default=None
+        Seeds the draw.
+
+    Returns
+    -------
+    field : ndarray with the shape of `spectrum`
+        The draw.
+    """
+    power = np.asarray(spectrum, float)
+    valid = power.ndim > 0 and power.size > 0 and np.all(np.isfinite(power) & (power >= 0))
+    require(valid, "spectrum", power, "an array of finite powers, none negative")
+    white = np.random.default_rng(draw_seed(random_state)).standard_normal(power.shape)
+    return fft.ifftn(fft.fftn(white) * np.sqrt(_symmetric(power))).real
+
+
+def sde_spectrum(
+    coefficients: Mapping[tuple[int, ...], float] | Sequence[float], shape: int | Sequence[int]
+) -> np.ndarray:
+    """Return the spectrum of the field that a linear operator turns into white noise.
+
+    Each axis spans 2 pi, so that a derivative multiplies mode k by ``1j * k``.
+
+    Parameters
+    ----------
+    coefficients : mapping or sequence
+        Maps the orders of a derivative, one for each axis, to its coefficient:
+        ``{(2, 0): a, (0, 2): -b, (0, 0): m}`` is ``a d2/dt2 - b d2/dx2 + m``. For one
+        axis, the coefficients of orders 0, 1, 2, ... will do.
+    shape : int or sequence of int
+        Number of cells on each axis.
+
+    Returns
+    -------
+    spectrum : ndarray of that shape
+        Power of each mode.
+
+    Examples
+    --------
+    >>> from sklearn_sde.datasets import sde_spectrum
+    >>> sde_spectrum([1, 1], 4)  # dx/dt + x = noise
+    array([1. , 0.5, 0.2, 0.5])
+    """
+    sizes = tuple(np.atleast_1d(shape).tolist())
+    require(all(is_integer(n) and n > 0 for n in sizes), "shape", shape, "positive integers")
+    check_size(sizes, "The spectrum")
+    terms = coefficients.items() if isinstance(coefficients, Mapping) else enumerate(coefficients)
+    modes, symbol = _modes(sizes), np.zeros(sizes, complex)
+    for key, coefficient in terms:
+        orders = np.atleast_1d(key).tolist()
+        valid = len(orders) == len(sizes) and all(is_integer(n) and n >= 0 for n in orders)
+        expected = f"keyed by {len(sizes)} derivative order(s), one for each axis"
+        require(valid, "coefficients", coefficients, expected)
+        symbol += coefficient * prod((1j * k) ** n for k, n in zip(modes, orders, strict=True))
+    expected = "those of an operator that vanishes at no mode; add a constant or damping"
+    require(np.all(np.abs(symbol) > 0), "coefficients", coefficients, expected)
+    return _symmetric(np.abs(symbol) ** -2)
+
+
+def make_oscillator(*, random_state: Seed = None) -> Bunch:
+    """Draw the paper's damped oscillator: 1024 noisy samples with three gaps.
+
+    Parameters
+    ----------
+    random_state : int, RandomState, Generator or None, default=None
+        Seeds the field and the noise.
+
+    Returns
+    -------
+    case : Bunch
+        The noise-free ``field``, the ``data`` with noise and NaN gaps, the true
+        ``spectrum``, the ``noise_variance``, and ``params``, the keywords with which
+        :class:`~sklearn_sde.SpectralDensityEstimator` repeats the paper's fit.
+    """
+    gaps = [np.s_[200:260], np.s_[500:600], np.s_[900:]]
+    return _observe(sde_spectrum([0.5, 1e-3, 3e-4], 1024), gaps, 16.0, 2.0, random_state)
+
+
+_SPACE_TIME_GAPS = (np.s_[40:48], np.s_[112:], np.s_[:, 80:90])
+
+
+def make_wave(*, random_state: Seed = None) -> Bunch:
+    """Draw the paper's damped, drifting wave on 128 times by 128 places.
+
+    Parameters
+    ----------
+    random_state : int, RandomState, Generator or None, default=None
+        Seeds the field and the noise.
+
+    Returns
+    -------
+    case : Bunch
+        As from :func:`make_oscillator`.
+    """
+    operator = {(2, 0): 7e-5, (0, 2): -2e-4, (0, 1): -14e-4, (1, 0): -12e-4, (0, 0): 0.1}
+    spectrum = sde_spectrum(operator, (128, 128))  # type: ignore[arg-type]
+    return _observe(spectrum, _SPACE_TIME_GAPS, 7.0, 2.5, random_state)
+
+
+def make_structured(*, random_state: Seed = None) -> Bunch:
+    """Draw the paper's field with many spectral ridges, on 128 times by 128 places.
+
+    Parameters
+    ----------
+    random_state : int, RandomState, Generator or None, default=None
+        Seeds the field and the noise.
+
+    Returns
+    -------
+    case : Bunch
+        As from :func:`make_oscillator`.
+    """
+    omega, k = _modes((128, 128))
+    symbol = 1.1 - np.sin(25e-4 * k**2 - 11e-4 * omega**2) + 1j * (2e-3 * k + 4e-3 * omega)
+    spectrum = _symmetric(2 / np.abs(symbol) ** 2)
+    return _observe(spectrum, _SPACE_TIME_GAPS, 1.0, 4.0, random_state)
+
+
+def _modes(shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    return np.ix_(*(n * fft.fftfreq(n) for n in shape))
+
+
+def _symmetric(power: np.ndarray) -> np.ndarray:
+    mirror = np.ix_(*(-np.arange(n) for n in power.shape))
+    return (power + power[mirror]) / 2
+
+
+def _observe(
+    spectrum: np.ndarray,
+    gaps: Sequence[slice | tuple[slice, ...]],
+    noise: float,
+    stiffness: float,
+    random_state: Seed,
+) -> Bunch:
+    rng = np.random.default_rng(draw_seed(random_state))
+    field = make_field(spectrum, random_state=rng)
+    data = rng.normal(field, np.sqrt(noise))
+    for gap in gaps:
+        data[gap] = np.nan
+    params = {"sigma": stiffness, "mu": stiffness, "noise_variance": noise}
+    params |= {"periodic": True, "center": False}
+    return Bunch(field=field, data=data, spectrum=spectrum, noise_variance=noise, params=params)

@@ -1,0 +1,143 @@
+"""Measure how well gaps are filled, on the data at hand."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
+from sklearn.base import clone
+from sklearn.utils.parallel import Parallel, delayed
+
+from . import _validation as check
+from ._estimator import count_observed
+from ._imputer import GaussianFieldImputer
+
+__all__ = ["cross_validate_gaps"]
+
+
+def cross_validate_gaps(
+    imputer: GaussianFieldImputer,
+    X: ArrayLike,
+    *,
+    n_repeats: int = 5,
+    hide: float = 0.1,
+    n_jobs: int | None = None,
+    random_state: check.Seed = 0,
+) -> dict[str, np.ndarray]:
+    """Hide gaps like the record's own, fit again, and score the fill.
+
+    The hidden gaps are the record's own gaps, moved in time, so they have the same
+    lengths and shapes. Where there are none to copy, single values are hidden.
+
+    Parameters
+    ----------
+    imputer : GaussianFieldImputer
+        Cloned for each repeat. Gaps that its `max_gap` or `extrapolate` would leave
+        unfilled are not copied.
+    X : array-like
+        The record, as for :meth:`GaussianFieldImputer.fit`.
+    n_repeats : int, default=5
+        Number of fits, each with other values hidden.
+    hide : float, default=0.1
+        About this share of the observed values is hidden each time.
+    n_jobs : int or None, default=None
+        Number of joblib workers over which the repeats are spread.
+    random_state : int, RandomState, Generator or None, default=0
+        Seeds the choice of gaps.
+
+    Returns
+    -------
+    report : dict of ndarray
+        One entry for each column, or a single one for a field, ready for
+        ``pandas.DataFrame(report)``. Figures are NaN where ``n_hidden`` is 0.
+
+        - ``column``: its name or position
+        - ``rmse``: root mean square error of the fill
+        - ``linear_rmse``: that of linear interpolation in time
+        - ``coverage``: share of hidden values within 1.96 standard deviations
+        - ``n_hidden``: number of values behind these figures
+    """
+    valid = isinstance(imputer, GaussianFieldImputer)
+    check.require(valid, "imputer", imputer, "a GaussianFieldImputer")
+    check.check_count("n_repeats", n_repeats, 1)
+    check.require(check.is_number(hide) and 0 < hide <= 0.5, "hide", hide, "above 0, at most 0.5")
+    template = imputer._check_params()
+    record = imputer._read(X, None, None)
+    values, axis = record.values, imputer._gap_axis()
+    count_observed(values)
+    own_gaps = imputer._wanted(record)
+    is_table = values.ndim == 2 and imputer._choose_strategy(values, template) != "grid"
+    width = values.shape[1] if is_table else 1
+
+    # Below, time is axis 0 and the columns of the report are the last axis.
+    def arrange(array: np.ndarray) -> np.ndarray:
+        return array if is_table else np.moveaxis(array, axis, 0)[..., None]
+
+    rng = np.random.default_rng(check.draw_seed(random_state))
+    observed = ~np.isnan(arrange(values))
+    masks = [_hide(observed, arrange(own_gaps), hide, rng) for _ in range(n_repeats)]
+    refit = clone(imputer).set_params(
+        missing_values=np.nan, max_gap=None, extrapolate=True, sample_posterior=False
+    )
+    records = (values.copy() for _ in masks)
+    fills = Parallel(n_jobs)(
+        delayed(_refill)(refit, gappy, mask if is_table else np.moveaxis(mask[..., 0], 0, axis))
+        for gappy, mask in zip(records, masks, strict=True)
+    )
+
+    sums, truth = np.zeros((4, width)), arrange(values)
+    for mask, (filled, std) in zip(masks, fills, strict=True):
+        error = arrange(filled) - truth
+        linear = _interpolate(np.where(mask, np.nan, truth)) - truth
+        terms = [error**2, linear**2, np.abs(error) <= 1.96 * arrange(std), mask]
+        sums += [np.where(mask, term, 0).reshape(-1, width).sum(axis=0) for term in terms]
+    squared, linear, coverage = sums[:3] / np.where(sums[3] > 0, sums[3], np.nan)
+    names = getattr(X, "columns", range(width)) if is_table else [getattr(X, "name", None) or 0]
+    return {
+        "column": np.fromiter(names, object),
+        "rmse": np.sqrt(squared),
+        "linear_rmse": np.sqrt(linear),
+        "coverage": coverage,
+        "n_hidden": sums[3].astype(int),
+    }
+
+
+def _refill(imputer: GaussianFieldImputer, values: np.ndarray, hidden: np.ndarray) -> Any:
+    values[hidden] = np.nan
+    return clone(imputer).fit(values).impute(values, return_std=True)
+
+
+def _hide(
+    observed: np.ndarray, gaps: np.ndarray, share: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Choose whole gaps, moved in time, until each column has lost about its share."""
+    hidden = np.zeros_like(observed)
+    gaps = gaps & observed.any(axis=0)
+    # Columns move together, so that sensors that fail together still do.
+    shifts = rng.integers(1, max(len(gaps), 2), 30)
+    for j in range(observed.shape[-1]):
+        seen, chosen = observed[..., j], hidden[..., j]
+        pattern = gaps[..., j] if gaps[..., j].any() else rng.random(seen.shape) < share
+        goal = share * seen.sum()
+        for shift in shifts:
+            labels, count = ndimage.label(np.roll(pattern, shift, axis=0))
+            sizes = np.bincount(labels[seen & ~chosen], minlength=count + 1)
+            order = 1 + rng.permutation(count)
+            before = np.cumsum(sizes[order]) - sizes[order] + chosen.sum()
+            chosen |= seen & np.isin(labels, order[before < goal])
+            if chosen.sum() >= goal:
+                break
+        # Interpolation needs something left at each place.
+        chosen &= (seen & ~chosen).any(axis=0)
+    return hidden
+
+
+def _interpolate(values: np.ndarray) -> np.ndarray:
+    """Fill each line along axis 0 with straight lines, level beyond its ends."""
+    lines = values.reshape(len(values), -1).copy()
+    time = np.arange(len(lines))
+    for line in lines.T:
+        known = ~np.isnan(line)
+        if known.any():
+            line[:] = np.interp(time, time[known], line[known])
+    return lines.reshape(values.shape)

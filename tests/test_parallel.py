@@ -1,0 +1,110 @@
+"""joblib, and Dask on a local cluster."""
+
+import dask.array as da
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster, get_task_stream
+from helpers import autoregression, blocks, cycle, hide, rms, smooth_field
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.model_selection import GridSearchCV
+from threadpoolctl import threadpool_info
+
+from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator, _blockwise, fill_gaps
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options["worker_dashboard_address"] = "127.0.0.1:0"
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+@pytest.fixture
+def table(rng):
+    X = np.column_stack([autoregression(rng, 900, 0.8) for _ in range(4)])
+    X[:, 1] += X[:, 0]
+    return hide(X, rng.random(X.shape) < 0.2)
+
+
+@pytest.fixture
+def small_sample(monkeypatch):
+    monkeypatch.setattr(_blockwise, "SAMPLE_CELLS", 2**14)
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading"])
+def test_results_do_not_depend_on_n_jobs(backend, table, rng):
+    threads = {pool["filepath"]: pool["num_threads"] for pool in threadpool_info()}
+    records = hide(rng.normal(size=(300, 500)).cumsum(axis=1), rng.random((300, 500)) < 0.1)
+    for X, estimator in [(table, None), (records, SpectralDensityEstimator(layout="rows"))]:
+        expected = fill_gaps(X, estimator=estimator, sample_posterior=True)
+        with joblib.parallel_config(backend=backend):
+            result = fill_gaps(X, estimator=estimator, sample_posterior=True, n_jobs=2)
+        assert_array_equal(result, expected)
+    assert threads == {pool["filepath"]: pool["num_threads"] for pool in threadpool_info()}
+
+
+def test_imputer_and_search_run_on_a_cluster(client, table):
+    search = GridSearchCV(GaussianFieldImputer(), {"estimator__sigma": [1, 3]}, cv=2)
+    expected = fill_gaps(table), search.fit(table).cv_results_["mean_test_score"]
+    with joblib.parallel_config(backend="dask"), get_task_stream(client) as stream:
+        filled = fill_gaps(table, n_jobs=2)
+        scores = search.set_params(n_jobs=2).fit(table).cv_results_["mean_test_score"]
+    assert any("fit_member" in str(task["key"]) for task in stream.data)
+    assert_array_equal(filled, expected[0])
+    assert_allclose(scores, expected[1])
+
+
+@pytest.mark.usefixtures("client", "small_sample")
+def test_blockwise_fill_matches_memory_without_seams(rng):
+    n = 120_000
+    x = 3 * cycle(n, 24) + cycle(n, 168) + 0.3 * autoregression(rng, n, 0.95)
+    hidden = blocks(rng, n, 40)
+    seams = np.abs((np.arange(n) + 5000) % 10_000 - 5000) < 20
+    gappy = hide(x, hidden | seams)
+    lazy, lazy_std = fill_gaps(da.from_array(gappy, 10_000), return_std=True)
+    assert lazy.chunks == lazy_std.chunks == ((10_000,) * 12,)
+    filled, std = da.compute(lazy, lazy_std)
+    expected, expected_std = fill_gaps(gappy, return_std=True)
+    assert rms(filled - x) < 1.02 * rms(expected - x)
+    assert rms((filled - expected)[seams]) < 1.5 * rms((filled - expected)[hidden])
+    assert rms(std[seams] / expected_std[seams] - 1) < 0.1
+    assert_array_equal(filled[~np.isnan(gappy)], x[~np.isnan(gappy)])
+
+
+@pytest.mark.usefixtures("small_sample")
+def test_work_does_not_grow_with_the_record():
+    touched = []
+
+    def load(block_id=None):
+        touched.append(block_id[0])
+        rng = np.random.default_rng(block_id[0])
+        return hide(autoregression(rng, 100_000, 0.9), rng.random(100_000) < 0.1)
+
+    huge = da.map_blocks(load, chunks=((100_000,) * 10_000,), meta=np.empty(0))
+    lazy = fill_gaps(huge)
+    assert len(touched) <= 16
+    touched.clear()
+    assert np.isfinite(lazy[5 * 10**8 : 5 * 10**8 + 10].compute(scheduler="sync")).all()
+    assert len(touched) <= 3
+
+
+@pytest.mark.usefixtures("client", "small_sample")
+def test_lazy_data_array_honours_time_and_gap_rules():
+    values = smooth_field((1500, 24), 0).astype(np.float32)
+    values[:3] = values[498:503, 2:9] = values[700] = values[990:1020, 5] = np.nan
+    time = pd.date_range("2020", periods=1500, freq="D")
+    array = xr.DataArray(values.T, {"time": time}, ("x", "time"), "u", {"units": "m/s"})
+    array = array.drop_isel(time=700)
+    params = {"strategy": "grid", "max_gap": "10D", "extrapolate": False}
+    lazy, expected = fill_gaps(array.chunk(time=500, x=12), **params), fill_gaps(array, **params)
+    assert isinstance(lazy.data, da.Array)
+    assert (lazy.dtype, lazy.name, lazy.attrs) == (np.float32, "u", array.attrs)
+    assert expected.isnull().sum() == 3 * 24 + 30
+    xr.testing.assert_allclose(lazy.compute(), expected, atol=0.1)
+    with pytest.raises(ValueError, match="sample_posterior"):
+        fill_gaps(array.chunk(), sample_posterior=True)
