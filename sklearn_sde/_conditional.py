@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -35,11 +36,11 @@ class Model(NamedTuple):
     def grid_for(self, window: tuple[int, ...]) -> Grid:
         """Return the grid for a record that may have another length than in training."""
         grid, fitted = Grid.around(window, self.periodic), self.grid.shape[0]
-        if self.periodic[0] or grid.shape[0] >= fitted:
+        if self.periodic[0] or (window[0] > self.window[0] and grid.shape[0] >= fitted):
             return grid
         # The training grid keeps the covariance exactly. A much shorter record needs
         # only a grid on which a line cannot drift within that record.
-        roomy = Grid.around((max(8 * window[0], 2**14 // grid.size * grid.shape[0]),), [False])
+        roomy = Grid.around((max(8 * window[0], 2**14 // prod(grid.shape[1:])),), [False])
         return Grid((min(fitted, roomy.size), *grid.shape[1:]))
 
 

@@ -36,7 +36,7 @@ def make_field(spectrum: ArrayLike, *, random_state: Seed = None) -> np.ndarray:
     power = np.asarray(spectrum, float)
     valid = power.ndim > 0 and power.size > 0 and np.all(np.isfinite(power) & (power >= 0))
     require(valid, "spectrum", power, "an array of finite powers, none negative")
-    white = np.random.default_rng(draw_seed(random_state)).standard_normal(power.shape)
+    white = _generator(random_state).standard_normal(power.shape)
     return fft.ifftn(fft.fftn(white) * np.sqrt(_symmetric(power))).real
 
 
@@ -142,6 +142,13 @@ def make_structured(*, random_state: Seed = None) -> Bunch:
     return _observe(spectrum, _SPACE_TIME_GAPS, 1.0, 4.0, random_state)
 
 
+def _generator(random_state: Seed) -> np.random.Generator:
+    if isinstance(random_state, np.random.Generator):
+        return random_state
+    seed = draw_seed(random_state)
+    return np.random.default_rng(random_state if is_integer(random_state) else seed)
+
+
 def _modes(shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
     return np.ix_(*(n * fft.fftfreq(n) for n in shape))
 
@@ -158,7 +165,7 @@ def _observe(
     stiffness: float,
     random_state: Seed,
 ) -> Bunch:
-    rng = np.random.default_rng(draw_seed(random_state))
+    rng = _generator(random_state)
     field = make_field(spectrum, random_state=rng)
     data = rng.normal(field, np.sqrt(noise))
     for gap in gaps:

@@ -25,6 +25,12 @@ class Data:
         self.n_observed = int(np.count_nonzero(self.observed))
         self.error_variance = None if errors is None else self.embed(errors**2)
 
+    def on(self, grid: Grid) -> "Data":
+        """Return the same records with other padding."""
+        values = np.where(self.observed, self.values, np.nan)[self.window]
+        variance = self.error_variance
+        return Data(grid, values, None if variance is None else np.sqrt(variance[self.window]))
+
     def embed(self, array: np.ndarray) -> np.ndarray:
         """Pad an array that covers the window with zeros."""
         padded = np.zeros(self.shape, array.dtype)
@@ -48,9 +54,13 @@ class Data:
         return weight
 
     @cached_property
-    def interpolated(self) -> np.ndarray:
-        """The values with straight lines through the gaps: a start for the solvers."""
-        values = np.where(self.observed, self.values, np.nan)
+    def guess(self) -> np.ndarray:
+        """The values with some fill in the gaps, as a start for the solvers."""
+        return self.interpolate(self.values)
+
+    def interpolate(self, values: np.ndarray) -> np.ndarray:
+        """Replace the unobserved cells of an array with straight lines."""
+        values = np.where(self.observed, values, np.nan)
         if self.error_variance is not None:
             values[self.error_variance > 10] = np.nan  # tells less than its neighbours
         for axis in self.grid.axes:

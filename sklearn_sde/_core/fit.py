@@ -17,8 +17,9 @@ from .optimize import descend
 from .posterior import Posterior
 from .prior import Hyperpriors, Prior
 from .solvers import condition
+from .start import align_padding, carry_lines, periodogram, rough_levels
 
-Z = dict(quantile=0.03, np=300)
+Z = dict(quantile=0.1,split=.005,acc=2.0, np=300)
 # The least power, over the data's variance, that the solvers resolve.
 SERIES_FLOOR, FIELD_FLOOR = 1e-9, 1e-6
 JOINT_FLOOR = 1e-2  # over the noise level; the joint Hamiltonian is unbounded without
@@ -55,15 +56,18 @@ def fit_spectrum(data: Data, settings: Settings) -> Fit:
     """Learn the spectrum of standardised data."""
     # The log likelihood itself scatters by about the root of the number of values.
     goal = settings.tol * np.sqrt(data.n_observed)
-    spectrum = _start(data, settings, goal)
+    searching = settings.lines and data.grid.ndim == 1
+    data = align_padding(data) if searching else data
+    search = LineSearch(data, settings.derivative) if searching else None
+    spectrum = _start(data, settings, search, goal)
     if settings.method == "marginal" or settings.noise is None:
-        fit = _iterate(data, settings, spectrum, goal)
+        fit = _iterate(data, settings, search, spectrum, goal)
         if settings.method == "marginal":
             return fit
         spectrum = fit.spectrum
     noise, floor = spectrum.noise, max(spectrum.floor, JOINT_FLOOR * spectrum.noise)
     field = replace(spectrum, floor=floor, noise=0.0, noise_prior=None)
-    return _iterate(data, replace(settings, noise=noise), field, goal, joint=True)
+    return _iterate(data, replace(settings, noise=noise), search, field, goal, joint=True)
 
 
 def flat_fit(data: Data, settings: Settings) -> Fit:
@@ -75,33 +79,35 @@ def flat_fit(data: Data, settings: Settings) -> Fit:
     return Fit(spectrum, Hamiltonian.tangent(spectrum, share, share), [0.0], True, True)
 
 
-def _start(data: Data, settings: Settings, goal: float) -> Spectrum:
+def _start(data: Data, settings: Settings, search: LineSearch | None, goal: float) -> Spectrum:
     """Fit the periodogram of the interpolated data."""
-    grid, prior = data.grid, Prior(Knots(data.grid), settings.derivative)
+    grid = data.grid
     floor = SERIES_FLOOR if grid.ndim == 1 else FIELD_FLOOR
-    periodogram = power(grid.forward(data.interpolated)).mean(axis=0)
-    sums = prior.knots.gather(periodogram) + floor
-    counts = np.maximum(prior.knots.gather(np.ones(grid.half_shape)), 1e-12)
-    share = data.n_observed / data.values.size
-    level = sums / counts / np.sqrt(share) + floor
-    tau = prior.knots.from_nodes @ (counts * np.log(level)) / prior.size
+    rough = periodogram(data)
+    lines = [peak.mode for peak in search.outstanding(rough, Y["obvious"], 32)] if search else []
+    if lines:
+        carry_lines(data, lines)
+        rough = periodogram(data)
+    prior = Prior(Knots(grid, lines), settings.derivative)
+    weight, level = rough_levels(data, prior.knots, rough + floor)
+    level = np.maximum(level, floor)
+    sums = prior.knots.from_nodes
+    tau = sums @ (weight * np.log(level)) / np.maximum(sums @ weight, 1e-12)
     theta = np.column_stack([tau, np.zeros_like(tau)])
     spectrum = Spectrum(prior, settings.hyper, theta, floor, settings.noise or 0.0)
-    weight = counts * share * len(data.values)
     return descend(Hamiltonian(weight, level), spectrum, 10 * goal)[0]
 
 
 def _iterate(
-    data: Data, settings: Settings, spectrum: Spectrum, goal: float, joint: bool = False
+    data: Data, settings: Settings, search: LineSearch | None, spectrum: Spectrum, goal: float, joint: bool = False
 ) -> Fit:
     """Solve for the field and minimise a tangent Hamiltonian, in turn, until no gain.
 
     In a `joint` fit the spectrum is the field's alone, and the noise is the settings'.
     """
-    searching = settings.lines and data.grid.ndim == 1
-    search = LineSearch(data, settings.derivative) if searching else None
     extra_noise = (settings.noise or 0.0) * joint
     posterior: Posterior | None = None
+    pace = _Pace()
     gains: list[float] = []
     gain = np.inf
     while gain >= goal and len(gains) < settings.max_iter:
@@ -120,6 +126,7 @@ def _iterate(
 
         before, hamiltonian = spectrum, Hamiltonian.tangent(spectrum, a, q)
         spectrum, gain = descend(hamiltonian, spectrum, goal / 10)
+        spectrum = pace.adjust(before, spectrum, hamiltonian)
         for _ in range(3 if settings.tuned else 0):
             spectrum = retune(hamiltonian, spectrum, settings.tuned)
             spectrum, more = descend(hamiltonian, spectrum, goal / 10)
@@ -130,9 +137,11 @@ def _iterate(
                 *proposed, spectrum, hamiltonian, before, a, q, goal / 10
             )
             gain += more
-        if settings.noise is None and spectrum.noise_prior is None and gain < 10 * goal:
+        unsplit = settings.noise is None and spectrum.noise_prior is None
+        if unsplit and gain < max(10 * goal, Z["split"] * data.n_observed):
+            whole = spectrum.on_nodes[1]
             spectrum = descend(hamiltonian, _split_noise(spectrum, hamiltonian), goal / 10)[0]
-            gain = max(gain, goal)
+            gain += hamiltonian.weight @ np.log(spectrum.on_nodes[1] / whole) ** 2 / 4
         gains.append(gain)
         settings.report(gain)
     assert posterior is not None
@@ -141,6 +150,28 @@ def _iterate(
         hamiltonian = replace(hamiltonian, periodogram=hamiltonian.periodogram + extra_noise)
         spectrum = settled
     return Fit(spectrum, hamiltonian, gains, gain < goal, posterior.converged)
+
+
+class _Pace:
+    """Aitken's rule: lengthen the rounds' steps while they agree, shorten them if not."""
+
+    def __init__(self) -> None:
+        self._factor = 1.0
+        self._last: tuple[Knots, np.ndarray] | None = None
+
+    def adjust(self, before: Spectrum, after: Spectrum, hamiltonian: Hamiltonian) -> Spectrum:
+        step = np.log(after.on_nodes[1] / before.on_nodes[1]) * np.sqrt(hamiltonian.weight)
+        last, self._last = self._last, (after.knots, step)
+        if last is None or last[0] is not after.knots:
+            self._factor = 1.0
+            return after
+        change = last[1] - step
+        if (shrinking := last[1] @ change) > 0:
+            self._factor = np.clip(self._factor * shrinking / (change @ change), 0.1, Z["acc"])
+        # Far from the minimum the rounds are not linear, and a longer step is a risk.
+        move = after.theta - before.theta
+        extra = min(self._factor - 1, 1 / max(np.abs(move).max(), 1e-9))
+        return after.moved(extra * move)
 
 
 def _split_noise(spectrum: Spectrum, hamiltonian: Hamiltonian) -> Spectrum:

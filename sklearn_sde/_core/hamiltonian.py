@@ -64,9 +64,9 @@ class Spectrum:
         t = self.theta[:, 1]
         # Constants cost nothing, and left in they would only add rounding error.
         fields = np.column_stack([self.theta[:, 0] - self.theta[0, 0], np.arctan(t)])
-        gradient = self.prior.gradient(fields, self.hyper)
-        energy = np.vdot(fields, gradient) / 2
-        gradient[:, 1] /= 1 + t**2
+        gradient, t_gradient = self.prior.gradients(fields, t, self.hyper)
+        energy = (np.vdot(fields, gradient) + t @ t_gradient) / 2
+        gradient[:, 1] = gradient[:, 1] / (1 + t**2) + t_gradient
         if self.noise_prior is None:
             return float(energy), gradient, 0.0
         median, precision = self.noise_prior
@@ -125,12 +125,12 @@ def curvature_band(spectrum: Spectrum, data: np.ndarray) -> np.ndarray:
 
     `data` is the band matrix of the data's curvature in ``tau + t``.
     """
-    tau, delta = spectrum.prior.bands(spectrum.hyper)
+    tau, delta, t = spectrum.prior.bands(spectrum.hyper)
     width, n = tau.shape
     slope = np.append(1 / (1 + spectrum.theta[:, 1] ** 2), np.zeros(width))
     band = np.zeros((2 * max(width, len(data)), 2 * n))
     band[: 2 * width : 2, ::2] = tau
-    band[: 2 * width : 2, 1::2] = (
+    band[: 2 * width : 2, 1::2] = t + (
         delta * slope[:n] * slope[np.arange(width)[:, None] + np.arange(n)]
     )
     band[: 2 * len(data), ::2] += np.repeat(data, 2, axis=0)

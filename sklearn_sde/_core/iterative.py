@@ -52,7 +52,7 @@ class IterativePosterior(Posterior):
         self._seed = seed
         self._n_free = len(data.free)
         self._tolerance = tolerance or max(1e-5, 1e-8 * self._n_free)
-        self._start = data.interpolated
+        self._start = data.guess
         self._probes: tuple[np.ndarray, np.ndarray] | None = None
         self._probe_draws: np.ndarray | None = None
         self._built_for = covariance.own_precision
@@ -115,7 +115,7 @@ class IterativePosterior(Posterior):
     def probe_deviations(self) -> np.ndarray:
         """Return draws, less their mean, from probes that stay fixed between rounds."""
         if self._probes is None:
-            count = min(16, ceil(2**13 / self.data.n_observed))
+            count = min(16, ceil(2**12 / max(self.data.n_observed, 1)))
             modes, jitter = self._white(count, np.random.default_rng(self._seed))
             # Unit modulus makes q exact where nothing is missing.
             self._probes = modes / np.sqrt(power(modes)), jitter

@@ -68,9 +68,9 @@ class Knots:
         ]
 
     @cached_property
-    def mode_counts(self) -> np.ndarray:
-        """The number of modes that each parameter stands for."""
-        return self.from_nodes @ self.gather(np.ones(self.grid.half_shape))
+    def node_counts(self) -> np.ndarray:
+        """The number of modes that each node stands for."""
+        return self.gather(np.ones(self.grid.half_shape))
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Interpolate from the parameters to the modes."""

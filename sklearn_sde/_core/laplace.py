@@ -23,7 +23,8 @@ def curvature(hamiltonian: Hamiltonian, spectrum: Spectrum) -> np.ndarray:
     data = share * (share * ratio + (1 - share) * (1 - ratio)) * hamiltonian.weight / 2
     band = curvature_band(spectrum, _through_nodes(spectrum, data))
     t = spectrum.theta[:, 1]
-    band[0, 1::2] -= 2 * t / (1 + t**2) * spectrum.prior_energy()[1][:, 1]
+    pull = spectrum.prior.gradients(np.arctan(spectrum.theta), t, spectrum.hyper)[0][:, 1]
+    band[0, 1::2] -= 2 * t / (1 + t**2) ** 2 * pull
     band[0, 1::2] += 2 * spectrum.prior.size * (1 - t**2) / (1 + t**2) ** 2
     return band
 
@@ -65,9 +66,9 @@ def complexity(hamiltonian: Hamiltonian, spectrum: Spectrum) -> np.ndarray:
     posterior width.
     """
     occam = _occam(hamiltonian, spectrum)
-    fields = np.column_stack([spectrum.theta[:, 0], np.arctan(spectrum.theta[:, 1])])
-    energy = np.zeros(len(fields))
-    for field, band in zip(fields.T, spectrum.prior.bands(spectrum.hyper), strict=True):
+    tau, t = spectrum.theta.T
+    energy = np.zeros(len(t))
+    for field, band in zip((tau, np.arctan(t), t), spectrum.prior.bands(spectrum.hyper), strict=True):
         band[0] += 1e-12 * band[0] + 1e-9
         root = BandedCholesky(band).factor
         padded = np.append(field, np.zeros(len(root)))

@@ -9,9 +9,10 @@ from .data import Data
 from .grid import power
 from .hamiltonian import Spectrum
 
-Y = dict(hthr=3.0, extra=1.0, wide=12, margin=-1.0, hmargin=-99, cthr=2.0, g=5.0, dthr=3, t=2, drop=2, clear=2)
+Y = dict(hthr=3.0, extra=1.0, wide=12, margin=-1.0, cthr=2.0, dthr=3, g=5.0, obvious=100, clear=2, anchors=2)
 MAX_LINES = {"finite_difference": 400, "fourier": 12}  # the latter is dense in the knots
 MAX_DIVISOR = 8  # the fundamental of a comb may be this far below a strong line
+MAX_TEETH = 256
 
 
 class Peak(NamedTuple):
@@ -24,64 +25,66 @@ class Peak(NamedTuple):
 class LineSearch:
     """Proposes lines from ``a / q``, which is exponential where the spectrum is right."""
 
-    def __init__(self, data: Data, derivative: str) -> None:
+    def __init__(self, data: Data, derivative: str = "finite_difference") -> None:
         self._limit = MAX_LINES[derivative]
         self._n = data.grid.size
         self._n_records = len(data.values)
         # Padding puts this many modes within the record's own resolution.
         self._resolution = data.values.size / data.values[data.window].size
         # A line shows again at each offset at which the pattern of the gaps has power.
-        leak = power(data.grid.forward(data.observed[:64].astype(float))).sum(axis=0)
-        self._leak = ndimage.maximum_filter1d(leak / leak[0], 3)
+        self._window = power(data.grid.forward(data.observed[:64].astype(float))).sum(axis=0)
         self._tried: list[Peak] = []
 
-    def propose(
-        self, excess: np.ndarray, q: np.ndarray, spectrum: Spectrum
-    ) -> tuple[list[int], list[int]]:
-        """Return new lines that stand out alone, and those that stand out as a comb.
+    def outstanding(self, periodogram: np.ndarray, threshold: float, lowest: int) -> list[Peak]:
+        """Return the single modes that rise far above their neighbours, without a fit.
 
-        `excess` is a times the spectrum under which it was computed.
+        Near zero a steep continuum does so too, hence the `lowest` mode.
         """
-        if len(q) < 8:
-            return [], []
-        ratio = excess / spectrum.total / ndimage.uniform_filter1d(q, 33)
+        ratio = periodogram / _baseline(periodogram, self._n_records)
+        ratio[:lowest] = 0
+        peaks = self._scan(ratio, 1.0, threshold, widest=1)
+        return self._admit(peaks, peaks, [])
+
+    def propose(
+        self, periodogram: np.ndarray, q: np.ndarray, spectrum: Spectrum
+    ) -> tuple[list[int], list[int]]:
+        """Return new lines that have yet to prove themselves, and those that have."""
+        ratio = periodogram / spectrum.total / ndimage.uniform_filter1d(q, 33)
         ratio /= _baseline(ratio, self._n_records)
-        peaks = self._scan(ratio, float(q.mean()))
+        threshold = np.log(max(len(ratio) / self._resolution, 2)) + Y["extra"]
+        peaks = self._scan(ratio, float(q.mean()), threshold, len(ratio) // Y["wide"])
         taken = spectrum.knots.lines.tolist()
+        doubtful = self._admit([peak for peak in peaks if self._is_fresh(peak)], peaks, taken)
+        self._tried += doubtful
+        proven = self._admit(self._spikes(spectrum), peaks, taken)
+        teeth = self._teeth(ratio, np.array(taken, int), periodogram[taken])
+        proven += self._admit([Peak(0, k, 1, ratio[k]) for k in teeth], peaks, taken)
+        return [peak.mode for peak in doubtful], [peak.mode for peak in proven]
 
-        def admit(peak: Peak) -> bool:
-            k = peak.mode
-            sources = [p for p in peaks[:8] if p.gain > peak.gain]
-            leak = sum(p.height * self._leak_between(p.mode, k) for p in sources)
-            clearance = max(Y["clear"] * self._resolution, peak.width)
-            if (
-                len(taken) >= self._limit
-                or k < 3 * self._resolution
-                or peak.height < 4 * leak
-                or any(abs(k - j) <= clearance for j in taken)
-            ):
-                return False
+    def _admit(self, candidates: list[Peak], peaks: list[Peak], taken: list[int]) -> list[Peak]:
+        """Add to `taken` the candidates that are not too close to, or echoes of, a line."""
+        admitted = []
+        for peak in candidates:
+            k, clearance = peak.mode, max(Y["clear"] * self._resolution, peak.width)
+            if len(taken) >= self._limit or k < 3 * self._resolution:
+                continue
+            if taken and np.abs(np.subtract(taken, k)).min() <= clearance:
+                continue
+            stronger = [other for other in peaks[:8] if other.gain > peak.gain]
+            if peak.height < 4 * sum(p.height * self._leak(p.mode, k) for p in stronger):
+                continue
+            # Until it has knots, a strong line bends the smooth fit into broad residuals.
+            if peak.width > 2 and any(p.width <= 2 and p.gain > 3 * peak.gain for p in stronger):
+                continue
             taken.append(k)
-            return True
+            admitted.append(peak)
+        return admitted
 
-        alone = [peak for peak in peaks if self._is_fresh(peak) and admit(peak)]
-        self._tried += alone
-        spikes = [k for k in self._spikes(spectrum) if admit(Peak(np.inf, k, 1, np.inf))]
-        teeth = self._combs(ratio, np.array(taken, int), excess[taken])
-        comb = [k for k in teeth if admit(Peak(0, k, 1, ratio[k]))]
-        return [peak.mode for peak in alone], spikes + comb
-
-    def _spikes(self, spectrum: Spectrum) -> list[int]:
-        """Return the narrow peaks that delta has taken, and so hidden from the scan."""
-        k, height = spectrum.knots.positive, spectrum.log_power
-        reach = 2.5 * self._resolution
-        flanks = np.maximum(np.interp(k - reach, k, height), np.interp(k + reach, k, height))
-        crest = height == ndimage.maximum_filter1d(height, 3)
-        found = crest & (spectrum.theta[:, 1] > Y["t"]) & (height - flanks > Y["drop"])
-        return np.rint(k[found]).astype(int).tolist()
-
-    def _leak_between(self, j: int, k: int) -> float:
-        return max(self._leak[abs(j - k)], self._leak[min(j + k, self._n - j - k)])
+    def _leak(self, source: int, k: int) -> float:
+        """Return the share of a line's height that shows at mode k."""
+        offsets = np.array([[abs(source - k)], [min(source + k, self._n - source - k)]])
+        echo = self._window.take(offsets + np.arange(-1, 2), mode="clip").max() / self._window[0]
+        return echo + 0.25 / max(source - k, k - source, 1) ** 2
 
     def _is_fresh(self, peak: Peak) -> bool:
         """Give a peak that was tried before another try only if it has grown."""
@@ -90,12 +93,11 @@ class LineSearch:
             for old in self._tried
         )
 
-    def _scan(self, ratio: np.ndarray, share: float) -> list[Peak]:
+    def _scan(self, ratio: np.ndarray, share: float, threshold: float, widest: int) -> list[Peak]:
         """Scan windows of 1, 2, 4, ... modes. Return distinct peaks, strongest first."""
-        threshold = np.log(len(ratio) / self._resolution) + Y["extra"]
         peaks = []
         level, width, stride = ratio, 1, 1
-        while width * Y["wide"] < len(ratio) or width == 1:
+        while width <= max(widest, 1):
             samples = max(self._n_records, width * share)
             least = threshold / samples
             hits = np.flatnonzero(level > 1 + max(least, np.sqrt(2 * least)))
@@ -120,38 +122,46 @@ class LineSearch:
                 window[:] = True
         return distinct
 
-    def _combs(self, ratio: np.ndarray, lines: np.ndarray, strength: np.ndarray) -> list[int]:
+    def _spikes(self, spectrum: Spectrum) -> list[Peak]:
+        """Return the narrow peaks that the fit has already taken up, hiding them from the scan."""
+        k, height = spectrum.knots.positive, spectrum.log_power
+        reach = 2.5 * self._resolution
+        flanks = np.maximum(np.interp(k - reach, k, height), np.interp(k + reach, k, height))
+        found = (height == ndimage.maximum_filter1d(height, 3)) & (height > flanks + 2)
+        found &= np.exp(height.clip(max=100)) > 10 * (spectrum.noise + spectrum.floor)
+        return [Peak(np.inf, round(mode), 1, np.inf) for mode in k[found]]
+
+    def _teeth(self, ratio: np.ndarray, lines: np.ndarray, strength: np.ndarray) -> list[int]:
         """Return the raised teeth of the combs that run through the strongest lines."""
         ratio = ratio.copy()
         ratio[lines] = np.inf
+        least = 1 + (Y["hthr"] - 1) / np.sqrt(self._n_records)
         teeth: set[int] = set()
-        for anchor in lines[np.argsort(-strength)[:2]]:
+        for anchor in lines[np.argsort(-strength)[:Y["anchors"]]]:
             for divisor in range(1, min(MAX_DIVISOR, int(anchor / 3 / self._resolution)) + 1):
-                orders = np.arange(1, min(self._n / 2 * divisor / anchor + 0.1, 256)).astype(int)
-                # Each divisor has to prove itself on the teeth that it alone adds.
-                orders = orders[(np.gcd(orders, divisor) == 1) & (orders != divisor)]
-                if not len(orders):
-                    continue
-                bases = (anchor + np.linspace(-0.7, 0.7, 29)) / divisor
-                modes = np.minimum(bases[:, None] * orders + 0.5, len(ratio) - 1).astype(int)
-                odds = np.cumsum(_tooth_odds(ratio[modes], self._n_records), axis=1)
-                # Average over the fundamental and the length, with short combs likelier.
-                lengths = np.arange(1, len(orders) + 1)
-                odds -= np.log(len(bases) * lengths * (lengths + 1))
-                base, last = np.unravel_index(odds.argmax(), odds.shape)
-                evidence = odds[base, last] + np.log(np.exp(odds - odds[base, last]).sum())
-                if evidence > Y["cthr"] + Y["dthr"] * (divisor > 1):
-                    found = modes[base, : last + 1]
-                    least = 1 + (Y["hthr"] - 1) / np.sqrt(self._n_records)
-                    teeth.update(found[ratio[found] > least].tolist())
+                comb = self._comb(ratio, anchor, divisor)
+                teeth.update(comb[ratio[comb] > least].tolist())
         return sorted(teeth, key=lambda k: -ratio[k])
 
-
-def _tooth_odds(ratio: np.ndarray, n_records: int) -> np.ndarray:
-    """Return the log odds for a comb, half of whose teeth raise the ratio sixfold."""
-    g = Y["g"]
-    raised = n_records * (ratio * g / (1 + g) - np.log1p(g))
-    return np.log((1 + np.exp(raised.clip(-20, 4))) / 2)
+    def _comb(self, ratio: np.ndarray, anchor: int, divisor: int) -> np.ndarray:
+        """Return the multiples of ``anchor / divisor`` if, together, they stand out."""
+        orders = np.arange(1, min(int(self._n / 2 * divisor / anchor + 0.1), MAX_TEETH) + 1)
+        # Each divisor has to prove itself on the teeth that it alone adds.
+        orders = orders[(np.gcd(orders, divisor) == 1) & (orders != divisor)]
+        if not len(orders):
+            return orders
+        bases = (anchor + np.linspace(-0.7, 0.7, 29)) / divisor
+        modes = np.minimum(bases[:, None] * orders + 0.5, len(ratio) - 1).astype(int)
+        # The odds for a comb, half of whose teeth raise the ratio sixfold.
+        g = Y["g"]
+        raised = self._n_records * (ratio.take(modes) * (g / (1 + g)) - np.log1p(g))
+        odds = np.cumsum(np.log(0.5 + 0.5 * np.exp(np.minimum(raised, 4))), axis=1)
+        # Average over the fundamental and the length, with short combs likelier.
+        lengths = np.arange(1, len(orders) + 1)
+        odds -= np.log(len(bases) * lengths * (lengths + 1))
+        base, last = np.unravel_index(odds.argmax(), odds.shape)
+        evidence = odds[base, last] + np.log(np.exp(odds - odds[base, last]).sum())
+        return modes[base, : last + 1 if evidence > Y["cthr"] + Y["dthr"] * (divisor > 1) else 0]
 
 
 def _baseline(ratio: np.ndarray, n_records: int) -> np.ndarray:
@@ -163,6 +173,7 @@ def _baseline(ratio: np.ndarray, n_records: int) -> np.ndarray:
     middle = np.minimum(centres, n - 1)
     reach = np.maximum(24, 0.3 * middle)
     low, high = np.maximum(middle - reach, 0), np.minimum(middle + reach, n - 1)
-    sample = ratio[np.linspace(low, high, 399).astype(int)]
-    median = np.median(sample, axis=0) / (1 - 1 / (9 * n_records)) ** 3
+    sample = ratio.take((low[:, None] + np.outer(high - low, np.linspace(0, 1, 399))).astype(int))
+    # The median of a mean of exponentials, by Wilson and Hilferty's approximation.
+    median = np.partition(sample, 199, axis=1)[:, 199] / (1 - 1 / (9 * n_records)) ** 3
     return np.interp(np.arange(n), middle, np.maximum(median, 1e-12))

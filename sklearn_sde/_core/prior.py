@@ -10,10 +10,13 @@ from .derivatives import DERIVATIVES
 from .knots import Knots, interpolation, kron
 from .linalg import to_band
 
-X = dict(stiff=1.5, sym=16, reach=30)
+X = dict(stiff=1.5, sym=16, reach=30, x0=4, cap=10, p=0, base=1)
 LINE_STIFFNESS = 1.5  # weight of the log-curvature near a line; elsewhere it is 1
 SYMMETRY = 16.0  # weight of the difference between a line's two flanks
 FLANK = 30  # modes over which the flanks are compared
+# Near pi / 2, a smooth delta leaves t free to follow every mode's chance power. In place
+# of the paper's cutoff, t gets this share of the eta term.
+T_STIFFNESS = 0.1
 
 
 class Hyperpriors(NamedTuple):
@@ -48,27 +51,31 @@ class Prior:
         mixed = [2 * product({i: slope[i], j: slope[j]}) for i, j in combinations(axes, 2)]
         self.log_curvature = self._fold(pure + mixed)
         self.curvature = self._fold([product({i: plain[i]}) for i in axes])
-        self.size = knots.mode_counts
+        self.size = knots.from_nodes @ knots.node_counts
         self._bands = to_band(self.log_curvature), to_band(self.curvature)
 
     def _fold(self, terms: list[sparse.csr_array]) -> sparse.csr_array:
         mirror = self.knots.mirror
         return (mirror.T @ sum(terms[1:], terms[0]) @ mirror).tocsr()
 
-    def gradient(self, fields: np.ndarray, hyper: Hyperpriors) -> np.ndarray:
-        """Multiply the columns tau and delta by their prior precisions."""
-        result = self.log_curvature @ fields / (hyper.sigma**2, hyper.mu**2)
-        result += self.curvature @ fields / hyper.eta**2
+    def gradients(
+        self, fields: np.ndarray, t: np.ndarray, hyper: Hyperpriors
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Multiply the columns tau and delta, and t, by their prior precisions."""
+        plain = self.curvature @ np.column_stack([fields, t]) / hyper.eta**2
+        result = self.log_curvature @ fields / (hyper.sigma**2, hyper.mu**2) + plain[:, :2]
         result[:, 1] += self.size * fields[:, 1] / hyper.nu**2
-        return result
+        return result, T_STIFFNESS * plain[:, 2]
 
     def bands(self, hyper: Hyperpriors) -> np.ndarray:
-        """Return the prior precisions of tau and of delta, as two band matrices."""
+        """Return the prior precisions of tau, delta and t, as three band matrices."""
         log, plain = self._bands
-        bands = np.zeros((2, max(len(log), len(plain)), self.knots.size))
-        bands[:, : len(log)] = log / hyper.sigma**2, log / hyper.mu**2
-        bands[:, : len(plain)] += plain / hyper.eta**2
+        bands = np.zeros((3, max(len(log), len(plain)), self.knots.size))
+        bands[:, : len(plain)] = plain / hyper.eta**2
+        bands[0, : len(log)] += log / hyper.sigma**2
+        bands[1, : len(log)] += log / hyper.mu**2
         bands[1, 0] += self.size / hyper.nu**2
+        bands[2] *= T_STIFFNESS
         return bands
 
 
@@ -89,7 +96,7 @@ def _axis_forms(knots: Knots, axis: int, derivative: str) -> tuple[sparse.sparra
     dk = np.gradient(k)
     dlog = dk / np.maximum(np.abs(x), 1)
     log_first, log_second, second = log_derivatives(k, x, derivative)
-    bend = _square(log_second, (dlog * np.where(near_line, X["stiff"], 1))[1:-1])
+    bend = _square(log_second, (dlog * np.where(near_line, X["stiff"] * np.clip(np.abs(x) / X["x0"], 1, X["cap"]) ** X["p"], X["base"]))[1:-1])
     if near_line.any():
         # Without this term the continuum could step up or down at every line.
         outer = near_line & (x * k > 0) & (np.abs(x) > 1.5) & (np.abs(x) <= X["reach"])

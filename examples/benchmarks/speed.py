@@ -1,0 +1,180 @@
+"""Time the imputer against FFT pairs and against peers, within one run.
+
+    pip install ".[benchmark]"
+    python examples/benchmarks/speed.py [peers lengths shapes huge]
+
+Each time is the least of a few repeats. "huge" needs 5 GiB, and is not run by default.
+"""
+
+import argparse
+import multiprocessing
+import resource
+import sys
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+from scipy import fft, ndimage, optimize, signal
+
+from sklearn_sde import GaussianFieldImputer
+from sklearn_sde.datasets import make_field
+
+CYCLES = {24: 3.0, 12: 1.0, 168: 1.0}  # period: amplitude
+
+
+def make_series(n, rng):
+    """Return AR(1) plus three sines plus noise."""
+    x = signal.lfilter([1], [1, -0.95], rng.normal(0, 0.3, n))
+    for period, amplitude in CYCLES.items():
+        x += amplitude * np.sin(2 * np.pi / period * np.arange(n) + rng.uniform(0, 2 * np.pi))
+    x += rng.normal(0, 0.3, n)
+    return x
+
+
+def make_gaps(n, rng):
+    """Hide 40 points at a random place in every 200."""
+    hidden = np.zeros(n, bool)
+    starts = 200 * np.arange(n // 200) + rng.integers(0, 160, n // 200)
+    hidden[starts[:, None] + np.arange(40)] = True
+    return hidden
+
+
+def make_cloudy_field(shape, rng):
+    """Return red noise, with power falling as k**-(axes + 1), and clouds over 20%."""
+    squared = sum(f**2 for f in np.ix_(*map(fft.fftfreq, shape)))
+    field = make_field((squared + 1e-4) ** (-(len(shape) + 1) / 2), random_state=rng)
+    clouds = ndimage.gaussian_filter(rng.normal(size=shape), shape[0] / 32)
+    return field / field.std() + rng.normal(0, 0.05, shape), clouds > np.quantile(clouds, 0.8)
+
+
+def make_case(name):
+    rng = np.random.default_rng(0)
+    if name in ("512 x 512", "128 x 128 x 128"):
+        return make_cloudy_field([int(n) for n in name.split("x")], rng)
+    if name == "10000 x 100 table":
+        factors = np.column_stack([make_series(10**4, rng) for _ in range(5)])
+        own = np.column_stack([make_series(10**4, rng) for _ in range(100)])
+        hidden = np.column_stack([make_gaps(10**4, rng) for _ in range(100)])
+        return factors @ rng.normal(size=(5, 100)) + own, hidden
+    length, _, pattern = name.partition(", ")
+    n = int(length)
+    x, hidden = make_series(n, rng), make_gaps(n, rng)
+    if pattern.endswith("scattered"):
+        hidden = rng.random(n) < int(pattern[:2]) / 100
+    elif pattern == "one gap of a quarter":
+        hidden = np.abs(np.arange(n) - n / 2) < n / 8
+    return x, hidden
+
+
+def timed(function, repeats):
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        seconds.append(time.perf_counter() - start)
+    return min(seconds), result
+
+
+def rmse(filled, x, hidden):
+    return np.sqrt(np.mean((filled - x)[hidden] ** 2))
+
+
+def measure(name):
+    """Time one case. It runs in a process of its own, so that the memory is its own."""
+    x, hidden = make_case(name)
+    gappy, repeats = np.where(hidden, np.nan, x), 1 if x.size > 10**6 or x.ndim > 1 else 3
+    axes = (0,) if "table" in name else tuple(range(x.ndim))
+    imputer = GaussianFieldImputer(strategy="grid" if len(axes) > 1 else "auto")
+    job, filled = timed(lambda: imputer.fit_transform(gappy), repeats)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    gib = peak / (2**30 if sys.platform == "darwin" else 2**20)
+    # A prime length is compared with the fast length next to it, which is the harder test.
+    lengths = [fft.next_fast_len(x.shape[axis], True) for axis in axes]
+    pair, _ = timed(lambda: fft.irfftn(fft.rfftn(x, lengths, axes), lengths, axes), 10)
+    fit, _ = timed(lambda: imputer.fit(gappy), repeats)
+    std, _ = timed(lambda: imputer.impute(gappy, return_std=True), repeats)
+    score, _ = timed(lambda: imputer.score(gappy), repeats)
+    return (
+        f"{name:30}{job / pair:10.0f}{std / fit:10.1f}{score / fit:10.1f}"
+        f"{gib:8.2f}{job:9.2f}{rmse(filled, x, hidden):8.3f}"
+    )
+
+
+def fill_with_celerite(gappy):
+    """Fit the amplitudes, dampings and noise of the true terms by L-BFGS, then predict."""
+    from celerite2 import GaussianProcess, terms
+
+    times, seen = np.arange(len(gappy), dtype=float), ~np.isnan(gappy)
+
+    def process(log_parameters):
+        variance, decay, noise, *cycles = np.exp(log_parameters)
+        kernel = terms.RealTerm(a=variance, c=decay)
+        for period, sigma, quality in zip(CYCLES, cycles[::2], cycles[1::2], strict=True):
+            kernel += terms.SHOTerm(sigma=sigma, rho=period, Q=quality)
+        return GaussianProcess(kernel, times[seen], diag=noise, mean=np.nanmean(gappy))
+
+    start = np.log([1, 0.1, 0.1, *[1, 100] * len(CYCLES)])
+    best = optimize.minimize(
+        lambda parameters: -process(parameters).log_likelihood(gappy[seen]),
+        start,
+        method="L-BFGS-B",
+        bounds=[(-10, 15)] * len(start),
+    )
+    return process(best.x).predict(gappy[seen], times)
+
+
+def fill_with_statsmodels(gappy):
+    """Fit fixed cycles of the true periods, AR(1) and noise, then smooth."""
+    from statsmodels.tsa.statespace.structural import UnobservedComponents
+
+    model = UnobservedComponents(
+        gappy - np.nanmean(gappy),
+        irregular=True,
+        autoregressive=1,
+        freq_seasonal=[{"period": period, "harmonics": 1} for period in CYCLES],
+        stochastic_freq_seasonal=[False] * len(CYCLES),
+    )
+    with warnings.catch_warnings(action="ignore"):
+        result = model.fit([0.5, 0.5, 0.5], disp=False)
+    return result.smoother_results.smoothed_forecasts[0] + np.nanmean(gappy)
+
+
+def compare_with_peers():
+    x, hidden = make_case("10000")
+    gappy = np.where(hidden, np.nan, x)
+    ours, filled = timed(lambda: GaussianFieldImputer().fit_transform(gappy), 10)
+    print(f"{'peer on 10000 points':30}{'its time / ours':>18}{'our error / its':>18}")
+    for name, peer in [("celerite2", fill_with_celerite), ("statsmodels", fill_with_statsmodels)]:
+        seconds, theirs = timed(lambda peer=peer: peer(gappy), 3)
+        print(f"{name:30}{seconds / ours:18.1f}{rmse(filled, x, hidden) / rmse(theirs, x, hidden):18.3f}")
+
+
+CASES = {
+    "lengths": ["10000", "100000", "1000000", "512 x 512"],
+    "shapes": [
+        "100003, prime",
+        "100000, 50% scattered",
+        "100000, 90% scattered",
+        "100000, one gap of a quarter",
+        "10000 x 100 table",
+        "128 x 128 x 128",
+    ],
+    "huge": ["10000000"],
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["peers", "lengths", "shapes"])
+    parts = parser.parse_args().parts
+    if unknown := set(parts) - {"peers", *CASES}:
+        parser.error(f"unknown part {unknown.pop()!r}; choose from peers, {', '.join(CASES)}")
+    names = [name for part in parts for name in CASES.get(part, [])]
+    if names:
+        print(f"{'case':30} FFT pairs   std/fit score/fit     GiB  seconds   error")
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        for line in pool.map(measure, names):
+            print(line, flush=True)
+    if "peers" in parts:
+        compare_with_peers()
