@@ -6,6 +6,7 @@ from math import prod
 from typing import NamedTuple
 
 import numpy as np
+from scipy.fft import next_fast_len
 from sklearn.exceptions import ConvergenceWarning
 
 from ._core.coherence import Coherence
@@ -36,12 +37,15 @@ class Model(NamedTuple):
     def grid_for(self, window: tuple[int, ...]) -> Grid:
         """Return the grid for a record that may have another length than in training."""
         grid, fitted = Grid.around(window, self.periodic), self.grid.shape[0]
-        if self.periodic[0] or (window[0] > self.window[0] and grid.shape[0] >= fitted):
+        if self.periodic[0]:
             return grid
+        if window[0] > self.window[0]:
+            # On a multiple of the training grid, every line of a series stays on a mode.
+            return Grid((-(-grid.size // fitted) * fitted,)) if grid.ndim == 1 else grid
         # The training grid keeps the covariance exactly. A much shorter record needs
         # only a grid on which a line cannot drift within that record.
-        roomy = Grid.around((max(8 * window[0], 2**14 // prod(grid.shape[1:])),), [False])
-        return Grid((min(fitted, roomy.size), *grid.shape[1:]))
+        roomy = next_fast_len(max(8 * window[0], 2**15 // prod(window[1:])), True)
+        return Grid((min(fitted, roomy), *grid.shape[1:]))
 
 
 def standardise(

@@ -34,6 +34,11 @@ class Record:
             values = values.take(self.timeline.positions, axis=lead)
         return np.moveaxis(values, lead, lead + self.time_axis).astype(self.dtype)
 
+    def missing_cells(self) -> np.ndarray:
+        """Mark the missing cells of the caller's rows, as a table."""
+        missing = np.isnan(self.values).reshape(len(self.values), -1)
+        return missing if self.timeline is None else missing[self.timeline.positions]
+
 
 def is_instance(value: Any, module: str, *classes: str) -> bool:
     """Test for the classes of an optional library, without importing it."""
@@ -101,10 +106,14 @@ def check_features(estimator: BaseEstimator, X: Any, record: Record, reset: bool
     validate_data(estimator, named, skip_check_array=True, reset=reset)
     if reset:
         estimator._row_shape = shape
-    elif [n for n in shape if n > 1] != [n for n in estimator._row_shape if n > 1]:
+    check_row_shape(record.values, estimator._row_shape)
+
+
+def check_row_shape(values: np.ndarray, trained: tuple[int, ...]) -> None:
+    if [n for n in values.shape[1:] if n > 1] != [n for n in trained if n > 1]:
         raise ValueError(
-            f"X has shape {record.values.shape}, but the training data had shape "
-            f"{estimator._row_shape} after axis 0. Only axis 0 may differ; fit again."
+            f"X has shape {values.shape}, but the training data had shape {trained} after "
+            "axis 0. Only axis 0 may differ; fit again."
         )
 
 
@@ -131,7 +140,9 @@ def to_floats(X: Any, name: str, missing_values: Any = np.nan) -> tuple[np.ndarr
     )
     if isinstance(missing_values, int | float | np.number) and not np.isnan(missing_values):
         # Compare in the data's own precision, in which the marker was written.
-        mask = mask | (X == (X.dtype.type(missing_values) if X.dtype.kind == "f" else missing_values))
+        mask = mask | (
+            (X.dtype.type(missing_values) if X.dtype.kind == "f" else missing_values) == X
+        )
     values = np.where(mask, np.nan, X) if mask.any() else X
     return values.astype(float, copy=False), np.float32 if X.dtype == np.float32 else np.float64
 
@@ -151,8 +162,10 @@ def _from_objects(X: np.ndarray, name: str, missing_values: Any, mask: Any) -> n
     pd = sys.modules.get("pandas")
     cells = np.where(mask, None, X.astype(object)).ravel()
     for i, cell in enumerate(cells):
-        if isinstance(cell, str | bytes) and cell is not missing_values and not (
-            isinstance(missing_values, str) and cell == missing_values
+        if (
+            isinstance(cell, str | bytes)
+            and cell is not missing_values
+            and not (isinstance(missing_values, str) and cell == missing_values)
         ):
             row, *column = np.unravel_index(i, X.shape or (1,))
             where = f"row {row}" + (f", column {column[0]}" if column else "")

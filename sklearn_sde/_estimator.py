@@ -322,8 +322,14 @@ class SpectralDensityEstimator(BaseEstimator):
     def _reads_index(self) -> bool | str:
         return self.layout == "grid" and self.use_index
 
-    def _fit_array(self, values: np.ndarray, errors: np.ndarray | None, step: Step | None) -> Self:
-        """Fit validated values on a regular grid, and leave any warning to the caller."""
+    def _fit_array(
+        self,
+        values: np.ndarray,
+        errors: np.ndarray | None,
+        step: Step | None,
+        padded: Grid | None = None,
+    ) -> Self:
+        """Fit validated, regularly spaced values, and leave any warning to the caller."""
         n_observed = count_observed(values)
         self._set_geometry(values.shape, step)
         self.mean_, spread = _location_and_spread(values, errors, self.center)
@@ -331,30 +337,35 @@ class SpectralDensityEstimator(BaseEstimator):
         self._n_observed, self._constant = n_observed, not spread
         self._seed = check.draw_seed(self.random_state)
         values, errors = self._to_records(values, errors)
-        grid = Grid.around(self._window, self._periodic)
+        grid = padded or Grid.around(self._window, self._periodic)
         bars = None if errors is None else significant(errors / self._scale)
         data = Data(grid, (values - self.mean_) / self._scale, bars)
 
-        scales = {name: getattr(self, name) for name in Hyperpriors._fields}
-        tuned = tuple(name for name, value in scales.items() if value == "auto")
-        noise = self.noise_variance
-        settings = Settings(
-            Hyperpriors(**scales | dict.fromkeys(tuned, TYPICAL_SCALE)),
-            tuned,
-            None if noise is None else noise / self._scale**2,
-            self.lines,
-            self.solver,
-            self.method,
-            self.derivative,
-            self.max_iter,
-            self.tol,
-            self._seed,
-        )
         with single_threaded_blas(), progress(self.verbose, "round") as advance:
-            settings = replace(settings, report=lambda gain: advance(f"gained {gain:.3g} nats"))
+            settings = replace(
+                self._settings(),
+                align=padded is None,
+                report=lambda gain: advance(f"gained {gain:.3g} nats"),
+            )
             learn = flat_fit if self._constant or n_observed < FEWEST else fit_spectrum
             self._store(learn(data, settings))
         return self
+
+    def _settings(self) -> Settings:
+        scales = {name: getattr(self, name) for name in Hyperpriors._fields}
+        tuned = tuple(name for name, value in scales.items() if value == "auto")
+        return Settings(
+            hyper=Hyperpriors(**scales | dict.fromkeys(tuned, TYPICAL_SCALE)),
+            tuned=tuned,
+            noise=None if self.noise_variance is None else self.noise_variance / self._scale**2,
+            lines=self.lines,
+            solver=self.solver,
+            method=self.method,
+            derivative=self.derivative,
+            max_iter=self.max_iter,
+            tol=self.tol,
+            seed=self._seed,
+        )
 
     def _set_geometry(self, shape: tuple[int, ...], step: Step | None) -> None:
         """Decide which axes of X carry frequencies, with what spacing and periodicity."""
@@ -421,7 +432,9 @@ class SpectralDensityEstimator(BaseEstimator):
             grid.shape[0] * self._spacing[0]
         )
         learned = spectrum.noise * self._scale**2
-        self.noise_variance_ = float(learned if self.noise_variance is None else self.noise_variance)
+        self.noise_variance_ = float(
+            learned if self.noise_variance is None else self.noise_variance
+        )
         self.sigma_, self.mu_ = map(float, spectrum.hyper[:2])
         self.n_iter_ = len(fit.gains)
         self.converged_ = bool(fit.converged and fit.solves_converged)

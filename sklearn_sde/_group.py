@@ -1,29 +1,52 @@
 """The imputer's unit of work: columns that are modelled together, or one whole grid."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from statistics import mode
 from typing import NamedTuple
 
 import numpy as np
 
 from ._conditional import Conditional, standardise
 from ._core.coherence import Coherence, fit_coherence, related_groups, whitened_draw
-from ._estimator import SpectralDensityEstimator
+from ._core.grid import Grid
+from ._estimator import FEWEST, SpectralDensityEstimator
 from ._runtime import single_threaded_blas
 from ._time import Step
 from ._warp import Warp, choose_warp
 
+BATCH_CELLS = 2**16
+
 
 class Member(NamedTuple):
-    """A column, or a whole grid, with its fitted spectrum."""
+    """A column, or a whole grid, with its estimator."""
 
     estimator: SpectralDensityEstimator
     warp: Warp | None
     values: np.ndarray
     errors: np.ndarray | None
 
-    def records(self) -> tuple[np.ndarray, np.ndarray | None]:
+    def warped(self) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the values and errors as the estimator models them."""
-        return self.estimator._to_records(*_warped(self.warp, self.values, self.errors))
+        if self.warp is None:
+            return self.values, self.errors
+        if self.errors is None:
+            return self.warp.forward(self.values), None
+        errors = np.nan_to_num(self.errors * self.warp.slope(self.values))
+        return self.warp.forward(self.values), errors
+
+    def records(self) -> tuple[np.ndarray, np.ndarray | None]:
+        return self.estimator._to_records(*self.warped())
+
+    def is_informative(self) -> bool:
+        """Tell whether the member could say anything about another."""
+        return not self.estimator._constant and np.sum(~np.isnan(self.values)) >= FEWEST
+
+    def batches(self) -> Iterator[tuple[slice, "Member"]]:
+        """Split independent records into batches whose size does not depend on n_jobs."""
+        size = max(1, BATCH_CELLS // self.values[0].size)
+        for rows in (slice(i, i + size) for i in range(0, len(self.values), size)):
+            errors = None if self.errors is None else self.errors[rows]
+            yield rows, self._replace(values=self.values[rows], errors=errors)
 
 
 class Fill(NamedTuple):
@@ -34,32 +57,36 @@ class Fill(NamedTuple):
     converged: bool
 
 
-def fit_member(
-    estimator: SpectralDensityEstimator,
-    values: np.ndarray,
-    errors: np.ndarray | None,
-    step: Step | None,
-    power: str | None,
-) -> tuple[SpectralDensityEstimator, Warp | None]:
-    warp = Warp() if power == "log" else choose_warp(values) if power == "auto" else None
-    return estimator._fit_array(*_warped(warp, values, errors), step), warp
+def fit_member(member: Member, step: Step | None, choose: bool) -> Member:
+    """Fit a member's estimator; with `choose`, pick its warp first."""
+    warp = choose_warp(member.values) if choose else member.warp
+    member = member._replace(warp=warp)
+    member.estimator._fit_array(*member.warped(), step)
+    return member
 
 
 @single_threaded_blas()
 def find_groups(members: Sequence[Member], everything: bool, seed: int) -> list[np.ndarray]:
     """Return the positions of the members that should be modelled together."""
-    modes = []
+    grid, modes = _commonest_grid(members), []
     for i, member in enumerate(members):
-        data, spectra, *_ = standardise([member.estimator._model()], *member.records())
+        model = member.estimator._model()
+        model = model._replace(grid=grid, spectrum=model.grid.resample(model.spectrum, grid))
+        data, spectra, *_ = standardise([model], *member.records())
         modes.append(whitened_draw(data, spectra[0], seed + i))
     return related_groups(data.grid, np.array(modes), everything)
 
 
 @single_threaded_blas()
-def fit_group(members: Sequence[Member], seed: int) -> tuple[Coherence, bool]:
+def fit_group(members: Sequence[Member], seed: int) -> tuple[list[Member], Coherence, bool]:
+    """Return the members, now all on one grid, their coherence and whether it converged."""
+    grid = _commonest_grid(members)
+    for member in members:
+        if member.estimator._grid_shape != grid.shape:
+            member.estimator._fit_array(*member.warped(), member.estimator._step, grid)
     models = [member.estimator._model() for member in members]
     data, spectra, *_ = standardise(models, *_stack(members))
-    return fit_coherence(data, spectra, seed)
+    return list(members), *fit_coherence(data, spectra, seed)
 
 
 @single_threaded_blas()
@@ -115,14 +142,8 @@ def _widening(estimator: SpectralDensityEstimator) -> float:
     return float(np.sqrt((n + spent) / (n - spent)))
 
 
-def _warped(
-    warp: Warp | None, values: np.ndarray, errors: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray | None]:
-    if warp is None:
-        return values, errors
-    if errors is not None:
-        errors = np.nan_to_num(errors * warp.slope(values))
-    return warp.forward(values), errors
+def _commonest_grid(members: Sequence[Member]) -> Grid:
+    return Grid(mode(member.estimator._grid_shape for member in members))
 
 
 def _stack(members: Sequence[Member]) -> tuple[np.ndarray, np.ndarray | None]:

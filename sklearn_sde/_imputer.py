@@ -1,7 +1,7 @@
 """The transformer that fills gaps."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from copy import deepcopy
 from typing import Any, Self
 
@@ -10,21 +10,18 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin, clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils import Tags
-from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
 from . import _validation as check
 from ._conditional import warn_unsolved
-from ._containers import Record, check_features, is_instance, read
+from ._containers import Record, check_features, check_row_shape, read
 from ._core.coherence import Coherence
-from ._estimator import FEWEST, FORMAT_VERSION, SpectralDensityEstimator, count_observed
+from ._estimator import FORMAT_VERSION, SpectralDensityEstimator, count_observed
 from ._gaps import fillable, gap_limit
 from ._group import Member, fill_group, find_groups, fit_group, fit_member, score_group
-from ._runtime import progress
+from ._runtime import run_all
 from ._time import Step
 from ._warp import Warp
-
-BATCH_CELLS = 2**16  # independent records go to a worker in batches of about this size
 
 
 class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -175,20 +172,27 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator
         self : object
             The fitted imputer.
         """
-        template = self._check_params()
-        frozen = isinstance(self.estimator, FrozenEstimator)
-        record = self._read(X, errors, template._step if frozen else None)
+        self._check_params()
+        record = self._read(X, errors)
         check_features(self, X, record, reset=True)
         count_observed(record.values)
-        self._step = template._step if frozen and template._step else record.step
-        self.strategy_ = self._choose_strategy(record.values, template)
+        self.strategy_ = "grid" if self._is_grid(record.values) else "univariate"
+        self._step: Step | None = record.step or (self._template()._step if self._frozen else None)
         # Bad limits are reported before the fit, not after it.
-        self._wanted(record), self._bounds(record.values)
-        gappy = np.isnan(record.restore(record.values))
-        self._indicated = np.flatnonzero(gappy.reshape(len(gappy), -1).any(axis=0))
+        gap_limit(self.max_gap, self._step)
+        check.bounds(self.min_value, self.max_value, record.values.shape)
+
+        members = self._fit_members(record)
+        self.groups_ = self._fit_groups(members)
+        found = [members.get(i) for i in range(len(self._parts(record.values)))]
+        self.estimators_: list[Any] = [member and member.estimator for member in found]
+        self._warps: list[Any] = [member and member.warp and tuple(member.warp) for member in found]
+        self.warp_origins_ = np.array([warp[0] if warp else np.nan for warp in self._warps])
+        self._indicated = np.flatnonzero(record.missing_cells().any(axis=0))
         self._format_version = FORMAT_VERSION
-        self._fit_members(record, template, frozen)
-        self._fit_groups(record)
+        for i, member in () if self._frozen else members.items():
+            member.estimator._warn_about_fit(self._describe(i))
+        self._warn_empty(range(len(found)))
         return self
 
     def transform(self, X: ArrayLike, errors: ArrayLike | None = None) -> np.ndarray:
@@ -210,8 +214,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator
         filled = record.restore(self._fill(record, return_std=False)[0])
         if not self.add_indicator:
             return filled
-        missing = np.isnan(record.restore(record.values)).reshape(len(filled), -1)
-        return np.column_stack([filled, missing[:, self._indicated]])
+        return np.column_stack([filled, record.missing_cells()[:, self._indicated]])
 
     def fit_transform(
         self, X: ArrayLike, y: Any = None, errors: ArrayLike | None = None
@@ -280,11 +283,11 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator
             :meth:`fit` do not count, unless all were.
         """
         record = self._read_new(X, errors)
-        jobs = [(members, coherence) for _, members, coherence in self._jobs(record)]
+        jobs = [(members, coherence) for _, members, coherence in self._problems(record)]
         jobs = [job for job in jobs if not job[0][0].estimator._constant] or jobs
         scored = np.concatenate([m.values.ravel() for members, _ in jobs for m in members])
         n_observed = count_observed(scored)
-        totals, converged = zip(*self._map(score_group, jobs), strict=True)
+        totals, converged = zip(*run_all(score_group, jobs, self.n_jobs), strict=True)
         warn_unsolved(all(converged))
         return float(sum(totals) / n_observed)
 
@@ -316,37 +319,43 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "groups_")
 
-    def _check_params(self) -> SpectralDensityEstimator:
-        """Check what can be checked without data, and return the estimator to use."""
+    # Parameters and input
+
+    @property
+    def _frozen(self) -> bool:
+        return isinstance(self.estimator, FrozenEstimator)
+
+    def _template(self) -> SpectralDensityEstimator:
+        """Return the estimator to clone, or the fitted one if it is frozen."""
+        if self.estimator is None:
+            return SpectralDensityEstimator(random_state=self.random_state)
+        return self.estimator.estimator if self._frozen else self.estimator
+
+    def _check_params(self) -> None:
         check.check_option("strategy", self.strategy, "auto", "univariate", "multivariate", "grid")
         check.check_option("power", self.power, "auto", "log", None)
         for name in ("extrapolate", "sample_posterior", "add_indicator"):
             check.check_flag(name, getattr(self, name))
-        valid = self.n_jobs is None or (check.is_integer(self.n_jobs) and self.n_jobs != 0)
-        check.require(valid, "n_jobs", self.n_jobs, "None or an integer other than 0")
-        marker = self.missing_values
-        valid = check.is_number(marker) or isinstance(marker, str | None)
-        valid = valid or is_instance(marker, "pandas.api.typing", "NAType")
-        check.require(valid, "missing_values", marker, "one number, a string, None or pd.NA")
+        check.check_n_jobs(self.n_jobs)
+        check.check_marker(self.missing_values)
         check.check_verbose(self.verbose)
         template = self._template()
         expected = "a SpectralDensityEstimator, a fitted one in a FrozenEstimator, or None"
         valid = isinstance(template, SpectralDensityEstimator)
         check.require(valid, "estimator", self.estimator, expected)
         template._check_params()
-        if isinstance(self.estimator, FrozenEstimator):
+        if self._frozen:
             check_is_fitted(template)
-        return template
 
-    def _template(self) -> SpectralDensityEstimator:
-        if self.estimator is None:
-            return SpectralDensityEstimator(random_state=self.random_state)
-        frozen = isinstance(self.estimator, FrozenEstimator)
-        return self.estimator.estimator if frozen else self.estimator
-
-    def _read(self, X: ArrayLike, errors: ArrayLike | None, step: Step | None) -> Record:
-        use_index = self._template()._reads_index()
-        record = read(X, errors, use_index=use_index, step=step, missing_values=self.missing_values)
+    def _read(self, X: ArrayLike, errors: ArrayLike | None, step: Step | None = None) -> Record:
+        template = self._template()
+        record = read(
+            X,
+            errors,
+            use_index=template._reads_index(),
+            step=template._step if self._frozen and step is None else step,
+            missing_values=self.missing_values,
+        )
         if self.power == "log" and np.any(record.values <= 0):
             raise ValueError(
                 f"power='log' needs positive values, but X holds {np.nanmin(record.values)}. "
@@ -360,22 +369,80 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator
         check_features(self, X, record, reset=False)
         return record
 
-    def _choose_strategy(self, values: np.ndarray, template: SpectralDensityEstimator) -> str:
+    def _is_grid(self, values: np.ndarray) -> bool:
         if self.add_indicator and values.ndim > 2:
             raise ValueError(
-                f"add_indicator=True appends columns to a table, but X has shape "
+                "add_indicator=True appends columns to a table, but X has shape "
                 f"{values.shape}. Set add_indicator=False, and use np.isnan(X)."
             )
-        frozen = isinstance(self.estimator, FrozenEstimator)
-        is_field = frozen and len(template._window) > 1
-        whole = values.ndim > 2 or template.layout == "rows" or is_field
+        template = self._template()
+        is_field = values.ndim > 2 or (self._frozen and len(template._window) > 1)
+        if not is_field and template.layout == "grid":
+            return self.strategy == "grid"
         expected = "'grid' or 'auto' for a field, or with layout='rows'"
-        check.require(not whole or self.strategy in ("auto", "grid"), "strategy", self.strategy, expected)
-        return "grid" if whole or self.strategy == "grid" else "univariate"
+        check.require(self.strategy in ("auto", "grid"), "strategy", self.strategy, expected)
+        return True
+
+    def _gap_axis(self) -> int:
+        return int(self._template().layout == "rows")
+
+    def _wanted(self, values: np.ndarray, step: Step | None) -> np.ndarray:
+        """Mark the cells to fill."""
+        limit = gap_limit(self.max_gap, step)
+        return fillable(np.isnan(values), limit, self.extrapolate, self._gap_axis())
+
+    # Fitting
+
+    def _fit_members(self, record: Record) -> dict[int, Member]:
+        """Return the fitted members by position; an empty column has none."""
+        template, parts = self._template(), self._split(record)
+        warp = Warp() if self.power == "log" else None
+        if self._frozen:
+            check_row_shape(parts[0][0], template._row_shape)
+            fitted = deepcopy(template)
+            return {i: Member(fitted, warp, *part) for i, part in enumerate(parts)}
+        # A given noise level, or a mean of zero, refers to the values as they are.
+        choose = self.power == "auto" and self.strategy_ != "grid"
+        choose = choose and template.center and not template.noise_variance
+        if len(parts) == 1 and self.verbose:
+            template = clone(template).set_params(verbose=self.verbose)
+        jobs = {
+            i: (Member(clone(template), warp, *part), self._step, choose)
+            for i, part in enumerate(parts)
+            if not np.isnan(part[0]).all()
+        }
+        verbose = self.verbose if len(parts) > 1 else 0
+        members = run_all(fit_member, list(jobs.values()), self.n_jobs, verbose)
+        return dict(zip(jobs, members, strict=True))
+
+    def _fit_groups(self, members: dict[int, Member]) -> list[list[int]]:
+        """Find the columns that belong together, and fit their coherence."""
+        seed = check.draw_seed(self.random_state)
+        joinable = [i for i, member in members.items() if member.is_informative()]
+        joined = []
+        if self.strategy != "univariate" and len(joinable) > 1:
+            everything = self.strategy == "multivariate"
+            found = find_groups([members[i] for i in joinable], everything, seed)
+            joined = [[joinable[i] for i in group] for group in found if len(group) > 1]
+        jobs = [([members[i] for i in group], seed) for group in joined]
+        self._coherences = {}
+        for group, result in zip(joined, run_all(fit_group, jobs, self.n_jobs), strict=True):
+            refitted, coherence, converged = result
+            warn_unsolved(converged)
+            members.update(zip(group, refitted, strict=True))
+            self._coherences[group[0]] = tuple(coherence)
+            self.strategy_ = "multivariate"
+        return sorted(joined + [[i] for i in set(members).difference(*joined)])
+
+    # Applying the fit
 
     def _parts(self, array: np.ndarray) -> np.ndarray:
         """Return a view whose first axis runs over the entries of `estimators_`."""
-        return array[None] if self.strategy_ == "grid" or array.ndim == 1 else array[:, :].reshape(len(array), -1).T
+        return (
+            array[None]
+            if self.strategy_ == "grid" or array.ndim == 1
+            else array.reshape(len(array), -1).T
+        )
 
     def _split(self, record: Record) -> list[tuple[np.ndarray, np.ndarray | None]]:
         values = self._parts(record.values)
@@ -388,132 +455,49 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator
         names = getattr(self, "feature_names_in_", range(self.n_features_in_))
         return f"Column {names[position]!r}"
 
-    def _map(self, function: Any, jobs: list[Any]) -> Iterator[Any]:
-        n_jobs = self.n_jobs if len(jobs) > 1 else 1
-        return iter(Parallel(n_jobs)(delayed(function)(*job) for job in jobs))
-
-    def _fit_members(self, record: Record, template: SpectralDensityEstimator, frozen: bool) -> None:
-        parts = self._split(record)
-        fitted: dict[int, Any] = {}
-        if frozen:
-            check_features(template, None, Record(parts[0][0], None, None, float, 0), reset=False)
-            shared = deepcopy(template), Warp() if self.power == "log" else None
-            fitted = dict.fromkeys(range(len(parts)), shared)
-        else:
-            # A given noise level or mean refers to the values as they are.
-            literal = template.noise_variance or not template.center or self.strategy_ == "grid"
-            power = None if self.power == "auto" and literal else self.power
-            filled = [i for i, (values, _) in enumerate(parts) if not np.isnan(values).all()]
-            template = clone(template)
-            if len(filled) == 1:
-                template.set_params(verbose=self.verbose or template.verbose)
-            jobs = [(clone(template), *parts[i], self._step, power) for i in filled]
-            verbose = self.verbose * (len(jobs) > 1)
-            size = 16 if verbose else len(jobs)
-            with progress(verbose, "column", len(jobs)) as advance:
-                for start in range(0, len(jobs), size):
-                    results = self._map(fit_member, jobs[start : start + size])
-                    for i, result in zip(filled[start:], results, strict=False):
-                        fitted[i] = result
-                        result[0]._warn_about_fit(self._describe(i))
-                        advance(self._describe(i))
-        self.estimators_, warps = map(list, zip(*(fitted.get(i, (None, None)) for i in range(len(parts))), strict=True))
-        self._warps = [warp and tuple(warp) for warp in warps]
-        self.warp_origins_ = np.array([warp.origin if warp else np.nan for warp in warps])
-        self._warn_empty(np.ones(len(parts), bool))
-
-    def _fit_groups(self, record: Record) -> None:
-        members = self._members(record)
-        groups = [[i] for i in members]
-        joinable = [
-            i
-            for i, member in members.items()
-            if not member.estimator._constant and np.sum(~np.isnan(member.values)) >= FEWEST
-        ]
-        seed = check.draw_seed(self.random_state)
-        if self.strategy != "univariate" and len(joinable) > 1:
-            everything = self.strategy == "multivariate"
-            found = find_groups([members[i] for i in joinable], everything, seed)
-            alone = [group for group in groups if group[0] not in joinable]
-            groups = sorted(alone + [[joinable[i] for i in group] for group in found])
-        joined = [group for group in groups if len(group) > 1]
-        results = list(self._map(fit_group, [([members[i] for i in g], seed) for g in joined]))
-        warn_unsolved(all(converged for _, converged in results))
-        self._coherences = {g[0]: tuple(c) for g, (c, _) in zip(joined, results, strict=True)}
-        if joined:
-            self.strategy_ = "multivariate"
-        self.groups_ = groups
-
-    def _warn_empty(self, affected: np.ndarray) -> None:
-        for i in np.flatnonzero(affected):
+    def _warn_empty(self, positions: Iterable[int]) -> None:
+        for i in positions:
             if self.estimators_[i] is None:
                 warnings.warn(
                     f"{self._describe(i)} had no observed values in fit, so its gaps stay "
                     "NaN. Drop it, or fit on data in which it has values.",
-                    stacklevel=4,
+                    stacklevel=3,
                 )
 
-    def _members(self, record: Record) -> dict[int, Member]:
-        parts = zip(self.estimators_, self._warps, self._split(record), strict=True)
-        return {
-            i: Member(estimator, warp and Warp(*warp), *part)
-            for i, (estimator, warp, part) in enumerate(parts)
-            if estimator is not None
-        }
-
-    def _jobs(self, record: Record) -> Iterator[tuple[list[Any], list[Member], Coherence | None]]:
+    def _problems(self, record: Record) -> Iterator[tuple[Any, list[Member], Coherence | None]]:
         """Yield independent problems, each with its members' indices into `_parts`."""
-        members = self._members(record)
-        if members[self.groups_[0][0]].estimator.layout == "rows":
-            estimator, warp, values, errors = members[0]
-            size = max(1, BATCH_CELLS // values[0].size)
-            for rows in (slice(i, i + size) for i in range(0, len(values), size)):
-                bars = None if errors is None else errors[rows]
-                yield [(0, rows)], [Member(estimator, warp, values[rows], bars)], None
-            return
+        parts = self._split(record)
         for group in self.groups_:
-            coherence = self._coherences.get(group[0])
-            yield group, [members[i] for i in group], coherence and Coherence(*coherence)
-
-    def _wanted(self, record: Record) -> np.ndarray:
-        limit = gap_limit(self.max_gap, record.step or getattr(self, "_step", None))
-        return fillable(np.isnan(record.values), limit, self.extrapolate, self._gap_axis())
-
-    def _gap_axis(self) -> int:
-        return int(self._template().layout == "rows")
-
-    def _bounds(self, values: np.ndarray) -> list[np.ndarray]:
-        bounds = []
-        for name in ("min_value", "max_value"):
-            value = getattr(self, name)
-            bound = np.asarray(value)
-            valid = bound.dtype.kind in "iuf" and not np.isnan(bound).any()
-            valid = valid and bound.shape in ((), values.shape[1:] or (1,))
-            check.require(valid, name, value, "a number, or one for each column")
-            bounds.append(bound)
-        expected = f"at most max_value={self.max_value!r}"
-        check.require(np.all(bounds[0] <= bounds[1]), "min_value", self.min_value, expected)
-        return bounds
+            members = [
+                Member(self.estimators_[i], self._warps[i] and Warp(*self._warps[i]), *parts[i])
+                for i in group
+            ]
+            if self._template().layout == "rows":
+                yield from (([(0, rows)], [batch], None) for rows, batch in members[0].batches())
+            else:
+                coherence = self._coherences.get(group[0])
+                yield group, members, coherence and Coherence(*coherence)
 
     def _fill(self, record: Record, return_std: bool) -> list[np.ndarray]:
         """Return the filled grid, and its standard deviation if asked."""
-        mask = self._wanted(record)
+        mask = self._wanted(record.values, record.step or self._step)
         wanted = self._parts(mask)
-        self._warn_empty(wanted.reshape(len(wanted), -1).any(axis=1))
-        seed = check.draw_seed(self.random_state) if self.sample_posterior else None
+        self._warn_empty(i for i, cells in enumerate(wanted) if cells.any())
+        seed = check.draw_seed(self.random_state)
         places, jobs = [], []
-        for i, (indices, members, coherence) in enumerate(self._jobs(record)):
+        for i, (indices, members, coherence) in enumerate(self._problems(record)):
             cells = [wanted[index] for index in indices]
             if any(where.any() for where in cells):
                 places.append(indices)
-                jobs.append((members, coherence, cells, return_std, seed and seed + i))
-        filled = np.array(record.values, order="C")
-        std = np.where(np.isnan(filled), np.nan, 0) if return_std else None
-        for indices, fill in zip(places, self._map(fill_group, jobs), strict=True):
+                draw = seed + i if self.sample_posterior else None
+                jobs.append((members, coherence, cells, return_std, draw))
+        filled = record.values.copy()
+        results = [filled, np.where(np.isnan(filled), np.nan, 0)] if return_std else [filled]
+        for indices, fill in zip(places, run_all(fill_group, jobs, self.n_jobs), strict=True):
             warn_unsolved(fill.converged)
-            for index, values, spread in zip(indices, fill.values, fill.stds, strict=True):
-                self._parts(filled)[index][wanted[index]] = values
-                if std is not None:
-                    self._parts(std)[index][wanted[index]] = spread
-        np.clip(filled, *self._bounds(filled), out=filled, where=mask)
-        return [filled] if std is None else [filled, std]
+            for result, pieces in zip(results, (fill.values, fill.stds), strict=False):
+                for index, piece in zip(indices, pieces, strict=True):
+                    self._parts(result)[index][wanted[index]] = piece
+        bounds = check.bounds(self.min_value, self.max_value, filled.shape)
+        np.clip(filled, *bounds, out=filled, where=mask)
+        return results

@@ -1,4 +1,4 @@
-"""Threads and progress reports around a long computation."""
+"""Threads, workers and progress reports around a long computation."""
 
 import sys
 import threading
@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+from joblib import effective_n_jobs
+from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
@@ -31,9 +33,7 @@ def single_threaded_blas() -> Iterator[None]:
 
 
 @contextmanager
-def progress(
-    verbose: int, unit: str, total: int | None = None
-) -> Iterator[Callable[[str], None]]:
+def progress(verbose: int, unit: str, total: int | None = None) -> Iterator[Callable[[str], None]]:
     """Yield a function to call with a note after each step; it draws a bar if verbose."""
     if not verbose:
         yield lambda note: None
@@ -50,3 +50,20 @@ def progress(
             bar.update()
 
         yield advance
+
+
+def run_all(
+    function: Callable[..., Any], jobs: list[Any], n_jobs: int | None, verbose: int = 0
+) -> list[Any]:
+    """Call a function with each tuple of arguments, through joblib."""
+    if len(jobs) < 2:
+        return [function(*job) for job in jobs]
+    # Not every backend can hand results back one by one, so a bar moves by batches.
+    size = 4 * effective_n_jobs(n_jobs) if verbose else len(jobs)
+    results = []
+    with progress(verbose, "column", len(jobs)) as advance, Parallel(n_jobs) as parallel:
+        for start in range(0, len(jobs), size):
+            for result in parallel(delayed(function)(*job) for job in jobs[start : start + size]):
+                results.append(result)
+                advance(f"{len(results)} fitted")
+    return results

@@ -55,6 +55,30 @@ def check_verbose(value: Any) -> None:
         check_count("verbose", value, 0)
 
 
+def check_n_jobs(value: Any) -> None:
+    valid = value is None or (is_integer(value) and value != 0)
+    require(valid, "n_jobs", value, "None or an integer other than 0")
+
+
+def check_marker(value: Any) -> None:
+    valid = is_number(value) or isinstance(value, str | None) or type(value).__name__ == "NAType"
+    require(valid, "missing_values", value, "one number, a string, None or pd.NA")
+
+
+def bounds(min_value: Any, max_value: Any, shape: tuple[int, ...]) -> list[np.ndarray]:
+    """Return both bounds as arrays that broadcast to a shape."""
+    arrays = []
+    for name, value in (("min_value", min_value), ("max_value", max_value)):
+        bound = np.asarray(value)
+        valid = bound.dtype.kind in "iuf" and not np.isnan(bound).any()
+        valid = valid and bound.shape in ((), shape[1:] or (1,))
+        require(valid, name, value, "a number, or one for each column")
+        arrays.append(bound)
+    ordered = np.all(arrays[0] <= arrays[1])
+    require(ordered, "min_value", min_value, f"at most max_value={max_value!r}")
+    return arrays
+
+
 def per_axis(name: str, value: Any, n_axes: int) -> list[Any]:
     """Repeat a scalar for every axis, or check the length of a sequence."""
     if isinstance(value, str) or not np.iterable(value):

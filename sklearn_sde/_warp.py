@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-V = dict(offsets=(4.0, 2.0, 1.0), gain=0.03, nats=5.0, signs=(1.0, -1.0))
-MAX_VALUES = 2**15  # from which the warp is chosen
+OFFSETS = (4.0, 2.0)  # of the origin beyond the data, in standard deviations
+LEAST_GAIN = 0.03  # nats per value
+LEAST_NATS = 5.0  # in all, on top of that
+MAX_VALUES = 2**13  # from which the warp is chosen
 
 
 class Warp(NamedTuple):
@@ -62,9 +64,9 @@ def choose_warp(series: np.ndarray) -> Warp | None:
     close = np.diff(times) <= np.median(np.diff(times))
     middle = (known[1:] + known[:-1])[close] / 2
 
-    best, most = None, V["gain"] + V["nats"] / len(middle) - _log_innovation(known, close)
-    for sign in V["signs"]:
-        for offset in np.multiply(V["offsets"], spread):
+    best, most = None, LEAST_GAIN + LEAST_NATS / len(middle) - _log_innovation(known, close)
+    for sign in ends:
+        for offset in np.multiply(OFFSETS, spread):
             warp = Warp(float(ends[sign] - sign * offset), sign, float(offset / 2))
             likelihood = np.log(warp.slope(middle)).mean()
             likelihood -= _log_innovation(warp.forward(known), close)

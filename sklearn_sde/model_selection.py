@@ -61,12 +61,13 @@ def cross_validate_gaps(
     check.require(valid, "imputer", imputer, "a GaussianFieldImputer")
     check.check_count("n_repeats", n_repeats, 1)
     check.require(check.is_number(hide) and 0 < hide <= 0.5, "hide", hide, "above 0, at most 0.5")
-    template = imputer._check_params()
-    record = imputer._read(X, None, None)
+    check.check_n_jobs(n_jobs)
+    imputer._check_params()
+    record = imputer._read(X, None)
     values, axis = record.values, imputer._gap_axis()
     count_observed(values)
-    own_gaps = imputer._wanted(record)
-    is_table = values.ndim == 2 and imputer._choose_strategy(values, template) != "grid"
+    own_gaps = imputer._wanted(values, record.step)
+    is_table = values.ndim == 2 and not imputer._is_grid(values)
     width = values.shape[1] if is_table else 1
 
     # Below, time is axis 0 and the columns of the report are the last axis.

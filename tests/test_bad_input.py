@@ -53,7 +53,12 @@ BAD_PARAMETERS = {
 
 @pytest.mark.parametrize(
     ("cls", "name", "value"),
-    [(c, n, v) for c, params in BAD_PARAMETERS.items() for n, values in params.items() for v in values],
+    [
+        (c, n, v)
+        for c, params in BAD_PARAMETERS.items()
+        for n, values in params.items()
+        for v in values
+    ],
 )
 def test_invalid_parameter(cls, name, value, gappy):
     with pytest.raises(ValueError, match=f"{name} must be .*{re.escape(f'{name}={value!r}')}"):
@@ -81,7 +86,8 @@ def test_invalid_data(cls, X, message):
 
 
 @pytest.mark.parametrize(
-    ("errors", "message"), [(-1, "errors holds -1"), (np.nan, "errors holds nan"), ([1, 2], "shape")]
+    ("errors", "message"),
+    [(-1, "errors holds -1"), (np.nan, "errors holds nan"), ([1, 2], "shape")],
 )
 def test_invalid_error_bars(errors, message, gappy):
     with pytest.raises(ValueError, match=message):

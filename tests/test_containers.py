@@ -53,7 +53,8 @@ def test_float32_stays_float32(gappy):
 
 def test_a_frame_comes_back_with_its_labels_types_and_other_columns(gappy, y, hours):
     frame = pd.DataFrame(
-        {"a": gappy.astype("f4"), "site": "x", 3: pd.array(y[::-1] ** 2, "Float64"), "ok": True}, hours
+        {"a": gappy.astype("f4"), "site": "x", 3: pd.array(y[::-1] ** 2, "Float64"), "ok": True},
+        hours,
     )
     frame.attrs["source"] = "sensor"
     frame["count"] = np.arange(200) % 7
@@ -84,7 +85,8 @@ def test_a_data_array_keeps_its_metadata_with_time_on_any_axis(hours, rng):
     coordinates = {"time": hours[:30], "x": np.arange(5) * 2.0, "height": 2}
     array = xr.DataArray(values, coordinates, ("time", "y", "x"), "t2m", {"units": "K"})
     filled = fill_gaps(array.drop_isel(time=10).transpose("y", "time", "x"))
-    xr.testing.assert_identical(filled, array.copy(data=fill_gaps(values)).transpose("y", "time", "x"))
+    xr.testing.assert_identical(filled, array.transpose("y", "time", "x").copy(data=filled.data))
+    assert_allclose(filled.transpose("time", ...), fill_gaps(values), atol=1e-9)
 
 
 def test_optional_libraries_are_not_needed():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import autoregression, hide, rms, smooth_field
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import distance_transform_edt
 from skimage.restoration import inpaint_biharmonic
 
 from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator
@@ -49,8 +50,9 @@ def test_any_mask_is_filled_with_honest_error_bars(shape, kind, rng):
     gappy = hide(field, hidden)
     filled, std = GaussianFieldImputer(strategy="grid").fit(gappy).impute(gappy, return_std=True)
     assert_array_equal(filled[~hidden], field[~hidden])
-    assert rms((filled - field)[hidden]) < 0.6
-    assert 0.85 < np.mean((np.abs(filled - field) < 1.96 * std)[hidden])
+    _, nearest = distance_transform_edt(hidden, return_indices=True)
+    assert rms(filled - field) < 0.9 * rms(field[tuple(nearest)] - field)
+    assert np.mean((np.abs(filled - field) < 1.96 * std)[hidden]) > 0.85
     assert 0.7 < rms((filled - field)[hidden] / std[hidden]) < 1.35
 
 

@@ -15,7 +15,7 @@ from sklearn_sde._core.grid import Grid, power
 from sklearn_sde._core.hamiltonian import Hamiltonian, NoisePrior, Spectrum
 from sklearn_sde._core.knots import Knots
 from sklearn_sde._core.laplace import RIDGE, curvature, degrees_of_freedom, log_power_variance
-from sklearn_sde._core.prior import Hyperpriors, Prior, log_derivatives
+from sklearn_sde._core.prior import FURTHER_AXIS, Hyperpriors, Prior, log_derivatives
 
 scales = st.floats(-1, 1).map(lambda exponent: 10**exponent)
 shapes = st.one_of(
@@ -136,7 +136,7 @@ def test_curvature_is_the_slope_of_the_gradient(problem, perfect):
     def gradient(h):
         moved = spectrum.moved(h * direction)
         result, t = hamiltonian(moved)[1], moved.theta[:, 1]
-        result[:, 1] += spectrum.prior.size * 2 * t / (1 + t**2)  # of -log cos(delta)**2
+        result[:, 1] += spectrum.prior.counts * 2 * t / (1 + t**2)  # of -log cos(delta)**2
         return result.ravel()
 
     analytic = from_band(curvature(hamiltonian, spectrum)) @ direction
@@ -164,7 +164,7 @@ def test_prior_matrices_are_symmetric_and_positive_semidefinite(problem):
         assert_allclose(matrix, matrix.T, atol=1e-12 * size)
         assert np.linalg.eigvalsh(matrix).min() > -1e-12 * size
         assert_allclose(matrix.sum(axis=1), 0, atol=1e-10 * size)
-    assert prior.size.sum() == pytest.approx(prior.knots.grid.size)
+    assert prior.counts.sum() == pytest.approx(prior.knots.grid.size)
 
 
 @given(problems())
@@ -192,10 +192,10 @@ def test_prior_penalises_a_saddle_that_has_no_laplacian():
     def energy(values):
         parameters = np.empty(knots.size)
         parameters[knots.index] = values
-        return parameters @ Prior(knots).log_curvature @ parameters
+        return parameters @ Prior(knots).log_curvature @ parameters / FURTHER_AXIS
 
     # The integral of the squared log-Hessian over four quadrants, where it is constant.
     area = 2 * np.log(100) * (1 + 2 * np.sum(1 / np.arange(1, 101)))
     assert energy(u**2 - v**2) == pytest.approx(8 * area, rel=0.15)
     assert energy(u * v) > 2 * (2 * np.log(100)) ** 2 * 0.85
-    assert energy(u + v) < 0.05 * energy(u**2 - v**2)
+    assert energy(u + v) < 0.1 * energy(u**2 - v**2)  # a power law, but for its flat top

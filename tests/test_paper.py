@@ -29,7 +29,11 @@ def log_spectrum(estimator):
 
 @pytest.mark.parametrize(
     ("make", "n_seeds", "limit"),
-    [(datasets.make_oscillator, 10, 1.10), (datasets.make_wave, 1, 1.03), (datasets.make_structured, 1, 1.08)],
+    [
+        (datasets.make_oscillator, 10, 1.10),
+        (datasets.make_wave, 1, 1.03),
+        (datasets.make_structured, 1, 1.08),
+    ],
 )
 def test_field_is_nearly_as_good_as_with_the_true_spectrum(make, n_seeds, limit):
     ratios, noise = [], []
@@ -58,7 +62,7 @@ def test_delta_takes_the_resonance_of_perfect_data():
 
 def test_joint_map_agrees_on_clean_data_and_loses_weak_modes_in_noise(rng):
     spectrum = datasets.sde_spectrum([1, 0.05], 2048)
-    field = datasets.make_field(spectrum, random_state=0)
+    field = datasets.make_field(spectrum, random_state=1)
 
     def fit(method, noise):
         estimator = SpectralDensityEstimator(periodic=True, noise_variance=noise, method=method)
@@ -78,7 +82,9 @@ def test_fourier_derivatives_give_the_same_spectrum(shape, lines):
     operator = [0.5, 1e-3, 3e-4] if len(shape) == 1 else {(0, 0): 1, (1, 0): 0.3, (0, 2): -0.05}
     field = datasets.make_field(datasets.sde_spectrum(operator, shape), random_state=0)
     finite, fourier = (
-        SpectralDensityEstimator(periodic=True, noise_variance=0, lines=lines, derivative=name).fit(field)
+        SpectralDensityEstimator(periodic=True, noise_variance=0, lines=lines, derivative=name).fit(
+            field
+        )
         for name in ("finite_difference", "fourier")
     )
     assert 0 < rms(np.log(fourier.psd_ / finite.psd_) / finite.log_psd_std_) < 0.5

@@ -33,7 +33,7 @@ def table(rng):
 
 @pytest.fixture
 def small_sample(monkeypatch):
-    monkeypatch.setattr(_blockwise, "SAMPLE_CELLS", 2**14)
+    monkeypatch.setattr(_blockwise, "SAMPLE_CELLS", 2**16)
 
 
 @pytest.mark.parametrize("backend", ["loky", "threading"])
@@ -59,15 +59,15 @@ def test_imputer_and_search_run_on_a_cluster(client, table):
     assert_allclose(scores, expected[1])
 
 
-@pytest.mark.usefixtures("client", "small_sample")
+@pytest.mark.usefixtures("client")
 def test_blockwise_fill_matches_memory_without_seams(rng):
-    n = 120_000
+    n = 1_000_000
     x = 3 * cycle(n, 24) + cycle(n, 168) + 0.3 * autoregression(rng, n, 0.95)
     hidden = blocks(rng, n, 40)
-    seams = np.abs((np.arange(n) + 5000) % 10_000 - 5000) < 20
+    seams = np.abs((np.arange(n) + 100) % 2**18 - 100) < 20
     gappy = hide(x, hidden | seams)
-    lazy, lazy_std = fill_gaps(da.from_array(gappy, 10_000), return_std=True)
-    assert lazy.chunks == lazy_std.chunks == ((10_000,) * 12,)
+    lazy, lazy_std = fill_gaps(da.from_array(gappy, 2**17), return_std=True)
+    assert lazy.chunks == lazy_std.chunks == da.zeros(n, chunks=2**17).chunks
     filled, std = da.compute(lazy, lazy_std)
     expected, expected_std = fill_gaps(gappy, return_std=True)
     assert rms(filled - x) < 1.02 * rms(expected - x)
@@ -95,9 +95,9 @@ def test_work_does_not_grow_with_the_record():
 
 @pytest.mark.usefixtures("client", "small_sample")
 def test_lazy_data_array_honours_time_and_gap_rules():
-    values = smooth_field((1500, 24), 0).astype(np.float32)
+    values = smooth_field((4000, 24), 0).astype(np.float32)
     values[:3] = values[498:503, 2:9] = values[700] = values[990:1020, 5] = np.nan
-    time = pd.date_range("2020", periods=1500, freq="D")
+    time = pd.date_range("2020", periods=4000, freq="D")
     array = xr.DataArray(values.T, {"time": time}, ("x", "time"), "u", {"units": "m/s"})
     array = array.drop_isel(time=700)
     params = {"strategy": "grid", "max_gap": "10D", "extrapolate": False}

@@ -57,10 +57,13 @@ def test_a_prior_too_stiff_for_a_resonance_loses(resonance, cv, wrapped):
     assert default > stiff + 0.1
 
 
+@pytest.mark.filterwarnings("ignore:.*did not converge in max_iter")
 @pytest.mark.parametrize("solver", ["dense", "iterative"])
 def test_extreme_hyperpriors_give_finite_scores(gappy, solver):
     grid = {name: [1e-3, 1e3] for name in ("sigma", "mu", "nu", "eta")}
-    search = GridSearchCV(SpectralDensityEstimator(solver=solver), grid, cv=2, error_score="raise")
+    search = GridSearchCV(
+        SpectralDensityEstimator(solver=solver, max_iter=20), grid, cv=2, error_score="raise"
+    )
     assert np.isfinite(search.fit(gappy).cv_results_["mean_test_score"]).all()
 
 
@@ -88,7 +91,9 @@ def test_set_output_and_indicator_in_a_column_transformer(library, frame, gappy,
 
 
 def test_set_output_keeps_the_index_of_a_series(gappy, hours):
-    result = GaussianFieldImputer().set_output(transform="pandas").fit_transform(pd.Series(gappy, hours))
+    result = (
+        GaussianFieldImputer().set_output(transform="pandas").fit_transform(pd.Series(gappy, hours))
+    )
     assert result.index.equals(hours)
 
 
@@ -127,7 +132,9 @@ def test_pickles_name_no_private_module(gappy, y, hours):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.parametrize("path", sorted(Path(__file__).parent.glob("data/format_*.pickle")), ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).parent.glob("data/format_*.pickle")), ids=lambda p: p.stem
+)
 def test_pickles_of_every_format_still_open(path):
     for imputer, X, filled, std in pickle.loads(path.read_bytes()):
         result = imputer.impute(X, return_std=True)

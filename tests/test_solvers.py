@@ -92,7 +92,8 @@ def test_iterative_fit_ends_within_a_nat_of_the_dense_minimum(shape, rng):
     data = Data(grid, ((X - np.nanmean(X)) / np.nanstd(X))[None])
     settings = Settings(Hyperpriors(2, 2, np.pi / 2, 0.1), noise=0.02, solver="iterative")
     start, tangent, *_ = fit_spectrum(data, settings)
-    knots = start.knots
+    knots, grid = start.knots, start.knots.grid
+    data = data.on(grid)
     band = curvature_band(start, (knots.from_nodes @ tangent.fisher(start))[None])
     factor = linalg.BandedCholesky(band)
 
@@ -128,4 +129,4 @@ def test_an_unconverged_solve_is_reported(gappy, monkeypatch):
     with pytest.warns(ConvergenceWarning, match="noise_variance"):
         estimator.predict(gappy)
     with pytest.warns(ConvergenceWarning, match="noise_variance"):
-        assert not estimator.set_params(max_iter=2).fit(gappy).converged_
+        assert not estimator.set_params(max_iter=1).fit(gappy).converged_

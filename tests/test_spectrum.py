@@ -139,7 +139,9 @@ def test_a_broad_peak_in_a_short_record_loses_nothing_to_lines(rng):
     for _ in range(20):
         x, hidden = autoregression(rng, 250, 1.5, -0.75), blocks(rng, 250, 5)
         for lines, found in errors.items():
-            mean = SpectralDensityEstimator(lines=lines).fit(hide(x, hidden)).predict(hide(x, hidden))
+            mean = (
+                SpectralDensityEstimator(lines=lines).fit(hide(x, hidden)).predict(hide(x, hidden))
+            )
             found.append((mean - x)[hidden])
     assert rms(errors[True]) < 1.02 * rms(errors[False])
 

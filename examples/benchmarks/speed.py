@@ -147,7 +147,9 @@ def compare_with_peers():
     print(f"{'peer on 10000 points':30}{'its time / ours':>18}{'our error / its':>18}")
     for name, peer in [("celerite2", fill_with_celerite), ("statsmodels", fill_with_statsmodels)]:
         seconds, theirs = timed(lambda peer=peer: peer(gappy), 3)
-        print(f"{name:30}{seconds / ours:18.1f}{rmse(filled, x, hidden) / rmse(theirs, x, hidden):18.3f}")
+        print(
+            f"{name:30}{seconds / ours:18.1f}{rmse(filled, x, hidden) / rmse(theirs, x, hidden):18.3f}"
+        )
 
 
 CASES = {

@@ -11,7 +11,8 @@ from .data import Data
 from .grid import Grid
 from .iterative import IterativePosterior
 
-W = dict(rounds=12, widths=(np.inf, 8.0, 2.5, 0.7), noise=1.0, norm=True)
+MAX_ROUNDS = 100
+SMOOTHING = (np.inf, 8.0, 2.5, 0.7)  # widths, in bands, of ever finer averages
 MAX_GROUP = 128  # columns; the cost of a group grows with the cube of its size
 LEAST_EIGENVALUE = 1e-3  # keeps duplicated columns solvable
 
@@ -34,14 +35,14 @@ def fit_coherence(data: Data, spectra: np.ndarray, seed: int) -> tuple[Coherence
     # A pair of series is informative only where both are observed.
     seen = data.observed.sum(axis=0)
     overlap = np.mean(seen * (seen - 1.0)) / (n_series * (n_series - 1))
-    samples = np.diff(edges) * max(overlap, 1e-6) / W["noise"]
+    samples = np.diff(edges) * max(overlap, 1e-6)
     coherence = Coherence(starts, np.tile(np.eye(n_series, dtype=complex), (len(starts), 1, 1)))
     posterior, log_det = None, np.inf
-    for _ in range(W["rounds"]):
+    for _ in range(MAX_ROUNDS):
         covariance = coherence.covariance(grid, spectra)
         # The log determinant falls by twice what a round explains.
         log_det, previous = covariance.log_det(n_series), log_det
-        if previous - log_det < 0.003 * data.n_observed:
+        if previous - log_det < 0.005 * data.n_observed:
             break
         posterior = IterativePosterior(data, covariance, seed, 1e-3 * len(data.free), posterior)
         modes = covariance.whiten_each(posterior.mean)
@@ -119,7 +120,7 @@ def _shrink(scatter: np.ndarray, samples: np.ndarray) -> np.ndarray:
     identity = np.eye(n_series)
     distance = np.subtract.outer(np.arange(n_bands), np.arange(n_bands))
     estimate = np.broadcast_to(identity, scatter.shape)
-    for width in W["widths"]:
+    for width in SMOOTHING:
         kernel = np.exp(-0.5 * (distance / width) ** 2)
         weights = kernel * samples / (kernel @ samples)[:, None]
         average = np.tensordot(weights, scatter, 1)

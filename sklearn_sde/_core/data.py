@@ -14,9 +14,7 @@ class Data:
     same shape, and holds the standard error of each value.
     """
 
-    def __init__(
-        self, grid: Grid, values: np.ndarray, errors: np.ndarray | None = None
-    ) -> None:
+    def __init__(self, grid: Grid, values: np.ndarray, errors: np.ndarray | None = None) -> None:
         self.grid = grid
         self.shape = (len(values), *grid.shape)
         self.window = (..., *(slice(n) for n in values.shape[1:]))

@@ -10,19 +10,21 @@ from .covariance import Circulant
 from .data import Data
 from .grid import power
 from .hamiltonian import Hamiltonian, NoisePrior, Spectrum
-from .knots import Knots, nearest
-from .laplace import complexity, retune
-from .lines import LineSearch, Y
-from .optimize import descend
+from .knots import Knots
+from .laplace import retune
+from .lines import LineSearch
+from .optimize import Pace, descend
 from .posterior import Posterior
 from .prior import Hyperpriors, Prior
+from .selection import Moments, add_lines
 from .solvers import condition
-from .start import align_padding, carry_lines, periodogram, rough_levels
+from .start import align_padding, first_look
 
-Z = dict(quantile=0.1,split=.005,acc=2.0, np=300)
 # The least power, over the data's variance, that the solvers resolve.
 SERIES_FLOOR, FIELD_FLOOR = 1e-9, 1e-6
 JOINT_FLOOR = 1e-2  # over the noise level; the joint Hamiltonian is unbounded without
+NOISE_QUANTILE = 0.1  # of the total spectrum, which is taken as its white floor
+NOISE_PRECISION = 300.0  # with which the log noise level is held near that floor
 
 
 @dataclass(frozen=True)
@@ -33,10 +35,11 @@ class Settings:
     tuned: tuple[str, ...] = ()  # the hyperpriors that the evidence chooses
     noise: float | None = None
     lines: bool = True
+    align: bool = True  # whether the padding may change to suit the lines
     solver: str = "auto"
     method: str = "marginal"
     derivative: str = "finite_difference"
-    max_iter: int = 100
+    max_iter: int = 200
     tol: float = 0.005
     seed: int = 0
     report: Callable[[float], None] = lambda gain: None
@@ -53,21 +56,28 @@ class Fit(NamedTuple):
 
 
 def fit_spectrum(data: Data, settings: Settings) -> Fit:
-    """Learn the spectrum of standardised data."""
-    # The log likelihood itself scatters by about the root of the number of values.
-    goal = settings.tol * np.sqrt(data.n_observed)
-    searching = settings.lines and data.grid.ndim == 1
-    data = align_padding(data) if searching else data
-    search = LineSearch(data, settings.derivative) if searching else None
-    spectrum = _start(data, settings, search, goal)
-    if settings.method == "marginal" or settings.noise is None:
-        fit = _iterate(data, settings, search, spectrum, goal)
-        if settings.method == "marginal":
-            return fit
-        spectrum = fit.spectrum
-    noise, floor = spectrum.noise, max(spectrum.floor, JOINT_FLOOR * spectrum.noise)
+    """Learn the spectrum of standardised data. Its grid may have other padding."""
+    search, floor = None, SERIES_FLOOR if data.grid.ndim == 1 else FIELD_FLOOR
+    if settings.lines and data.grid.ndim == 1:
+        data = align_padding(data) if settings.align else data
+        search = LineSearch(data, settings.derivative)
+    knots, rough = first_look(data, search, floor)
+    tau = knots.from_nodes @ (rough.weight * np.log(rough.periodogram))
+    tau /= knots.from_nodes @ rough.weight
+    prior, theta = Prior(knots, settings.derivative), np.column_stack([tau, 0 * tau])
+    spectrum = Spectrum(prior, settings.hyper, theta, floor, settings.noise or 0.0)
+    spectrum = descend(rough, spectrum, 10 * _goal(data, settings))[0]
+
+    if settings.method == "marginal":
+        return _iterate(data, settings, search, spectrum)
+    if settings.noise is None:
+        spectrum = _iterate(data, replace(settings, method="marginal"), search, spectrum).spectrum
+    # The joint Hamiltonian is the perfect-data one of the field, so the noise stays out.
+    noise, floor = spectrum.noise, max(floor, JOINT_FLOOR * spectrum.noise)
     field = replace(spectrum, floor=floor, noise=0.0, noise_prior=None)
-    return _iterate(data, replace(settings, noise=noise), search, field, goal, joint=True)
+    fit = _iterate(data, replace(settings, noise=noise), search, field)
+    noisy = Hamiltonian(fit.hamiltonian.weight, fit.hamiltonian.periodogram + noise)
+    return fit._replace(spectrum=replace(fit.spectrum, noise=noise), hamiltonian=noisy)
 
 
 def flat_fit(data: Data, settings: Settings) -> Fit:
@@ -79,143 +89,71 @@ def flat_fit(data: Data, settings: Settings) -> Fit:
     return Fit(spectrum, Hamiltonian.tangent(spectrum, share, share), [0.0], True, True)
 
 
-def _start(data: Data, settings: Settings, search: LineSearch | None, goal: float) -> Spectrum:
-    """Fit the periodogram of the interpolated data."""
-    grid = data.grid
-    floor = SERIES_FLOOR if grid.ndim == 1 else FIELD_FLOOR
-    rough = periodogram(data)
-    lines = [peak.mode for peak in search.outstanding(rough, Y["obvious"], 32)] if search else []
-    if lines:
-        carry_lines(data, lines)
-        rough = periodogram(data)
-    prior = Prior(Knots(grid, lines), settings.derivative)
-    weight, level = rough_levels(data, prior.knots, rough + floor)
-    level = np.maximum(level, floor)
-    sums = prior.knots.from_nodes
-    tau = sums @ (weight * np.log(level)) / np.maximum(sums @ weight, 1e-12)
-    theta = np.column_stack([tau, np.zeros_like(tau)])
-    spectrum = Spectrum(prior, settings.hyper, theta, floor, settings.noise or 0.0)
-    return descend(Hamiltonian(weight, level), spectrum, 10 * goal)[0]
+def _goal(data: Data, settings: Settings) -> float:
+    # The log likelihood itself scatters by about the root of the number of values.
+    return settings.tol * float(np.sqrt(data.n_observed))
 
 
-def _iterate(
-    data: Data, settings: Settings, search: LineSearch | None, spectrum: Spectrum, goal: float, joint: bool = False
-) -> Fit:
-    """Solve for the field and minimise a tangent Hamiltonian, in turn, until no gain.
-
-    In a `joint` fit the spectrum is the field's alone, and the noise is the settings'.
-    """
-    extra_noise = (settings.noise or 0.0) * joint
+def _iterate(data: Data, settings: Settings, search: LineSearch | None, spectrum: Spectrum) -> Fit:
+    """Solve for the field and minimise a tangent Hamiltonian, in turn, until no gain."""
+    goal, gain, pace = _goal(data, settings), np.inf, Pace()
     posterior: Posterior | None = None
-    pace = _Pace()
     gains: list[float] = []
-    gain = np.inf
     while gain >= goal and len(gains) < settings.max_iter:
         # A solve need only be accurate beside what the round can gain.
         tolerance = max(goal / 4, min(0.01 * len(data.free), 0.02 * gain))
-        covariance = Circulant(data.grid, spectrum.total + extra_noise)
-        posterior = condition(
-            data, covariance, settings.solver, settings.seed, tolerance, posterior
-        )
-        if joint:
-            field = data.grid.forward(posterior.denoise(posterior.mean, extra_noise))
-            a = power(field).sum(axis=0) / spectrum.total
-            q = np.full(a.shape, float(len(field)))
-        else:
-            a, q = posterior.moments()
-
-        before, hamiltonian = spectrum, Hamiltonian.tangent(spectrum, a, q)
+        posterior, moments = _solve(data, settings, spectrum, tolerance, posterior)
+        hamiltonian = Hamiltonian.tangent(*moments)
         spectrum, gain = descend(hamiltonian, spectrum, goal / 10)
-        spectrum = pace.adjust(before, spectrum, hamiltonian)
+        spectrum = pace.adjust(moments.spectrum, spectrum, hamiltonian)
         for _ in range(3 if settings.tuned else 0):
             spectrum = retune(hamiltonian, spectrum, settings.tuned)
             spectrum, more = descend(hamiltonian, spectrum, goal / 10)
             gain += more
         if search is not None:
-            proposed = search.propose(a * before.total, q, spectrum)
-            spectrum, hamiltonian, more = _add_lines(
-                *proposed, spectrum, hamiltonian, before, a, q, goal / 10
+            spectrum, hamiltonian, more = add_lines(
+                search, moments, spectrum, hamiltonian, goal / 10
             )
             gain += more
-        unsplit = settings.noise is None and spectrum.noise_prior is None
-        if unsplit and gain < max(10 * goal, Z["split"] * data.n_observed):
-            whole = spectrum.on_nodes[1]
-            spectrum = descend(hamiltonian, _split_noise(spectrum, hamiltonian), goal / 10)[0]
-            gain += hamiltonian.weight @ np.log(spectrum.on_nodes[1] / whole) ** 2 / 4
+        floor_is_known = gain < max(10 * goal, 0.005 * data.n_observed)
+        if settings.noise is None and spectrum.noise_prior is None and floor_is_known:
+            spectrum, more = _split_noise(spectrum, hamiltonian, goal / 10)
+            gain += more
         gains.append(gain)
         settings.report(gain)
     assert posterior is not None
-    if joint:
-        settled = replace(spectrum, noise=extra_noise)
-        hamiltonian = replace(hamiltonian, periodogram=hamiltonian.periodogram + extra_noise)
-        spectrum = settled
     return Fit(spectrum, hamiltonian, gains, gain < goal, posterior.converged)
 
 
-class _Pace:
-    """Aitken's rule: lengthen the rounds' steps while they agree, shorten them if not."""
-
-    def __init__(self) -> None:
-        self._factor = 1.0
-        self._last: tuple[Knots, np.ndarray] | None = None
-
-    def adjust(self, before: Spectrum, after: Spectrum, hamiltonian: Hamiltonian) -> Spectrum:
-        step = np.log(after.on_nodes[1] / before.on_nodes[1]) * np.sqrt(hamiltonian.weight)
-        last, self._last = self._last, (after.knots, step)
-        if last is None or last[0] is not after.knots:
-            self._factor = 1.0
-            return after
-        change = last[1] - step
-        if (shrinking := last[1] @ change) > 0:
-            self._factor = np.clip(self._factor * shrinking / (change @ change), 0.1, Z["acc"])
-        # Far from the minimum the rounds are not linear, and a longer step is a risk.
-        move = after.theta - before.theta
-        extra = min(self._factor - 1, 1 / max(np.abs(move).max(), 1e-9))
-        return after.moved(extra * move)
+def _solve(
+    data: Data, settings: Settings, spectrum: Spectrum, tolerance: float, last: Posterior | None
+) -> tuple[Posterior, Moments]:
+    joint = settings.method == "joint"
+    noise = (settings.noise or 0.0) * joint
+    covariance = Circulant(data.grid, spectrum.total + noise)
+    posterior = condition(data, covariance, settings.solver, settings.seed, tolerance, last)
+    if not joint:
+        return posterior, Moments(spectrum, *posterior.moments())
+    # The likeliest field passes for perfect data.
+    field = data.grid.forward(posterior.denoise(posterior.mean, noise))
+    a = power(field).sum(axis=0) / spectrum.total
+    return posterior, Moments(spectrum, a, np.full(a.shape, float(len(field))))
 
 
-def _split_noise(spectrum: Spectrum, hamiltonian: Hamiltonian) -> Spectrum:
-    """Call the white floor of the spectrum noise.
+def _split_noise(
+    spectrum: Spectrum, hamiltonian: Hamiltonian, tolerance: float
+) -> tuple[Spectrum, float]:
+    """Call the white floor of the spectrum noise, and refit. Also return the change in nats.
 
     The likelihood cannot tell noise from a flat tail of P, so a prior holds it there.
     """
     total = spectrum.on_nodes[1]
     order = np.argsort(total)
     share = np.cumsum(hamiltonian.weight[order]) / hamiltonian.weight.sum()
-    noise = float(total[order[np.searchsorted(share, Z["quantile"])]])
+    noise = float(total[order[np.searchsorted(share, NOISE_QUANTILE)]])
     theta = spectrum.theta.copy()
-    theta[:, 0] += np.log(np.maximum(1 - noise * np.exp(-spectrum.log_power), 0.1))
-    return replace(spectrum, theta=theta, noise=noise, noise_prior=NoisePrior(noise, Z["np"]))
-
-
-def _add_lines(
-    alone: list[int],
-    comb: list[int],
-    spectrum: Spectrum,
-    hamiltonian: Hamiltonian,
-    before: Spectrum,
-    a: np.ndarray,
-    q: np.ndarray,
-    tolerance: float,
-) -> tuple[Spectrum, Hamiltonian, float]:
-    """Refit with knots at the proposed lines, and keep those that raise the evidence.
-
-    a and q were computed under the spectrum `before`. Also return the nats gained.
-    """
-    new = np.array(sorted(alone + comb), int)
-    while len(new):
-        knots = Knots(spectrum.knots.grid, [*spectrum.knots.lines, *new])
-        prior = Prior(knots, spectrum.prior.derivative)
-        finer, start = Hamiltonian.tangent(before.on(prior), a, q), spectrum.on(prior)
-        trial = descend(finer, start, tolerance)[0]
-        saved = finer.misfit(start.on_nodes[1]) - finer.misfit(trial.on_nodes[1])
-        # Each term of the evidence belongs to a frequency, and so to the nearest line.
-        k = np.concatenate([knots.nodes[0], knots.positive, spectrum.knots.positive])
-        terms = [saved, -complexity(finer, trial), complexity(hamiltonian, spectrum)]
-        evidence = np.bincount(nearest(new, k), np.concatenate(terms), len(new))
-        # A comb's teeth have passed their test together.
-        earned = (evidence > Y["margin"]) | np.isin(new, comb)
-        if earned.all():
-            return trial, finer, abs(float(saved.sum()))
-        new = new[earned]
-    return spectrum, hamiltonian, 0.0
+    theta[:, 0] += np.log(np.maximum(1 - noise * np.exp(-spectrum.log_power.clip(-100)), 0.1))
+    prior = NoisePrior(noise, NOISE_PRECISION)
+    start = replace(spectrum, theta=theta, noise=noise, noise_prior=prior)
+    split = descend(hamiltonian, start, tolerance)[0]
+    return split, float(hamiltonian.weight @ np.log(split.on_nodes[1] / total) ** 2 / 4)

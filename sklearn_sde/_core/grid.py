@@ -9,9 +9,6 @@ import numpy as np
 from scipy import fft, sparse
 
 
-PAD = {"p0": 1, "p1": 24}
-
-
 @dataclass(frozen=True)
 class Grid:
     """A periodic grid on the last axes of an array.
@@ -139,7 +136,7 @@ def power(z: np.ndarray) -> np.ndarray:
 def _padding(n: int, ndim: int) -> int:
     # Short axes are correlated from end to end; long ones have room to forget.
     if ndim == 1:
-        return max(8, min(int(PAD["p0"] * n), ceil(PAD["p1"] * sqrt(n)), 4096))
+        return max(8, min(n, ceil(24 * sqrt(n)), 4096))
     return max(2, ceil(min(n / 2, 3 * sqrt(n)) / (ndim - 1)))
 
 

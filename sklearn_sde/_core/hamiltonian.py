@@ -59,6 +59,11 @@ class Spectrum:
         """Return the same spectrum on the knots of another prior."""
         return replace(self, prior=prior, theta=prior.knots.adopt(self.knots, self.theta))
 
+    def without_delta(self) -> "Spectrum":
+        """Return the same spectrum with tau carrying all of it that is near a line."""
+        t = self.theta[:, 1] * (self.prior.size > self.prior.counts)
+        return self.moved(np.column_stack([t, -t]))
+
     def prior_energy(self) -> tuple[float, np.ndarray, float]:
         """Return the priors' energy, and its gradients in theta and in log noise."""
         t = self.theta[:, 1]

@@ -24,9 +24,7 @@ class Knots:
     `lines` are mode numbers along axis 0. `step` overrides the knots' spacing.
     """
 
-    def __init__(
-        self, grid: Grid, lines: Sequence[int] = (), step: float | None = None
-    ) -> None:
+    def __init__(self, grid: Grid, lines: Sequence[int] = (), step: float | None = None) -> None:
         self.grid = grid
         self.lines = np.array(sorted(lines), int)
         self.step = step or STEP
@@ -63,8 +61,7 @@ class Knots:
     @cached_property
     def _to_modes(self) -> list[sparse.csr_array]:
         return [
-            interpolation(nodes, self.grid.modes(axis))
-            for axis, nodes in enumerate(self.nodes)
+            interpolation(nodes, self.grid.modes(axis)) for axis, nodes in enumerate(self.nodes)
         ]
 
     @cached_property

@@ -112,9 +112,7 @@ def _correlation_lengths(kernel: np.ndarray) -> np.ndarray:
         line = np.moveaxis(kernel, axis, 0).reshape(n, -1)[: n // 2 + 1, 0]
         variograms.append(np.maximum.accumulate(line[0] - line))
     reference = max(v[min(2, len(v) - 1)] for v in variograms)
-    lengths = np.array(
-        [np.interp(reference, v, np.arange(len(v))) for v in variograms]
-    ).clip(1, 16)
+    lengths = np.array([np.interp(reference, v, np.arange(len(v))) for v in variograms]).clip(1, 16)
     return lengths / lengths.max()
 
 
@@ -159,9 +157,7 @@ def _stages(
     return strides, level, stage
 
 
-def _offsets(
-    strides: list[np.ndarray], lengths: np.ndarray, grid: Grid, count: int
-) -> np.ndarray:
+def _offsets(strides: list[np.ndarray], lengths: np.ndarray, grid: Grid, count: int) -> np.ndarray:
     """List where to look for neighbours on these lattices, nearest first."""
     ndim, sizes = grid.ndim, np.array(grid.shape)
     radius = max(1, int(3000 ** (1 / ndim)) // 2)

@@ -8,7 +8,8 @@ from scipy import sparse
 from .hamiltonian import Hamiltonian, Spectrum, curvature_band
 from .linalg import BandedCholesky, to_band
 
-TYPICAL_SCALE, TYPICAL_WEIGHT = 2.0, 0.5
+TYPICAL_SCALE = 2.0  # of sigma and mu, where the data have nothing to say
+TYPICAL_WEIGHT = 0.5  # of that value, in parameters
 RIDGE = 1e-4  # prior precision of each tau, which makes its flat prior a proper one
 
 
@@ -25,7 +26,7 @@ def curvature(hamiltonian: Hamiltonian, spectrum: Spectrum) -> np.ndarray:
     t = spectrum.theta[:, 1]
     pull = spectrum.prior.gradients(np.arctan(spectrum.theta), t, spectrum.hyper)[0][:, 1]
     band[0, 1::2] -= 2 * t / (1 + t**2) ** 2 * pull
-    band[0, 1::2] += 2 * spectrum.prior.size * (1 - t**2) / (1 + t**2) ** 2
+    band[0, 1::2] += 2 * spectrum.prior.counts * (1 - t**2) / (1 + t**2) ** 2
     return band
 
 
@@ -68,7 +69,9 @@ def complexity(hamiltonian: Hamiltonian, spectrum: Spectrum) -> np.ndarray:
     occam = _occam(hamiltonian, spectrum)
     tau, t = spectrum.theta.T
     energy = np.zeros(len(t))
-    for field, band in zip((tau, np.arctan(t), t), spectrum.prior.bands(spectrum.hyper), strict=True):
+    for field, band in zip(
+        (tau, np.arctan(t), t), spectrum.prior.bands(spectrum.hyper), strict=True
+    ):
         band[0] += 1e-12 * band[0] + 1e-9
         root = BandedCholesky(band).factor
         padded = np.append(field, np.zeros(len(root)))
@@ -77,9 +80,7 @@ def complexity(hamiltonian: Hamiltonian, spectrum: Spectrum) -> np.ndarray:
     return (energy + occam.reshape(-1, 2).sum(axis=1)) / 2
 
 
-def retune(
-    hamiltonian: Hamiltonian, spectrum: Spectrum, names: tuple[str, ...]
-) -> Spectrum:
+def retune(hamiltonian: Hamiltonian, spectrum: Spectrum, names: tuple[str, ...]) -> Spectrum:
     """Move "sigma", "mu" or both one step of MacKay's iteration up the evidence."""
     occam = _occam(hamiltonian, spectrum).sum()
     fields = {"sigma": spectrum.theta[:, 0], "mu": np.arctan(spectrum.theta[:, 1])}

@@ -9,10 +9,12 @@ from .data import Data
 from .grid import power
 from .hamiltonian import Spectrum
 
-Y = dict(hthr=3.0, extra=1.0, wide=12, margin=-1.0, cthr=2.0, dthr=3, g=5.0, obvious=100, clear=2, anchors=2)
 MAX_LINES = {"finite_difference": 400, "fourier": 12}  # the latter is dense in the knots
 MAX_DIVISOR = 8  # the fundamental of a comb may be this far below a strong line
 MAX_TEETH = 256
+SHARPNESS = 12  # a line's frequency over its width, at least
+TOOTH_GAIN = 4.0  # of a comb's typical tooth over the continuum
+COMB_EVIDENCE = 2.0  # nats; twice that if the fundamental is not the line itself
 
 
 class Peak(NamedTuple):
@@ -34,6 +36,7 @@ class LineSearch:
         # A line shows again at each offset at which the pattern of the gaps has power.
         self._window = power(data.grid.forward(data.observed[:64].astype(float))).sum(axis=0)
         self._tried: list[Peak] = []
+        self._combed = 0, 0  # lines after each of the last two searches
 
     def outstanding(self, periodogram: np.ndarray, threshold: float, lowest: int) -> list[Peak]:
         """Return the single modes that rise far above their neighbours, without a fit.
@@ -51,21 +54,24 @@ class LineSearch:
         """Return new lines that have yet to prove themselves, and those that have."""
         ratio = periodogram / spectrum.total / ndimage.uniform_filter1d(q, 33)
         ratio /= _baseline(ratio, self._n_records)
-        threshold = np.log(max(len(ratio) / self._resolution, 2)) + Y["extra"]
-        peaks = self._scan(ratio, float(q.mean()), threshold, len(ratio) // Y["wide"])
+        threshold = np.log(max(len(ratio) / self._resolution, 2)) + 1
+        peaks = self._scan(ratio, float(q.mean()), threshold, len(ratio) // SHARPNESS)
         taken = spectrum.knots.lines.tolist()
         doubtful = self._admit([peak for peak in peaks if self._is_fresh(peak)], peaks, taken)
         self._tried += doubtful
         proven = self._admit(self._spikes(spectrum), peaks, taken)
-        teeth = self._teeth(ratio, np.array(taken, int), periodogram[taken])
-        proven += self._admit([Peak(0, k, 1, ratio[k]) for k in teeth], peaks, taken)
+        # Each new line uncovers weaker teeth; once none has come, look only once more.
+        if len(taken) != self._combed[0]:
+            teeth = self._teeth(ratio, np.array(taken, int), periodogram[taken])
+            proven += self._admit([Peak(0, k, 1, ratio[k]) for k in teeth], peaks, taken)
+        self._combed = self._combed[1], len(taken)
         return [peak.mode for peak in doubtful], [peak.mode for peak in proven]
 
     def _admit(self, candidates: list[Peak], peaks: list[Peak], taken: list[int]) -> list[Peak]:
         """Add to `taken` the candidates that are not too close to, or echoes of, a line."""
         admitted = []
         for peak in candidates:
-            k, clearance = peak.mode, max(Y["clear"] * self._resolution, peak.width)
+            k, clearance = peak.mode, max(2 * self._resolution, peak.width)
             if len(taken) >= self._limit or k < 3 * self._resolution:
                 continue
             if taken and np.abs(np.subtract(taken, k)).min() <= clearance:
@@ -102,7 +108,7 @@ class LineSearch:
             least = threshold / samples
             hits = np.flatnonzero(level > 1 + max(least, np.sqrt(2 * least)))
             # A peak that is wide for its frequency is left to the smooth prior.
-            hits = hits[hits * stride >= (width - 1) * Y["wide"]]
+            hits = hits[hits * stride >= (width - 1) * SHARPNESS]
             gains = samples * (level[hits] - 1 - np.log(level[hits]))
             for i in np.argsort(-gains)[: min(4 * self._limit, np.sum(gains > threshold))]:
                 start = hits[i] * stride
@@ -135,9 +141,9 @@ class LineSearch:
         """Return the raised teeth of the combs that run through the strongest lines."""
         ratio = ratio.copy()
         ratio[lines] = np.inf
-        least = 1 + (Y["hthr"] - 1) / np.sqrt(self._n_records)
+        least = 1 + 1 / np.sqrt(self._n_records)
         teeth: set[int] = set()
-        for anchor in lines[np.argsort(-strength)[:Y["anchors"]]]:
+        for anchor in lines[np.argsort(-strength)[:3]]:
             for divisor in range(1, min(MAX_DIVISOR, int(anchor / 3 / self._resolution)) + 1):
                 comb = self._comb(ratio, anchor, divisor)
                 teeth.update(comb[ratio[comb] > least].tolist())
@@ -152,16 +158,17 @@ class LineSearch:
             return orders
         bases = (anchor + np.linspace(-0.7, 0.7, 29)) / divisor
         modes = np.minimum(bases[:, None] * orders + 0.5, len(ratio) - 1).astype(int)
-        # The odds for a comb, half of whose teeth raise the ratio sixfold.
-        g = Y["g"]
-        raised = self._n_records * (ratio.take(modes) * (g / (1 + g)) - np.log1p(g))
+        # The odds for a comb, only half of whose teeth are raised.
+        raised = self._n_records * (
+            ratio.take(modes) * (1 - 1 / (1 + TOOTH_GAIN)) - np.log1p(TOOTH_GAIN)
+        )
         odds = np.cumsum(np.log(0.5 + 0.5 * np.exp(np.minimum(raised, 4))), axis=1)
         # Average over the fundamental and the length, with short combs likelier.
         lengths = np.arange(1, len(orders) + 1)
         odds -= np.log(len(bases) * lengths * (lengths + 1))
         base, last = np.unravel_index(odds.argmax(), odds.shape)
         evidence = odds[base, last] + np.log(np.exp(odds - odds[base, last]).sum())
-        return modes[base, : last + 1 if evidence > Y["cthr"] + Y["dthr"] * (divisor > 1) else 0]
+        return modes[base, : last + 1 if evidence > COMB_EVIDENCE * min(divisor, 2) else 0]
 
 
 def _baseline(ratio: np.ndarray, n_records: int) -> np.ndarray:

@@ -1,15 +1,15 @@
 """Preconditioned L-BFGS on a Hamiltonian."""
 
 import numpy as np
-from scipy.optimize import OptimizeResult, minimize
+from scipy.optimize import minimize
 
 from .hamiltonian import Hamiltonian, Spectrum, curvature_band
+from .knots import Knots
 from .linalg import BandedCholesky
 
 MAX_RESTARTS = 30
 STEPS_PER_RESTART = 12
 DAMPING = 1e-3  # added curvature, which bounds the steps that nothing else constrains
-COUNT = [0, 0]
 
 
 def descend(
@@ -26,6 +26,27 @@ def descend(
         if settled or gain < tolerance:
             break
     return spectrum, gained
+
+
+class Pace:
+    """Aitken's rule for the outer rounds: longer steps while they agree, else shorter."""
+
+    def __init__(self) -> None:
+        self._factor = 1.0
+        self._last: tuple[Knots, np.ndarray] | None = None
+
+    def adjust(self, before: Spectrum, after: Spectrum, hamiltonian: Hamiltonian) -> Spectrum:
+        step = np.log(after.on_nodes[1] / before.on_nodes[1]) * np.sqrt(hamiltonian.weight)
+        last, self._last = self._last, (after.knots, step)
+        if last is None or last[0] is not after.knots:
+            self._factor = 1.0
+            return after
+        change = last[1] - step
+        if (shrinking := last[1] @ change) > 0:
+            self._factor = np.clip(self._factor * shrinking / (change @ change), 0.1, 2)
+        # Far from the minimum the rounds are not linear, and a much longer step is a risk.
+        move = after.theta - before.theta
+        return after.moved(min(self._factor - 1, 1 / max(np.abs(move).max(), 1e-9)) * move)
 
 
 def _run(
@@ -46,12 +67,10 @@ def _run(
         corner = np.sqrt(max(own - border @ border, 1e-3 * own))
 
     def evaluate(spectrum: Spectrum) -> tuple[float, np.ndarray]:
-        COUNT[0] += 1
         value, gradient, noise_gradient = hamiltonian(spectrum)
         white = factor.solve_factor(gradient.ravel())
         return value, np.append(white, (noise_gradient - border @ white) / corner)
 
-    COUNT[1] += 1
     initial, gradient = evaluate(start)
     # SciPy's first step has length 1; in these units that is Newton's step.
     unit = float(np.linalg.norm(gradient))
@@ -68,7 +87,11 @@ def _run(
         return (value - initial) / unit**2, slope / unit
 
     far = excess.max() > 4
-    options = {"maxiter": 3 if far else STEPS_PER_RESTART, "ftol": tolerance / unit**2 / 4, "gtol": 0}
+    options = {
+        "maxiter": 3 if far else STEPS_PER_RESTART,
+        "ftol": tolerance / unit**2 / 4,
+        "gtol": 0,
+    }
     result = minimize(
         objective, np.zeros(len(gradient)), jac=True, method="L-BFGS-B", options=options
     )

@@ -10,10 +10,15 @@ from .derivatives import DERIVATIVES
 from .knots import Knots, interpolation, kron
 from .linalg import to_band
 
-X = dict(stiff=1.5, sym=16, reach=30, x0=4, cap=10, p=0, base=1)
-LINE_STIFFNESS = 1.5  # weight of the log-curvature near a line; elsewhere it is 1
+# Integrating over the other axes makes a field's prior so stiff that a small field comes
+# out white. This weight for each further axis turns the integral into about an average.
+FURTHER_AXIS = 0.15
+LINE_STIFFNESS = 3.0  # weight of the log-curvature near a line; elsewhere it is 1
+LINE_WIDTH = 3.0  # modes at which the usual profile of a line meets the continuum
+LINE_PRECISION = 0.1  # of the log height of that profile
+LINE_DELTA = 100.0  # weight of the size of delta near a line, which tau carries
 SYMMETRY = 16.0  # weight of the difference between a line's two flanks
-FLANK = 30  # modes over which the flanks are compared
+FLANK = 30  # modes on either side of a line to which profile and symmetry apply
 # Near pi / 2, a smooth delta leaves t free to follow every mode's chance power. In place
 # of the paper's cutoff, t gets this share of the eta term.
 T_STIFFNESS = 0.1
@@ -39,6 +44,7 @@ class Prior:
     def __init__(self, knots: Knots, derivative: str = "finite_difference") -> None:
         self.knots = knots
         self.derivative = derivative
+        self._weight = FURTHER_AXIS ** (knots.grid.ndim - 1)
         axes = range(knots.grid.ndim)
         measure, slope, bend, plain = zip(
             *(_axis_forms(knots, axis, derivative) for axis in axes), strict=True
@@ -51,12 +57,15 @@ class Prior:
         mixed = [2 * product({i: slope[i], j: slope[j]}) for i, j in combinations(axes, 2)]
         self.log_curvature = self._fold(pure + mixed)
         self.curvature = self._fold([product({i: plain[i]}) for i in axes])
-        self.size = knots.from_nodes @ knots.node_counts
+        self.counts = knots.from_nodes @ knots.node_counts
+        self.size = self.counts.copy()
+        if len(knots.lines):
+            self.size[knots.positive > knots.lines[0] / 2] *= LINE_DELTA
         self._bands = to_band(self.log_curvature), to_band(self.curvature)
 
     def _fold(self, terms: list[sparse.csr_array]) -> sparse.csr_array:
         mirror = self.knots.mirror
-        return (mirror.T @ sum(terms[1:], terms[0]) @ mirror).tocsr()
+        return (mirror.T @ sum(terms[1:], terms[0]) @ mirror).tocsr() * self._weight
 
     def gradients(
         self, fields: np.ndarray, t: np.ndarray, hyper: Hyperpriors
@@ -65,7 +74,7 @@ class Prior:
         plain = self.curvature @ np.column_stack([fields, t]) / hyper.eta**2
         result = self.log_curvature @ fields / (hyper.sigma**2, hyper.mu**2) + plain[:, :2]
         result[:, 1] += self.size * fields[:, 1] / hyper.nu**2
-        return result, T_STIFFNESS * plain[:, 2]
+        return result, T_STIFFNESS / self._weight * plain[:, 2]
 
     def bands(self, hyper: Hyperpriors) -> np.ndarray:
         """Return the prior precisions of tau, delta and t, as three band matrices."""
@@ -75,7 +84,7 @@ class Prior:
         bands[0, : len(log)] += log / hyper.sigma**2
         bands[1, : len(log)] += log / hyper.mu**2
         bands[1, 0] += self.size / hyper.nu**2
-        bands[2] *= T_STIFFNESS
+        bands[2] *= T_STIFFNESS / self._weight
         return bands
 
 
@@ -96,15 +105,46 @@ def _axis_forms(knots: Knots, axis: int, derivative: str) -> tuple[sparse.sparra
     dk = np.gradient(k)
     dlog = dk / np.maximum(np.abs(x), 1)
     log_first, log_second, second = log_derivatives(k, x, derivative)
-    bend = _square(log_second, (dlog * np.where(near_line, X["stiff"] * np.clip(np.abs(x) / X["x0"], 1, X["cap"]) ** X["p"], X["base"]))[1:-1])
+    weights = (dlog * np.where(near_line, LINE_STIFFNESS, 1))[1:-1]
+    bend = _square(log_second, weights)
     if near_line.any():
-        # Without this term the continuum could step up or down at every line.
-        outer = near_line & (x * k > 0) & (np.abs(x) > 1.5) & (np.abs(x) <= X["reach"])
-        outer &= np.abs(np.interp(k - 2 * x, k, k - x) - (k - x)) < 1e-6
-        skew = interpolation(k, k[outer]) - interpolation(k, (k - 2 * x)[outer])
-        bend = bend + _square(skew, X["sym"] * dlog[outer])
+        flank = near_line & (np.abs(x) <= FLANK)
+        profile = _profile(k, x, flank, log_second, weights)
+        bend = bend - profile.T @ profile + _asymmetry(k, x, flank, dlog)
     slope = _square(log_first, dlog[1:-1]) if knots.grid.ndim > 1 else None
     return sparse.diags_array(dlog), slope, bend, _square(second, (dk * ~near_line)[1:-1])
+
+
+def _profile(
+    k: np.ndarray,
+    x: np.ndarray,
+    flank: np.ndarray,
+    log_second: sparse.csr_array,
+    weights: np.ndarray,
+) -> sparse.csr_array:
+    """Return, for each line, the curvature that a Lorentzian of any height explains.
+
+    Taking its square off the prior integrates the height out. The line then stands on
+    the continuum nearly for free, and the continuum can stay stiff.
+    """
+    shape = np.log1p(LINE_WIDTH**2 / (x**2 + 0.25))
+    rows = np.flatnonzero(flank[1:-1])
+    line = np.unique(np.rint(k - x)[1:-1][rows], return_inverse=True)[1]
+    bend = (log_second @ (shape / shape.max()))[rows]
+    norm = np.sqrt(np.bincount(line, weights[rows] * bend**2) + LINE_PRECISION)
+    entries = weights[rows] * bend / norm[line], (line, rows)
+    return sparse.csr_array(entries, shape=(len(norm), len(weights))) @ log_second
+
+
+def _asymmetry(
+    k: np.ndarray, x: np.ndarray, flank: np.ndarray, dlog: np.ndarray
+) -> sparse.csr_array:
+    """Return the form that keeps the continuum from stepping up or down at a line."""
+    mirrored = k - 2 * x
+    outer = flank & (x * k > 0) & (np.abs(x) > 1.5)
+    outer &= np.abs(np.interp(mirrored, k, k - x) - (k - x)) < 1e-6  # nearest the same line
+    skew = interpolation(k, k[outer]) - interpolation(k, mirrored[outer])
+    return _square(skew, SYMMETRY * dlog[outer])
 
 
 def _square(matrix: sparse.csr_array, weights: np.ndarray) -> sparse.csr_array:

@@ -5,15 +5,11 @@ from scipy import fft
 
 from .data import Data
 from .grid import Grid, power
+from .hamiltonian import Hamiltonian
 from .knots import Knots
 from .lines import LineSearch
 
-A = dict(align=True, bridge=True, hint=2.0)
-
-
-def periodogram(data: Data) -> np.ndarray:
-    """Return the mean power of the records' `guess` in each mode."""
-    return power(data.grid.forward(data.guess)).mean(axis=0)
+OBVIOUS = 50.0  # nats; a line this strong needs no further proof
 
 
 def align_padding(data: Data) -> Data:
@@ -23,17 +19,18 @@ def align_padding(data: Data) -> Data:
     many modes, each with an amplitude of its own to estimate.
     """
     length, n = data.values[data.window].shape[-1], data.grid.size
-    if n == length or not A["align"]:
+    if n == length:
         return data
-    spectrum = periodogram(data)
-    peaks = LineSearch(data).outstanding(spectrum, np.log(length) - A["hint"], lowest=8)[:8]
+    periodogram = _periodogram(data)
+    # A false peak does no harm here, since any length is valid.
+    peaks = LineSearch(data).outstanding(periodogram, max(np.log(length) - 2, 1), lowest=8)[:8]
     if not peaks:
         return data
     # A cycle's amplitude in the nearest modes is a sinc of their distance from it.
     steps, shifts = np.arange(-1, 2), np.linspace(-0.6, 0.6, 241)
     shapes = np.abs(np.sinc((steps - shifts[:, None]) * length / n))
     modes = np.array([peak.mode for peak in peaks])
-    amplitudes = np.sqrt(spectrum.take(modes[:, None] + steps, mode="clip"))
+    amplitudes = np.sqrt(periodogram.take(modes[:, None] + steps, mode="clip"))
     match = amplitudes @ shapes.T / np.linalg.norm(shapes, axis=1)
     frequencies = (modes + shifts[match.argmax(axis=1)]) / n
 
@@ -45,19 +42,25 @@ def align_padding(data: Data) -> Data:
     return data.on(Grid((sizes[spread.sum(axis=1).argmin()],)))
 
 
-def carry_lines(data: Data, lines: list[int]) -> None:
-    """Improve the data's `guess` by running these cycles on through the gaps."""
-    if not A["bridge"]:
-        return
-    gain = np.zeros(data.grid.half_shape)
-    gain[lines] = data.values.size / data.n_observed
-    cycles = data.grid.filter(data.values, gain)
-    data.guess = cycles + data.interpolate(data.values - cycles)
+def first_look(data: Data, search: LineSearch | None, floor: float) -> tuple[Knots, Hamiltonian]:
+    """Return knots with the obvious lines, and a Hamiltonian of the interpolated data.
 
-
-def rough_levels(data: Data, knots: Knots, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the number of observed modes at each node, and their mean power."""
-    share = data.n_observed / data.values.size
-    level = knots.gather(power) / np.maximum(knots.node_counts, 1e-12)
+    The data's `guess` is improved by running those lines on through the gaps.
+    """
+    periodogram, share = _periodogram(data), data.n_observed / data.values.size
+    peaks = search.outstanding(periodogram, OBVIOUS, lowest=32) if search else []
+    knots = Knots(data.grid, [peak.mode for peak in peaks])
+    if peaks:
+        gain = np.zeros(data.grid.half_shape)
+        gain[knots.lines] = 1 / share
+        cycles = data.grid.filter(data.values, gain)
+        data.guess = cycles + data.interpolate(data.values - cycles)
+        periodogram = _periodogram(data)
+    counts = np.maximum(knots.node_counts, 1e-12)
     # Straight lines keep all of the lowest modes' power, and about `share` of the rest.
-    return knots.node_counts * share * len(data.values), level / np.sqrt(share)
+    level = knots.gather(periodogram) / counts / np.sqrt(share) + floor
+    return knots, Hamiltonian(counts * share * len(data.values), level)
+
+
+def _periodogram(data: Data) -> np.ndarray:
+    return power(data.grid.forward(data.guess)).mean(axis=0)

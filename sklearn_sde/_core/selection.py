@@ -1,0 +1,57 @@
+"""Which of the proposed lines earn their place by the evidence."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .hamiltonian import Hamiltonian, Spectrum
+from .knots import Knots, nearest
+from .laplace import complexity
+from .lines import LineSearch
+from .optimize import descend
+from .prior import Prior
+
+# Gaps and padding spread a line's gain over modes that the tangent Hamiltonian takes as
+# independent, so it understates the evidence by some nats.
+ALLOWANCE = 1.0
+
+
+class Moments(NamedTuple):
+    """a and q, with the spectrum under which they were computed."""
+
+    spectrum: Spectrum
+    a: np.ndarray
+    q: np.ndarray
+
+
+def add_lines(
+    search: LineSearch,
+    moments: Moments,
+    spectrum: Spectrum,
+    hamiltonian: Hamiltonian,
+    tolerance: float,
+) -> tuple[Spectrum, Hamiltonian, float]:
+    """Refit with knots at new lines, and keep those that raise the evidence.
+
+    `spectrum` minimises `hamiltonian`. Return both anew, and the nats gained.
+    """
+    before, a, q = moments
+    doubtful, proven = search.propose(a * before.total, q, spectrum)
+    new = np.array(sorted(doubtful + proven), int)
+    while len(new):
+        knots = Knots(spectrum.knots.grid, [*spectrum.knots.lines, *new])
+        prior = Prior(knots, spectrum.prior.derivative)
+        finer, start = Hamiltonian.tangent(before.on(prior), a, q), spectrum.on(prior)
+        # Near a line tau does the work, and takes over what delta had done.
+        trial = descend(finer, start.without_delta(), tolerance)[0]
+        saved = finer.misfit(start.on_nodes[1]) - finer.misfit(trial.on_nodes[1])
+        earned = np.isin(new, proven)
+        if not earned.all():
+            # Each term of the evidence belongs to a frequency, and so to the nearest line.
+            k = np.concatenate([knots.nodes[0], knots.positive, spectrum.knots.positive])
+            terms = [saved, -complexity(finer, trial), complexity(hamiltonian, spectrum)]
+            earned |= np.bincount(nearest(new, k), np.concatenate(terms), len(new)) > -ALLOWANCE
+        if earned.all():
+            return trial, finer, abs(float(saved.sum()))
+        new = new[earned]
+    return spectrum, hamiltonian, 0.0
