@@ -58,7 +58,7 @@ def fill_blockwise(imputer: GaussianFieldImputer, array: Any, return_std: bool) 
 
 
 def _fill_block(block: np.ndarray, imputer: GaussianFieldImputer, return_std: bool) -> np.ndarray:
-    result = imputer.impute(block[..., 0], return_std)
+    result: Any = imputer.impute(block[..., 0], return_std)
     return np.stack(result if return_std else [result], axis=-1)
 
 

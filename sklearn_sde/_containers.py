@@ -2,7 +2,7 @@
 
 import sys
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -76,7 +76,7 @@ def read(
             f"X contains infinity or a value too large: {values[tuple(cell)]} at {cell}. "
             "Replace it with NaN to have it filled, or rescale X."
         )
-    axis, index = time_axis_of(X) if use_index else (0, None)
+    axis, index = time_axis_of(X) if use_index else (0, cast(Any, None))
     timeline = read_timeline(index, use_index, step)
 
     def place(array: np.ndarray) -> np.ndarray:
@@ -160,7 +160,8 @@ def _from_objects(X: np.ndarray, name: str, missing_values: Any, mask: Any) -> n
             f"{name} holds times ({X.dtype}), not numbers. Make them the index, or drop them."
         )
     pd = sys.modules.get("pandas")
-    cells = np.where(mask, None, X.astype(object)).ravel()
+    cells = X.astype(object).ravel()
+    cells[np.broadcast_to(mask, X.shape).ravel()] = None
     for i, cell in enumerate(cells):
         if (
             isinstance(cell, str | bytes)

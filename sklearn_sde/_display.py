@@ -144,9 +144,10 @@ class SpectrumDisplay:
         lines = np.asarray(self.line_frequencies)
         heights = np.interp(lines, f, psd) if len(lines) else lines
         for i in np.sort(np.argsort(-heights)[:MAX_LABELS]):
-            style = {"textcoords": "offset points", "rotation": 45, "fontsize": "small"}
-            text = self._period(1 / lines[i])
-            self.labels_.append(ax.annotate(text, (lines[i], heights[i]), (1, 5), **style))
+            text, top = self._period(1 / lines[i]), (lines[i], heights[i])
+            self.labels_.append(
+                ax.annotate(text, top, (1, 5), textcoords="offset points", rotation=45)
+            )
         ax.margins(y=0.1)
         ax.set(xlabel=frequency, ylabel="power spectral density")
         ax.legend(loc="lower left")

@@ -152,7 +152,7 @@ def _fill_polars_frame(imputer: GaussianFieldImputer, frame: Any, return_std: bo
     _check_any_numeric(numeric, frame)
     dtypes = {n: frame[n].dtype if frame[n].dtype.is_float() else pl.Float64 for n in numeric}
     filled, *std = (
-        pl.from_numpy(array, numeric, orient="row").fill_nan(None).cast(dtypes)  # type: ignore[arg-type]
+        pl.from_numpy(array, numeric, orient="row").fill_nan(None).cast(dtypes)
         for array in _fill(imputer, frame.select(numeric), return_std)
     )
     changed = [column for column in filled if not column.equals(frame[column.name])]

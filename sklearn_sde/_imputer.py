@@ -82,7 +82,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator
         ``"univariate"``, ``"multivariate"`` or ``"grid"``.
     groups_ : list of list of int
         Positions in `estimators_` that are modelled together.
-    warp_origins_ : ndarray of shape (len(estimators_),)
+    warp_origins_ : ndarray with one entry for each estimator
         The model is for ``log|x - origin|``. NaN where there is no warp.
     n_features_in_ : int
         Length of axis 1 of the training data; 1 for one-dimensional input.
@@ -476,7 +476,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator
                 yield from (([(0, rows)], [batch], None) for rows, batch in members[0].batches())
             else:
                 coherence = self._coherences.get(group[0])
-                yield group, members, coherence and Coherence(*coherence)
+                yield group, members, Coherence(*coherence) if coherence else None
 
     def _fill(self, record: Record, return_std: bool) -> list[np.ndarray]:
         """Return the filled grid, and its standard deviation if asked."""

@@ -54,7 +54,7 @@ def read_timeline(index: Any, use_index: bool | str, step: Step | None) -> Timel
         return _place(stamps, order, step)
     if len(index) < 2:
         return None
-    fits = []
+    fits: list[tuple[float, int, Timeline]] = []
     for clock in _clocks(stamps):
         ticks = _read(stamps, clock)
         for size in _step_sizes(ticks, whole=clock in ("business day", "month")):

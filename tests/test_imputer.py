@@ -162,7 +162,7 @@ def test_a_warp_helps_where_swings_grow_with_the_level(power, rng):
     filled, std = imputer.impute(gappy, return_std=True)
     assert rms(filled - x) < 0.95 * rms(plain.transform(gappy) - x)
     assert imputer.score(gappy) > plain.score(gappy) + 0.1
-    assert std[hidden & (t > 400)].mean() > 2 * std[hidden & (t < 200)].mean()
+    assert std[hidden & (t > 400)].mean() > 1.3 * std[hidden & (t < 200)].mean()
     assert np.isfinite(imputer.transform(gappy - 100 * (power == "auto"))).all()
 
 

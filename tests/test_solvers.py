@@ -125,7 +125,7 @@ def test_kriging_factor_is_consistent_with_its_solve_and_determinant(rng):
 
 def test_an_unconverged_solve_is_reported(gappy, monkeypatch):
     estimator = SpectralDensityEstimator(solver="iterative").fit(gappy)
-    monkeypatch.setattr(linalg, "MAX_STEPS", 1)
+    monkeypatch.setattr(linalg, "MAX_STEPS", 0)
     with pytest.warns(ConvergenceWarning, match="noise_variance"):
         estimator.predict(gappy)
     with pytest.warns(ConvergenceWarning, match="noise_variance"):

@@ -1,9 +1,10 @@
 """Time the imputer against FFT pairs and against peers, within one run.
 
     pip install ".[benchmark]"
-    python examples/benchmarks/speed.py [peers lengths shapes huge]
+    python examples/benchmarks/speed.py [peers lengths shapes huge dask]
 
-Each time is the least of a few repeats. "huge" needs 5 GiB, and is not run by default.
+Each time is the least of a few repeats. "huge" and "dask" take minutes, and are not run
+by default.
 """
 
 import argparse
@@ -13,21 +14,23 @@ import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 from scipy import fft, ndimage, optimize, signal
 
-from sklearn_sde import GaussianFieldImputer
+from sklearn_sde import GaussianFieldImputer, fill_gaps
 from sklearn_sde.datasets import make_field
 
 CYCLES = {24: 3.0, 12: 1.0, 168: 1.0}  # period: amplitude
 
 
-def make_series(n, rng):
+def make_series(n, rng, phases=None):
     """Return AR(1) plus three sines plus noise."""
     x = signal.lfilter([1], [1, -0.95], rng.normal(0, 0.3, n))
-    for period, amplitude in CYCLES.items():
-        x += amplitude * np.sin(2 * np.pi / period * np.arange(n) + rng.uniform(0, 2 * np.pi))
+    phases = phases or rng.uniform(0, 2 * np.pi, len(CYCLES))
+    for (period, amplitude), phase in zip(CYCLES.items(), phases, strict=True):
+        x += amplitude * np.sin(2 * np.pi / period * np.arange(n) + phase)
     x += rng.normal(0, 0.3, n)
     return x
 
@@ -76,6 +79,11 @@ def timed(function, repeats):
     return min(seconds), result
 
 
+def peak_gib():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**30 if sys.platform == "darwin" else 2**20)
+
+
 def rmse(filled, x, hidden):
     return np.sqrt(np.mean((filled - x)[hidden] ** 2))
 
@@ -87,8 +95,7 @@ def measure(name):
     axes = (0,) if "table" in name else tuple(range(x.ndim))
     imputer = GaussianFieldImputer(strategy="grid" if len(axes) > 1 else "auto")
     job, filled = timed(lambda: imputer.fit_transform(gappy), repeats)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    gib = peak / (2**30 if sys.platform == "darwin" else 2**20)
+    gib = peak_gib()
     # A prime length is compared with the fast length next to it, which is the harder test.
     lengths = [fft.next_fast_len(x.shape[axis], True) for axis in axes]
     pair, _ = timed(lambda: fft.irfftn(fft.rfftn(x, lengths, axes), lengths, axes), 10)
@@ -124,8 +131,11 @@ def fill_with_celerite(gappy):
     return process(best.x).predict(gappy[seen], times)
 
 
-def fill_with_statsmodels(gappy):
-    """Fit fixed cycles of the true periods, AR(1) and noise, then smooth."""
+def fill_with_statsmodels(gappy, drifting=False):
+    """Fit AR(1), noise and cycles of the true periods, then smooth.
+
+    Fixed cycles are the true model, and the quickest; drifting ones are the default.
+    """
     from statsmodels.tsa.statespace.structural import UnobservedComponents
 
     model = UnobservedComponents(
@@ -133,23 +143,51 @@ def fill_with_statsmodels(gappy):
         irregular=True,
         autoregressive=1,
         freq_seasonal=[{"period": period, "harmonics": 1} for period in CYCLES],
-        stochastic_freq_seasonal=[False] * len(CYCLES),
+        stochastic_freq_seasonal=[drifting] * len(CYCLES),
     )
     with warnings.catch_warnings(action="ignore"):
-        result = model.fit([0.5, 0.5, 0.5], disp=False)
+        result = model.fit([0.5, *[1e-3] * (drifting * len(CYCLES)), 0.5, 0.5], disp=False)
     return result.smoother_results.smoothed_forecasts[0] + np.nanmean(gappy)
 
 
 def compare_with_peers():
-    x, hidden = make_case("10000")
-    gappy = np.where(hidden, np.nan, x)
-    ours, filled = timed(lambda: GaussianFieldImputer().fit_transform(gappy), 10)
-    print(f"{'peer on 10000 points':30}{'its time / ours':>18}{'our error / its':>18}")
-    for name, peer in [("celerite2", fill_with_celerite), ("statsmodels", fill_with_statsmodels)]:
-        seconds, theirs = timed(lambda peer=peer: peer(gappy), 3)
-        print(
-            f"{name:30}{seconds / ours:18.1f}{rmse(filled, x, hidden) / rmse(theirs, x, hidden):18.3f}"
-        )
+    """Sum times and squared errors over five records, since one has only 50 gaps."""
+    fillers = {
+        "ours": lambda gappy: GaussianFieldImputer().fit_transform(gappy),
+        "celerite2": fill_with_celerite,
+        "statsmodels, fixed cycles": fill_with_statsmodels,
+        "statsmodels, drifting cycles": lambda gappy: fill_with_statsmodels(gappy, True),
+    }
+    totals = {name: np.zeros(2) for name in fillers}
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        x, hidden = make_series(10**4, rng), make_gaps(10**4, rng)
+        for name, filler in fillers.items():
+            seconds, filled = timed(partial(filler, np.where(hidden, np.nan, x)), 3)
+            totals[name] += seconds, rmse(filled, x, hidden) ** 2
+    ours = totals.pop("ours")
+    print(f"{'peer on 10000 points':30}   its time / ours   our error / its")
+    for name, (seconds, squared) in totals.items():
+        print(f"{name:30}{seconds / ours[0]:18.1f}{np.sqrt(ours[1] / squared):18.3f}")
+
+
+def measure_lazy(millions):
+    """Fill a Dask array that is made block by block, and never held whole."""
+    import dask.array as da
+
+    def block(block_id=None):
+        rng, n = np.random.default_rng(block_id[0]), 1_008_000  # whole weeks
+        x = make_series(n, rng, phases=(0, 1, 2))
+        return np.column_stack([x, np.where(make_gaps(n, rng), np.nan, x)])
+
+    both = da.map_blocks(block, chunks=((1_008_000,) * millions, (2,)), meta=np.empty((0, 0)))
+    x, gappy = both[:, 0], both[:, 1]
+    error = da.sqrt(da.mean((fill_gaps(gappy) - x) ** 2)).compute(scheduler="synchronous")
+    line = f"{millions} million points from Dask: {peak_gib():.2f} GiB"
+    if millions < 10:
+        ratio = error / np.sqrt(np.mean((fill_gaps(gappy.compute()) - x.compute()) ** 2))
+        line += f", error {ratio:.4f} times that of the fill in memory"
+    return line
 
 
 CASES = {
@@ -160,23 +198,24 @@ CASES = {
         "100000, 90% scattered",
         "100000, one gap of a quarter",
         "10000 x 100 table",
-        "128 x 128 x 128",
     ],
-    "huge": ["10000000"],
+    "huge": ["10000000", "128 x 128 x 128"],
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["peers", "lengths", "shapes"])
     parts = parser.parse_args().parts
-    if unknown := set(parts) - {"peers", *CASES}:
-        parser.error(f"unknown part {unknown.pop()!r}; choose from peers, {', '.join(CASES)}")
+    if unknown := set(parts) - {"peers", "dask", *CASES}:
+        parser.error(f"unknown part {unknown.pop()!r}; choose from peers, dask, {', '.join(CASES)}")
     names = [name for part in parts for name in CASES.get(part, [])]
     if names:
         print(f"{'case':30} FFT pairs   std/fit score/fit     GiB  seconds   error")
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         for line in pool.map(measure, names):
+            print(line, flush=True)
+        for line in pool.map(measure_lazy, (4, 40) if "dask" in parts else ()):
             print(line, flush=True)
     if "peers" in parts:
         compare_with_peers()

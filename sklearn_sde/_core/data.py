@@ -1,6 +1,7 @@
 """Observations placed on a padded grid."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ class Data:
     def __init__(self, grid: Grid, values: np.ndarray, errors: np.ndarray | None = None) -> None:
         self.grid = grid
         self.shape = (len(values), *grid.shape)
-        self.window = (..., *(slice(n) for n in values.shape[1:]))
+        self.window: Any = (..., *(slice(n) for n in values.shape[1:]))
         self.observed = self.embed(~np.isnan(values))
         self.values = self.embed(np.where(self.observed[self.window], values, 0))
         self.n_observed = int(np.count_nonzero(self.observed))

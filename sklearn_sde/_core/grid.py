@@ -111,10 +111,7 @@ class Grid:
         if target == self:
             return spectrum
         old, new = self.shape[0], target.shape[0]
-        if new > old:
-            matrix = _circular_hats(new, old)
-        else:
-            matrix = _circular_hats(old, new).T
+        matrix = _circular_hats(new, old) if new > old else _circular_hats(old, new).T
         matrix = sparse.diags_array(1 / matrix.sum(axis=1)) @ matrix
         return target.fold(along_axis(matrix, self.unfold(spectrum), -self.ndim))
 

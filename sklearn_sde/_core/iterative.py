@@ -17,7 +17,7 @@ from .posterior import Posterior
 
 STD_ERROR = 0.04  # aimed-for RMS relative error of the standard deviations
 SCORE_ERROR = 0.001  # aimed-for standard error of the log likelihood per value
-MAX_DRAWS = 512
+DRAWS = 32, 512  # the most that are spent on the largest grids, and on small ones
 
 
 class Preconditioner(Protocol):
@@ -52,12 +52,12 @@ class IterativePosterior(Posterior):
         self._seed = seed
         self._n_free = len(data.free)
         self._tolerance = tolerance or max(1e-5, 1e-8 * self._n_free)
-        self._start = data.guess
+        self._max_draws = int(np.clip(2**24 // data.values.size, *DRAWS))
+        self._start = data.guess if previous is None else previous.mean
         self._probes: tuple[np.ndarray, np.ndarray] | None = None
         self._probe_draws: np.ndarray | None = None
         self._built_for = covariance.own_precision
         if previous is not None:
-            self._start = previous.mean
             self._probes, self._probe_draws = previous._probes, previous._probe_draws
             if self._n_free and _similar(previous._built_for, self._built_for):
                 self._built_for = previous._built_for
@@ -170,7 +170,7 @@ class IterativePosterior(Posterior):
                 done += count
             share = sampled / np.maximum(done * exact + sampled, 1e-300)
             worst = max(np.mean(s**2) for s in (share[is_free], share[~is_free]) if len(s))
-            wanted = min(MAX_DRAWS, ceil(worst / (2 * STD_ERROR**2)))
+            wanted = min(self._max_draws, ceil(worst / (2 * STD_ERROR**2)))
         return exact + sampled / done
 
     def log_likelihood(self) -> float:
@@ -198,7 +198,7 @@ class IterativePosterior(Posterior):
             first, second = np.mean(moments, axis=0)
             scatter = self._n_free * (second - first**2) / 2
             allowed = (SCORE_ERROR * self.data.n_observed) ** 2
-            wanted = min(MAX_DRAWS, ceil(scatter / allowed))
+            wanted = min(self._max_draws, ceil(scatter / allowed))
         return self._preconditioner.log_det + self._n_free * first
 
 

@@ -47,7 +47,7 @@ class KrigingPreconditioner:
         rank_of = np.full(data.values.size, -1, np.int32)
         rank_of[cells] = np.arange(len(cells))
 
-        n_pinned = np.count_nonzero(pinned)
+        n_pinned = int(pinned.sum())
         self._variance = np.full(len(cells), grid.size / grid.total(1 / spectrum))
         parts = [sparse.csr_array((n_pinned, len(cells)))]
         for first, last in _runs(level, n_pinned):
@@ -125,7 +125,7 @@ def _count_neighbours(grid: Grid, kernel: np.ndarray, lengths: np.ndarray) -> in
         lag = np.append(lag[offsets.sum(axis=1) % (2 * stride) > 0], 0)
         explained = cholesky(kernel.take(grid.lags(lag, lag)))[-1] ** 2
         residual = np.cumsum(explained[::-1])[::-1]
-        needed = max(needed, np.count_nonzero(residual > 1.1 * residual[-1]))
+        needed = max(needed, int(np.sum(residual > 1.1 * residual[-1])))
     options = NEIGHBOURS[grid.ndim > 2 :]
     return next((k for k in options if k >= 2 * needed), options[-1])
 
@@ -184,8 +184,8 @@ def _regress(
     margin = np.abs(offsets).max(axis=0)
     padding = [(0, 0), *((m, m) for m in margin)]
     stages = np.pad(stage_of, padding, "wrap")
-    index = np.arange(stage_of.size, dtype=np.int32).reshape(stage_of.shape)
-    index = np.pad(index, padding, "wrap").ravel()
+    numbers = np.arange(stage_of.size, dtype=np.int32).reshape(stage_of.shape)
+    index = np.pad(numbers, padding, "wrap").ravel()
     steps = np.array(stages.strides) // stages.itemsize
     position = np.array(np.unravel_index(cells, stage_of.shape)).T
     centre, jumps = position @ steps + margin @ steps[1:], offsets @ steps[1:]

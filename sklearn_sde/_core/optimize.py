@@ -64,7 +64,7 @@ def _run(
     if start.noise_prior is not None:
         cross, own = hamiltonian.noise_fisher(start)
         border = factor.solve_factor(cross)
-        corner = np.sqrt(max(own - border @ border, 1e-3 * own))
+        corner = np.sqrt(max(own - float(border @ border), 1e-3 * own))
 
     def evaluate(spectrum: Spectrum) -> tuple[float, np.ndarray]:
         value, gradient, noise_gradient = hamiltonian(spectrum)

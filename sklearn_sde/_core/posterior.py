@@ -67,5 +67,5 @@ class Posterior(ABC):
 
     def _batches(self, n: int) -> list[int]:
         """Split n draws into batches that stay in the processor's cache."""
-        size = max(1, 2**18 // self.data.values.size)
+        size = max(1, 2**19 // self.data.values.size)
         return [min(size, n - start) for start in range(0, n, size)]

@@ -1,0 +1,42 @@
+"""Sphinx configuration."""
+
+from sklearn_sde import __version__
+
+project = "sklearn_sde"
+release = __version__
+copyright = "2026, the sklearn_sde developers"
+
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.doctest",
+    "sphinx.ext.napoleon",
+    "sphinx_gallery.gen_gallery",
+]
+exclude_patterns = ["_build"]
+default_role = "literal"
+autodoc_default_options = {
+    "members": True,
+    # scikit-learn generates these, with links into its own site.
+    "exclude-members": ",".join(
+        f"set_{method}_request" for method in ("fit", "predict", "score", "transform")
+    ),
+}
+autodoc_typehints = "none"
+napoleon_use_ivar = True
+napoleon_use_rtype = False
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "auto_examples",
+    "ignore_pattern": r"paper_figures\.py",
+    "within_subsection_order": "FileNameSortKey",
+    "download_all_examples": False,
+    "write_computation_times": False,
+    "abort_on_example_error": True,
+}
+
+html_theme = "pydata_sphinx_theme"
+html_title = "sklearn_sde"
+html_sidebars = {page: [] for page in ("quickstart", "guide", "method", "benchmarks")}
+html_theme_options = {"header_links_before_dropdown": 6}
+html_show_sourcelink = False

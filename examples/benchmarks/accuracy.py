@@ -1,0 +1,163 @@
+"""Hide values in real records, and compare the imputer's defaults with other fillers.
+
+    pip install ".[benchmark]"
+    python examples/benchmarks/accuracy.py
+
+The records ship with statsmodels, pvlib and iris-sample-data. The peers are told the
+main period; the imputer is told nothing. Errors are RMSE on the hidden values, in units
+of each column's standard deviation.
+"""
+
+import time
+import warnings
+from pathlib import Path
+
+import iris_sample_data
+import numpy as np
+import pandas as pd
+import pvlib
+import xarray as xr
+from scipy import ndimage
+from skimage.restoration import inpaint_biharmonic
+from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+from sklearn.impute import IterativeImputer
+from statsmodels.datasets import co2, elec_equip, elnino, macrodata, nile, sunspots
+from statsmodels.tsa.statespace.structural import UnobservedComponents
+
+from sklearn_sde import GaussianFieldImputer
+
+
+def load_records():
+    """Yield each record's name, kind, values and main period in samples."""
+    weather = pvlib.iotools.read_tmy3(Path(pvlib.__file__).parent / "data/703165TY.csv")[0]
+    series = {
+        "CO2, weekly": (co2.load_pandas().data, 52.1775),
+        "El Nino SST, monthly": (elnino.load_pandas().data.iloc[:, 1:], 12),
+        "equipment orders, monthly": (elec_equip.load_pandas().data, 12),
+        "sunspots, yearly": (sunspots.load_pandas().data["SUNACTIVITY"], 11),
+        "Nile flow, yearly": (nile.load_pandas().data["volume"], None),
+        "air temperature, hourly": (weather["temp_air"], 24),
+        "irradiance, hourly": (weather["ghi"], 24),
+        "wind speed, hourly": (weather["wind_speed"], 24),
+    }
+    for name, (values, period) in series.items():
+        yield name, "series", values.to_numpy(float).reshape(-1, 1), period
+
+    columns = ["temp_air", "temp_dew", "relative_humidity", "ghi", "dhi", "wind_speed"]
+    yield "weather, 6 columns", "table", weather[columns].to_numpy(float)[2000:6000], 24
+    columns = ["realgdp", "realcons", "realinv", "realdpi", "unemp", "tbilrate"]
+    yield "US economy, 6 columns", "table", macrodata.load_pandas().data[columns].to_numpy(), None
+
+    def field(file, variable):
+        path = Path(iris_sample_data.path) / file
+        return xr.load_dataset(path, decode_times=False)[variable].to_numpy().astype(float)
+
+    sea = field("ostia_monthly.nc", "surface_temperature")
+    yield "Pacific SST, month x longitude", "field", sea[:, 9, 195:320], 12
+    air = field("A1B_north_america.nc", "air_temperature")
+    yield "air temperature, map", "field", air[0], None
+    yield "air temperature, year x map", "field", air[:60, ::2, ::2], None
+
+
+def hide(truth, kind, pattern, rng):
+    """Choose about a fifth of the values: at random, or in blocks and clouds."""
+    if pattern == "scattered":
+        hidden = rng.random(truth.shape) < 0.2
+    elif kind == "field":
+        widths = np.maximum(1.5, 0.05 * np.array(truth.shape))
+        clouds = ndimage.gaussian_filter(rng.normal(size=truth.shape), widths, mode="wrap")
+        hidden = clouds > np.quantile(clouds, 0.8)
+    else:
+        hidden, longest = np.zeros(truth.shape, bool), np.clip(len(truth) // 50, 6, 100)
+        for column in hidden.T:
+            while column.mean() < 0.2:
+                start = rng.integers(1, len(column) - longest)
+                column[start : start + rng.integers(3, longest + 1)] = True
+    return hidden & ~np.isnan(truth)
+
+
+def linear(gappy, period):
+    lines = pd.DataFrame(gappy.reshape(len(gappy), -1)).interpolate(limit_direction="both")
+    return lines.fillna(np.nanmean(gappy)).to_numpy().reshape(gappy.shape)
+
+
+def kalman(gappy, period):
+    """Smooth each column with a drifting level, drifting harmonics, AR(1) and noise."""
+    seasons = [{"period": period, "harmonics": min(5, int(period / 2))}] if period else None
+
+    def model(values):
+        return UnobservedComponents(values, "lltrend", autoregressive=1, freq_seasonal=seasons)
+
+    filled = []
+    for column in gappy.T:
+        mean, scale = np.nanmean(column), np.nanstd(column)
+        values = (column - mean) / scale
+        part = model(values[:3000])
+        start = [0.5 if name.startswith("ar.") else 0.01 for name in part.param_names]
+        parameters = part.fit(start, maxiter=200, disp=False, return_params=True)
+        smoothed = model(values).smooth(parameters, return_ssm=True).smoothed_forecasts[0]
+        filled.append(mean + scale * smoothed)
+    return np.column_stack(filled)
+
+
+def iterative(gappy, period):
+    """Run IterativeImputer on the columns and their copies at near and seasonal lags."""
+    frame = pd.DataFrame(gappy)
+    frame, mean, scale = (frame - frame.mean()) / frame.std(), frame.mean(), frame.std()
+    lags = [0, 1, -1, 2, -2, *([round(period), -round(period)] if period else [])]
+    wide = np.hstack([frame.shift(lag) for lag in lags])
+    filled = IterativeImputer(random_state=0).fit_transform(wide)[:, : gappy.shape[1]]
+    return mean.to_numpy() + scale.to_numpy() * filled
+
+
+def biharmonic(gappy, period):
+    return inpaint_biharmonic(np.nan_to_num(gappy), np.isnan(gappy))
+
+
+PEERS = {
+    "series": (linear, kalman, iterative),
+    "table": (linear, kalman, iterative),
+    "field": (linear, biharmonic),
+}
+
+
+def compare(name, kind, truth, period, pattern):
+    hidden = hide(truth, kind, pattern, np.random.default_rng(0))
+    gappy = np.where(hidden, np.nan, truth)
+    scale = np.nanstd(truth, axis=0 if kind == "table" else None)
+
+    def error(filled):
+        return np.sqrt(np.mean(((filled - truth) / scale)[hidden] ** 2))
+
+    imputer = GaussianFieldImputer(strategy="grid" if kind == "field" else "auto")
+    start = time.perf_counter()
+    ours = error(imputer.fit_transform(gappy))
+    seconds = time.perf_counter() - start
+    filled, std = imputer.impute(gappy, return_std=True)
+    errors, times = {}, {}
+    for peer in PEERS[kind]:
+        start = time.perf_counter()
+        with warnings.catch_warnings(action="ignore"):
+            errors[peer.__name__] = error(peer(gappy, period))
+        times[peer.__name__] = time.perf_counter() - start
+    best = min(errors, key=errors.get)
+    return {
+        "record": name,
+        "gaps": pattern,
+        "ours": ours,
+        **{peer: errors.get(peer) for peer in ("linear", "kalman", "iterative", "biharmonic")},
+        "ours / best": ours / errors[best],
+        "coverage": np.mean((np.abs(filled - truth) <= 1.96 * std)[hidden]),
+        "best's time / ours": times[best] / seconds,
+    }
+
+
+if __name__ == "__main__":
+    table = pd.DataFrame(
+        compare(*record, pattern)
+        for record in load_records()
+        for pattern in ("scattered", "blocks")
+    )
+    print(table.to_string(index=False, na_rep="", float_format="{:.3f}".format))
+    print(f"\ngeometric mean of ours / best: {np.exp(np.log(table['ours / best']).mean()):.3f}")
+    print(f"mean coverage of the 95% band: {table['coverage'].mean():.3f}")
