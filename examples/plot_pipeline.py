@@ -43,5 +43,6 @@ for imputer in (SimpleImputer(), KNNImputer(), GaussianFieldImputer()):
     errors[type(imputer).__name__] = -scores.mean()
 
 _, ax = plt.subplots(figsize=(7, 2.5), layout="constrained")
-ax.bar_label(ax.barh(list(errors), list(errors.values())), fmt="%.2f")
+ax.bar_label(ax.barh(list(errors), list(errors.values())), fmt="%.2f", padding=3)
+ax.margins(x=0.1)
 _ = ax.set(xlabel="RMSE of the predicted demand")

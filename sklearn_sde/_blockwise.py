@@ -67,14 +67,28 @@ def _sample(array: Any, missing_values: Any) -> tuple[np.ndarray, int]:
     budget = max(SAMPLE_CELLS // prod(array.shape[1:]), FEWEST_ROWS)
     count = 1 if budget >= len(array) else int(np.clip(budget // 2048, 1, MAX_WINDOWS))
     window = min(budget // count, len(array))
-    starts = ((np.arange(count) + 0.5) * len(array) / count - window / 2).astype(int)
     # A gap between two windows lets the level and the phase of each cycle change.
     spacer = np.full((min(window // 4, 4096), *array.shape[1:]), np.nan)
     pieces = []
-    for start in starts:
-        values = array[start : start + window].compute()
-        pieces += [spacer, to_floats(values, "data", missing_values)[0]]
+    for part in range(count):
+        best = spacer[:0]
+        # Look elsewhere in this part of the record if its middle is mostly missing.
+        for place in (0.5, 0, 1, 0.25, 0.75):
+            start = int(part * len(array) / count + place * (len(array) / count - window))
+            values = to_floats(array[start : start + window].compute(), "data", missing_values)[0]
+            best = max(values, best, key=_information)
+            if window == len(array) or _information(best) > (best[0].size, best.size // 2):
+                break
+        pieces += [spacer, best]
     return np.concatenate(pieces[1:]), window
+
+
+def _information(values: np.ndarray) -> tuple[int, int]:
+    """Count the places at which a window's values vary in time, then its observed cells."""
+    if not len(values):
+        return -1, 0
+    varies = np.fmax.reduce(values) > np.fmin.reduce(values)
+    return int(varies.sum()), int(np.sum(~np.isnan(values)))
 
 
 def _overlap(imputer: GaussianFieldImputer, window: int) -> int:

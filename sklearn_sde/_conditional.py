@@ -14,7 +14,7 @@ from ._core.covariance import Circulant
 from ._core.data import Data
 from ._core.grid import Grid, power
 from ._core.iterative import IterativePosterior
-from ._core.posterior import Posterior
+from ._core.posterior import STD_ERROR, Posterior
 from ._core.solvers import condition
 
 LEVEL_TEST = 3.0  # standard errors by which a record's mean may miss the training mean
@@ -56,7 +56,7 @@ def standardise(
     `values` has shape (n_records, *window). One model serves all records, or each its own.
     """
     grid = models[0].grid_for(values.shape[1:])
-    spectra = np.array([model.grid.resample(model.spectrum, grid) for model in models])
+    spectra = np.array([model.grid.resample(model.spectrum, grid) for model in models], order="C")
     mean, scale, noise = (
         np.reshape([getattr(model, name) for model in models], (-1, *[1] * grid.ndim))
         for name in ("mean", "scale", "noise")
@@ -65,10 +65,13 @@ def standardise(
     if errors is not None:
         errors = significant(errors / scale, noise)
     if models[0].center:
-        shift = _level_shift(grid, spectra, standard, errors)
+        shift, doubt = _level_shift(grid, spectra, standard, errors)
         if shift.any():
             standard -= shift
             mean = mean + scale * shift
+            if len(spectra) == len(values):
+                # A wide prior on the constant mode lets the solver refine the new level.
+                spectra.reshape(len(spectra), -1)[:, 0] += 100 * grid.size * doubt.ravel()
     return Data(grid, standard, errors), spectra, mean, scale
 
 
@@ -85,18 +88,20 @@ def trust(values: np.ndarray, errors: np.ndarray | None, spread: float = 1.0) ->
 
 def _level_shift(
     grid: Grid, spectra: np.ndarray, values: np.ndarray, errors: np.ndarray | None
-) -> np.ndarray:
-    """Return each record's mean where the spectrum cannot explain it, and else 0."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each record's mean and its variance, or 0 where the spectrum explains it."""
     weights = trust(values, errors)
     total = np.sum(np.nan_to_num(values) * weights, axis=grid.axes, keepdims=True)
     count = np.maximum(weights.sum(axis=grid.axes, keepdims=True), 1e-300)
     if np.all(np.abs(total) < 1e-9 * count):
-        return np.zeros_like(total)
+        return 0 * total, 0 * total
     padding = [(0, 0), *((0, n - m) for n, m in zip(grid.shape, values.shape[1:], strict=True))]
     variance = grid.total(spectra * power(grid.forward(np.pad(weights * 1.0, padding))))
     if errors is not None:
         variance += np.sum((weights * errors) ** 2, axis=grid.axes)
-    return np.where(total**2 > LEVEL_TEST**2 * variance.reshape(total.shape), total / count, 0)
+    variance = variance.reshape(total.shape)
+    moved = total**2 > LEVEL_TEST**2 * variance
+    return moved * total / count, moved * variance / count / count
 
 
 class Conditional:
@@ -132,11 +137,11 @@ class Conditional:
         x = self._posterior.denoise(self._posterior.mean, self._noise * field)
         return self._level + self._scale * x[self._data.window]
 
-    def std(self, where: np.ndarray, field: bool) -> np.ndarray:
+    def std(self, where: np.ndarray, field: bool, error: float = STD_ERROR) -> np.ndarray:
         """Return the standard deviation at the marked cells, and 0 elsewhere."""
         cells = np.flatnonzero(self._data.embed(where))
         std = np.zeros(where.shape)
-        std[where] = np.sqrt(self._posterior.variance(cells, self._noise * field))
+        std[where] = np.sqrt(self._posterior.variance(cells, self._noise * field, error))
         return self._scale * std
 
     def draw(self, n: int, seed: int, field: bool) -> np.ndarray:

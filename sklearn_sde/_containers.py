@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
-from ._time import Step, Timeline, is_time_index, read_timeline
+from ._time import Step, Timeline, as_time_index, is_time_index, read_timeline
 from ._validation import check_size
 
 LARGEST = 1e150  # whose square is still a float
@@ -52,9 +52,14 @@ def time_axis_of(X: Any) -> tuple[int, Any]:
     """Return the axis along which time runs, and the index on it if there is one."""
     if is_instance(X, "xarray", "DataArray") and X.ndim:
         indexes = [X.indexes.get(dim) for dim in X.dims]
-        axis = next((i for i, index in enumerate(indexes) if is_time_index(index)), 0)
+        # A lead time is a time index too, so dates go first; then the name decides.
+        ranks = [
+            (is_time_index(index) and index.dtype.kind != "m", dim == "time", is_time_index(index))
+            for dim, index in zip(X.dims, indexes, strict=True)
+        ]
+        axis = ranks.index(max(ranks))
         return axis, indexes[axis]
-    return 0, X.index if is_instance(X, "pandas", "Series", "DataFrame") else None
+    return 0, as_time_index(X.index) if is_instance(X, "pandas", "Series", "DataFrame") else None
 
 
 def read(
@@ -66,6 +71,8 @@ def read(
     missing_values: Any = np.nan,
 ) -> Record:
     """Validate and convert X, placing its rows by their index if it tells the time."""
+    if is_instance(X, "dask.dataframe", "DataFrame", "Series"):
+        raise ValueError("X is a Dask frame. Pass X.compute(), or X.to_dask_array(lengths=True).")
     check_size(getattr(X, "shape", ()))
     values, dtype = to_floats(X, "X", missing_values)
     check_size(values.shape)

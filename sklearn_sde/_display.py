@@ -133,10 +133,11 @@ class SpectrumDisplay:
             ax.set(xlabel="frequency along axis 1", ylabel=f"{frequency} along axis 0")
             return self
 
-        f, psd = self.frequencies[1:], self.psd[1:]
+        # The modes at either end have no mirror image, and so only half the density.
+        f, psd = self.frequencies[1:-1], self.psd[1:-1]
         (self.line_,) = ax.loglog(f, psd, **{"label": "spectrum"} | kwargs)
         if self.log_psd_std is not None:
-            factor = np.exp(np.minimum(Z95 * self.log_psd_std[1:], 7))
+            factor = np.exp(np.minimum(Z95 * self.log_psd_std[1:-1], 7))
             self.band_ = _band(ax, self.line_, f, psd / factor, psd * factor)
         if self.noise_density:
             style = {"color": "0.4", "linestyle": ":", "label": "noise floor"}

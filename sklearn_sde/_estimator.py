@@ -64,7 +64,8 @@ class SpectralDensityEstimator(BaseEstimator):
         time index, in seconds, and is 1 otherwise. It only sets the units of the
         fitted attributes.
     periodic : bool or sequence of bool, default=False
-        Whether each axis of the field wraps round. Other axes are padded.
+        Whether each axis of the field wraps round. Other axes are padded. New data of
+        another length wraps at its own length, so do not forecast along such an axis.
     center : bool, default=True
         Whether to estimate the mean. False fixes it at 0.
     layout : {"grid", "rows"}, default="grid"
@@ -197,6 +198,7 @@ class SpectralDensityEstimator(BaseEstimator):
         self : object
             The fitted estimator.
         """
+        self.__dict__.pop("psd_", None)  # so that a failed fit does not pass for the last one
         self._check_params()
         record = read(X, errors, use_index=self._reads_index())
         check_features(self, X, record, reset=True)
@@ -215,7 +217,7 @@ class SpectralDensityEstimator(BaseEstimator):
             Data shaped like the training data, but of any length along axis 0.
         return_std : bool, default=False
             Whether to return the standard deviation too. The iterative solver
-            estimates it to about 4%, at the cost of up to a few hundred solves.
+            estimates it with up to a few hundred draws, to about 4% on small grids.
         errors : array-like, default=None
             As in :meth:`fit`.
 

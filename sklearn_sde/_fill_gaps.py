@@ -9,7 +9,7 @@ from ._blockwise import fill_blockwise
 from ._containers import columns_of, is_instance, time_axis_of
 from ._gaps import gap_limit
 from ._imputer import GaussianFieldImputer
-from ._time import complete_index, read_timeline
+from ._time import Timeline, complete_index, read_timeline
 from ._validation import check_flag, check_size, require
 
 
@@ -77,6 +77,12 @@ def _fill(imputer: GaussianFieldImputer, X: Any, return_std: bool) -> list[Any]:
     return list(result) if return_std else [result]
 
 
+def _timeline(imputer: GaussianFieldImputer, index: Any) -> Timeline | None:
+    template = imputer._template()
+    step = template._step if imputer._frozen else None
+    return read_timeline(index, template._reads_index(), step)
+
+
 def _with_all_stamps(imputer: GaussianFieldImputer, data: Any) -> Any:
     """Insert the rows that a time index lacks, which also puts the rows in order."""
     axis, index = time_axis_of(data)
@@ -92,7 +98,10 @@ def _with_all_stamps(imputer: GaussianFieldImputer, data: Any) -> Any:
         complete = complete[::-1]
     if is_instance(data, "xarray", "DataArray"):
         return data.reindex({data.dims[axis]: complete})
-    return data.reindex(complete)
+    result = data.set_axis(index).reindex(complete)
+    if data.index.inferred_type == "date":
+        return result.set_axis(complete.date).rename_axis(index.name)
+    return result.set_axis(complete.astype(data.index.dtype))
 
 
 def _has_frequency(index: Any) -> bool:
@@ -161,11 +170,20 @@ def _fill_polars_frame(imputer: GaussianFieldImputer, frame: Any, return_std: bo
 
 def _fill_data_array(imputer: GaussianFieldImputer, array: Any, return_std: bool) -> list[Any]:
     array = _with_all_stamps(imputer, array)
-    if not is_instance(array.data, "dask.array", "Array"):
-        return [array.copy(data=result) for result in _fill(imputer, array, return_std)]
+    fill = _fill_lazily if is_instance(array.data, "dask.array", "Array") else _fill
+    filled, *std = (array.copy(data=result) for result in fill(imputer, array, return_std))
+    # A packing into integers suits the values, not their errors.
+    return [filled, *(result.drop_encoding() for result in std)]
+
+
+def _fill_lazily(imputer: GaussianFieldImputer, array: Any, return_std: bool) -> list[Any]:
+    """Place a DataArray's rows by its index, as the imputer would, but without loading."""
     axis, index = time_axis_of(array)
-    timeline = read_timeline(index, imputer._template()._reads_index(), None)
+    timeline = _timeline(imputer, index)
     imputer.set_params(max_gap=gap_limit(imputer.max_gap, timeline and timeline.step))
-    order = np.arange(array.shape[axis]) if timeline is None else np.argsort(timeline.positions)
-    results = fill_blockwise(imputer, np.moveaxis(array.data, axis, 0)[order], return_std)
-    return [array.copy(data=np.moveaxis(r[np.argsort(order)], 0, axis)) for r in results]
+    rows: Any = slice(None)
+    if timeline is not None and not np.array_equal(timeline.positions, np.arange(len(index))):
+        rows, dim = timeline.positions, array.dims[axis]
+        array = array.assign_coords({dim: rows}).reindex({dim: np.arange(timeline.length)})
+    results = fill_blockwise(imputer, np.moveaxis(array.data, axis, 0), return_std)
+    return [np.moveaxis(result[rows], 0, axis) for result in results]

@@ -14,7 +14,9 @@ def gap_limit(max_gap: Any, step: Step | None) -> int | None:
     if max_gap is None:
         return None
     expected = "None, a count of samples or a time span such as '6h', and not negative"
-    if not isinstance(max_gap, str | datetime.timedelta | np.timedelta64):
+    if not isinstance(max_gap, str | datetime.timedelta | np.timedelta64) and not hasattr(
+        max_gap, "freqstr"
+    ):
         require(is_integer(max_gap) and max_gap >= 0, "max_gap", max_gap, expected)
         return int(max_gap)
     timed = step is not None and step[0] in SECONDS
@@ -26,7 +28,7 @@ def gap_limit(max_gap: Any, step: Step | None) -> int | None:
         seconds = pd.Timedelta(max_gap).total_seconds()
     except ValueError:
         seconds = np.nan
-    require(seconds >= 0, "max_gap", max_gap, expected)
+    require(seconds >= 0 and not str(max_gap).isdigit(), "max_gap", max_gap, expected)
     return int(seconds / step_size(step) + 1e-6)
 
 

@@ -101,21 +101,24 @@ def fill_group(
     posterior = _condition(members, coherence)
     mean = posterior.mean(field=False)
     where = np.reshape(wanted, mean.shape)
-    # The mean of an unwarped value depends on the variance of the warped one.
-    bent = draw_seed is None and any(member.warp for member in members)
-    std = posterior.std(where, field=False) if return_std or bent else np.zeros(mean.shape)
     draw = mean if draw_seed is None else posterior.draw(1, draw_seed, field=False)[0]
+    std = rough = np.zeros(mean.shape)
+    if return_std:
+        std = posterior.std(where, field=False)
+    # The mean of an unwarped value depends a little on the variance of the warped one.
+    if draw_seed is None and any(member.warp for member in members):
+        rough = posterior.std(where, field=False, error=0.15)
 
     fill = Fill([], [], posterior.converged)
-    arrays = (array.reshape(len(members), -1) for array in (where, mean, std, draw))
-    for member, cells, *moments in zip(members, *arrays, strict=True):
-        centre, spread, drawn = (array[cells] for array in moments)
-        widening = _widening(member.estimator)
-        spread, drawn = widening * spread, centre + widening * (drawn - centre)
+    arrays = (array.reshape(len(members), -1) for array in (where, mean, draw - mean, rough, std))
+    for member, cells, centres, *deviations in zip(members, *arrays, strict=True):
+        centre, widening = centres[cells], _widening(member.estimator)
+        offset, blur, spread = (widening * array[cells] for array in deviations)
+        value = centre + offset
         if member.warp is not None:
-            centre, spread = member.warp.moments(centre, spread)
-            drawn = member.warp.inverse(drawn)
-        fill.values.append(centre if draw_seed is None else drawn)
+            value = member.warp.moments(value, blur)[0]
+            spread = member.warp.moments(centre, spread)[1]
+        fill.values.append(value)
         fill.stds.append(spread)
     return fill
 

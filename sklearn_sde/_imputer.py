@@ -172,6 +172,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator
         self : object
             The fitted imputer.
         """
+        self.__dict__.pop("groups_", None)  # so that a failed fit does not pass for the last one
         self._check_params()
         record = self._read(X, errors)
         check_features(self, X, record, reset=True)
@@ -356,6 +357,11 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator
             step=template._step if self._frozen and step is None else step,
             missing_values=self.missing_values,
         )
+        if self.add_indicator and (record.values.ndim > 2 or record.time_axis):
+            raise ValueError(
+                "add_indicator=True appends columns to a table with time on axis 0, but X "
+                f"has shape {np.shape(X)}. Set add_indicator=False, and use np.isnan(X)."
+            )
         if self.power == "log" and np.any(record.values <= 0):
             raise ValueError(
                 f"power='log' needs positive values, but X holds {np.nanmin(record.values)}. "
@@ -370,11 +376,6 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator
         return record
 
     def _is_grid(self, values: np.ndarray) -> bool:
-        if self.add_indicator and values.ndim > 2:
-            raise ValueError(
-                "add_indicator=True appends columns to a table, but X has shape "
-                f"{values.shape}. Set add_indicator=False, and use np.isnan(X)."
-            )
         template = self._template()
         is_field = values.ndim > 2 or (self._frozen and len(template._window) > 1)
         if not is_field and template.layout == "grid":

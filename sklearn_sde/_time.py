@@ -43,6 +43,17 @@ def is_time_index(index: Any) -> bool:
     )
 
 
+def as_time_index(index: Any) -> Any:
+    """Convert an index of date objects or of Arrow times; return any other as it is."""
+    if index is None or is_time_index(index):
+        return index
+    import pandas as pd
+
+    if index.dtype.kind == "M" or index.inferred_type in ("date", "datetime"):
+        return pd.DatetimeIndex(index)
+    return pd.TimedeltaIndex(index) if index.dtype.kind == "m" else index
+
+
 def read_timeline(index: Any, use_index: bool | str, step: Step | None) -> Timeline | None:
     """Place the rows, with a known step or else their own. None means by position."""
     if index is None or not use_index or (use_index == "auto" and not is_time_index(index)):
@@ -61,7 +72,8 @@ def read_timeline(index: Any, use_index: bool | str, step: Step | None) -> Timel
             positions, origin, jitter = _snap(ticks, size)
             if jitter.max() <= JITTER:
                 line = Timeline(positions[np.argsort(order)], (clock, size), origin)
-                fits.append((round(float(jitter.max()), 4), len(fits), line))
+                misfit = jitter.max() + (_month_drift(stamps) if clock == "month" else 0)
+                fits.append((round(float(misfit), 4), len(fits), line))
                 break
     if not fits:
         clock = "second" if is_time_index(index) else "unit"
@@ -146,11 +158,17 @@ def _clocks(stamps: Any) -> Iterator[str]:
     if days.min() > 25:
         yield "month"
     # A few weekdays in a row are no sign that weekends do not count.
-    if 0.5 < days.min() < 1.5 and days.sum() > 13 and local.dayofweek.max() < 5:
+    if 0.5 < days.min() < 5.5 and days.sum() > 10 and local.day_of_week.max() < 5:
         yield "business day"
     yield "second"
     if getattr(stamps, "tz", None) is not None and days.min() > 0:
         yield "local second"
+
+
+def _month_drift(stamps: Any) -> float:
+    """Return how far, in months, stamps wander through their month beyond a weekend."""
+    local = _local(stamps)
+    return max(min(np.ptp(local.day), np.ptp(local.days_in_month - local.day)) - 3, 0) / 30
 
 
 def _local(stamps: Any) -> Any:
@@ -163,7 +181,10 @@ def _read(stamps: Any, clock: str) -> np.ndarray:
     if clock == "unit":
         return stamps.to_numpy(float, na_value=np.nan)
     absolute = clock == "second" and stamps.dtype.kind in "mM"
-    times = (stamps if absolute else _local(stamps)).values
+    zoned = absolute and getattr(stamps, "tz", None) is not None
+    times = (
+        stamps.tz_convert(None) if zoned else stamps if absolute else _local(stamps)
+    ).to_numpy()
     if clock.endswith("second"):
         return (times - times[0]) / np.timedelta64(1, "s")
     days = times.astype("M8[D]")
@@ -186,6 +207,12 @@ def _write(stamps: Any, clock: str, ticks: np.ndarray) -> Any:
     if clock.endswith("second"):
         per_second = np.timedelta64(1, "s") / np.timedelta64(1, known.unit)
         new = first + pd.to_timedelta(np.rint(ticks * per_second).astype(f"m8[{known.unit}]"))
+        if (
+            known.dtype.kind == "M"
+            and known.is_normalized
+            and np.diff(_read(stamps, clock)).min() > 2 * DAY
+        ):
+            new = new.round("D")  # as for half months, whose step is no whole number of days
     else:
         counts = np.rint(ticks - _read(stamps[:1], clock)).astype(int)
         offsets = [pd.offsets.BDay]
@@ -232,8 +259,7 @@ def _round(ticks: np.ndarray, size: float) -> float:
     allowed = min(JITTER, 2 * _snap(ticks, size)[2].max() + 1e-6)
     for digits in range(1, 13):
         rounded = float(f"{size:.{digits}g}")
-        close = abs(rounded - size) * (ticks[-1] - ticks[0]) <= 2 * allowed * size**2
-        if close and _snap(ticks, rounded)[2].max() <= allowed:
+        if abs(rounded - size) < 0.02 * size and _snap(ticks, rounded)[2].max() <= allowed:
             return rounded
     return float(size)
 

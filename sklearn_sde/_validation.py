@@ -84,7 +84,8 @@ def per_axis(name: str, value: Any, n_axes: int) -> list[Any]:
     if isinstance(value, str) or not np.iterable(value):
         return [value] * n_axes
     values = list(value)
-    expected = f"one value, or one for each of the field's {n_axes} axes"
+    expected = f"one value, or one for each axis of the field, which has {n_axes}"
+    expected += " (an imputer passes on a 2-D field only with strategy='grid')" * (n_axes == 1)
     require(len(values) == n_axes, name, value, expected)
     return values
 

@@ -70,9 +70,19 @@ def choose_warp(series: np.ndarray) -> Warp | None:
             warp = Warp(float(ends[sign] - sign * offset), sign, float(offset / 2))
             likelihood = np.log(warp.slope(middle)).mean()
             likelihood -= _log_innovation(warp.forward(known), close)
-            if likelihood > most:
+            if likelihood > most and _keeps_spread(warp, known):
                 best, most = warp, likelihood
     return best
+
+
+def _keeps_spread(warp: Warp, values: np.ndarray) -> bool:
+    """Tell whether a Gaussian of the warped values gives back about their spread.
+
+    Spikes on a floor, as in rainfall, gain likelihood from any warp but fail this test,
+    and their fills would be biased.
+    """
+    warped = warp.forward(values)
+    return bool(warp.moments(warped.mean(), warped.std())[1] > 0.85 * values.std())
 
 
 def _log_innovation(values: np.ndarray, close: np.ndarray) -> float:

@@ -54,10 +54,10 @@ def field_covariance(estimator, shape):
     return by_lag.real[tuple(c[:, None] - c + n - 1 for c, n in zip(cells, shape, strict=True))]
 
 
-def textbook(estimator, X, errors=0.0, level=None):
+def textbook(estimator, X, errors=0.0, free_level=False):
     """Return the posterior of the noise-free field, and the score."""
-    level = estimator.mean_ if level is None else level
-    prior = field_covariance(estimator, X.shape)
+    level = np.nanmean(X) if free_level else estimator.mean_
+    prior = field_covariance(estimator, X.shape) + 1e4 * free_level
     seen = ~np.isnan(X).ravel()
     noise = np.broadcast_to(estimator.noise_variance_ + np.square(errors), X.shape).ravel()
     total = prior[np.ix_(seen, seen)] + np.diag(noise[seen])

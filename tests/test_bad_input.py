@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from numpy.testing import assert_array_equal
+from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import Ridge
 
 from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator, fill_gaps
@@ -109,6 +110,15 @@ def test_parameters_that_do_not_suit_the_data(gappy, rng):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("cls", BAD_PARAMETERS)
+def test_a_failed_fit_leaves_the_estimator_unfitted(cls, gappy):
+    estimator = cls().fit(gappy)
+    with pytest.raises(ValueError, match="no observed values"):
+        estimator.fit(np.full((10, 2), np.nan))
+    with pytest.raises(NotFittedError):
+        estimator.score(gappy)
 
 
 @pytest.mark.filterwarnings("ignore:.*too few for a spectrum")

@@ -23,7 +23,7 @@ def test_spectrum_has_a_band_a_noise_floor_and_periods(ax, hours, rng):
     estimator = SpectralDensityEstimator().fit(series)
     display = SpectrumDisplay.from_estimator(estimator, ax=ax, color="red")
     assert (display.ax_, display.line_.get_color()) == (ax, "red")
-    assert_array_equal(display.line_.get_ydata(), estimator.psd_[1:])
+    assert_array_equal(display.line_.get_ydata(), estimator.psd_[1:-1])
     assert display.band_.get_paths()[0].vertices[:, 1].max() > estimator.psd_.max()
     assert_allclose(display.noise_line_.get_ydata(), 2 * 3600 * estimator.noise_variance_)
     assert [label.get_text() for label in display.labels_] == ["8 h"]

@@ -185,6 +185,18 @@ def test_warp_is_invertible_on_both_sides_of_its_knee(sign):
     assert_allclose(np.gradient(warp.forward(x), x), warp.slope(x), rtol=0.01)
 
 
+def test_rainfall_is_not_warped_into_a_biased_fill(rng):
+    rain = rng.gamma(0.5, 5, 3000) * (rng.random(3000) < 0.15)
+    hidden = rng.random(3000) < 0.3
+    assert fill(hide(rain, hidden))[hidden].mean() == pytest.approx(rain[~hidden].mean(), rel=0.03)
+
+
+def test_a_short_span_at_a_new_level_is_filled_within_its_error_bars(y, wave):
+    imputer, new = GaussianFieldImputer().fit(y), 10 + hide(y[:10], np.arange(10) // 4 == 1)
+    filled, std = imputer.impute(new, return_std=True)
+    assert np.all(np.abs(filled - 10 - wave[:10])[4:8] < 2 * std[4:8])
+
+
 def test_gaussian_records_are_not_warped(rng):
     X = np.column_stack([autoregression(rng, 300, phi) for phi in np.linspace(0, 1, 20)])
     assert np.isnan(GaussianFieldImputer(strategy="univariate").fit(X).warp_origins_).all()

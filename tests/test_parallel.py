@@ -93,6 +93,21 @@ def test_work_does_not_grow_with_the_record():
     assert len(touched) <= 3
 
 
+@pytest.mark.usefixtures("small_sample")
+def test_the_sample_avoids_an_outage(rng):
+    values = rng.normal(size=(400, 30, 30))
+    values[150:250] = np.nan
+    assert _blockwise._sample(da.from_array(values, 50), np.nan)[0].std() == pytest.approx(1, 0.05)
+
+
+def test_lazy_rows_are_placed_like_those_in_memory(gappy):
+    array = xr.DataArray(gappy, {"time": pd.date_range("2024", periods=200, freq="bh")})
+    array.encoding = {"dtype": "int16", "add_offset": 1000}
+    filled, std = fill_gaps(array.chunk(50), return_std=True)
+    xr.testing.assert_allclose(filled.compute(), fill_gaps(array))
+    assert (filled.encoding, std.encoding) == (array.encoding, {})
+
+
 @pytest.mark.usefixtures("client", "small_sample")
 def test_lazy_data_array_honours_time_and_gap_rules():
     values = smooth_field((4000, 24), 0).astype(np.float32)

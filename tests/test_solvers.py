@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_sde import SpectralDensityEstimator
 from sklearn_sde._core import blocks as block_module
-from sklearn_sde._core import linalg
+from sklearn_sde._core import iterative, linalg
 from sklearn_sde._core.covariance import Circulant
 from sklearn_sde._core.data import Data
 from sklearn_sde._core.dense import DensePosterior
@@ -123,9 +123,16 @@ def test_kriging_factor_is_consistent_with_its_solve_and_determinant(rng):
     assert preconditioner.log_det == pytest.approx(2 * np.linalg.slogdet(root)[1])
 
 
+def test_a_long_gap_in_noise_free_data_converges():
+    x = np.sin(np.arange(3000) / 5)
+    estimator = SpectralDensityEstimator().fit(x[:500])
+    assert rms(estimator.predict(hide(x, np.abs(np.arange(3000) - 1500) < 150)) - x) < 0.01
+
+
 def test_an_unconverged_solve_is_reported(gappy, monkeypatch):
     estimator = SpectralDensityEstimator(solver="iterative").fit(gappy)
-    monkeypatch.setattr(linalg, "MAX_STEPS", 0)
+    monkeypatch.setattr(iterative, "MAX_STEPS", 0)
+    monkeypatch.setattr(iterative, "PATIENCE", 0)
     with pytest.warns(ConvergenceWarning, match="noise_variance"):
         estimator.predict(gappy)
     with pytest.warns(ConvergenceWarning, match="noise_variance"):

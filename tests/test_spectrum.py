@@ -83,7 +83,7 @@ def test_another_span_or_level_keeps_the_cycle(n, shift, rng):
     mean = estimator.predict(new)
     assert rms((mean - shift - 3 * cycle(7000, 24.3)[2000 : 2000 + n])[hidden]) < 0.6
     if n < 2000:
-        expected = textbook(estimator, new, level=np.nanmean(new) if shift else None)
+        expected = textbook(estimator, new, free_level=bool(shift))
         assert np.max(np.abs(mean - expected.mean) / expected.std) < 0.01
 
 

@@ -15,7 +15,7 @@ def stamps(freq, start="2021-03-01", **kwargs):
 
 
 INDEXES = {
-    **{f: stamps(f) for f in ["h", "10ms", "7min", "D", "W", "28D", "30D", "B", "MS", "ME"]},
+    **{f: stamps(f) for f in ["h", "10ms", "7min", "D", "W", "28D", "30D", "B", "2B", "MS", "ME"]},
     **{f: stamps(f, "1901") for f in ["BME", "BMS", "QE", "YS"]},
     "mid-month": stamps("MS") + pd.Timedelta(days=14, hours=12),
     "hours over a clock change": stamps("h", "2021-10-28", tz="Europe/Berlin"),
@@ -61,6 +61,28 @@ def test_slight_jitter_is_snapped(gappy, hours, rng):
     result = fill_gaps(pd.Series(gappy, jittered).dropna())
     assert_allclose(result, fill_gaps(gappy))
     assert np.abs(result.index - hours).max() < pd.Timedelta("6min")
+
+
+def test_jitter_does_not_spoil_the_count_of_a_long_gap(rng):
+    index = pd.date_range("2020", periods=2000, freq="min")
+    kept = np.r_[:50, 1950:2000]
+    jittered = index[kept] + pd.to_timedelta(rng.integers(-12, 13, 100), "s")
+    assert len(fill_gaps(pd.Series(rng.normal(size=100), jittered))) == 2000
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        stamps("30D", "2020-01-05")[:24],
+        stamps("B")[:10],
+        pd.Index(stamps("D")[:24].date, name="day"),
+    ],
+    ids=["30 days are no month", "two working weeks", "date objects"],
+)
+def test_short_calendars_are_completed_rightly(index, y):
+    result = fill_gaps(pd.Series(y[: len(index)], index).drop(index[2]))
+    assert result.index.tolist() == index.tolist()
+    assert result.index.name == index.name
 
 
 def test_a_sparse_record_finds_its_grid(rng):

@@ -9,7 +9,7 @@ from .covariance import Circulant
 from .data import Data
 from .grid import power
 from .linalg import cholesky
-from .posterior import Posterior
+from .posterior import STD_ERROR, Posterior
 
 
 class DensePosterior(Posterior):
@@ -64,7 +64,7 @@ class DensePosterior(Posterior):
         a = spectrum * power(grid.forward(self._weights)).sum(axis=0)
         return a, np.clip(q, 1e-12, len(self._records))
 
-    def variance(self, cells: np.ndarray, noise: float) -> np.ndarray:
+    def variance(self, cells: np.ndarray, noise: float, error: float = STD_ERROR) -> np.ndarray:
         kernel, size = self._kernel.copy(), self.grid.size
         kernel[0] -= noise
         variance = np.full(len(cells), kernel[0])

@@ -22,6 +22,7 @@ from .start import align_padding, first_look
 
 # The least power, over the data's variance, that the solvers resolve.
 SERIES_FLOOR, FIELD_FLOOR = 1e-9, 1e-6
+HIGHEST_FLOOR = 5e-6  # a series' floor rises to about this while its solves struggle
 JOINT_FLOOR = 1e-2  # over the noise level; the joint Hamiltonian is unbounded without
 NOISE_QUANTILE = 0.1  # of the total spectrum, which is taken as its white floor
 NOISE_PRECISION = 300.0  # with which the log noise level is held near that floor
@@ -115,6 +116,8 @@ def _iterate(data: Data, settings: Settings, search: LineSearch | None, spectrum
                 search, moments, spectrum, hamiltonian, goal / 10
             )
             gain += more
+        if posterior.struggled and spectrum.floor < HIGHEST_FLOOR and data.grid.ndim == 1:
+            spectrum, gain = replace(spectrum, floor=10 * spectrum.floor), max(gain, goal)
         floor_is_known = gain < max(10 * goal, 0.005 * data.n_observed)
         if settings.noise is None and spectrum.noise_prior is None and floor_is_known:
             spectrum, more = _split_noise(spectrum, hamiltonian, goal / 10)

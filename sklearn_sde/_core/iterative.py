@@ -12,10 +12,12 @@ from .covariance import Circulant
 from .data import Data
 from .grid import power
 from .kriging import KrigingPreconditioner
-from .linalg import Solution, conjugate_gradients
-from .posterior import Posterior
+from .linalg import DenseCholesky, Solution, conjugate_gradients
+from .posterior import STD_ERROR, Posterior
 
-STD_ERROR = 0.04  # aimed-for RMS relative error of the standard deviations
+MAX_STEPS = 2000
+PATIENCE = 100  # steps after which A is factored outright, if it has at most
+MAX_DIRECT = 5000  # this many rows
 SCORE_ERROR = 0.001  # aimed-for standard error of the log likelihood per value
 DRAWS = 32, 512  # the most that are spent on the largest grids, and on small ones
 
@@ -83,11 +85,22 @@ class IterativePosterior(Posterior):
         image = self._gather(self.covariance.precision(self._scatter(u)))
         return image + self.data.weight * u
 
-    def _solve(self, b: np.ndarray, tolerance: float) -> Solution:
+    def _solve(self, b: np.ndarray, tolerance: float, may_factor: bool = True) -> Solution:
         if not self._n_free:
             return Solution(b, True, [], [])
+        may_factor = may_factor and self._n_free <= MAX_DIRECT and len(self.data.values) == 1
+        steps = PATIENCE if may_factor else MAX_STEPS
         precondition = self._preconditioner.solve
-        solution = conjugate_gradients(self._multiply, precondition, b, tolerance)
+        solution = conjugate_gradients(self._multiply, precondition, b, tolerance, steps)
+        self.struggled |= max(map(len, solution.alphas)) >= PATIENCE
+        if may_factor and not solution.converged:
+            # Long gaps in almost noise-free data are beyond any local preconditioner.
+            self._built_for = self.covariance.own_precision
+            cells = self.data.free
+            matrix = self.grid.kernel(self._built_for).take(self.grid.lags(cells, cells))
+            np.einsum("ii->i", matrix)[:] += self.data.weight
+            self._preconditioner = DenseCholesky(matrix)
+            return self._solve(b, tolerance, may_factor=False)
         self.converged &= solution.converged
         return solution
 
@@ -136,8 +149,8 @@ class IterativePosterior(Posterior):
         q = power(self._probes[0] - unresolved).sum(axis=(0, 1)) / len(unresolved)
         return a, np.maximum(q, 1e-12)
 
-    def variance(self, cells: np.ndarray, noise: float) -> np.ndarray:
-        """Return the variance at ascending flat cell indices, to about `STD_ERROR`.
+    def variance(self, cells: np.ndarray, noise: float, error: float = STD_ERROR) -> np.ndarray:
+        """Return the variance at ascending flat cell indices, its root to about `error`.
 
         The variance of a block of cells given all others is exact. Draws only have
         to supply the rest, the variance of that block's conditional mean.
@@ -158,7 +171,7 @@ class IterativePosterior(Posterior):
 
         rng = np.random.default_rng(self._seed)
         done, wanted = 0, 4
-        while done < wanted:
+        while done < wanted and (self.converged or not done):
             for count in self._batches(min(wanted - done, max(done, 4))):
                 force = self._force(*self._white(count, rng))
                 u = self._solve(force, 1e-3 * self._n_free).x
@@ -170,7 +183,7 @@ class IterativePosterior(Posterior):
                 done += count
             share = sampled / np.maximum(done * exact + sampled, 1e-300)
             worst = max(np.mean(s**2) for s in (share[is_free], share[~is_free]) if len(s))
-            wanted = min(self._max_draws, ceil(worst / (2 * STD_ERROR**2)))
+            wanted = min(self._max_draws, ceil(worst / (2 * error**2)))
         return exact + sampled / done
 
     def log_likelihood(self) -> float:
@@ -189,10 +202,11 @@ class IterativePosterior(Posterior):
         rng = np.random.default_rng(self._seed)
         moments: list[tuple[float, float]] = []
         wanted = 1
-        while len(moments) < wanted:
+        while len(moments) < wanted and (self.converged or not moments):
             count = self._batches(wanted - len(moments))[0]
             signs = rng.choice([-1.0, 1.0], (count, self._n_free))
-            solution = self._solve(self._preconditioner.colour(signs), 1e-5 * self._n_free)
+            probes = self._preconditioner.colour(signs)
+            solution = self._solve(probes, 1e-5 * self._n_free, may_factor=False)
             for nodes, weights in map(solution.quadrature, range(count)):
                 moments.append((weights @ np.log(nodes), weights @ np.log(nodes) ** 2))
             first, second = np.mean(moments, axis=0)

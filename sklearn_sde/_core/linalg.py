@@ -1,4 +1,4 @@
-"""Banded Cholesky factors and conjugate gradients."""
+"""Cholesky factors and conjugate gradients."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,7 +11,6 @@ Operator = Callable[[np.ndarray], np.ndarray]
 
 # Relative lifts of the diagonal, tried in turn when rounding breaks a factorisation.
 _JITTERS = (0.0, *10.0 ** np.arange(-14, 4))
-MAX_STEPS = 3000
 
 
 def cholesky(matrix: np.ndarray) -> np.ndarray:
@@ -101,6 +100,20 @@ class BandedCholesky:
         return diagonal, below
 
 
+class DenseCholesky:
+    """The same for a full matrix."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self.factor = cholesky(matrix)
+        self.log_det = 2 * float(np.log(self.factor.diagonal()).sum())
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        return lapack.dpotrs(self.factor, b.T, lower=True)[0].T
+
+    def colour(self, w: np.ndarray) -> np.ndarray:
+        return w @ self.factor.T
+
+
 class Solution(NamedTuple):
     """The result of conjugate gradients, with each system's step coefficients."""
 
@@ -122,7 +135,7 @@ class Solution(NamedTuple):
 
 
 def conjugate_gradients(
-    matrix: Operator, precondition: Operator, b: np.ndarray, tolerance: float
+    matrix: Operator, precondition: Operator, b: np.ndarray, tolerance: float, max_steps: int
 ) -> Solution:
     """Solve one positive definite system for each row of b, starting from zero.
 
@@ -138,7 +151,7 @@ def conjugate_gradients(
     energy = _dot(residual, direction)
     goal = np.maximum(tolerance, 1e-24 * energy)
     active = energy > 0
-    for _ in range(MAX_STEPS):
+    for _ in range(max_steps):
         if not active.any():
             break
         if not active.all():

@@ -8,6 +8,8 @@ import numpy as np
 from .covariance import Circulant
 from .data import Data
 
+STD_ERROR = 0.04
+
 
 class Posterior(ABC):
     """The Gaussian posterior of x given the data. Nothing is computed until asked for.
@@ -21,6 +23,7 @@ class Posterior(ABC):
         self.grid = data.grid
         self.covariance = covariance
         self.converged = True
+        self.struggled = False  # whether a solve took unusually long
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -39,8 +42,11 @@ class Posterior(ABC):
         """Return a and q, summed over the records."""
 
     @abstractmethod
-    def variance(self, cells: np.ndarray, noise: float) -> np.ndarray:
-        """Return the posterior variance at ascending flat cell indices."""
+    def variance(self, cells: np.ndarray, noise: float, error: float = STD_ERROR) -> np.ndarray:
+        """Return the posterior variance at ascending flat cell indices.
+
+        Its root may have this RMS relative error.
+        """
 
     @abstractmethod
     def log_likelihood(self) -> float:
