@@ -44,7 +44,6 @@ class Prior:
     def __init__(self, knots: Knots, derivative: str = "finite_difference") -> None:
         self.knots = knots
         self.derivative = derivative
-        self._weight = FURTHER_AXIS ** (knots.grid.ndim - 1)
         axes = range(knots.grid.ndim)
         measure, slope, bend, plain = zip(
             *(_axis_forms(knots, axis, derivative) for axis in axes), strict=True
@@ -64,8 +63,8 @@ class Prior:
         self._bands = to_band(self.log_curvature), to_band(self.curvature)
 
     def _fold(self, terms: list[sparse.csr_array]) -> sparse.csr_array:
-        mirror = self.knots.mirror
-        return (mirror.T @ sum(terms[1:], terms[0]) @ mirror).tocsr() * self._weight
+        mirror, weight = self.knots.mirror, FURTHER_AXIS ** (self.knots.grid.ndim - 1)
+        return (mirror.T @ sum(terms[1:], terms[0]) @ mirror).tocsr() * weight
 
     def gradients(
         self, fields: np.ndarray, t: np.ndarray, hyper: Hyperpriors
@@ -74,7 +73,7 @@ class Prior:
         plain = self.curvature @ np.column_stack([fields, t]) / hyper.eta**2
         result = self.log_curvature @ fields / (hyper.sigma**2, hyper.mu**2) + plain[:, :2]
         result[:, 1] += self.size * fields[:, 1] / hyper.nu**2
-        return result, T_STIFFNESS / self._weight * plain[:, 2]
+        return result, T_STIFFNESS * plain[:, 2]
 
     def bands(self, hyper: Hyperpriors) -> np.ndarray:
         """Return the prior precisions of tau, delta and t, as three band matrices."""
@@ -84,7 +83,7 @@ class Prior:
         bands[0, : len(log)] += log / hyper.sigma**2
         bands[1, : len(log)] += log / hyper.mu**2
         bands[1, 0] += self.size / hyper.nu**2
-        bands[2] *= T_STIFFNESS / self._weight
+        bands[2] *= T_STIFFNESS
         return bands
 
 
