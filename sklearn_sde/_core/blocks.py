@@ -33,17 +33,10 @@ class BlockInverse:
         order = np.argsort(labels, kind="stable")
         _, starts, sizes = np.unique(labels[order], return_index=True, return_counts=True)
         for size in np.unique(sizes):
-            alike = wanted[order[starts[sizes == size, None] + np.arange(size)]]
-            step = max(1, 2**18 // size**2)
-            for members in np.split(alike, range(step, len(alike), step)):
-                cells = data.free[members]
-                record = cells[:, :1, None] // grid.size % len(kernels)
-                blocks = kernels.take(record * grid.size + grid.lags(cells, cells))
-                diagonal = np.einsum("bii->bi", blocks)
-                diagonal += data.weight[members] + 1e-15 * diagonal
-                inverses = np.linalg.inv(blocks)
-                self.diagonal[members] = np.einsum("bii->bi", inverses)
-                self._stacks.append((members, inverses))
+            members = wanted[order[starts[sizes == size, None] + np.arange(size)]]
+            inverses = _invert(data, kernels, members)
+            self.diagonal[members] = np.einsum("bii->bi", inverses)
+            self._stacks.append((members, inverses))
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         """Apply each block's inverse to the rows of b; cells in no block get 0."""
@@ -51,6 +44,25 @@ class BlockInverse:
         for members, inverses in self._stacks:
             result.T[members] = inverses @ b.T[members]
         return result
+
+
+def _invert(data: Data, kernels: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Invert the blocks whose entries of `data.free` are the rows of `members`."""
+    grid, size = data.grid, members.shape[1]
+    cells, weights = data.free[members], data.weight[members]
+    record = cells[:, :1] // grid.size % len(kernels)
+    # Gaps of the same shape share one inverse.
+    shapes = np.hstack([record, grid.lags(cells, cells[:, :1])[..., 0], weights])
+    keys = shapes.view(f"V{shapes[0].nbytes}").ravel()
+    _, distinct, which = np.unique(keys, return_index=True, return_inverse=True)
+    inverses, step = np.empty((len(distinct), size, size)), max(1, 2**18 // size**2)
+    for start in range(0, len(distinct), step):
+        rows = distinct[start : start + step]
+        blocks = kernels.take(record[rows, None] * grid.size + grid.lags(cells[rows], cells[rows]))
+        diagonal = np.einsum("bii->bi", blocks)
+        diagonal += weights[rows] + 1e-15 * diagonal
+        inverses[start : start + step] = np.linalg.inv(blocks)
+    return inverses[which]
 
 
 def _label_runs(cells: np.ndarray, length: int) -> np.ndarray:

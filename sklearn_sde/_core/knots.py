@@ -12,7 +12,7 @@ from .grid import Grid, along_axis, two_point_matrix
 
 STEP = 0.1  # finest spacing of the knots, relative to the distance from k = 0
 LINE_STEP = 0.6  # the same, relative to the distance from a line
-MAX_FACTOR_COST = 1e9  # knots times squared bandwidth; fields get coarser knots to fit
+MAX_FACTOR_COST = 3e8  # knots times squared bandwidth; fields get coarser knots to fit
 
 
 class Knots:
