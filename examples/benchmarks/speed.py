@@ -215,7 +215,7 @@ if __name__ == "__main__":
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         for line in pool.map(measure, names):
             print(line, flush=True)
-        for line in pool.map(measure_lazy, (4, 40) if "dask" in parts else ()):
+        for line in pool.map(measure_lazy, (4, 16) if "dask" in parts else ()):
             print(line, flush=True)
     if "peers" in parts:
         compare_with_peers()
