@@ -13,7 +13,7 @@ from ._core.coherence import Coherence
 from ._core.covariance import Circulant
 from ._core.data import Data
 from ._core.grid import Grid, power
-from ._core.iterative import IterativePosterior
+from ._core.iterative import MAX_DIRECT, IterativePosterior
 from ._core.posterior import STD_ERROR, Posterior
 from ._core.solvers import condition
 
@@ -40,12 +40,20 @@ class Model(NamedTuple):
         if self.periodic[0]:
             return grid
         if window[0] > self.window[0]:
-            # On a multiple of the training grid, every line of a series stays on a mode.
-            return Grid((-(-grid.size // fitted) * fitted,)) if grid.ndim == 1 else grid
+            return self._longer_series_grid(grid, window[0]) if grid.ndim == 1 else grid
         # The training grid keeps the covariance exactly. A much shorter record needs
         # only a grid on which a line cannot drift within that record.
         roomy = next_fast_len(max(8 * window[0], 2**15 // prod(window[1:])), True)
         return Grid((min(fitted, roomy), *grid.shape[1:]))
+
+    def _longer_series_grid(self, least: Grid, length: int) -> Grid:
+        """Keep the lines on modes: all of them if that takes little more padding."""
+        fitted = self.grid.size
+        multiple = -(-least.size // fitted) * fitted
+        if multiple - length <= MAX_DIRECT:
+            return Grid((multiple,))
+        strongest = np.argsort(-self.spectrum[1:])[:8] + 1
+        return least.aligned(length, strongest / fitted, self.spectrum[strongest])
 
 
 def standardise(

@@ -1,10 +1,9 @@
 """A first look at the data: the grid's length, the obvious lines and a rough spectrum."""
 
 import numpy as np
-from scipy import fft
 
 from .data import Data
-from .grid import Grid, power
+from .grid import power
 from .hamiltonian import Hamiltonian
 from .knots import Knots
 from .lines import LineSearch
@@ -33,13 +32,8 @@ def align_padding(data: Data) -> Data:
     amplitudes = np.sqrt(periodogram.take(modes[:, None] + steps, mode="clip"))
     match = amplitudes @ shapes.T / np.linalg.norm(shapes, axis=1)
     frequencies = (modes + shifts[match.argmax(axis=1)]) / n
-
-    sizes = [n]
-    while len(sizes) < 64 and sizes[-1] < n + (n - length) // 3 + length // 25:
-        sizes.append(sizes[-1] + 1 if n < 1000 else fft.next_fast_len(sizes[-1] + 1))
     heights = np.array([peak.height for peak in peaks])
-    spread = np.log1p(heights * np.sin(np.pi * np.outer(sizes, frequencies)) ** 2 / 10)
-    return data.on(Grid((sizes[spread.sum(axis=1).argmin()],)))
+    return data.on(data.grid.aligned(length, frequencies, heights))
 
 
 def first_look(data: Data, search: LineSearch | None, floor: float) -> tuple[Knots, Hamiltonian]:
