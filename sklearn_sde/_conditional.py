@@ -53,7 +53,9 @@ class Model(NamedTuple):
         if multiple - length <= MAX_DIRECT:
             return Grid((multiple,))
         strongest = np.argsort(-self.spectrum[1:])[:8] + 1
-        return least.aligned(length, strongest / fitted, self.spectrum[strongest])
+        # A long padding is a long gap, which slows every solve.
+        short = Grid((next_fast_len(min(least.size, length + 2048)),))
+        return short.aligned(1024, strongest / fitted, self.spectrum[strongest])
 
 
 def standardise(

@@ -28,11 +28,11 @@ class Grid:
             )
         )
 
-    def aligned(self, length: int, frequencies: np.ndarray, heights: np.ndarray) -> "Grid":
-        """Lengthen the padding of a series a little, to put these lines on modes."""
+    def aligned(self, slack: int, frequencies: np.ndarray, heights: np.ndarray) -> "Grid":
+        """Lengthen the padding of a series by about `slack` at most, to put these lines on modes."""
         n = self.size
         sizes = [n]
-        while len(sizes) < 64 and sizes[-1] < n + (n - length) // 3 + length // 25:
+        while len(sizes) < 64 and sizes[-1] < n + slack:
             sizes.append(sizes[-1] + 1 if n < 1000 else fft.next_fast_len(sizes[-1] + 1))
         spread = np.log1p(heights * np.sin(np.pi * np.outer(sizes, frequencies)) ** 2 / 10)
         return Grid((sizes[spread.sum(axis=1).argmin()],))

@@ -33,7 +33,7 @@ def align_padding(data: Data) -> Data:
     match = amplitudes @ shapes.T / np.linalg.norm(shapes, axis=1)
     frequencies = (modes + shifts[match.argmax(axis=1)]) / n
     heights = np.array([peak.height for peak in peaks])
-    return data.on(data.grid.aligned(length, frequencies, heights))
+    return data.on(data.grid.aligned((n - length) // 3 + length // 25, frequencies, heights))
 
 
 def first_look(data: Data, search: LineSearch | None, floor: float) -> tuple[Knots, Hamiltonian]:
