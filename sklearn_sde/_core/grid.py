@@ -29,7 +29,7 @@ class Grid:
         )
 
     def aligned(self, slack: int, frequencies: np.ndarray, heights: np.ndarray) -> "Grid":
-        """Lengthen the padding of a series by about `slack` at most, to put these lines on modes."""
+        """Pad a series by up to about `slack` more cells, to put these lines on modes."""
         n = self.size
         sizes = [n]
         while len(sizes) < 64 and sizes[-1] < n + slack:
