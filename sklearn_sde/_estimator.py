@@ -279,7 +279,7 @@ class SpectralDensityEstimator(BaseEstimator):
 
         Returns
         -------
-        draws : ndarray of shape (n_samples, *X.shape)
+        draws : ndarray of shape (n_samples,) + X.shape
             The draws.
         """
         check.check_count("n_samples", n_samples, 1)
