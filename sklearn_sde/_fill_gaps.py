@@ -9,7 +9,7 @@ from ._blockwise import fill_blockwise
 from ._containers import columns_of, is_instance, time_axis_of
 from ._gaps import gap_limit
 from ._imputer import GaussianFieldImputer
-from ._time import Timeline, complete_index, read_timeline
+from ._time import complete_index, read_timeline
 from ._validation import check_flag, check_size, require
 
 
@@ -75,12 +75,6 @@ def _fill(imputer: GaussianFieldImputer, X: Any, return_std: bool) -> list[Any]:
         return fill_blockwise(imputer, X, return_std)
     result = imputer.fit(X).impute(X, return_std)
     return list(result) if return_std else [result]
-
-
-def _timeline(imputer: GaussianFieldImputer, index: Any) -> Timeline | None:
-    template = imputer._template()
-    step = template._step if imputer._frozen else None
-    return read_timeline(index, template._reads_index(), step)
 
 
 def _with_all_stamps(imputer: GaussianFieldImputer, data: Any) -> Any:
@@ -179,7 +173,7 @@ def _fill_data_array(imputer: GaussianFieldImputer, array: Any, return_std: bool
 def _fill_lazily(imputer: GaussianFieldImputer, array: Any, return_std: bool) -> list[Any]:
     """Place a DataArray's rows by its index, as the imputer would, but without loading."""
     axis, index = time_axis_of(array)
-    timeline = _timeline(imputer, index)
+    timeline = read_timeline(index, imputer._template()._reads_index(), imputer._frozen_step())
     imputer.set_params(max_gap=gap_limit(imputer.max_gap, timeline and timeline.step))
     rows: Any = slice(None)
     if timeline is not None and not np.array_equal(timeline.positions, np.arange(len(index))):

@@ -178,7 +178,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator
         check_features(self, X, record, reset=True)
         count_observed(record.values)
         self.strategy_ = "grid" if self._is_grid(record.values) else "univariate"
-        self._step: Step | None = record.step or (self._template()._step if self._frozen else None)
+        self._step: Step | None = record.step or self._frozen_step()
         # Bad limits are reported before the fit, not after it.
         gap_limit(self.max_gap, self._step)
         check.bounds(self.min_value, self.max_value, record.values.shape)
@@ -332,6 +332,10 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator
             return SpectralDensityEstimator(random_state=self.random_state)
         return self.estimator.estimator if self._frozen else self.estimator
 
+    def _frozen_step(self) -> Step | None:
+        """Return the time step that a frozen estimator imposes on all data."""
+        return self._template()._step if self._frozen else None
+
     def _check_params(self) -> None:
         check.check_option("strategy", self.strategy, "auto", "univariate", "multivariate", "grid")
         check.check_option("power", self.power, "auto", "log", None)
@@ -349,12 +353,11 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator
             check_is_fitted(template)
 
     def _read(self, X: ArrayLike, errors: ArrayLike | None, step: Step | None = None) -> Record:
-        template = self._template()
         record = read(
             X,
             errors,
-            use_index=template._reads_index(),
-            step=template._step if self._frozen and step is None else step,
+            use_index=self._template()._reads_index(),
+            step=step or self._frozen_step(),
             missing_values=self.missing_values,
         )
         if self.add_indicator and (record.values.ndim > 2 or record.time_axis):
