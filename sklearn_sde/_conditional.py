@@ -10,12 +10,12 @@ from scipy.fft import next_fast_len
 from sklearn.exceptions import ConvergenceWarning
 
 from ._core.coherence import Coherence
-from ._core.covariance import Circulant
 from ._core.data import Data
 from ._core.grid import Grid, power
-from ._core.iterative import MAX_DIRECT, IterativePosterior
-from ._core.posterior import STD_ERROR, Posterior
-from ._core.solvers import condition
+from ._core.solvers.choice import condition
+from ._core.solvers.covariance import Circulant
+from ._core.solvers.iterative import MAX_DIRECT, IterativePosterior
+from ._core.solvers.posterior import STD_ERROR, Posterior
 
 LEVEL_TEST = 3.0  # standard errors by which a record's mean may miss the training mean
 

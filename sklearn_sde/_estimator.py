@@ -19,8 +19,8 @@ from ._containers import Record, check_features, read
 from ._core.data import Data
 from ._core.fit import Fit, Settings, fit_spectrum, flat_fit
 from ._core.grid import Grid
-from ._core.laplace import TYPICAL_SCALE, degrees_of_freedom, log_power_variance
-from ._core.prior import Hyperpriors
+from ._core.spectrum.laplace import TYPICAL_SCALE, degrees_of_freedom, log_power_variance
+from ._core.spectrum.prior import Hyperpriors
 from ._runtime import progress, single_threaded_blas
 from ._time import Step, step_size
 

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import special
 from scipy.sparse.csgraph import connected_components
 
-from .covariance import Circulant, Coherent
 from .data import Data
 from .grid import Grid
-from .iterative import IterativePosterior
+from .solvers.covariance import Circulant, Coherent
+from .solvers.iterative import IterativePosterior
 
 MAX_ROUNDS = 100
 SMOOTHING = (np.inf, 8.0, 2.5, 0.7)  # widths, in bands, of ever finer averages

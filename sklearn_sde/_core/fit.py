@@ -6,19 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .covariance import Circulant
 from .data import Data
 from .grid import power
-from .hamiltonian import Hamiltonian, NoisePrior, Spectrum
-from .knots import Knots
-from .laplace import retune
-from .lines import LineSearch
-from .optimize import Pace, descend
-from .posterior import Posterior
-from .prior import Hyperpriors, Prior
-from .selection import Moments, add_lines
-from .solvers import condition
-from .start import align_padding, first_look
+from .solvers.choice import condition
+from .solvers.covariance import Circulant
+from .solvers.posterior import Posterior
+from .spectrum.hamiltonian import Hamiltonian, NoisePrior, Spectrum
+from .spectrum.knots import Knots
+from .spectrum.laplace import retune
+from .spectrum.lines import LineSearch
+from .spectrum.optimize import Pace, descend
+from .spectrum.prior import Hyperpriors, Prior
+from .spectrum.selection import Moments, add_lines
+from .spectrum.start import align_padding, first_look
 
 # The least power, over the data's variance, that the solvers resolve.
 SERIES_FLOOR, FIELD_FLOOR = 1e-9, 1e-6

@@ -8,16 +8,17 @@ from scipy.optimize import minimize
 from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_sde import SpectralDensityEstimator
-from sklearn_sde._core import blocks as block_module
-from sklearn_sde._core import iterative, linalg
-from sklearn_sde._core.covariance import Circulant
+from sklearn_sde._core import linalg
 from sklearn_sde._core.data import Data
-from sklearn_sde._core.dense import DensePosterior
 from sklearn_sde._core.fit import Settings, fit_spectrum
 from sklearn_sde._core.grid import Grid
-from sklearn_sde._core.hamiltonian import curvature_band
-from sklearn_sde._core.kriging import KrigingPreconditioner
-from sklearn_sde._core.prior import Hyperpriors
+from sklearn_sde._core.solvers import blocks as block_module
+from sklearn_sde._core.solvers import iterative
+from sklearn_sde._core.solvers.covariance import Circulant
+from sklearn_sde._core.solvers.dense import DensePosterior
+from sklearn_sde._core.solvers.kriging import KrigingPreconditioner
+from sklearn_sde._core.spectrum.hamiltonian import curvature_band
+from sklearn_sde._core.spectrum.prior import Hyperpriors
 
 
 def make(shape, rng):

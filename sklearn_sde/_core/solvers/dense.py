@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import cho_solve, lapack, solve_triangular
 
+from ..data import Data
+from ..grid import power
+from ..linalg import cholesky
 from .covariance import Circulant
-from .data import Data
-from .grid import power
-from .linalg import cholesky
 from .posterior import STD_ERROR, Posterior
 
 

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ..data import Data
 from .covariance import Circulant
-from .data import Data
 
 STD_ERROR = 0.04
 

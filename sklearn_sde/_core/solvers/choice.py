@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..data import Data
 from .covariance import Circulant
-from .data import Data
 from .dense import DensePosterior
 from .iterative import IterativePosterior
 from .posterior import Posterior

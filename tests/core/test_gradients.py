@@ -8,14 +8,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from sklearn_sde._core.covariance import Circulant
 from sklearn_sde._core.data import Data
-from sklearn_sde._core.dense import DensePosterior
 from sklearn_sde._core.grid import Grid, power
-from sklearn_sde._core.hamiltonian import Hamiltonian, NoisePrior, Spectrum
-from sklearn_sde._core.knots import Knots
-from sklearn_sde._core.laplace import RIDGE, curvature, degrees_of_freedom, log_power_variance
-from sklearn_sde._core.prior import FURTHER_AXIS, Hyperpriors, Prior, log_derivatives
+from sklearn_sde._core.solvers.covariance import Circulant
+from sklearn_sde._core.solvers.dense import DensePosterior
+from sklearn_sde._core.spectrum.hamiltonian import Hamiltonian, NoisePrior, Spectrum
+from sklearn_sde._core.spectrum.knots import Knots
+from sklearn_sde._core.spectrum.laplace import (
+    RIDGE,
+    curvature,
+    degrees_of_freedom,
+    log_power_variance,
+)
+from sklearn_sde._core.spectrum.prior import FURTHER_AXIS, Hyperpriors, Prior, log_derivatives
 
 scales = st.floats(-1, 1).map(lambda exponent: 10**exponent)
 shapes = st.one_of(

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from .data import Data
-from .grid import power
+from ..data import Data
+from ..grid import power
 from .hamiltonian import Spectrum
 
 MAX_LINES = {"finite_difference": 400, "fourier": 12}  # the latter is dense in the knots

@@ -10,7 +10,7 @@ from sklearn_sde import GaussianFieldImputer
 from sklearn_sde._core import coherence
 from sklearn_sde._core.data import Data
 from sklearn_sde._core.grid import Grid
-from sklearn_sde._core.iterative import IterativePosterior
+from sklearn_sde._core.solvers.iterative import IterativePosterior
 
 
 def with_gaps(X, rng, length=20):

@@ -11,9 +11,9 @@ from itertools import pairwise
 import numpy as np
 from scipy import ndimage, sparse
 
-from .data import Data
-from .grid import Grid
-from .linalg import cholesky
+from ..data import Data
+from ..grid import Grid
+from ..linalg import cholesky
 
 NEIGHBOURS = (12, 24, 48)
 MAX_WEIGHTS = (10**8, 5 * 10**6)  # that 24 and 48 neighbours may take up

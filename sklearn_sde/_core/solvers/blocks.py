@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .data import Data
+from ..data import Data
 
 MAX_ENTRIES = 2**27
 WHOLE = 1500  # so few free cells make one block

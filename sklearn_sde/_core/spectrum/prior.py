@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..linalg import to_band
 from .derivatives import DERIVATIVES
 from .knots import Knots, interpolation, kron
-from .linalg import to_band
 
 # Integrating over the other axes makes a field's prior so stiff that a small field comes
 # out white. This weight for each further axis turns the integral into about an average.

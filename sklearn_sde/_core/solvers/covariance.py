@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .grid import Grid
+from ..grid import Grid
 
 
 class Circulant:

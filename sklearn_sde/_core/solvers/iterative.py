@@ -6,13 +6,13 @@ from typing import Protocol
 
 import numpy as np
 
+from ..data import Data
+from ..grid import power
+from ..linalg import DenseCholesky, Solution, conjugate_gradients
 from .autoregression import autoregressive_preconditioner
 from .blocks import BlockInverse
 from .covariance import Circulant
-from .data import Data
-from .grid import power
 from .kriging import KrigingPreconditioner
-from .linalg import DenseCholesky, Solution, conjugate_gradients
 from .posterior import STD_ERROR, Posterior
 
 MAX_STEPS = 2000

@@ -8,7 +8,7 @@ from math import ceil, prod
 import numpy as np
 from scipy import sparse
 
-from .grid import Grid, along_axis, two_point_matrix
+from ..grid import Grid, along_axis, two_point_matrix
 
 STEP = 0.1  # finest spacing of the knots, relative to the distance from k = 0
 LINE_STEP = 0.6  # the same, relative to the distance from a line

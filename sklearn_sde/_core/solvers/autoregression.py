@@ -4,8 +4,8 @@ import numpy as np
 from scipy import fft
 from scipy.linalg import cho_solve, toeplitz
 
-from .data import Data
-from .linalg import BandedCholesky, cholesky
+from ..data import Data
+from ..linalg import BandedCholesky, cholesky
 
 ORDER = 16
 

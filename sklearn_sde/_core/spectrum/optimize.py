@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.optimize import minimize
 
+from ..linalg import BandedCholesky
 from .hamiltonian import Hamiltonian, Spectrum, curvature_band
 from .knots import Knots
-from .linalg import BandedCholesky
 
 MAX_RESTARTS = 30
 STEPS_PER_RESTART = 12

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .data import Data
-from .grid import power
+from ..data import Data
+from ..grid import power
 from .hamiltonian import Hamiltonian
 from .knots import Knots
 from .lines import LineSearch

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from ..linalg import BandedCholesky, to_band
 from .hamiltonian import Hamiltonian, Spectrum, curvature_band
-from .linalg import BandedCholesky, to_band
 
 TYPICAL_SCALE = 2.0  # of sigma and mu, where the data have nothing to say
 TYPICAL_WEIGHT = 0.5  # of that value, in parameters

@@ -1,0 +1,1 @@
+"""The posterior of the field under a known spectrum, and the solvers that compute it."""

@@ -1,0 +1,1 @@
+"""The spectrum: its knots and priors, its Hamiltonian, its lines and its uncertainty."""
