@@ -7,7 +7,9 @@ from scipy.linalg import cho_solve, toeplitz
 from ..data import Data
 from ..linalg import BandedCholesky, cholesky
 
-ORDER = 16
+ORDER = 16  # the factor costs its square for each free cell
+LOG_BINS, EVEN_BINS = 40, 64  # of the smoothed spectrum; enough for so short a filter
+MAX_FFT = 2**14  # points from which its first lags are computed
 
 
 def autoregressive_preconditioner(data: Data, precisions: np.ndarray) -> BandedCholesky:
@@ -22,26 +24,31 @@ def autoregressive_preconditioner(data: Data, precisions: np.ndarray) -> BandedC
     record = data.free // n
     position = data.free + record * order  # keeps the records out of each other's reach
     position = np.append(position, np.full(order, position[-1] + order + 1))
-    lags = np.lib.stride_tricks.sliding_window_view(position, order + 1)
-    lags = np.minimum(lags - lags[:, :1], order + 1)
-    if len(kernels) > 1:
-        lags += record[:, None] * (order + 2)
-    band = kernels.ravel().take(lags).T
+    following = np.lib.stride_tricks.sliding_window_view(position, order + 1)
+    lags = np.minimum(following - following[:, :1], order + 1)
+    kernel_start = record[:, None] * (order + 2) if len(kernels) > 1 else 0
+    band = kernels.ravel().take(kernel_start + lags).T
     band[0] += data.weight
     return BandedCholesky(band)
 
 
 def _precision_kernel(precision: np.ndarray, n: int, order: int) -> np.ndarray:
     """Fit an autoregression to a spectrum, and return its precision at each lag."""
-    # Averaging 1 / S removes the lines, which a short autoregression would turn into
-    # broad peaks. Narrower bins near zero keep the red continuum that long gaps need.
-    edges = np.concatenate([np.geomspace(1, n / 2, 40), np.linspace(0, n / 2, 64)])
-    starts = np.unique(edges.astype(int).clip(max=len(precision) - 1))
-    counts = np.diff(starts, append=len(precision))
-    log_smooth = -np.log(np.add.reduceat(precision, starts) / counts)
-    size = min(n, 2**14)
-    modes = np.arange(size // 2 + 1) * (n / size)
-    smooth = np.interp(np.log1p(modes), np.log1p(starts + (counts - 1) / 2), log_smooth)
-    covariance = fft.irfft(np.exp(smooth), size)[: order + 1]
+    size = min(n, MAX_FFT)
+    spectrum = _continuum(precision, n, modes=np.arange(size // 2 + 1) * (n / size))
+    covariance = fft.irfft(spectrum, size)[: order + 1]
+    # Yule and Walker's equations: this is the whitening filter over its residual variance.
     row = cho_solve((cholesky(toeplitz(covariance)), True), np.eye(order + 1)[0])
     return np.correlate(row, row, "full")[order:] / row[0]
+
+
+def _continuum(precision: np.ndarray, n: int, modes: np.ndarray) -> np.ndarray:
+    """Return the spectrum without its lines, which a short filter would make broad peaks."""
+    # Narrower bins near zero keep the red continuum that long gaps need.
+    edges = np.concatenate([np.geomspace(1, n / 2, LOG_BINS), np.linspace(0, n / 2, EVEN_BINS)])
+    starts = np.unique(edges.astype(int).clip(max=len(precision) - 1))
+    counts = np.diff(starts, append=len(precision))
+    centres = starts + (counts - 1) / 2
+    # A line adds next to nothing to the mean of 1 / S.
+    log_level = -np.log(np.add.reduceat(precision, starts) / counts)
+    return np.exp(np.interp(np.log1p(modes), np.log1p(centres), log_level))

@@ -17,6 +17,11 @@ from ..linalg import cholesky
 
 NEIGHBOURS = (12, 24, 48)
 MAX_WEIGHTS = (10**8, 5 * 10**6)  # that 24 and 48 neighbours may take up
+PINNING = 0.1  # an error bar's precision, over a cell's given all others, that pins the cell
+MAX_ANISOTROPY = 16  # ratio of correlation lengths; more would leave an axis no neighbours
+NEAR_ENOUGH = 1.1  # residual variance, over the least, at which neighbours suffice
+SEARCH_BOX = 3000  # lattice points among which the nearest are sought
+HASH_PRIME = np.uint64(1099511628211)  # of the FNV hash; a collision only costs solver steps
 
 
 class KrigingPreconditioner:
@@ -33,8 +38,8 @@ class KrigingPreconditioner:
         k = _count_neighbours(grid, kernel, lengths)
         while k > NEIGHBOURS[0] and k * len(data.free) > MAX_WEIGHTS[k > 24]:
             k //= 2
-        # An error bar at or below the cell-to-cell scatter pins a cell like a value.
-        pinned = data.weight * grid.size / grid.total(1 / spectrum) > 0.1
+        least_variance = grid.size / grid.total(1 / spectrum)  # of a cell given all others
+        pinned = data.weight * least_variance > PINNING
         known = np.ones(data.shape, bool)
         known.ravel()[data.free[~pinned]] = False
         strides, level, stage = _stages(known, data.free, lengths)
@@ -48,7 +53,7 @@ class KrigingPreconditioner:
         rank_of[cells] = np.arange(len(cells))
 
         n_pinned = int(pinned.sum())
-        self._variance = np.full(len(cells), grid.size / grid.total(1 / spectrum))
+        self._variance = np.full(len(cells), least_variance)
         parts = [sparse.csr_array((n_pinned, len(cells)))]
         for first, last in _runs(level, n_pinned):
             offsets = _offsets(strides[: level[first] + 1][-3:], lengths, grid, 4 * k)
@@ -112,7 +117,8 @@ def _correlation_lengths(kernel: np.ndarray) -> np.ndarray:
         line = np.moveaxis(kernel, axis, 0).reshape(n, -1)[: n // 2 + 1, 0]
         variograms.append(np.maximum.accumulate(line[0] - line))
     reference = max(v[min(2, len(v) - 1)] for v in variograms)
-    lengths = np.array([np.interp(reference, v, np.arange(len(v))) for v in variograms]).clip(1, 16)
+    lengths = np.array([np.interp(reference, v, np.arange(len(v))) for v in variograms])
+    lengths = lengths.clip(1, MAX_ANISOTROPY)
     return lengths / lengths.max()
 
 
@@ -122,10 +128,12 @@ def _count_neighbours(grid: Grid, kernel: np.ndarray, lengths: np.ndarray) -> in
     for stride in (1, 2):
         offsets = _offsets([np.full(grid.ndim, stride)], lengths, grid, 4 * NEIGHBOURS[-1])
         lag = np.ravel_multi_index(tuple(offsets.T), grid.shape, mode="wrap")
-        lag = np.append(lag[offsets.sum(axis=1) % (2 * stride) > 0], 0)
+        # Half of the neighbours are known, as on a chessboard. The cell itself comes last.
+        is_known = offsets.sum(axis=1) % (2 * stride) > 0
+        lag = np.append(lag[is_known], 0)
         explained = cholesky(kernel.take(grid.lags(lag, lag)))[-1] ** 2
         residual = np.cumsum(explained[::-1])[::-1]
-        needed = max(needed, int(np.sum(residual > 1.1 * residual[-1])))
+        needed = max(needed, int(np.sum(residual > NEAR_ENOUGH * residual[-1])))
     options = NEIGHBOURS[grid.ndim > 2 :]
     return next((k for k in options if k >= 2 * needed), options[-1])
 
@@ -160,7 +168,7 @@ def _stages(
 def _offsets(strides: list[np.ndarray], lengths: np.ndarray, grid: Grid, count: int) -> np.ndarray:
     """List where to look for neighbours on these lattices, nearest first."""
     ndim, sizes = grid.ndim, np.array(grid.shape)
-    radius = max(1, int(3000 ** (1 / ndim)) // 2)
+    radius = max(1, int(SEARCH_BOX ** (1 / ndim)) // 2)
     box = np.indices([2 * radius + 1] * ndim).reshape(ndim, -1).T - radius
 
     def nearest_first(offsets: np.ndarray) -> np.ndarray:
@@ -170,6 +178,14 @@ def _offsets(strides: list[np.ndarray], lengths: np.ndarray, grid: Grid, count: 
 
     found = [nearest_first(box * stride)[:count] for stride in strides]
     return nearest_first(np.unique(np.concatenate(found), axis=0))
+
+
+def _distinct_columns(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return an example of each distinct column of booleans, and which one each column is."""
+    key = np.zeros(flags.shape[1], np.uint64)
+    for row in np.packbits(flags, axis=0):
+        key = key * HASH_PRIME + row
+    return np.unique(key, return_index=True, return_inverse=True)[1:]
 
 
 def _regress(
@@ -197,11 +213,7 @@ def _regress(
     for row, jump in zip(taken, jumps, strict=True):
         np.logical_and(flat.take(centre + jump) < own, count < k, out=row)
         count += row
-    bits = np.packbits(taken, axis=0)
-    key = np.zeros(len(cells), np.uint64)
-    for row in bits:
-        key = key * np.uint64(1099511628211) + row
-    _, examples, pattern = np.unique(key, return_index=True, return_inverse=True)
+    examples, pattern = _distinct_columns(taken)
     chosen = np.argsort(~taken[:, examples].T, axis=1, kind="stable")[:, :k]
     real = np.arange(chosen.shape[1]) < count[examples, None]
 

@@ -19,6 +19,7 @@ LINE_PRECISION = 0.1  # of the log height of that profile
 LINE_DELTA = 100.0  # weight of the size of delta near a line, which tau carries
 SYMMETRY = 16.0  # weight of the difference between a line's two flanks
 FLANK = 30  # modes on either side of a line to which profile and symmetry apply
+CORE = 1.5  # modes; so near a line, its place between two modes makes it lopsided
 # Near pi / 2, a smooth delta leaves t free to follow every mode's chance power. In place
 # of the paper's cutoff, t gets this share of the eta term.
 T_STIFFNESS = 0.1
@@ -111,7 +112,8 @@ def _axis_forms(knots: Knots, axis: int, derivative: str) -> tuple[sparse.sparra
         profile = _profile(k, x, flank, log_second, weights)
         bend = bend - profile.T @ profile + _asymmetry(k, x, flank, dlog)
     slope = _square(log_first, dlog[1:-1]) if knots.grid.ndim > 1 else None
-    return sparse.diags_array(dlog), slope, bend, _square(second, (dk * ~near_line)[1:-1])
+    plain = _square(second, (dk * ~near_line)[1:-1])
+    return sparse.diags_array(dlog), slope, bend, plain
 
 
 def _profile(
@@ -126,27 +128,32 @@ def _profile(
     Taking its square off the prior integrates the height out. The line then stands on
     the continuum nearly for free, and the continuum can stay stiff.
     """
-    shape = np.log1p(LINE_WIDTH**2 / (x**2 + 0.25))
+    # Half a mode of width keeps the summit finite.
+    log_lorentzian = np.log1p(LINE_WIDTH**2 / (x**2 + 0.5**2))
     rows = np.flatnonzero(flank[1:-1])
-    line = np.unique(np.rint(k - x)[1:-1][rows], return_inverse=True)[1]
-    bend = (log_second @ (shape / shape.max()))[rows]
-    norm = np.sqrt(np.bincount(line, weights[rows] * bend**2) + LINE_PRECISION)
-    entries = weights[rows] * bend / norm[line], (line, rows)
-    return sparse.csr_array(entries, shape=(len(norm), len(weights))) @ log_second
+    centres = np.rint(k - x)[1:-1][rows]
+    line = np.unique(centres, return_inverse=True)[1]
+    bend = (log_second @ (log_lorentzian / log_lorentzian.max()))[rows]
+    height_precision = np.bincount(line, weights[rows] * bend**2) + LINE_PRECISION
+    entries = weights[rows] * bend / np.sqrt(height_precision)[line], (line, rows)
+    projection = sparse.csr_array(entries, shape=(len(height_precision), len(weights)))
+    return projection @ log_second
 
 
 def _asymmetry(
     k: np.ndarray, x: np.ndarray, flank: np.ndarray, dlog: np.ndarray
 ) -> sparse.csr_array:
     """Return the form that keeps the continuum from stepping up or down at a line."""
-    mirrored = k - 2 * x
-    outer = flank & (x * k > 0) & (np.abs(x) > 1.5)
-    outer &= np.abs(np.interp(mirrored, k, k - x) - (k - x)) < 1e-6  # nearest the same line
+    centre, mirrored = k - x, k - 2 * x
+    is_upper_flank = flank & (x * k > 0) & (np.abs(x) > CORE)
+    mirrors_to_same_line = np.abs(np.interp(mirrored, k, centre) - centre) < 1e-6
+    outer = is_upper_flank & mirrors_to_same_line
     skew = interpolation(k, k[outer]) - interpolation(k, mirrored[outer])
     return _square(skew, SYMMETRY * dlog[outer])
 
 
 def _square(matrix: sparse.csr_array, weights: np.ndarray) -> sparse.csr_array:
+    """Return the form that sums the weighted squares of ``matrix @ v``."""
     return (matrix.T @ _scale_rows(matrix, weights)).tocsr()
 
 

@@ -9,6 +9,11 @@ from .knots import Knots
 from .lines import LineSearch
 
 OBVIOUS = 50.0  # nats; a line this strong needs no further proof
+OBVIOUS_FROM = 32  # the lowest mode at which a steep continuum cannot pass for such a line
+# A false peak does no harm to the padding, since any length is valid. So it suits lines
+# from a lower mode on, and this many nats weaker than the highest peak of pure noise.
+ALIGNED_FROM, ALIGNED_SLACK = 8, 2
+MAX_ALIGNED = 8  # no length suits more lines, unless they are harmonics
 
 
 def align_padding(data: Data) -> Data:
@@ -21,19 +26,25 @@ def align_padding(data: Data) -> Data:
     if n == length:
         return data
     periodogram = _periodogram(data)
-    # A false peak does no harm here, since any length is valid.
-    peaks = LineSearch(data).outstanding(periodogram, max(np.log(length) - 2, 1), lowest=8)[:8]
+    threshold = max(np.log(length) - ALIGNED_SLACK, 1)
+    peaks = LineSearch(data).outstanding(periodogram, threshold, ALIGNED_FROM)[:MAX_ALIGNED]
     if not peaks:
         return data
-    # A cycle's amplitude in the nearest modes is a sinc of their distance from it.
-    steps, shifts = np.arange(-1, 2), np.linspace(-0.6, 0.6, 241)
-    shapes = np.abs(np.sinc((steps - shifts[:, None]) * length / n))
-    modes = np.array([peak.mode for peak in peaks])
-    amplitudes = np.sqrt(periodogram.take(modes[:, None] + steps, mode="clip"))
-    match = amplitudes @ shapes.T / np.linalg.norm(shapes, axis=1)
-    frequencies = (modes + shifts[match.argmax(axis=1)]) / n
+    modes = _between_modes(periodogram, np.array([peak.mode for peak in peaks]), length / n)
     heights = np.array([peak.height for peak in peaks])
-    return data.on(data.grid.aligned((n - length) // 3 + length // 25, frequencies, heights))
+    # A third more padding and 4% more cells add little to the cost of a solve.
+    slack = (n - length) // 3 + length // 25
+    return data.on(data.grid.aligned(slack, modes / n, heights))
+
+
+def _between_modes(periodogram: np.ndarray, modes: np.ndarray, filled: float) -> np.ndarray:
+    """Place peaks to a fraction of a mode, for a record that fills this share of its grid."""
+    # A cycle's amplitude in the nearest modes is a sinc of their distance from it.
+    neighbours, shifts = np.arange(-1, 2), np.linspace(-0.6, 0.6, 241)
+    expected = np.abs(np.sinc((neighbours - shifts[:, None]) * filled))
+    found = np.sqrt(periodogram.take(modes[:, None] + neighbours, mode="clip"))
+    match = found @ expected.T / np.linalg.norm(expected, axis=1)
+    return modes + shifts[match.argmax(axis=1)]
 
 
 def first_look(data: Data, search: LineSearch | None, floor: float) -> tuple[Knots, Hamiltonian]:
@@ -42,7 +53,7 @@ def first_look(data: Data, search: LineSearch | None, floor: float) -> tuple[Kno
     The data's `guess` is improved by running those lines on through the gaps.
     """
     periodogram, share = _periodogram(data), data.n_observed / data.values.size
-    peaks = search.outstanding(periodogram, OBVIOUS, lowest=32) if search else []
+    peaks = search.outstanding(periodogram, OBVIOUS, OBVIOUS_FROM) if search else []
     knots = Knots(data.grid, [peak.mode for peak in peaks])
     if peaks:
         gain = np.zeros(data.grid.half_shape)
