@@ -38,6 +38,6 @@ sphinx_gallery_conf = {
 
 html_theme = "pydata_sphinx_theme"
 html_title = "sklearn_sde"
-html_sidebars = {page: [] for page in ("quickstart", "guide", "method", "benchmarks")}
+html_sidebars = {page: [] for page in ("quickstart", "method", "benchmarks")}
 html_theme_options = {"header_links_before_dropdown": 6}
 html_show_sourcelink = False

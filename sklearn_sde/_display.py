@@ -4,12 +4,11 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted
 
-from ._containers import time_axis_of
-from ._estimator import SpectralDensityEstimator
-from ._imputer import GaussianFieldImputer
-from ._time import SECONDS, complete_index
+from ._base import fitted
+from ._estimator import SpectralDensityEstimator, field_of, read_for_estimator
+from ._imputer import GaussianFieldImputer, prepare
+from ._io.series import Series
 from ._validation import is_integer, require
 
 Z95 = 1.96
@@ -91,20 +90,23 @@ class SpectrumDisplay:
         display : SpectrumDisplay
             The plot.
         """
-        check_is_fitted(estimator)
-        fitted: Any = estimator
-        if hasattr(fitted, "estimators_"):
-            fitted = fitted.estimators_[_position(fitted, column, len(fitted.estimators_))]
-            require(fitted is not None, "column", column, "one that had observed values")
-        timed = fitted._step is not None and fitted._step[0] in SECONDS
-        sides = 2 if fitted.psd_.ndim == 1 else 1
+        chosen: Any = estimator
+        model, schema = fitted(estimator)
+        if hasattr(chosen, "estimators_"):
+            names = getattr(chosen, "feature_names_in_", None)  # all that old pickles have
+            labels = schema.axes[0].labels if schema.axes else names
+            chosen = chosen.estimators_[_position(labels, column, len(chosen.estimators_))]
+            require(chosen is not None, "column", column, "one that had observed values")
+            model, schema = fitted(chosen)
+        timed = schema.step is not None and schema.step[0] != "unit"
+        sides = 2 if model.psd.ndim == 1 else 1
         return cls(
-            frequencies=fitted.frequencies_,
-            psd=fitted.psd_,
-            log_psd_std=fitted.log_psd_std_,
-            noise_density=sides * fitted.noise_variance_ * np.prod(fitted._spacing),
-            line_frequencies=fitted.line_frequencies_,
-            in_seconds=timed and fitted.spacing is None,
+            frequencies=chosen.frequencies_,
+            psd=chosen.psd_,
+            log_psd_std=chosen.log_psd_std_,
+            noise_density=sides * chosen.noise_variance_ * np.prod(model.geometry.spacing),
+            line_frequencies=chosen.line_frequencies_,
+            in_seconds=timed and chosen.spacing is None,
         ).plot(ax, **kwargs)
 
     def plot(self, ax: Any = None, **kwargs: Any) -> Self:
@@ -135,7 +137,7 @@ class SpectrumDisplay:
 
         # The modes at either end have no mirror image, and so only half the density.
         f, psd = self.frequencies[1:-1], self.psd[1:-1]
-        (self.line_,) = ax.loglog(f, psd, **{"label": "spectrum"} | kwargs)
+        (self.line_,) = ax.loglog(f, psd, **_line_style(kwargs, label="spectrum"))
         if self.log_psd_std is not None:
             factor = np.exp(np.minimum(Z95 * self.log_psd_std[1:-1], 7))
             self.band_ = _band(ax, self.line_, f, psd / factor, psd * factor)
@@ -200,6 +202,7 @@ class FillDisplay:
         X: ArrayLike,
         *,
         column: int | str = 0,
+        series: Any = None,
         show: str = "fill",
         ax: Any = None,
         **kwargs: Any,
@@ -214,6 +217,8 @@ class FillDisplay:
             A series, a table or a field with two axes. Absent stamps show as gaps.
         column : int or str, default=0
             Which column of a table to show, or which record for ``layout="rows"``.
+        series : label or tuple of labels, default=None
+            Which series of a panel to show. None takes the first.
         show : {"fill", "std"}, default="fill"
             What the image of a field shows.
         ax : matplotlib Axes, default=None
@@ -226,18 +231,24 @@ class FillDisplay:
         display : FillDisplay
             The plot.
         """
-        check_is_fitted(estimator)
-        fitted: Any = estimator
-        record = fitted._read_new(X, None)
-        arrays = [record.values, *fitted._fill(record, return_std=True)]
-        time = _times(X, record.timeline)
-        is_imputer = hasattr(fitted, "estimators_")
-        if (fitted._template() if is_imputer else fitted).layout == "rows":
+        which = 0
+        if hasattr(estimator, "estimators_"):
+            filler, model, reading = prepare(estimator, X, None)
+            which = _series_position(reading.series, series)
+            layers = [grids[which] for grids in filler.fill(model, reading, return_std=True)]
+            is_rows, is_table = filler.gap_axis, not model.table.is_grid
+        else:
+            reading = read_for_estimator(estimator, X, None)
+            layers = field_of(estimator, reading, return_std=True)
+            is_rows, is_table = estimator.layout == "rows", False
+        arrays = [reading.records[which].values, *layers]
+        if is_rows:
             arrays = [a[_position(None, column, len(a))] for a in arrays]
-        elif is_imputer and fitted.strategy_ != "grid":
-            position = _position(fitted, column, len(fitted.estimators_))
+        elif is_table:
+            position = _position(reading.labels, column, len(reading.labels))
             arrays = [a.reshape(len(a), -1)[:, position] for a in arrays]
-        data, filled, std = (np.atleast_1d(a.squeeze()) for a in arrays)
+        rows, time = _times(reading.series[which])
+        data, filled, std = (np.atleast_1d(a[rows].squeeze()) for a in arrays)
         return cls(data=data, filled=filled, std=std, time=time).plot(ax, show=show, **kwargs)
 
     def plot(self, ax: Any = None, *, show: str = "fill", **kwargs: Any) -> Self:
@@ -272,7 +283,7 @@ class FillDisplay:
             ax.set(xlabel="axis 1", ylabel="time")
             return self
 
-        (self.line_,) = ax.plot(time, self.filled, **{"label": "fill", "linewidth": 1} | kwargs)
+        (self.line_,) = ax.plot(time, self.filled, **_line_style(kwargs, label="fill", linewidth=1))
         reach = Z95 * self.std
         self.band_ = _band(ax, self.line_, time, self.filled - reach, self.filled + reach)
         (self.points_,) = ax.plot(time, self.data, "k.", markersize=2, label="observed")
@@ -304,19 +315,36 @@ def _band(ax: Any, line: Any, x: Any, low: np.ndarray, high: np.ndarray) -> Any:
     return ax.fill_between(x, low, high, **style)
 
 
-def _position(imputer: Any, column: int | str, count: int) -> int:
-    names = list(getattr(imputer, "feature_names_in_", []))
-    position: Any = names.index(column) if column in names else column
+def _line_style(given: dict[str, Any], **defaults: Any) -> dict[str, Any]:
+    """Let the caller's keywords win, also under aliases such as ``lw``."""
+    from matplotlib import cbook, lines
+
+    return defaults | cbook.normalize_kwargs(given, lines.Line2D)
+
+
+def _position(labels: Any, column: int | str, count: int) -> int:
+    names = [] if labels is None else [label for label in labels if not is_integer(label)]
+    position: Any = list(labels).index(column) if column in names else column
     valid = is_integer(position) and -count <= position < count
     require(valid, "column", column, f"a position below {count}, or one of {names}")
     return int(position)
 
 
-def _times(X: Any, timeline: Any) -> Any:
-    """Return the time of each row of the regular grid, in a form that matplotlib draws."""
-    if timeline is None:
-        return None
-    index = complete_index(time_axis_of(X)[1], timeline)
-    if index.dtype.kind == "m":
-        return index.total_seconds()
-    return index.to_timestamp() if hasattr(index, "to_timestamp") else index
+def _series_position(found: list[Series], name: Any) -> int:
+    """Find a series by its labels, or by as many of the first as are given."""
+    key = () if name is None else name if isinstance(name, tuple) else (name,)
+    matches = [i for i, series in enumerate(found) if series.key[: len(key)] == key]
+    require(bool(matches), "series", name, f"one such as {found[0].key}")
+    return matches[0]
+
+
+def _times(series: Series) -> tuple[slice, Any]:
+    """Return the cells that have a time, and those times in a form that matplotlib draws."""
+    if series.timeline is None:
+        return slice(None), None
+    length = series.timeline.length
+    stamps = series.timeline.stamps_at(np.arange(length))
+    times = stamps.instants if stamps.real_calendar else stamps.wall
+    if stamps.kind == "time spans":
+        times = stamps.instants / np.timedelta64(1, "s")
+    return slice(series.start, series.start + length), times

@@ -1,34 +1,28 @@
 """The estimator of the power spectrum."""
 
-import warnings
+from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
-from math import prod
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft
-from sklearn.base import BaseEstimator
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
+from . import _parameters as parameters
 from . import _validation as check
-from ._conditional import Conditional, Model, significant, trust, warn_unsolved
-from ._containers import Record, check_features, read
-from ._core.data import Data
-from ._core.fit import Fit, Settings, fit_spectrum, flat_fit
-from ._core.grid import Grid
-from ._core.spectrum.laplace import TYPICAL_SCALE, degrees_of_freedom, log_power_variance
-from ._core.spectrum.prior import Hyperpriors
-from ._runtime import progress, single_threaded_blas
-from ._time import Step, step_size
-
-FORMAT_VERSION = 1  # of the fitted state; see "Pickles" in CONTRIBUTING.md
-FEWEST = 3  # observed values from which a spectrum is learned
+from ._base import Fitted, GappyEstimator, fitted, read_new
+from ._format_1 import upgrade_estimator
+from ._io.adapter import Options, Schema
+from ._io.reading import Reading
+from ._io.suspects import warn_of_marker
+from ._model.conditional import Conditional
+from ._model.learn import warn_about_fit, warn_unsolved
+from ._model.record import count_observed
+from ._model.spectrum import SpectrumModel
+from ._runtime import single_threaded_blas
 
 
-class SpectralDensityEstimator(BaseEstimator):
+class SpectralDensityEstimator(GappyEstimator):
     r"""Learn the power spectrum of a noisy series or field with gaps.
 
     The fit minimises the marginal Hamiltonian of Frank, Steininger and Enßlin,
@@ -72,7 +66,7 @@ class SpectralDensityEstimator(BaseEstimator):
         With ``"grid"``, X is one field. With ``"rows"``, each ``X[i]`` is an
         independent field, and all share one spectrum.
     use_index : "auto" or bool, default="auto"
-        ``"auto"`` places rows by a DatetimeIndex, PeriodIndex or TimedeltaIndex, so
+        ``"auto"`` places rows by a time index, or else by the only column of dates, so
         that absent stamps are gaps. True also reads a numeric index as time. False
         always reads rows by position.
     solver : {"auto", "dense", "iterative"}, default="auto"
@@ -190,20 +184,20 @@ class SpectralDensityEstimator(BaseEstimator):
         y : None
             Ignored.
         errors : array-like, default=None
-            Standard error of each value, added to the noise in quadrature. It must
-            broadcast to the shape of X.
+            Standard error of each value, added to the noise in quadrature. It is matched
+            with X by its labels, or else must broadcast to the shape of X.
 
         Returns
         -------
         self : object
             The fitted estimator.
         """
-        self.__dict__.pop("psd_", None)  # so that a failed fit does not pass for the last one
-        self._check_params()
-        record = read(X, errors, use_index=self._reads_index())
-        check_features(self, X, record, reset=True)
-        self._fit_array(record.values, record.errors, record.step)
-        self._warn_about_fit("X")
+        parameters.check_estimator(self)
+        reading = self._read_training(X, errors, _options(self))
+        warn_of_marker(reading.values, "X", by_imputer=False)
+        model = parameters.learner_of(self).learn(reading.records[0])
+        self._publish(model, reading.schema())
+        warn_about_fit(model, "X", nested=False)
         return self
 
     def predict(
@@ -228,8 +222,8 @@ class SpectralDensityEstimator(BaseEstimator):
         std : ndarray with the shape of X
             Its standard deviation, without the noise. Only if `return_std`.
         """
-        record = self._read_new(X, errors)
-        mean, *std = map(record.restore, self._fill(record, return_std))
+        reading = read_for_estimator(self, X, errors)
+        mean, *std = (reading.restore([grid]) for grid in field_of(self, reading, return_std))
         return (mean, std[0]) if return_std else mean
 
     def score(self, X: ArrayLike, y: None = None, errors: ArrayLike | None = None) -> float:
@@ -249,13 +243,9 @@ class SpectralDensityEstimator(BaseEstimator):
         score : float
             In nats; higher is better. The iterative solver is accurate to about 0.001.
         """
-        record = self._read_new(X, errors)
-        n_observed = count_observed(record.values)
-        with single_threaded_blas():
-            posterior = self._condition(record)
-            score = posterior.log_likelihood() / n_observed
-        warn_unsolved(posterior.converged)
-        return score
+        reading = read_for_estimator(self, X, errors)
+        n_observed = count_observed(*reading.records)
+        return _given(self, reading, Conditional.log_likelihood) / n_observed
 
     def sample(
         self,
@@ -283,260 +273,62 @@ class SpectralDensityEstimator(BaseEstimator):
             The draws.
         """
         check.check_count("n_samples", n_samples, 1)
-        record = self._read_new(X, errors)
-        with single_threaded_blas():
-            posterior = self._condition(record)
-            draws = posterior.draw(n_samples, check.draw_seed(random_state), field=True)
-        warn_unsolved(posterior.converged)
-        return record.restore(draws.reshape(n_samples, *record.values.shape), lead=1)
+        reading, seed = read_for_estimator(self, X, errors), check.draw_seed(random_state)
+        draws = _given(self, reading, lambda posterior: posterior.draw(n_samples, seed, field=True))
+        return reading.restore([draws.reshape(n_samples, *reading.records[0].values.shape)], lead=1)
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        tags.input_tags.three_d_array = True
-        return tags
+    def _publish(self, model: SpectrumModel, schema: Schema) -> None:
+        self._fitted, report = Fitted(model, schema), model.report
+        self.frequencies_: Any = model.frequencies
+        self.psd_, self.log_psd_std_ = model.psd, report.log_psd_std
+        self.tau_, self.delta_ = report.tau, report.delta
+        self.line_frequencies_ = report.line_frequencies
+        self.noise_variance_, self.mean_ = model.noise_variance, model.mean
+        self.sigma_, self.mu_ = report.sigma, report.mu
+        self.n_iter_, self.converged_ = report.n_iter, report.converged
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "psd_")
+    def _upgrade(self, state: dict[str, Any]) -> dict[str, Any]:
+        return upgrade_estimator(state)
 
-    def _check_params(self) -> None:
-        for name in ("sigma", "mu", "nu", "eta"):
-            value, tunable = getattr(self, name), name in ("sigma", "mu")
-            valid = check.is_number(value) and 1e-6 <= value <= 1e6
-            valid = valid or (tunable and check.is_option(value, "auto"))
-            check.require(valid, name, value, "from 1e-6 to 1e6" + " or 'auto'" * tunable)
-        noise: Any = self.noise_variance
-        valid = noise is None or (check.is_number(noise) and 0 <= noise < np.inf)
-        check.require(valid, "noise_variance", noise, "None or a finite number, at least 0")
-        valid = check.is_number(self.tol) and 0 < self.tol < np.inf
-        check.require(valid, "tol", self.tol, "a positive number")
-        valid = check.is_flag(self.use_index) or check.is_option(self.use_index, "auto")
-        check.require(valid, "use_index", self.use_index, "'auto', True or False")
-        check.check_flag("lines", self.lines)
-        check.check_flag("center", self.center)
-        check.check_option("layout", self.layout, "grid", "rows")
-        check.check_option("solver", self.solver, "auto", "dense", "iterative")
-        check.check_option("method", self.method, "marginal", "joint")
-        check.check_option("derivative", self.derivative, "finite_difference", "fourier")
-        check.check_count("max_iter", self.max_iter, 1)
-        check.check_verbose(self.verbose)
 
-    def _reads_index(self) -> bool | str:
-        return self.layout == "grid" and self.use_index
+def as_estimator(
+    template: SpectralDensityEstimator, model: SpectrumModel, schema: Schema
+) -> SpectralDensityEstimator:
+    """Return a copy of an unfitted estimator, as if it had learned this model."""
+    estimator = copy(template)
+    if template.layout == "grid" and not schema.row_shape:
+        # A panel's pool was learned from many records, and here takes one at a time.
+        model = replace(model, geometry=replace(model.geometry, stacked=False))
+    estimator._publish(model, schema)
+    estimator.n_features_in_ = schema.row_shape[0] if schema.row_shape else 1
+    return estimator
 
-    def _fit_array(
-        self,
-        values: np.ndarray,
-        errors: np.ndarray | None,
-        step: Step | None,
-        padded: Grid | None = None,
-    ) -> Self:
-        """Fit validated, regularly spaced values, and leave any warning to the caller."""
-        n_observed = count_observed(values)
-        self._set_geometry(values.shape, step)
-        self.mean_, spread = _location_and_spread(values, errors, self.center)
-        self._scale = spread or np.finfo(float).eps * max(abs(self.mean_), 1)
-        self._n_observed, self._constant = n_observed, not spread
-        self._seed = check.draw_seed(self.random_state)
-        values, errors = self._to_records(values, errors)
-        grid = padded or Grid.around(self._window, self._periodic)
-        bars = None if errors is None else significant(errors / self._scale)
-        data = Data(grid, (values - self.mean_) / self._scale, bars)
 
-        with single_threaded_blas(), progress(self.verbose, "round") as advance:
-            settings = replace(
-                self._settings(),
-                align=padded is None,
-                report=lambda gain: advance(f"gained {gain:.3g} nats"),
-            )
-            learn = flat_fit if self._constant or n_observed < FEWEST else fit_spectrum
-            self._store(learn(data, settings))
-        return self
+def read_for_estimator(estimator: Any, X: ArrayLike, errors: ArrayLike | None) -> Reading:
+    return read_new(estimator, X, errors, _options(estimator, fitted(estimator).schema))
 
-    def _settings(self) -> Settings:
-        scales = {name: getattr(self, name) for name in Hyperpriors._fields}
-        tuned = tuple(name for name, value in scales.items() if value == "auto")
-        return Settings(
-            hyper=Hyperpriors(**scales | dict.fromkeys(tuned, TYPICAL_SCALE)),
-            tuned=tuned,
-            noise=None if self.noise_variance is None else self.noise_variance / self._scale**2,
-            lines=self.lines,
-            solver=self.solver,
-            method=self.method,
-            derivative=self.derivative,
-            max_iter=self.max_iter,
-            tol=self.tol,
-            seed=self._seed,
+
+def field_of(estimator: Any, reading: Reading, return_std: bool) -> list[np.ndarray]:
+    """Return the noise-free field on the reading's grid, and its std if asked."""
+
+    def moments(posterior: Conditional) -> list[np.ndarray]:
+        mean = posterior.mean(field=True)
+        return (
+            [mean, posterior.std(np.ones(mean.shape, bool), field=True)] if return_std else [mean]
         )
 
-    def _set_geometry(self, shape: tuple[int, ...], step: Step | None) -> None:
-        """Decide which axes of X carry frequencies, with what spacing and periodicity."""
-        rows = self.layout == "rows"
-        if rows and len(shape) < 2:
-            raise ValueError(
-                f"layout='rows' needs one record in each row, but X has shape {shape}. "
-                "Reshape it to (n_records, n_times), or set layout='grid'."
-            )
-        field = shape[rows:]
-        kept = [axis for axis, n in enumerate(field) if n > 1] or [0]
-
-        def of_kept(name: str, value: Any) -> list[Any]:
-            if np.ndim(value) == 1 and len(value) == len(kept):
-                return list(value)
-            return [check.per_axis(name, value, len(field))[axis] for axis in kept]
-
-        periodic, spacing = of_kept("periodic", self.periodic), of_kept("spacing", self.spacing)
-        valid = all(map(check.is_flag, periodic))
-        check.require(valid, "periodic", self.periodic, "True or False, or one for each axis")
-        valid = all(s is None or (check.is_number(s) and 0 < s < np.inf) for s in spacing)
-        check.require(valid, "spacing", self.spacing, "positive, or one such for each axis")
-        if step is not None and spacing[0] is None:
-            spacing[0] = step_size(step)
-        self._window = tuple(field[axis] for axis in kept)
-        self._stacked = rows or kept[0] > 0  # axis 0 counts records, not time
-        self._periodic = tuple(map(bool, periodic))
-        self._spacing = tuple(float(s or 1) for s in spacing)
-        self._step, self._row_shape = step, shape[1:]
-        self.n_features_in_ = shape[1] if len(shape) > 1 else 1
-
-    def _to_records(
-        self, values: np.ndarray, errors: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Reshape to (n_records, *window)."""
-        shape = (-1, *self._window) if self._stacked else (1, -1, *self._window[1:])
-        values = values.reshape(shape)
-        if self.solver == "dense":
-            counts = np.count_nonzero(~np.isnan(values.reshape(len(values), -1)), axis=1)
-            if np.linalg.norm(counts) > check.MAX_DENSE:
-                raise ValueError(
-                    f"solver='dense' takes about {check.MAX_DENSE:,} observed values at "
-                    f"most, but X has {counts.sum():,}. Set solver='iterative'."
-                )
-        return values, None if errors is None else errors.reshape(shape)
-
-    def _store(self, fit: Fit) -> None:
-        spectrum, knots = fit.spectrum, fit.spectrum.knots
-        grid = knots.grid
-        t = knots.spread(spectrum.theta[:, 1])
-        density = np.exp(knots.spread(spectrum.log_power).clip(-100, 100)) + spectrum.floor
-        density *= self._scale**2 * prod(self._spacing)
-        variance = knots.spread(log_power_variance(fit.hamiltonian, spectrum))
-        attributes = [density, np.log(density) - t, np.arctan(t), np.sqrt(variance)]
-        if grid.ndim == 1:
-            self.frequencies_: Any = fft.rfftfreq(grid.size, self._spacing[0])
-            attributes[0] = density * grid.multiplicity
-        else:
-            axes = map(fft.fftfreq, grid.shape, self._spacing)
-            self.frequencies_ = tuple(fft.fftshift(axis) for axis in axes)
-            attributes = [fft.fftshift(grid.unfold(half)) for half in attributes]
-        self.psd_, self.tau_, self.delta_, self.log_psd_std_ = attributes
-        self.line_frequencies_ = _line_centres(knots.lines, density) / (
-            grid.shape[0] * self._spacing[0]
-        )
-        learned = spectrum.noise * self._scale**2
-        self.noise_variance_ = float(
-            learned if self.noise_variance is None else self.noise_variance
-        )
-        self.sigma_, self.mu_ = map(float, spectrum.hyper[:2])
-        self.n_iter_ = len(fit.gains)
-        self.converged_ = bool(fit.converged and fit.solves_converged)
-        self._solves_converged = fit.solves_converged
-        self._degrees_of_freedom = degrees_of_freedom(fit.hamiltonian, spectrum)
-        self._grid_shape = grid.shape
-        self._format_version = FORMAT_VERSION
-
-    def _warn_about_fit(self, subject: str) -> None:
-        warn_unsolved(self._solves_converged)
-        if self._solves_converged and not self.converged_:
-            warnings.warn(
-                f"The spectrum of {subject} did not converge in max_iter={self.max_iter} "
-                "rounds. Raise max_iter or tol.",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
-        if self._n_observed < FEWEST:
-            warnings.warn(
-                f"{subject} has only {self._n_observed} observed value(s), too few for a "
-                "spectrum. Gaps get their mean, and the error bars are not reliable.",
-                stacklevel=3,
-            )
-
-    def _model(self) -> Model:
-        """Undo the units and the layout of the fitted attributes."""
-        grid = Grid(self._grid_shape)
-        if grid.ndim == 1:
-            density = self.psd_ / grid.multiplicity
-        else:
-            density = grid.fold(fft.ifftshift(self.psd_))
-        noise = self.noise_variance_ / self._scale**2
-        spectrum = density / (self._scale**2 * prod(self._spacing)) + noise
-        return Model(
-            grid,
-            spectrum,
-            noise,
-            self.mean_,
-            self._scale,
-            self.center,
-            self._periodic,
-            self._window,
-            self.solver,
-            self._seed,
-        )
-
-    def _read_new(self, X: ArrayLike, errors: ArrayLike | None) -> Record:
-        check_is_fitted(self)
-        record = read(X, errors, use_index=self._reads_index(), step=self._step)
-        check_features(self, X, record, reset=False)
-        return record
-
-    def _condition(self, record: Record) -> Conditional:
-        return Conditional([self._model()], *self._to_records(record.values, record.errors))
-
-    def _fill(self, record: Record, return_std: bool) -> list[np.ndarray]:
-        """Return the field on the record's grid, and its standard deviation if asked."""
-        with single_threaded_blas():
-            posterior = self._condition(record)
-            results = [posterior.mean(field=True)]
-            if return_std:
-                results.append(posterior.std(np.ones(results[0].shape, bool), field=True))
-        warn_unsolved(posterior.converged)
-        return [result.reshape(record.values.shape) for result in results]
+    return [a.reshape(reading.records[0].values.shape) for a in _given(estimator, reading, moments)]
 
 
-def count_observed(values: np.ndarray) -> int:
-    n_observed = values.size - int(np.count_nonzero(np.isnan(values)))
-    if not n_observed:
-        raise ValueError(
-            f"X has no observed values: all {values.size} are missing. Pass data with at "
-            "least one number."
-        )
-    return n_observed
+def _options(estimator: Any, schema: Schema | None = None) -> Options:
+    return Options(use_index=parameters.reads_index(estimator), schema=schema)
 
 
-def _location_and_spread(
-    values: np.ndarray, errors: np.ndarray | None, center: bool
-) -> tuple[float, float]:
-    """Return the mean, and the RMS about it, which is exactly 0 for constant data."""
-    observed = ~np.isnan(values)
-    known, weights = values[observed], None
-    if known.min() == known.max() and (center or not known[0]):
-        return float(known[0]), 0.0
-    if errors is not None:
-        typical = np.ptp(np.quantile(known, [0.16, 0.84])) or np.ptp(known) or abs(known[0])
-        weights = trust(known, errors[observed], typical)
-    mean = float(np.average(known, weights=weights)) if center else 0.0
-    spread = float(np.sqrt(np.average((known - mean) ** 2, weights=weights)))
-    if spread < 1e-140:
-        raise ValueError(
-            f"X varies by only {np.ptp(known):.3g}, too little for its power to be a "
-            "floating-point number. Rescale X."
-        )
-    return mean, spread
-
-
-def _line_centres(lines: np.ndarray, density: np.ndarray) -> np.ndarray:
-    """Locate each line between the modes, at the centre of its amplitude."""
-    if not len(lines):
-        return np.empty(0)
-    near = np.minimum(lines[:, None] + np.arange(-1, 2), len(density) - 1)
-    return np.average(near, axis=1, weights=np.sqrt(density[near]))
+@single_threaded_blas()
+def _given(estimator: Any, reading: Reading, compute: Callable[[Conditional], Any]) -> Any:
+    """Compute something of the posterior given a reading, and warn if that was inexact."""
+    model = replace(fitted(estimator).model, solver=estimator.solver)
+    posterior = Conditional([model], *model.stack(reading.records[0]))
+    result = compute(posterior)
+    warn_unsolved(posterior.converged, nested=False)
+    return result

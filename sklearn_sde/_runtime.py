@@ -1,9 +1,11 @@
-"""Threads, workers and progress reports around a long computation."""
+"""Threads, workers, warnings and progress reports around a long computation."""
 
+import inspect
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
@@ -11,25 +13,30 @@ from joblib import effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 
-_lock = threading.Lock()
-_limits: list[Any] = []
+_owner = threading.Lock()
 _controller = cache(ThreadpoolController)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn, and point at the caller's line outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """Hold BLAS to one thread: the matrices here are too small to gain from more.
 
-    The limit is global to the process, so only the last thread to leave lifts it.
+    The limit is global to the process, and only the thread that set it can lift it.
+    So the first thread in owns it, and the others leave it alone.
     """
-    with _lock:
-        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
-    try:
+    with ExitStack() as stack:
+        if _owner.acquire(blocking=False):
+            stack.callback(_owner.release)
+            stack.enter_context(_controller().limit(limits=1, user_api="blas"))
         yield
-    finally:
-        with _lock:
-            if (limit := _limits.pop()) is not None:
-                limit.restore_original_limits()
 
 
 @contextmanager
@@ -52,11 +59,12 @@ def progress(verbose: int, unit: str, total: int | None = None) -> Iterator[Call
         yield advance
 
 
+@single_threaded_blas()
 def run_all(
     function: Callable[..., Any], jobs: list[Any], n_jobs: int | None, verbose: int = 0
 ) -> list[Any]:
     """Call a function with each tuple of arguments, through joblib."""
-    if len(jobs) < 2:
+    if len(jobs) < 2 or (effective_n_jobs(n_jobs) == 1 and not verbose):
         return [function(*job) for job in jobs]
     # Not every backend can hand results back one by one, so a bar moves by batches.
     size = 4 * effective_n_jobs(n_jobs) if verbose else len(jobs)

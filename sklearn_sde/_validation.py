@@ -21,6 +21,11 @@ def require(valid: bool | np.bool_, name: str, value: Any, expected: str) -> Non
         raise ValueError(f"{name} must be {expected}; got {name}={value!r}.")
 
 
+def advise(setting: str, nested: bool) -> str:
+    """Say how to set a parameter of the estimator, also where an imputer holds it."""
+    return f"pass estimator=SpectralDensityEstimator({setting})" if nested else f"set {setting}"
+
+
 def is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
@@ -60,25 +65,6 @@ def check_n_jobs(value: Any) -> None:
     require(valid, "n_jobs", value, "None or an integer other than 0")
 
 
-def check_marker(value: Any) -> None:
-    valid = is_number(value) or isinstance(value, str | None) or type(value).__name__ == "NAType"
-    require(valid, "missing_values", value, "one number, a string, None or pd.NA")
-
-
-def bounds(min_value: Any, max_value: Any, shape: tuple[int, ...]) -> list[np.ndarray]:
-    """Return both bounds as arrays that broadcast to a shape."""
-    arrays = []
-    for name, value in (("min_value", min_value), ("max_value", max_value)):
-        bound = np.asarray(value)
-        valid = bound.dtype.kind in "iuf" and not np.isnan(bound).any()
-        valid = valid and bound.shape in ((), shape[1:] or (1,))
-        require(valid, name, value, "a number, or one for each column")
-        arrays.append(bound)
-    ordered = np.all(arrays[0] <= arrays[1])
-    require(ordered, "min_value", min_value, f"at most max_value={max_value!r}")
-    return arrays
-
-
 def per_axis(name: str, value: Any, n_axes: int) -> list[Any]:
     """Repeat a scalar for every axis, or check the length of a sequence."""
     if isinstance(value, str) or not np.iterable(value):
@@ -114,5 +100,5 @@ def check_size(shape: Sequence[int], what: str = "X") -> None:
     if prod(shape) > MAX_CELLS:
         raise ValueError(
             f"{what} has shape {tuple(shape)}, with {prod(shape):,} cells; the limit is "
-            f"{MAX_CELLS:,}. Coarsen or split it, or pass a Dask array to fill_gaps."
+            f"{MAX_CELLS:,}. Coarsen or split it, or give it to fill_gaps as a Dask array."
         )

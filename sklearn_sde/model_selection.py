@@ -1,5 +1,6 @@
 """Measure how well gaps are filled, on the data at hand."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,10 @@ from sklearn.base import clone
 from sklearn.utils.parallel import Parallel, delayed
 
 from . import _validation as check
-from ._estimator import count_observed
+from ._filler import Filler
 from ._imputer import GaussianFieldImputer
+from ._io.reading import Reading, adapt
+from ._model.record import Record, count_observed
 
 __all__ = ["cross_validate_gaps"]
 
@@ -32,8 +35,8 @@ def cross_validate_gaps(
     Parameters
     ----------
     imputer : GaussianFieldImputer
-        Cloned for each repeat. Gaps that its `max_gap` or `extrapolate` would leave
-        unfilled are not copied.
+        Fitted afresh in each repeat, and left as it is. Gaps that its `max_gap` or
+        `extrapolate` would leave unfilled are not copied.
     X : array-like
         The record, as for :meth:`GaussianFieldImputer.fit`.
     n_repeats : int, default=5
@@ -62,38 +65,38 @@ def cross_validate_gaps(
     check.check_count("n_repeats", n_repeats, 1)
     check.require(check.is_number(hide) and 0 < hide <= 0.5, "hide", hide, "above 0, at most 0.5")
     check.check_n_jobs(n_jobs)
-    imputer._check_params()
-    record = imputer._read(X, None)
-    values, axis = record.values, imputer._gap_axis()
-    count_observed(values)
-    own_gaps = imputer._wanted(values, record.step)
-    is_table = values.ndim == 2 and not imputer._is_grid(values)
-    width = values.shape[1] if is_table else 1
+    filler = Filler(clone(imputer).set_params(sample_posterior=False))
+    reading = Reading(adapt(X, filler.options))
+    records = reading.records
+    count_observed(*records)
+    is_table = not filler.is_grid(reading.values.shape)
+    width = len(reading.labels) if is_table else 1
 
     # Below, time is axis 0 and the columns of the report are the last axis.
     def arrange(array: np.ndarray) -> np.ndarray:
-        return array if is_table else np.moveaxis(array, axis, 0)[..., None]
+        if is_table:
+            return array.reshape(len(array), -1)
+        return np.moveaxis(array, filler.gap_axis, 0)[..., None]
+
+    def choose(record: Record, gaps: np.ndarray) -> np.ndarray:
+        hidden = np.zeros(gaps.shape, bool)
+        arrange(hidden)[:] = _hide(~np.isnan(arrange(record.values)), arrange(gaps), hide, rng)
+        return hidden
 
     rng = np.random.default_rng(check.draw_seed(random_state))
-    observed = ~np.isnan(arrange(values))
-    masks = [_hide(observed, arrange(own_gaps), hide, rng) for _ in range(n_repeats)]
-    refit = clone(imputer).set_params(
-        missing_values=np.nan, max_gap=None, extrapolate=True, sample_posterior=False
-    )
-    records = (values.copy() for _ in masks)
-    fills = Parallel(n_jobs)(
-        delayed(_refill)(refit, gappy, mask if is_table else np.moveaxis(mask[..., 0], 0, axis))
-        for gappy, mask in zip(records, masks, strict=True)
-    )
+    own_gaps, bounds = filler.wanted(reading), filler.bounds(reading)
+    repeats = [list(map(choose, records, own_gaps)) for _ in range(n_repeats)]
+    fills = Parallel(n_jobs)(delayed(_refill)(filler, records, masks, bounds) for masks in repeats)
 
-    sums, truth = np.zeros((4, width)), arrange(values)
-    for mask, (filled, std) in zip(masks, fills, strict=True):
-        error = arrange(filled) - truth
-        linear = _interpolate(np.where(mask, np.nan, truth)) - truth
-        terms = [error**2, linear**2, np.abs(error) <= 1.96 * arrange(std), mask]
-        sums += [np.where(mask, term, 0).reshape(-1, width).sum(axis=0) for term in terms]
+    sums = np.zeros((4, width))
+    for masks, layers in zip(repeats, fills, strict=True):
+        for record, *arrays in zip(records, masks, *layers, strict=True):
+            truth, mask, filled, std = map(arrange, (record.values, *arrays))
+            error, linear = filled - truth, _interpolate(np.where(mask, np.nan, truth)) - truth
+            terms = [error**2, linear**2, np.abs(error) <= 1.96 * std, mask]
+            sums += [np.where(mask, term, 0).reshape(-1, width).sum(axis=0) for term in terms]
     squared, linear, coverage = sums[:3] / np.where(sums[3] > 0, sums[3], np.nan)
-    names = getattr(X, "columns", range(width)) if is_table else [getattr(X, "name", None) or 0]
+    names = reading.labels if is_table else [reading.source.name or 0]
     return {
         "column": np.fromiter(names, object),
         "rmse": np.sqrt(squared),
@@ -103,9 +106,13 @@ def cross_validate_gaps(
     }
 
 
-def _refill(imputer: GaussianFieldImputer, values: np.ndarray, hidden: np.ndarray) -> Any:
-    values[hidden] = np.nan
-    return clone(imputer).fit(values).impute(values, return_std=True)
+def _refill(
+    filler: Filler, records: list[Record], hidden: list[np.ndarray], bounds: list[np.ndarray]
+) -> Any:
+    """Fit without the hidden cells, and fill them."""
+    pairs = zip(records, hidden, strict=True)
+    gappy = [replace(r, values=np.where(mask, np.nan, r.values)) for r, mask in pairs]
+    return filler.fill_records(filler.learn(gappy), gappy, hidden, bounds, return_std=True)
 
 
 def _hide(

@@ -4,6 +4,8 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
+from sklearn_sde import fill_gaps
+
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -34,3 +36,15 @@ def gappy(y):
 @pytest.fixture
 def hours():
     return pd.date_range("2024-01-01", periods=200, freq="h", name="time")
+
+
+@pytest.fixture
+def logged(gappy, hours):
+    """A logger's record, in which the long gap has no rows at all."""
+    return pd.Series(gappy, hours, name="level").drop(hours[100:140])
+
+
+@pytest.fixture
+def expected(gappy, hours):
+    """The fill of the same values as a plain array."""
+    return pd.Series(fill_gaps(gappy), hours, name="level")

@@ -38,7 +38,10 @@ BAD_PARAMETERS = {
     GaussianFieldImputer: {
         "estimator": [Ridge()],
         "strategy": ["mean"],
-        "missing_values": [[1, 2]],
+        "time": ["when"],
+        "by": ["site"],
+        "missing_values": [[1, [2]], {}],
+        "fill_unobserved": [None],
         "max_gap": [-1, 2.5, "3h"],
         "extrapolate": ["no"],
         "min_value": [np.nan, [1, 2]],

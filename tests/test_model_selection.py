@@ -41,6 +41,7 @@ def test_a_field_with_land_gets_one_line(rng):
 def test_absent_stamps_are_the_gaps_that_get_copied(gappy, hours):
     imputer = GaussianFieldImputer()
     dropped = cross_validate_gaps(imputer, pd.Series(gappy, hours).dropna(), n_repeats=2)
-    assert_array_equal(dropped["rmse"], cross_validate_gaps(imputer, gappy, n_repeats=2)["rmse"])
+    kept = cross_validate_gaps(imputer, pd.Series(gappy, hours), n_repeats=2)
+    assert_array_equal(dropped["rmse"], kept["rmse"])
     with pytest.raises(ValueError, match="hide must be"):
         cross_validate_gaps(imputer, gappy, hide=1)

@@ -1,5 +1,7 @@
 """joblib, and Dask on a local cluster."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import dask.array as da
 import joblib
 import numpy as np
@@ -54,7 +56,7 @@ def test_imputer_and_search_run_on_a_cluster(client, table):
     with joblib.parallel_config(backend="dask"), get_task_stream(client) as stream:
         filled = fill_gaps(table, n_jobs=2)
         scores = search.set_params(n_jobs=2).fit(table).cv_results_["mean_test_score"]
-    assert any("fit_member" in str(task["key"]) for task in stream.data)
+    assert any("learn_column" in str(task["key"]) for task in stream.data)
     assert_array_equal(filled, expected[0])
     assert_allclose(scores, expected[1])
 
@@ -97,15 +99,16 @@ def test_work_does_not_grow_with_the_record():
 def test_the_sample_avoids_an_outage(rng):
     values = rng.normal(size=(400, 30, 30))
     values[150:250] = np.nan
-    assert _blockwise._sample(da.from_array(values, 50), np.nan)[0].std() == pytest.approx(1, 0.05)
+    sample, _ = _blockwise._sample(da.from_array(values, 50), independent=False, is_table=False)
+    assert sample.std() == pytest.approx(1, 0.05)
 
 
 def test_lazy_rows_are_placed_like_those_in_memory(gappy):
     array = xr.DataArray(gappy, {"time": pd.date_range("2024", periods=200, freq="bh")})
-    array.encoding = {"dtype": "int16", "add_offset": 1000}
+    array.encoding = {"dtype": "int16", "add_offset": 1000, "zlib": True}
     filled, std = fill_gaps(array.chunk(50), return_std=True)
     xr.testing.assert_allclose(filled.compute(), fill_gaps(array))
-    assert (filled.encoding, std.encoding) == (array.encoding, {})
+    assert (filled.encoding, std.encoding) == ({"zlib": True}, {})
 
 
 @pytest.mark.usefixtures("client", "small_sample")
@@ -123,3 +126,32 @@ def test_lazy_data_array_honours_time_and_gap_rules():
     xr.testing.assert_allclose(lazy.compute(), expected, atol=0.1)
     with pytest.raises(ValueError, match="sample_posterior"):
         fill_gaps(array.chunk(), sample_posterior=True)
+
+
+@pytest.mark.usefixtures("small_sample")
+def test_lazy_records_are_filled_like_those_in_memory(rng):
+    X = np.array([autoregression(rng, 50, 0.9) for _ in range(2000)])
+    gappy = hide(X, rng.random(X.shape) < 0.2)
+    gappy[3] = np.nan
+    params = {"estimator__layout": "rows", "fill_unobserved": False}
+    for rows in (gappy[:40], gappy):
+        array = xr.DataArray(rows, {"time": pd.date_range("2024", periods=50)}, ("trial", "time"))
+        lazy = fill_gaps(array.chunk(trial=300), **params).compute()
+        assert_allclose(lazy, fill_gaps(array, **params), atol=0.1)
+        assert_array_equal(np.flatnonzero(lazy.isnull().any("time")), [3])
+
+
+@pytest.mark.usefixtures("small_sample")
+def test_a_column_that_the_sample_misses_is_searched_for(rng):
+    table = np.column_stack([autoregression(rng, 200_000, 0.5), np.full(200_000, np.nan)])
+    alive, hidden = slice(20_000, 21_000), np.arange(1000) % 50 == 25
+    table[alive, 1] = hide(5 * cycle(1000, 40) + rng.normal(0, 0.1, 1000), hidden)
+    filled = fill_gaps(da.from_array(table, (30_000, 2)), max_gap=5)[alive, 1].compute()
+    assert rms((filled - 5 * cycle(1000, 40))[hidden]) < 0.05
+
+
+def test_blas_threads_are_as_before_after_use_from_threads(gappy):
+    before = threadpool_info()
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(fill_gaps, [gappy[: 50 + 10 * k] for k in range(16)]))
+        assert threadpool_info() == before

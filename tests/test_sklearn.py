@@ -1,9 +1,5 @@
 """scikit-learn's contract, pipelines and searches."""
 
-import pickle
-import pickletools
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -19,7 +15,7 @@ from sklearn.model_selection import GridSearchCV, KFold, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator
+from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator, fill_gaps
 
 
 def expected_failures(estimator):
@@ -123,22 +119,9 @@ def test_errors_reach_fit_and_transform_through_metadata_routing(gappy, wave, rn
         assert np.isfinite(search.fit(X, errors=errors).best_score_)
 
 
-def test_pickles_name_no_private_module(gappy, y, hours):
-    X = pd.DataFrame({"a": gappy, "b": y, "c": np.exp(2 * gappy[::-1])}, hours)
-    imputer = GaussianFieldImputer().fit(X)
-    assert imputer.strategy_ == "multivariate"
-    stream = pickle.dumps(imputer)
-    names = {arg for _, arg, _ in pickletools.genops(stream) if isinstance(arg, str)}
-    assert not [name for name in names if name.startswith(("sklearn_sde.", "pandas", "scipy"))]
-    assert_array_equal(pickle.loads(stream).transform(X), imputer.transform(X))
-
-
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.parametrize(
-    "path", sorted(Path(__file__).parent.glob("data/format_*.pickle")), ids=lambda p: p.stem
-)
-def test_pickles_of_every_format_still_open(path):
-    for imputer, X, filled, std in pickle.loads(path.read_bytes()):
-        result = imputer.impute(X, return_std=True)
-        assert np.all(np.abs(result[0] - filled) <= 0.05 * std)
-        assert_allclose(result[1], std, rtol=0.2)
+def test_nested_parameters_keep_the_seed_and_the_callers_estimator(gappy):
+    imputer = GaussianFieldImputer(random_state=5).set_params(estimator__sigma=1)
+    assert imputer.estimator.random_state == 5
+    estimator = SpectralDensityEstimator()
+    fill_gaps(gappy, estimator=estimator, estimator__sigma=0.5)
+    assert estimator.sigma == 2

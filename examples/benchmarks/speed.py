@@ -1,7 +1,7 @@
 """Time the imputer against FFT pairs and against peers, within one run.
 
     pip install ".[benchmark]"
-    python examples/benchmarks/speed.py [peers lengths shapes huge dask]
+    python examples/benchmarks/speed.py [peers panel lengths shapes huge dask]
 
 Each time is the least of a few repeats. "huge" and "dask" take minutes, and are not run
 by default.
@@ -17,6 +17,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from scipy import fft, ndimage, optimize, signal
 
 from sklearn_sde import GaussianFieldImputer, fill_gaps
@@ -171,6 +172,21 @@ def compare_with_peers():
         print(f"{name:30}{seconds / ours[0]:18.1f}{np.sqrt(ours[1] / squared):18.3f}")
 
 
+def compare_panel():
+    """Fill a thousand series of 200 rows as a long table, and as the rows of an array."""
+    rng = np.random.default_rng(0)
+    rows = np.array([make_series(200, rng) for _ in range(1000)])
+    rows[rng.random(rows.shape) < 0.2] = np.nan
+    sites, hours = [f"site {i}" for i in range(1000)], pd.date_range("2024", periods=200, freq="h")
+    index = pd.MultiIndex.from_product([sites, hours], names=["site", "time"])
+    table = (
+        pd.DataFrame({"value": rows.ravel()}, index).reset_index().sample(frac=1, random_state=0)
+    )
+    panel, _ = timed(lambda: fill_gaps(table), 3)
+    array, _ = timed(lambda: fill_gaps(rows, estimator__layout="rows"), 3)
+    print(f"1000 series of 200 rows: {panel / array:.1f} times the time of layout='rows'")
+
+
 def measure_lazy(millions):
     """Fill a Dask array that is made block by block, and never held whole."""
     import dask.array as da
@@ -202,12 +218,15 @@ CASES = {
     "huge": ["10000000", "128 x 128 x 128"],
 }
 
+COMPARISONS = {"peers": compare_with_peers, "panel": compare_panel}
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["peers", "lengths", "shapes"])
     parts = parser.parse_args().parts
-    if unknown := set(parts) - {"peers", "dask", *CASES}:
-        parser.error(f"unknown part {unknown.pop()!r}; choose from peers, dask, {', '.join(CASES)}")
+    if unknown := set(parts) - {*COMPARISONS, *CASES, "dask"}:
+        known = ", ".join([*COMPARISONS, *CASES, "dask"])
+        parser.error(f"unknown part {unknown.pop()!r}; choose from {known}")
     names = [name for part in parts for name in CASES.get(part, [])]
     if names:
         print(f"{'case':30} FFT pairs   std/fit score/fit     GiB  seconds   error")
@@ -217,5 +236,5 @@ if __name__ == "__main__":
             print(line, flush=True)
         for line in pool.map(measure_lazy, (4, 16) if "dask" in parts else ()):
             print(line, flush=True)
-    if "peers" in parts:
-        compare_with_peers()
+    for part in filter(COMPARISONS.get, parts):
+        COMPARISONS[part]()

@@ -41,12 +41,17 @@ class Coherence(NamedTuple):
         return Coherent(grid, spectra, _edges(self.starts, grid), self.matrices)
 
 
-def fit_coherence(data: Data, spectra: np.ndarray, seed: int) -> tuple[Coherence, bool]:
-    """Estimate the coherence by EM. Also tell whether the solves converged."""
-    grid, n_series = data.grid, len(spectra)
+def fit_coherence(
+    data: Data, spectra: np.ndarray, n_series: int, seed: int
+) -> tuple[Coherence, bool]:
+    """Estimate the coherence by EM, from one or more sets of `n_series` series.
+
+    Also tell whether the solves converged.
+    """
+    grid, by_set = data.grid, (-1, n_series, *data.grid.half_shape)
     starts = _band_starts(grid, n_series)
     edges = _edges(starts, grid)
-    samples = np.diff(edges) * _overlap(data)
+    samples = np.diff(edges) * _overlap(data, n_series)
     coherence = Coherence(starts, np.tile(np.eye(n_series, dtype=complex), (len(starts), 1, 1)))
     posterior, log_det = None, np.inf
     for _ in range(MAX_ROUNDS):
@@ -58,19 +63,19 @@ def fit_coherence(data: Data, spectra: np.ndarray, seed: int) -> tuple[Coherence
         tolerance = SOLVE_TOLERANCE * len(data.free)
         posterior = IterativePosterior(data, covariance, seed, tolerance, posterior)
         # The expected outer product is that of the mean, plus the posterior's covariance.
-        modes = covariance.whiten_each(posterior.mean)
-        spread = covariance.whiten_each(posterior.probe_deviations())
-        scatter = _band_means(modes[None], edges) + _band_means(spread, edges)
+        modes = covariance.whiten_each(posterior.mean).reshape(by_set)
+        spread = covariance.whiten_each(posterior.probe_deviations()).reshape(by_set)
+        scatter = _band_means(modes, edges) + _band_means(spread, edges)
         coherence = Coherence(starts, _shrink(scatter, samples))
     assert posterior is not None
     return coherence, posterior.converged
 
 
 def whitened_draw(data: Data, spectrum: np.ndarray, seed: int) -> np.ndarray:
-    """Return the whitened modes of one series, its gaps filled by a posterior draw."""
+    """Return the whitened modes of a series' records, the gaps filled by a posterior draw."""
     covariance = Circulant(data.grid, spectrum)
     posterior = IterativePosterior(data, covariance, seed, SOLVE_TOLERANCE * len(data.free))
-    return covariance.whiten(posterior.mean + posterior.probe_deviations()[0])[0]
+    return covariance.whiten(posterior.mean + posterior.probe_deviations()[0])
 
 
 def related_groups(grid: Grid, modes: np.ndarray, everything: bool) -> list[np.ndarray]:
@@ -87,13 +92,14 @@ def related_groups(grid: Grid, modes: np.ndarray, everything: bool) -> list[np.n
     linked = everything | (p_values < FALSE_LINKS / n_series**2)
     n_groups, labels = connected_components(linked, directed=False)
     groups = [np.flatnonzero(labels == label) for label in range(n_groups)]
-    return [part for group in groups for part in _split(group, modes)]
+    return [part for group in groups for part in _split(group, modes.reshape(n_series, -1))]
 
 
 def _p_values(modes: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """Return, for each pair, the chance that unrelated series look as coherent."""
     statistic = np.zeros((len(modes), len(modes)))
-    for band in np.split(modes, edges[1:-1], axis=1):
+    for records in np.split(modes, edges[1:-1], axis=-1):
+        band = records.reshape(len(modes), -1)
         unit = band / np.maximum(np.linalg.norm(band, axis=1, keepdims=True), 1e-300)
         squared_coherence = np.minimum(np.abs(unit @ unit.conj().T) ** 2, 1 - 1e-12)
         # For unrelated series each band adds an exponential with mean 1.
@@ -101,10 +107,10 @@ def _p_values(modes: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return special.gammaincc(len(edges) - 1, statistic)
 
 
-def _overlap(data: Data) -> float:
-    """Return the share of cells in which both of a pair are observed, over all pairs."""
-    n_series, n_seen = len(data.values), data.observed.sum(axis=0)
-    pairs_seen = np.mean(n_seen * (n_seen - 1.0))
+def _overlap(data: Data, n_series: int) -> float:
+    """Return the share of cells in which both of a pair are observed, summed over the sets."""
+    n_seen = data.observed.reshape(-1, n_series, data.grid.size).sum(axis=1)
+    pairs_seen = np.mean(n_seen * (n_seen - 1.0), axis=1).sum()
     return max(pairs_seen / (n_series * (n_series - 1)), 1e-6)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sklearn_sde import GaussianFieldImputer
-from sklearn_sde._estimator import FORMAT_VERSION
+from sklearn_sde._pickling import FORMAT_VERSION
 
 
 def make_cases():

@@ -3,12 +3,17 @@
 import subprocess
 import sys
 
+import dask.array as da
+import netCDF4
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import xarray as xr
 from helpers import hide, smooth_field
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator, fill_gaps
@@ -29,6 +34,10 @@ SPELLINGS = {
     "polars": lambda v: pl.DataFrame({"a": marked(v, None)}),
     "marker": lambda v: np.array(marked(v, -999)),
     "xarray": xr.DataArray,
+    "undecoded xarray": lambda v: xr.DataArray(marked(v, 127), attrs={"_FillValue": 127}),
+    "big-endian": lambda v: pd.Series(v.astype(">f8")),
+    "decimal": lambda v: pa.table({"a": pa.array(marked(v, None), pa.decimal128(9, 2))}),
+    "text": lambda v: pd.DataFrame({"a": [str(cell) for cell in marked(v, "ERR")]}),
 }
 
 
@@ -37,9 +46,9 @@ def test_every_spelling_of_missing_gives_the_same_numbers(spell, gappy):
     counts = np.round(100 * gappy)
     expected = GaussianFieldImputer().fit_transform(counts)
     assert np.any(expected % 1)
-    result = GaussianFieldImputer(missing_values=-999).fit_transform(spell(counts))
+    result = GaussianFieldImputer(missing_values=[-999, "ERR"]).fit_transform(spell(counts))
     assert_array_equal(result.ravel(), expected)
-    filled = fill_gaps(spell(counts), missing_values=-999)
+    filled = fill_gaps(spell(counts), missing_values=[-999, "ERR"])
     assert_array_equal(np.asarray(filled, float).ravel(), expected)
 
 
@@ -103,3 +112,97 @@ print(fill_gaps([0, 1, 2, None, 4, 5, 6], verbose=1).round())
 """
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert result.stdout == "[0. 1. 2. 3. 4. 5. 6.]\n", result.stderr
+
+
+BERLIN = "Europe/Berlin"
+TIME_FORMS = {
+    "naive": lambda t: t.tz_localize(None),
+    "zoned": lambda t: t.tz_convert(BERLIN),
+    "text": lambda t: t.strftime("%Y-%m-%d %H:%M"),
+    "text with offsets": lambda t: pd.Index([s.isoformat() for s in t.tz_convert(BERLIN)]),
+}
+CONTAINERS = {
+    "pandas column": (lambda f: f, lambda f: f),
+    "pandas index": (lambda f: f.set_index("time"), pd.DataFrame.reset_index),
+    "pandas level": (lambda f: f.assign(id=7).set_index(["id", "time"]), pd.DataFrame.reset_index),
+    "series": (lambda f: f.set_index("time")["level"], pd.Series.reset_index),
+    "polars": (pl.from_pandas, pl.DataFrame.to_pandas),
+    "lazy polars": (lambda f: pl.from_pandas(f).lazy(), lambda f: f.collect().to_pandas()),
+    "arrow": (lambda f: pa.Table.from_pandas(f, preserve_index=False), pa.Table.to_pandas),
+    "dataset": (lambda f: f.set_index("time").to_xarray(), lambda d: d.to_pandas().reset_index()),
+    "dask": (
+        lambda f: f.set_index("time")["level"].to_xarray().chunk(16),
+        lambda a: a.to_series().reset_index(),
+    ),
+}
+
+
+@pytest.mark.parametrize("container", CONTAINERS)
+@settings(max_examples=8)
+@given(st.sampled_from(list(TIME_FORMS)), st.permutations(range(50)), st.booleans())
+def test_any_container_time_form_and_row_order_give_the_same_fill(container, form, order, insert):
+    values = np.sin(np.arange(60) / 3) + np.random.default_rng(0).normal(0, 0.1, 60)
+    values[20:30] = values[45] = np.nan
+    # The clocks go back within this span.
+    times = TIME_FORMS[form](pd.date_range("2024-10-26", periods=60, freq="h", tz="UTC"))
+    rows = np.r_[:20, 30:60][order]
+    pack, unpack = CONTAINERS[container]
+    data = pack(pd.DataFrame({"time": times, "level": values}).iloc[rows])
+    filled = fill_gaps(data, insert=insert)
+    assert type(filled) is type(data)
+    if insert:
+        rows = np.arange(60)[:: -1 if np.all(np.diff(rows) < 0) else 1]
+    stamps = unpack(filled)["time"]
+    assert {type(stamp) for stamp in stamps} == {type(times[0])}
+    assert_array_equal(pd.to_datetime(stamps, utc=True), pd.to_datetime(times[rows], utc=True))
+    assert_allclose(unpack(filled)["level"], fill_gaps(values)[rows], atol=1e-8)
+
+
+@pytest.mark.parametrize("make", [pl.from_pandas, pa.Table.from_pandas, pd.DataFrame.copy])
+def test_transform_drops_the_time_column(make, logged, expected):
+    frame = make(logged.reset_index())
+    imputer = GaussianFieldImputer(add_indicator=True).fit(frame)
+    assert list(imputer.get_feature_names_out()) == ["level", "missingindicator_level"]
+    assert_allclose(imputer.transform(frame), np.c_[expected[logged.index], logged.isna()])
+    assert_allclose(
+        SpectralDensityEstimator().fit(frame).psd_, SpectralDensityEstimator().fit(logged).psd_
+    )
+
+
+def test_a_dataset_is_filled_along_time_and_keeps_the_rest(logged, expected):
+    dataset = xr.Dataset({"a": logged, "b": -logged, "height": ("x", [1, 2])}, attrs={"k": 1})
+    filled, std = fill_gaps(dataset, return_std=True, min_value={"b": 5})
+    assert_allclose(filled["a"], expected)
+    assert np.all(filled["b"][100:140] == 5)
+    xr.testing.assert_identical(filled["height"], dataset["height"])
+    assert (filled.attrs, list(std)) == (dataset.attrs, ["a", "b"])
+
+
+def test_a_netcdf_variable_keeps_its_mask(gappy):
+    with netCDF4.Dataset("in memory", "w", diskless=True) as file:
+        file.createDimension("time", 200)
+        variable = file.createVariable("level", "f8", ["time"], fill_value=-5.0)
+        variable[:] = np.ma.masked_invalid(gappy)
+        assert_array_equal(fill_gaps(variable), fill_gaps(gappy))
+
+
+@pytest.mark.parametrize(("top", "stays_packed"), [(0.8, False), (3, True)])
+def test_a_fill_survives_saving(top, stays_packed, y, tmp_path):
+    array = xr.DataArray(hide(y, y > 0.8), dims="time", name="v")
+    packing = {"scale_factor": (top + 2) / 65000, "add_offset": top / 2 - 1, "_FillValue": -32768}
+    array.to_netcdf(tmp_path / "a.nc", encoding={"v": packing | {"dtype": "int16"}})
+    filled = fill_gaps(xr.load_dataarray(tmp_path / "a.nc"))
+    filled.to_netcdf(tmp_path / "b.nc")
+    assert filled.max() > 0.85
+    assert ("scale_factor" in filled.encoding) == stays_packed
+    assert_allclose(xr.load_dataarray(tmp_path / "b.nc"), filled, atol=1e-4)
+
+
+def test_oversized_lazy_input_is_refused_before_it_is_loaded():
+    def explode(block):
+        raise AssertionError("loaded")
+
+    huge = da.zeros(10**9, chunks=10**7).map_blocks(explode, meta=np.empty(0))
+    for X in (huge, xr.DataArray(huge)):
+        with pytest.raises(ValueError, match="the limit is"):
+            GaussianFieldImputer().fit(X)

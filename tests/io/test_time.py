@@ -1,12 +1,17 @@
 """Rows placed by their index."""
 
+from io import StringIO
+
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
+from helpers import hide
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator, fill_gaps
 
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 DROPPED = np.r_[7, 50:69]
 
 
@@ -67,7 +72,7 @@ def test_jitter_does_not_spoil_the_count_of_a_long_gap(rng):
     index = pd.date_range("2020", periods=2000, freq="min")
     kept = np.r_[:50, 1950:2000]
     jittered = index[kept] + pd.to_timedelta(rng.integers(-12, 13, 100), "s")
-    assert len(fill_gaps(pd.Series(rng.normal(size=100), jittered))) == 2000
+    assert len(fill_gaps(pd.Series(rng.normal(size=100), jittered), insert=True)) == 2000
 
 
 @pytest.mark.parametrize(
@@ -88,7 +93,8 @@ def test_short_calendars_are_completed_rightly(index, y):
 def test_a_sparse_record_finds_its_grid(rng):
     index = pd.date_range("2020", periods=3000, freq="h")
     kept = np.r_[0, np.flatnonzero(rng.random(2998) < 0.08) + 1, 2999]
-    assert fill_gaps(pd.Series(np.sin(kept / 50), index[kept])).index.equals(index)
+    with pytest.warns(UserWarning, match="244 rows of data into 3,000.*insert=False"):
+        assert fill_gaps(pd.Series(np.sin(kept / 50), index[kept])).index.equals(index)
 
 
 def test_another_step_is_placed_on_the_training_grid_or_refused(y, hours):
@@ -112,24 +118,117 @@ def test_a_numeric_index_is_time_only_on_request(gappy):
     assert_allclose(fill_gaps(series, estimator__use_index=True), fill_gaps(gappy))
 
 
-def test_bad_stamps_are_named_with_a_remedy(y, hours, rng):
-    def replace_tenth(stamp):
-        return hours.delete(10).insert(10, stamp)
-
+def test_bad_stamps_are_named_with_a_remedy_that_works(y, hours, rng):
     irregular = hours[0] + pd.to_timedelta(np.sort(rng.choice(10**6, 200, replace=False)), "s")
+    late = hours.delete(10).insert(10, hours[10] + pd.Timedelta("30min"))
     for index, message in [
-        (replace_tenth(hours[9]), "duplicate stamp 2024-01-01 09:00:00.*groupby"),
-        (replace_tenth(pd.NaT), "NaT at row 10.*Drop"),
-        (replace_tenth(hours[10] + pd.Timedelta("30min")), "2024-01-01 10:30:00.*resample"),
+        (hours[:100].repeat(2), "duplicate stamp 2024-01-01.*by=.*groupby"),
+        (late, "2024-01-01 10:30.*resample"),
         (irregular, "irregular.*resample"),
     ]:
-        with pytest.raises(ValueError, match=message):
-            GaussianFieldImputer().fit(pd.Series(y, index))
-        assert SpectralDensityEstimator(use_index=False).fit(pd.Series(y, index)).converged_
+        remedy = r".*estimator=SpectralDensityEstimator\(use_index=False\)"
+        with pytest.raises(ValueError, match=message + remedy):
+            fill_gaps(pd.Series(y, index))
+        fill_gaps(pd.Series(y, index), estimator=SpectralDensityEstimator(use_index=False))
 
 
-def test_a_stray_stamp_cannot_blow_up_the_grid(y):
-    index = stamps("s").delete(-1).append(pd.DatetimeIndex(["2200-01-01"]))
-    for call in (GaussianFieldImputer().fit, fill_gaps):
-        with pytest.raises(ValueError, match=r"to 2200-01-01.*the limit is"):
-            call(pd.Series(y, index))
+def test_a_repeated_stamp_counts_as_the_mean_of_its_rows(gappy, hours):
+    series = pd.Series(gappy, hours)
+    twice = pd.concat([series.drop(hours[29]), series.iloc[[29, 29]] + np.array([-1, 1])])
+    with pytest.warns(UserWarning, match="duplicate stamp 2024-01-02 05:00.*by="):
+        filled = fill_gaps(twice)
+    assert_allclose(filled[:-2], fill_gaps(series).drop(hours[29]), atol=1e-6)
+    assert_array_equal(filled[-2:], twice[-2:])
+
+
+@pytest.mark.parametrize("stray", ["1970-01-01 00:00:00.5", "2200-01-01"])
+def test_a_stray_stamp_is_named_and_costs_nothing(stray, gappy):
+    index = stamps("s").delete(-1).append(pd.DatetimeIndex([stray]))
+    with pytest.warns(UserWarning, match=f"{stray[:10]}.*far from the others"):
+        filled = fill_gaps(pd.Series(gappy, index))
+    assert filled.index.equals(index)
+    assert_allclose(filled[:-1], fill_gaps(gappy[:-1]), atol=0.15)
+
+
+def test_a_grid_past_the_limit_is_refused(y):
+    index = stamps("s")[:100].append(stamps("s", "2200")[:100])
+    with pytest.raises(ValueError, match=r"to 2200-01-01.*the limit is"):
+        fill_gaps(pd.Series(y, index))
+
+
+@pytest.mark.parametrize("last_row", ["Total,12.5", ","])
+@pytest.mark.parametrize("index_col", [None, 0])
+def test_a_last_row_without_a_stamp_does_no_harm(last_row, index_col, logged, expected):
+    frame = pd.read_csv(StringIO(logged.to_csv() + last_row), index_col=index_col)
+    with pytest.warns(UserWarning, match=f"no time, the first at row {len(logged)}"):
+        filled = fill_gaps(frame)
+    assert_allclose(filled["level"][:-1], expected[logged.index])
+    assert_array_equal(filled["level"][-1:], frame["level"][-1:])
+
+
+@pytest.mark.parametrize("spelling", ["%d/%m/%Y %H:%M", "%b %d, %Y %I %p", "%d.%m.%y %H"])
+def test_ambiguous_dates_are_not_guessed(spelling, logged):
+    frame = logged.reset_index().assign(time=logged.index.strftime(spelling))
+    with pytest.warns(UserWarning, match="'time'.*to_datetime.*by position"):
+        assert_array_equal(fill_gaps(frame)["level"], fill_gaps(logged.to_numpy()))
+    with pytest.raises(ValueError, match="to_datetime"):
+        fill_gaps(frame, time="time")
+
+
+def test_days_read_as_months_are_pointed_out(gappy, hours):
+    swapped = pd.to_datetime(hours[:72].strftime("%Y-%d-%m %H:%M"))
+    with pytest.warns(UserWarning, match="dayfirst"):
+        SpectralDensityEstimator(max_iter=50).fit(pd.Series(gappy[:72], swapped))
+
+
+def test_times_that_auto_cannot_use_fall_back_to_positions(gappy, hours, rng):
+    irregular = hours[0] + pd.to_timedelta(np.sort(rng.choice(10**6, 200, replace=False)), "s")
+    for columns, message in [
+        ({"t": irregular}, "irregular.*by position.*time=None"),
+        ({"t": hours, "u": hours[::-1]}, r"\['t', 'u'\].*time="),
+        ({"day": hours.normalize(), "clock": hours.strftime("%H:%M")}, "time of day|by position"),
+    ]:
+        frame = pd.DataFrame(columns | {"level": gappy})
+        with pytest.warns(UserWarning, match=message):
+            assert_array_equal(fill_gaps(frame)["level"], fill_gaps(gappy))
+        assert_array_equal(fill_gaps(frame, time=None)["level"], fill_gaps(gappy))
+
+
+@pytest.mark.parametrize(
+    ("week", "extra"),
+    [("1111100", ["2021-06-06"]), ("1111001", []), ("1111110", []), ("1111000", [])],
+)
+def test_any_working_week_is_kept(week, extra, y):
+    days = pd.bdate_range("2021-03-01", periods=200 - len(extra), freq="C", weekmask=week)
+    days = days.union(pd.to_datetime(extra))
+    filled = fill_gaps(pd.Series(y, days).drop(days[DROPPED]))
+    assert list(filled.index) == list(days)
+    assert_allclose(filled, fill_gaps(hide(y, np.isin(np.arange(200), DROPPED))))
+
+
+@pytest.mark.parametrize("calendar", ["360_day", "noleap", "julian"])
+@pytest.mark.parametrize("freq", ["6h", "D", "MS"])
+def test_model_calendars(calendar, freq, gappy):
+    time = xr.date_range("0850-01-01", periods=200, freq=freq, calendar=calendar)
+    array = xr.DataArray(gappy, {"time": time})
+    assert len(fill_gaps(array.dropna("time"))) == 158
+    xr.testing.assert_allclose(
+        fill_gaps(array.dropna("time"), insert=True), array.copy(data=fill_gaps(gappy))
+    )
+
+
+def test_hours_that_are_never_observed_are_reported(y, hours):
+    daylight = pd.Series(y, hours).between_time("06:00", "19:00")
+    with pytest.warns(UserWarning, match="from 19:00 to 06:00.*insert=False"):
+        fill_gaps(daylight)
+    with pytest.warns(UserWarning, match="from 19:00 to 06:00.*max_gap"):
+        GaussianFieldImputer().fit(daylight.asfreq("h"))
+    fill_gaps(daylight, insert=False)
+    fill_gaps(daylight.asfreq("h"), max_gap="5h")
+    fill_gaps(pd.Series(y, hours)[::6].asfreq("h"))
+
+
+@pytest.mark.parametrize("max_gap", ["3MS", "3 months", "Q", pd.DateOffset(months=3)])
+def test_max_gap_in_months(max_gap, gappy):
+    monthly = pd.Series(gappy, stamps("MS"))
+    assert_array_equal(fill_gaps(monthly, max_gap=max_gap), fill_gaps(monthly, max_gap=3))

@@ -50,7 +50,8 @@ class Coherent(Circulant):
     """The covariance of series that have a spectrum each and inform each other.
 
     Between the modes ``edges[b]`` and ``edges[b + 1]``, the cross-spectrum of series
-    i and j is ``sqrt(S_i S_j) coherence[b, i, j]``.
+    i and j is ``sqrt(S_i S_j) coherence[b, i, j]``. Several independent sets of such
+    series may follow each other, each with its rows of `spectra`.
     """
 
     def __init__(
@@ -67,17 +68,20 @@ class Coherent(Circulant):
         adjoint = vectors.conj().transpose(0, 2, 1)
         self._root = vectors / np.sqrt(self._eigenvalues)[:, None] @ adjoint
         self._matrix = self._root @ self._root
+        self._n_sets = len(spectra) // coherence.shape[1]
 
     @cached_property
     def own_precision(self) -> np.ndarray:
         diagonal = np.einsum("bii->ib", self._matrix).real
-        return self._inverse * np.repeat(diagonal, np.diff(self.edges), axis=1)
+        diagonal = np.repeat(diagonal, np.diff(self.edges), axis=1)
+        return self._inverse * np.tile(diagonal, (self._n_sets, 1))
 
     def _mix(self, matrices: np.ndarray, z: np.ndarray) -> np.ndarray:
-        mixed = np.empty_like(z)
+        sets = z.reshape(-1, matrices.shape[1], z.shape[-1])
+        mixed = np.empty_like(sets)
         for matrix, start, stop in zip(matrices, self.edges, self.edges[1:], strict=False):
-            mixed[..., start:stop] = matrix @ z[..., start:stop]
-        return mixed
+            mixed[..., start:stop] = matrix @ sets[..., start:stop]
+        return mixed.reshape(z.shape)
 
     def whiten_each(self, x: np.ndarray) -> np.ndarray:
         """Whiten every series alone, which leaves the coherence as the covariance."""
@@ -94,4 +98,4 @@ class Coherent(Circulant):
 
     def log_det(self, n_records: int) -> float:
         coupling = np.repeat(np.log(self._eigenvalues).sum(axis=1), np.diff(self.edges))
-        return float(self.grid.total(np.log(self.spectrum).sum(axis=0) + coupling))
+        return float(self.grid.total(np.log(self.spectrum).sum(axis=0) + self._n_sets * coupling))

@@ -1,9 +1,12 @@
 """A shifted logarithm, for records whose swings change with their level."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
+
+from .record import Record
 
 OFFSETS = (4.0, 2.0)  # of the origin beyond the data, in standard deviations
 LEAST_GAIN = 0.03  # nats per value
@@ -28,6 +31,12 @@ class Warp(NamedTuple):
     def forward(self, x: np.ndarray) -> np.ndarray:
         slope = self.slope(x)
         return (x - self.origin) * slope - self.sign * (1 + np.log(slope))
+
+    def apply(self, record: Record) -> Record:
+        """Warp a record's values, and its error bars by the slope."""
+        values, errors = record.values, record.errors
+        errors = None if errors is None else np.nan_to_num(errors * self.slope(values))
+        return replace(record, values=self.forward(values), errors=errors)
 
     def inverse(self, z: np.ndarray) -> np.ndarray:
         log = self.sign * z

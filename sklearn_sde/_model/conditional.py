@@ -1,72 +1,37 @@
 """Fitted spectra applied to a record, in the record's own units."""
 
-import warnings
 from collections.abc import Sequence
-from math import prod
-from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import next_fast_len
-from sklearn.exceptions import ConvergenceWarning
 
-from ._core.coherence import Coherence
-from ._core.data import Data
-from ._core.grid import Grid, power
-from ._core.solvers.choice import condition
-from ._core.solvers.covariance import Circulant
-from ._core.solvers.iterative import MAX_DIRECT, IterativePosterior
-from ._core.solvers.posterior import STD_ERROR, Posterior
+from .._core.coherence import Coherence
+from .._core.data import Data
+from .._core.grid import Grid, power
+from .._core.solvers.choice import condition
+from .._core.solvers.covariance import Circulant
+from .._core.solvers.iterative import IterativePosterior
+from .._core.solvers.posterior import STD_ERROR, Posterior
+from .spectrum import SpectrumModel
 
 LEVEL_TEST = 3.0  # standard errors by which a record's mean may miss the training mean
 
 
-class Model(NamedTuple):
-    """A fitted estimator as the numerics see it: spectra are in units of `scale`."""
-
-    grid: Grid
-    spectrum: np.ndarray  # total, noise included
-    noise: float
-    mean: float
-    scale: float
-    center: bool
-    periodic: tuple[bool, ...]
-    window: tuple[int, ...]  # shape of one training record
-    solver: str
-    seed: int
-
-    def grid_for(self, window: tuple[int, ...]) -> Grid:
-        """Return the grid for a record that may have another length than in training."""
-        grid, fitted = Grid.around(window, self.periodic), self.grid.shape[0]
-        if self.periodic[0]:
-            return grid
-        if window[0] > self.window[0]:
-            return self._longer_series_grid(grid, window[0]) if grid.ndim == 1 else grid
-        # The training grid keeps the covariance exactly. A much shorter record needs
-        # only a grid on which a line cannot drift within that record.
-        roomy = next_fast_len(max(8 * window[0], 2**15 // prod(window[1:])), True)
-        return Grid((min(fitted, roomy), *grid.shape[1:]))
-
-    def _longer_series_grid(self, least: Grid, length: int) -> Grid:
-        """Keep the lines on modes: all of them if that takes little more padding."""
-        fitted = self.grid.size
-        multiple = -(-least.size // fitted) * fitted
-        if multiple - length <= MAX_DIRECT:
-            return Grid((multiple,))
-        strongest = np.argsort(-self.spectrum[1:])[:8] + 1
-        # A long padding is a long gap, which slows every solve.
-        short = Grid((next_fast_len(min(least.size, length + 2048)),))
-        return short.aligned(1024, strongest / fitted, self.spectrum[strongest])
-
-
 def standardise(
-    models: Sequence[Model], values: np.ndarray, errors: np.ndarray | None
+    models: Sequence[SpectrumModel],
+    values: np.ndarray,
+    errors: np.ndarray | None,
+    grid: Grid | None = None,
 ) -> tuple[Data, np.ndarray, np.ndarray, np.ndarray]:
     """Return the data, and the spectrum, level and scale of each model or record.
 
-    `values` has shape (n_records, *window). One model serves all records, or each its own.
+    `values` has shape (n_records, *window). One model serves all records, or the models
+    take turns.
     """
-    grid = models[0].grid_for(values.shape[1:])
-    spectra = np.array([model.grid.resample(model.spectrum, grid) for model in models], order="C")
+    grid = grid or models[0].grid_for(values.shape[1:])
+    spectra = np.array([model.spectrum_on(grid) for model in models], order="C")
+    if len(models) > 1:
+        n_sets = len(values) // len(models)
+        models, spectra = list(models) * n_sets, np.tile(spectra, (n_sets, 1))
     mean, scale, noise = (
         np.reshape([getattr(model, name) for model in models], (-1, *[1] * grid.ndim))
         for name in ("mean", "scale", "noise")
@@ -123,7 +88,7 @@ class Conditional:
 
     def __init__(
         self,
-        models: Sequence[Model],
+        models: Sequence[SpectrumModel],
         values: np.ndarray,
         errors: np.ndarray | None,
         coherence: Coherence | None = None,
@@ -161,13 +126,3 @@ class Conditional:
     def log_likelihood(self) -> float:
         counts = self._data.observed.sum(axis=self._data.grid.axes, keepdims=True)
         return self._posterior.log_likelihood() - float(np.sum(counts * np.log(self._scale)))
-
-
-def warn_unsolved(converged: bool) -> None:
-    if not converged:
-        warnings.warn(
-            "Conjugate gradients stopped before they converged, so the result is inexact. "
-            "Raise noise_variance, or set solver='dense' if there are few observed values.",
-            ConvergenceWarning,
-            stacklevel=3,
-        )

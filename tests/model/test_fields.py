@@ -77,3 +77,11 @@ def test_rows_share_one_spectrum_and_nothing_else(rng):
     assert_allclose(estimator.predict(gappy[[9, 3]]), together[[9, 3]], atol=1e-3)
     assert_allclose(together[7], estimator.mean_, atol=1e-3)
     assert_allclose(GaussianFieldImputer(estimator).fit_transform(gappy), together, atol=1e-3)
+
+
+def test_land_stays_empty_but_a_cloud_in_new_frames_does_not():
+    cube, land = smooth_field((12, 8, 7), 0), np.zeros((12, 8, 7), bool)
+    land[:, :2, :3] = True
+    imputer = GaussianFieldImputer(fill_unobserved=False).fit(hide(cube, land))
+    cube[:, 5, 5] = np.nan
+    assert_array_equal(np.isnan(imputer.transform(hide(cube, land)[:2])), land[:2])

@@ -1,0 +1,208 @@
+"""From a record and the estimator's parameters to a `SpectrumModel`."""
+
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Any
+
+import numpy as np
+from scipy import fft
+from sklearn.exceptions import ConvergenceWarning
+
+from .. import _validation as check
+from .._core.data import Data
+from .._core.fit import Fit, Settings, fit_spectrum, flat_fit
+from .._core.grid import Grid
+from .._core.spectrum.laplace import TYPICAL_SCALE, degrees_of_freedom, log_power_variance
+from .._core.spectrum.prior import Hyperpriors
+from .._runtime import progress, single_threaded_blas, warn
+from .conditional import significant, trust
+from .gaps import occupied
+from .record import Record, count_observed
+from .spectrum import FEWEST, Geometry, Report, SpectrumModel
+
+
+@dataclass(frozen=True)
+class Learner:
+    """The estimator's parameters, checked, and the fit that they describe."""
+
+    sigma: float | str
+    mu: float | str
+    nu: float
+    eta: float
+    noise_variance: float | None
+    lines: bool
+    spacing: Any
+    periodic: Any
+    center: bool
+    layout: str
+    solver: str
+    method: str
+    derivative: str
+    max_iter: int
+    tol: float
+    verbose: int
+    seed: int
+
+    @single_threaded_blas()
+    def learn(self, record: Record, padded: Grid | None = None) -> SpectrumModel:
+        """Fit a record, on a given grid or on one that suits it. Nothing is warned of."""
+        n_observed = count_observed(record)
+        geometry = self._geometry(record)
+        if geometry.has_open_ends and padded is None:
+            record = record[occupied(~np.isnan(record.values))]
+            geometry = replace(geometry, window=(len(record.values), *geometry.window[1:]))
+        mean, spread = _location_and_spread(record, self.center)
+        scale = spread or np.finfo(float).eps * max(abs(mean), 1)
+        values, errors = geometry.stack(record, self.solver)
+        grid = padded or Grid.around(geometry.window, geometry.periodic)
+        bars = None if errors is None else significant(errors / scale)
+        data = Data(grid, (values - mean) / scale, bars)
+
+        with progress(self.verbose, "round") as advance:
+            settings = self._settings(scale, padded is None, advance)
+            fit = (fit_spectrum if spread and n_observed >= FEWEST else flat_fit)(data, settings)
+        psd, report = _in_units(fit, scale, geometry.spacing)
+        noise = self.noise_variance
+        return SpectrumModel(
+            geometry=geometry,
+            grid_shape=fit.spectrum.knots.grid.shape,
+            psd=psd,
+            noise_variance=float(fit.spectrum.noise * scale**2 if noise is None else noise),
+            mean=mean,
+            scale=float(scale),
+            center=self.center,
+            constant=not spread,
+            n_observed=n_observed,
+            degrees_of_freedom=degrees_of_freedom(fit.hamiltonian, fit.spectrum),
+            solver=self.solver,
+            seed=self.seed,
+            report=report,
+        )
+
+    def _settings(self, scale: float, align: bool, advance: Any) -> Settings:
+        scales = {name: getattr(self, name) for name in Hyperpriors._fields}
+        tuned = tuple(name for name, value in scales.items() if value == "auto")
+        return Settings(
+            hyper=Hyperpriors(**scales | dict.fromkeys(tuned, TYPICAL_SCALE)),
+            tuned=tuned,
+            noise=None if self.noise_variance is None else self.noise_variance / scale**2,
+            lines=self.lines,
+            align=align,
+            solver=self.solver,
+            method=self.method,
+            derivative=self.derivative,
+            max_iter=self.max_iter,
+            tol=self.tol,
+            seed=self.seed,
+            report=lambda gain: advance(f"gained {gain:.3g} nats"),
+        )
+
+    def _geometry(self, record: Record) -> Geometry:
+        """Decide which axes carry frequencies, with what spacing and periodicity."""
+        shape, rows = record.values.shape, self.layout == "rows"
+        if rows and len(shape) < 2:
+            raise ValueError(
+                f"layout='rows' needs one record in each row, but X has shape {shape}. "
+                "Reshape it to (n_records, n_times), or give the estimator layout='grid'."
+            )
+        field = shape[rows:]
+        kept = [axis for axis, n in enumerate(field) if n > 1] or [0]
+
+        def of_kept(name: str, value: Any) -> list[Any]:
+            if np.ndim(value) == 1 and len(value) == len(kept):
+                return list(value)
+            return [check.per_axis(name, value, len(field))[axis] for axis in kept]
+
+        periodic, spacing = of_kept("periodic", self.periodic), of_kept("spacing", self.spacing)
+        valid = all(map(check.is_flag, periodic))
+        check.require(valid, "periodic", self.periodic, "True or False, or one for each axis")
+        valid = all(s is None or (check.is_number(s) and 0 < s < np.inf) for s in spacing)
+        check.require(valid, "spacing", self.spacing, "positive, or one such for each axis")
+        spacing[0] = spacing[0] or record.step
+        return Geometry(
+            window=tuple(field[axis] for axis in kept),
+            stacked=rows or kept[0] > 0,
+            periodic=tuple(map(bool, periodic)),
+            spacing=tuple(float(s or 1) for s in spacing),
+        )
+
+
+def warn_about_fit(model: SpectrumModel, subject: str, nested: bool) -> None:
+    """Say what went wrong in a fit. `nested` tells whether an imputer made it."""
+    report = model.report
+    warn_unsolved(report.solves_converged, nested)
+    if report.solves_converged and not report.converged:
+        remedy = check.advise(f"max_iter={10 * max(report.n_iter, 20)}", nested)
+        warn(
+            f"The spectrum of {subject} did not converge in max_iter={report.n_iter} rounds. "
+            f"To allow more, {remedy}.",
+            ConvergenceWarning,
+        )
+    if model.n_observed < FEWEST:
+        warn(
+            f"{subject} has only {model.n_observed} observed value(s), too few for a "
+            "spectrum. Gaps get their mean, and the error bars are not reliable."
+        )
+
+
+def warn_unsolved(converged: bool, nested: bool) -> None:
+    if not converged:
+        warn(
+            "Conjugate gradients stopped before they converged, so the result is inexact. "
+            f"To ease them, {check.advise('noise_variance=...', nested)} with a larger noise "
+            "level, or solver='dense' if there are few observed values, and fit again.",
+            ConvergenceWarning,
+        )
+
+
+def _location_and_spread(record: Record, center: bool) -> tuple[float, float]:
+    """Return the mean, and the RMS about it, which is exactly 0 for constant data."""
+    observed = ~np.isnan(record.values)
+    known, weights = record.values[observed], None
+    if known.min() == known.max() and (center or not known[0]):
+        return float(known[0]), 0.0
+    if record.errors is not None:
+        typical = np.ptp(np.quantile(known, [0.16, 0.84])) or np.ptp(known) or abs(known[0])
+        weights = trust(known, record.errors[observed], typical)
+    mean = float(np.average(known, weights=weights)) if center else 0.0
+    spread = float(np.sqrt(np.average((known - mean) ** 2, weights=weights)))
+    if spread < 1e-140:
+        raise ValueError(
+            f"X varies by only {np.ptp(known):.3g}, too little for its power to be a "
+            "floating-point number. Rescale X."
+        )
+    return mean, spread
+
+
+def _in_units(fit: Fit, scale: float, spacing: tuple[float, ...]) -> tuple[np.ndarray, Report]:
+    """Take a fit from its knots to the modes, in the user's units and order."""
+    spectrum, knots = fit.spectrum, fit.spectrum.knots
+    grid = knots.grid
+
+    def laid_out(half: np.ndarray) -> np.ndarray:
+        return half if grid.ndim == 1 else fft.fftshift(grid.unfold(half))
+
+    t = knots.spread(spectrum.theta[:, 1])
+    density = np.exp(knots.spread(spectrum.log_power).clip(-100, 100)) + spectrum.floor
+    density *= scale**2 * prod(spacing)
+    variance = knots.spread(log_power_variance(fit.hamiltonian, spectrum))
+    report = Report(
+        tau=laid_out(np.log(density) - t),
+        delta=laid_out(np.arctan(t)),
+        log_psd_std=laid_out(np.sqrt(variance)),
+        line_frequencies=_line_centres(knots.lines, density) / (grid.shape[0] * spacing[0]),
+        sigma=float(spectrum.hyper.sigma),
+        mu=float(spectrum.hyper.mu),
+        n_iter=len(fit.gains),
+        converged=bool(fit.converged and fit.solves_converged),
+        solves_converged=bool(fit.solves_converged),
+    )
+    return density * grid.multiplicity if grid.ndim == 1 else laid_out(density), report
+
+
+def _line_centres(lines: np.ndarray, density: np.ndarray) -> np.ndarray:
+    """Locate each line between the modes, at the centre of its amplitude."""
+    if not len(lines):
+        return np.empty(0)
+    near = np.minimum(lines[:, None] + np.arange(-1, 2), len(density) - 1)
+    return np.average(near, axis=1, weights=np.sqrt(density[near]))

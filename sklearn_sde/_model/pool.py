@@ -1,0 +1,159 @@
+"""One model for the many series of a panel, each at its own level and scale."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from math import ceil, log2
+
+import numpy as np
+
+from .group import Fill, Request
+from .learn_table import TableLearner
+from .record import Key, Record
+from .table import Likelihood, TableModel
+
+MAX_CELLS = 2**17  # in each column of the sample from which the pool is learned
+MAX_WINDOW = 2**12  # rows in one piece of that sample
+PRIOR_VALUES = 2  # the weight of the panel's typical scale in that of one series
+
+
+@dataclass(frozen=True)
+class Pool:
+    """A model of standardised series, with the level and scale of those seen in the fit.
+
+    `units` has shape (n_series, 2, n_columns), and `typical` is one more such row.
+    """
+
+    table: TableModel
+    rows: dict[Key, int]  # of `units`
+    units: np.ndarray
+    typical: np.ndarray
+
+    @classmethod
+    def learn(cls, learner: TableLearner, records: Sequence[Record]) -> "Pool":
+        counts, level, variance = np.stack([_moments(r) for r in records], axis=1)
+        seen, varied = counts > 0, variance > 0
+        centre = _average(level, seen)
+        # Where no series varies, only their levels tell of a scale.
+        between = np.sqrt(_average((level - centre) ** 2, seen))
+        within = np.exp(_average(np.log(np.where(varied, variance, 1)), varied) / 2)
+        typical = np.array([centre, np.where(varied.any(axis=0), within, between + (between == 0))])
+        units = _units(counts, level, variance, typical)
+
+        standard = [_standardise(*pair) for pair in zip(records, units, strict=True)]
+        rows = replace(learner.learner, layout="rows", center=True)
+        if rows.noise_variance:
+            rows = replace(rows, noise_variance=rows.noise_variance / np.mean(typical[1] ** 2))
+        # A warp is a statement about levels, which the series do not share.
+        pooled = replace(learner, learner=rows, power=None, frozen=None)
+        table = pooled.learn(_sample(standard), is_grid=False)
+        return cls(table, {r.key: i for i, r in enumerate(records)}, units, typical)
+
+    def fill(
+        self,
+        records: Sequence[Record],
+        wanted: Sequence[np.ndarray],
+        request: Request,
+        n_jobs: int | None,
+    ) -> list[Fill]:
+        fills = {}
+        for members, units, stack in self._batches(records):
+            cells = _stack([wanted[i] for i in members], stack.values.shape[1], False)
+            layers, converged = self.table.fill(stack, cells, request, n_jobs)
+            layers = [layer * units[:, 1:] for layer in layers]
+            layers[0] += units[:, :1]
+            for row, i in enumerate(members):
+                values = records[i].values
+                own = [layer[row, : len(values)].reshape(values.shape) for layer in layers]
+                own[0] = np.where(wanted[i], own[0], values)
+                fills[i] = Fill(own, converged)
+        return [fills[i] for i in range(len(records))]
+
+    def log_likelihoods(self, records: Sequence[Record], n_jobs: int | None) -> list[Likelihood]:
+        results = []
+        for _, units, stack in self._batches(records):
+            result = self.table.log_likelihood(stack, n_jobs)
+            jacobian = np.sum(~np.isnan(stack.values) * np.log(units[:, 1:]))
+            results.append(result._replace(total=result.total - jacobian))
+        return results
+
+    def _units_of(self, record: Record) -> np.ndarray:
+        if record.key in self.rows:
+            return self.units[self.rows[record.key]]
+        counts, level, variance = _moments(record)
+        return _units(counts, level, variance, self.typical)
+
+    def _batches(self, records: Sequence[Record]) -> Iterator[tuple[list[int], np.ndarray, Record]]:
+        """Yield series of about one length: their positions, their units and their stack.
+
+        A series' padded length depends on it alone, so its fill does not on its company.
+        """
+        window = self.table.groups[0].columns[0].spectrum.geometry.window[0]
+        by_length = defaultdict(list)
+        for i, record in enumerate(records):
+            by_length[ceil(window * 2.0 ** ceil(log2(len(record.values) / window)))].append(i)
+        for length, members in by_length.items():
+            units = np.array([self._units_of(records[i]) for i in members])
+            standard = [_standardise(records[i], u) for i, u in zip(members, units, strict=True)]
+            yield members, units, _stack_records(standard, length)
+
+
+def _moments(record: Record) -> np.ndarray:
+    """Return the count, mean and variance of each column's observed values."""
+    values = record.values.reshape(len(record.values), -1)
+    seen = ~np.isnan(values)
+    mean = _average(values, seen)
+    return np.array([seen.sum(axis=0), mean, _average((values - mean) ** 2, seen)])
+
+
+def _average(values: np.ndarray, where: np.ndarray) -> np.ndarray:
+    return np.where(where, values, 0).sum(axis=0) / np.maximum(where.sum(axis=0), 1)
+
+
+def _units(
+    counts: np.ndarray, level: np.ndarray, variance: np.ndarray, typical: np.ndarray
+) -> np.ndarray:
+    """Return the level and the scale of series, with the typical ones where data are few."""
+    log_variance = np.log(np.maximum(variance, (1e-12 * typical[1]) ** 2))
+    freedom = np.maximum(counts - 1, 0) * ((variance > 0) | (counts > 10))
+    own = freedom / (freedom + PRIOR_VALUES)
+    scale = np.exp(own * log_variance / 2) * typical[1] ** (1 - own)
+    return np.stack([np.where(counts > 0, level, typical[0]), scale], axis=-2)
+
+
+def _standardise(record: Record, units: np.ndarray) -> Record:
+    level, scale = units
+    shape = len(record.values), -1
+    errors = None if record.errors is None else record.errors.reshape(shape) / scale
+    return Record((record.values.reshape(shape) - level) / scale, errors, record.step)
+
+
+def _sample(records: Sequence[Record]) -> Record:
+    """Cut the series into pieces of one length, and stack a bounded share of them."""
+    lengths = np.array([len(record.values) for record in records])
+    # The median row's series, so that many stubs do not shorten the window.
+    window = int(np.clip(np.median(np.repeat(lengths, lengths)), 2, MAX_WINDOW))
+    pieces = [
+        record[start : start + window]
+        for record in records
+        for start in range(0, len(record.values), window)
+    ]
+    chosen = set(range(0, len(pieces), ceil(len(pieces) * window / MAX_CELLS)))
+    # Each column's best piece too, so that none is missed.
+    counts = np.array([np.sum(~np.isnan(piece.values), axis=0) for piece in pieces])
+    chosen.update(counts.argmax(axis=0).tolist())
+    return _stack_records([pieces[i] for i in sorted(chosen)], window)
+
+
+def _stack_records(records: Sequence[Record], length: int) -> Record:
+    errors = [record.errors for record in records if record.errors is not None]
+    values = _stack([record.values for record in records], length, np.nan)
+    return Record(values, _stack(errors, length, 0.0) if errors else None, records[0].step)
+
+
+def _stack(arrays: Sequence[np.ndarray], length: int, padding: float) -> np.ndarray:
+    """Return tables of several lengths as one array (n_series, length, n_columns)."""
+    stack = np.full((len(arrays), length, arrays[0][0].size), padding)
+    for row, array in zip(stack, arrays, strict=True):
+        row[: len(array)] = array.reshape(len(array), -1)
+    return stack

@@ -1,0 +1,38 @@
+"""One series, table or field on a regular grid: what a model takes."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+Key = tuple[Hashable, ...]  # what tells the series of a long table apart
+
+
+@dataclass(frozen=True)
+class Record:
+    """Float64 values with time on axis 0, and NaN for gaps and absent rows."""
+
+    values: np.ndarray
+    errors: np.ndarray | None = None
+    step: float | None = None  # between rows, in seconds or in the units of the times
+    key: Key = ()
+
+    def __getitem__(self, index: Any) -> Self:
+        errors = None if self.errors is None else self.errors[index]
+        return replace(self, values=self.values[index], errors=errors)
+
+    @property
+    def n_observed(self) -> int:
+        return self.values.size - int(np.count_nonzero(np.isnan(self.values)))
+
+
+def count_observed(*records: Record) -> int:
+    """Count the observed values, of which there must be some."""
+    n_observed = sum(record.n_observed for record in records)
+    if not n_observed:
+        size = sum(record.values.size for record in records)
+        raise ValueError(
+            f"X has no observed values: all {size} are missing. Pass data with at least one number."
+        )
+    return n_observed

@@ -1,0 +1,150 @@
+"""One fitted spectrum."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+
+import numpy as np
+from scipy import fft
+
+from .._core.grid import Grid
+from .._core.solvers.iterative import MAX_DIRECT
+from .._validation import MAX_DENSE
+from .record import Record
+
+FEWEST = 3  # observed values from which a spectrum is learned
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The axes of a record that carry frequencies."""
+
+    window: tuple[int, ...]  # their lengths in training
+    stacked: bool  # whether axis 0 counts independent records, and not time
+    periodic: tuple[bool, ...]
+    spacing: tuple[float, ...]
+
+    @property
+    def has_open_ends(self) -> bool:
+        """Whether empty rows at either end of a record can be cut off."""
+        return not self.stacked and not self.periodic[0]
+
+    def stack(self, record: Record, solver: str) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the values and errors with shape (n_records, *window), at any length."""
+        n_records = len(record.values) if self.stacked else 1
+        values = record.values.reshape(n_records, -1, *self.window[1:])
+        if solver == "dense":
+            counts = np.count_nonzero(~np.isnan(values.reshape(n_records, -1)), axis=1)
+            if np.linalg.norm(counts) > MAX_DENSE:
+                raise ValueError(
+                    f"solver='dense' takes about {MAX_DENSE:,} observed values at most, but X "
+                    f"has {counts.sum():,}. Give the estimator solver='iterative' instead."
+                )
+        return values, None if record.errors is None else record.errors.reshape(values.shape)
+
+
+@dataclass(frozen=True)
+class Report:
+    """How a fit went, and what it found beside the spectrum."""
+
+    tau: np.ndarray
+    delta: np.ndarray
+    log_psd_std: np.ndarray
+    line_frequencies: np.ndarray
+    sigma: float
+    mu: float
+    n_iter: int
+    converged: bool
+    solves_converged: bool
+
+
+@dataclass(frozen=True)
+class SpectrumModel:
+    """A stationary Gaussian field plus white noise. `psd` is laid out as ``psd_`` is."""
+
+    geometry: Geometry
+    grid_shape: tuple[int, ...]  # with the padding
+    psd: np.ndarray
+    noise_variance: float
+    mean: float
+    scale: float  # the unit in which the numerics see the values
+    center: bool
+    constant: bool
+    n_observed: int
+    degrees_of_freedom: float
+    solver: str
+    seed: int
+    report: Report
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid(self.grid_shape)
+
+    @property
+    def frequencies(self) -> np.ndarray | tuple[np.ndarray, ...]:
+        spacing = self.geometry.spacing
+        if self.grid.ndim == 1:
+            return fft.rfftfreq(self.grid.size, spacing[0])
+        return tuple(fft.fftshift(axis) for axis in map(fft.fftfreq, self.grid_shape, spacing))
+
+    @property
+    def noise(self) -> float:
+        """The noise level, in units of `scale`."""
+        return self.noise_variance / self.scale**2
+
+    @property
+    def spectrum(self) -> np.ndarray:
+        """The total spectrum, noise included, on the modes of `grid` in units of `scale`."""
+        if self.grid.ndim == 1:
+            density = self.psd / self.grid.multiplicity
+        else:
+            density = self.grid.fold(fft.ifftshift(self.psd))
+        return density / (self.scale**2 * prod(self.geometry.spacing)) + self.noise
+
+    @property
+    def widening(self) -> float:
+        """The factor by which the spectrum's own uncertainty widens an error bar.
+
+        This is Akaike's final prediction error: the fit has absorbed some of the scatter,
+        and its errors add as much again.
+        """
+        if self.constant:
+            return 0.0
+        n = self.n_observed
+        spent = min(self.degrees_of_freedom + 1, 0.8 * n)
+        return float(np.sqrt((n + spent) / (n - spent)))
+
+    def stack(self, record: Record) -> tuple[np.ndarray, np.ndarray | None]:
+        return self.geometry.stack(record, self.solver)
+
+    def spectrum_on(self, grid: Grid) -> np.ndarray:
+        return self.grid.resample(self.spectrum, grid)
+
+    def correlation_length(self, forgotten: float) -> int:
+        """Return the last lag in time at which the field's correlation reaches `forgotten`."""
+        kernel = np.abs(self.grid.kernel(self.spectrum - self.noise))
+        by_lag = kernel.reshape(len(kernel), -1).max(axis=1)[: len(kernel) // 2 + 1]
+        return int(np.flatnonzero(by_lag >= forgotten * by_lag[0])[-1])
+
+    def grid_for(self, window: tuple[int, ...]) -> Grid:
+        """Return the grid for a record that may have another length than in training."""
+        grid, fitted = Grid.around(window, self.geometry.periodic), self.grid_shape[0]
+        if self.geometry.periodic[0]:
+            return grid
+        if window[0] > self.geometry.window[0]:
+            return self._longer_series_grid(grid, window[0]) if grid.ndim == 1 else grid
+        # The training grid keeps the covariance exactly. A much shorter record needs
+        # only a grid on which a line cannot drift within that record.
+        roomy = fft.next_fast_len(max(8 * window[0], 2**15 // prod(window[1:])), True)
+        return Grid((min(fitted, roomy), *grid.shape[1:]))
+
+    def _longer_series_grid(self, least: Grid, length: int) -> Grid:
+        """Keep the lines on modes: all of them if that takes little more padding."""
+        fitted, spectrum = self.grid.size, self.spectrum
+        multiple = -(-least.size // fitted) * fitted
+        if multiple - length <= MAX_DIRECT:
+            return Grid((multiple,))
+        strongest = np.argsort(-spectrum[1:])[:8] + 1
+        # A long padding is a long gap, which slows every solve.
+        short = Grid((fft.next_fast_len(min(least.size, length + 2048)),))
+        return short.aligned(1024, strongest / fitted, spectrum[strongest])

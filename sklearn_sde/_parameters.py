@@ -1,0 +1,64 @@
+"""The public parameters: their checks, and what they ask of the layers below."""
+
+from copy import deepcopy
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from . import _validation as check
+from ._io.stamps import is_null
+from ._model.learn import Learner
+
+
+def check_estimator(estimator: Any) -> None:
+    for name in ("sigma", "mu", "nu", "eta"):
+        value, tunable = getattr(estimator, name), name in ("sigma", "mu")
+        valid = check.is_number(value) and 1e-6 <= value <= 1e6
+        valid = valid or (tunable and check.is_option(value, "auto"))
+        check.require(valid, name, value, "from 1e-6 to 1e6" + " or 'auto'" * tunable)
+    noise, tol, use_index = estimator.noise_variance, estimator.tol, estimator.use_index
+    valid = noise is None or (check.is_number(noise) and 0 <= noise < np.inf)
+    check.require(valid, "noise_variance", noise, "None or a finite number, at least 0")
+    check.require(check.is_number(tol) and 0 < tol < np.inf, "tol", tol, "a positive number")
+    valid = check.is_flag(use_index) or check.is_option(use_index, "auto")
+    check.require(valid, "use_index", use_index, "'auto', True or False")
+    check.check_flag("lines", estimator.lines)
+    check.check_flag("center", estimator.center)
+    check.check_option("layout", estimator.layout, "grid", "rows")
+    check.check_option("solver", estimator.solver, "auto", "dense", "iterative")
+    check.check_option("method", estimator.method, "marginal", "joint")
+    check.check_option("derivative", estimator.derivative, "finite_difference", "fourier")
+    check.check_count("max_iter", estimator.max_iter, 1)
+    check.check_verbose(estimator.verbose)
+
+
+def check_imputer(imputer: Any) -> None:
+    check.check_option("strategy", imputer.strategy, "auto", "univariate", "multivariate", "grid")
+    check.check_option("power", imputer.power, "auto", "log", None)
+    for name in ("extrapolate", "fill_unobserved", "sample_posterior", "add_indicator"):
+        check.check_flag(name, getattr(imputer, name))
+    check.check_n_jobs(imputer.n_jobs)
+    check.check_verbose(imputer.verbose)
+
+
+def learner_of(estimator: Any, consume: bool = True) -> Learner:
+    """Return an estimator's fit. Without `consume`, its generator is left as it is."""
+    names = [field.name for field in fields(Learner) if field.name != "seed"]
+    seed = check.draw_seed(estimator.random_state if consume else deepcopy(estimator.random_state))
+    return Learner(**{name: getattr(estimator, name) for name in names}, seed=seed)
+
+
+def reads_index(estimator: Any) -> bool | str:
+    use_index = estimator.use_index
+    return estimator.layout == "grid" and (use_index if use_index == "auto" else bool(use_index))
+
+
+def markers(missing_values: Any) -> tuple[Any, ...]:
+    """Return the markers of gaps, but for those that always count."""
+    listed = isinstance(missing_values, list | tuple | set | np.ndarray)
+    given = [m for m in (missing_values if listed else [missing_values]) if not is_null(m)]
+    valid = all(check.is_number(marker) or isinstance(marker, str) for marker in given)
+    expected = "a number, a string, None, pd.NA or a list of these"
+    check.require(valid, "missing_values", missing_values, expected)
+    return tuple(given)

@@ -1,0 +1,53 @@
+"""Fitted models as arrays and builtins, so that a pickle names no private class."""
+
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+from ._core.coherence import Coherence
+from ._io.adapter import Axis, Schema
+from ._model.group import Column, Group
+from ._model.panel import PanelModel
+from ._model.pool import Pool
+from ._model.spectrum import Geometry, Report, SpectrumModel
+from ._model.table import TableModel
+from ._model.warp import Warp
+
+FORMAT_VERSION = 2  # see "Pickles" in CONTRIBUTING.md
+
+# These names are part of the format; those of the classes are not.
+_CLASSES: dict[str, Any] = {
+    "axis": Axis,
+    "coherence": Coherence,
+    "column": Column,
+    "geometry": Geometry,
+    "group": Group,
+    "panel": PanelModel,
+    "pool": Pool,
+    "report": Report,
+    "schema": Schema,
+    "spectrum": SpectrumModel,
+    "table": TableModel,
+    "warp": Warp,
+}
+_NAMES = {cls: name for name, cls in _CLASSES.items()}
+_TAG = "__model__"
+
+
+def to_builtins(value: Any) -> Any:
+    if type(value) in _NAMES:
+        names = [field.name for field in fields(value)] if is_dataclass(value) else value._fields
+        return {_TAG: _NAMES[type(value)]} | {n: to_builtins(getattr(value, n)) for n in names}
+    return _map(to_builtins, value)
+
+
+def from_builtins(value: Any) -> Any:
+    value = _map(from_builtins, value)
+    if isinstance(value, dict) and _TAG in value:
+        return _CLASSES[value.pop(_TAG)](**value)
+    return value
+
+
+def _map(function: Any, value: Any) -> Any:
+    if type(value) is dict:
+        return {key: function(item) for key, item in value.items()}
+    return type(value)(map(function, value)) if type(value) in (tuple, list) else value

@@ -1,0 +1,47 @@
+"""Pickles of this release, and of every earlier one."""
+
+import pickle
+import pickletools
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+
+from sklearn_sde import GaussianFieldImputer
+
+
+@pytest.mark.parametrize("n_series", [1, 4])
+def test_pickles_name_no_private_module(n_series, gappy, y, hours):
+    X = pd.DataFrame({"a": gappy, "b": y, "c": np.exp(2 * gappy[::-1])}, hours)
+    X = X.set_index(pd.Index(np.arange(200) % n_series, name="id"), append=True)
+    imputer = GaussianFieldImputer(by="id").fit(X)
+    assert imputer.strategy_ == "multivariate"
+    stream = pickle.dumps(imputer)
+    names = {arg for _, arg, _ in pickletools.genops(stream) if isinstance(arg, str)}
+    assert not [name for name in names if name.startswith(("sklearn_sde.", "pandas", "scipy"))]
+    assert_array_equal(pickle.loads(stream).transform(X), imputer.transform(X))
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.filterwarnings("ignore:.*(valid feature names|had no observed values)")
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).parent.glob("data/format_*.pickle")), ids=lambda p: p.stem
+)
+def test_pickles_of_every_format_open_and_fill_as_they_did(path):
+    for opened, X, filled, std in pickle.loads(path.read_bytes()):
+        assert opened.get_params().keys() == clone(opened).get_params().keys()
+        for estimator in (opened, pickle.loads(pickle.dumps(opened))):
+            result = getattr(estimator, "impute", None) or estimator.predict
+            new, new_std = result(X, return_std=True)
+            assert_array_equal(np.isnan(new), np.isnan(filled))
+            assert not np.any(np.abs(new - filled) > 0.05 * std)
+            assert_allclose(new_std, std, rtol=0.2)
+
+
+def test_a_pickle_from_a_later_release_is_refused(gappy):
+    state = GaussianFieldImputer().fit(gappy).__getstate__() | {"_format_version": 99}
+    with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
+        GaussianFieldImputer().__setstate__(state)
