@@ -151,12 +151,20 @@ def _split_noise(
     The likelihood cannot tell noise from a flat tail of P, so a prior holds it there.
     """
     total = spectrum.on_nodes[1]
-    order = np.argsort(total)
-    share = np.cumsum(hamiltonian.weight[order]) / hamiltonian.weight.sum()
-    noise = float(total[order[np.searchsorted(share, NOISE_QUANTILE)]])
+    # Gaps hide the high modes. Where those that the data resolve end, the spectrum may level
+    # off or run on, and nothing tells which. Take the middle.
+    if_level = _lowest(total, hamiltonian.weight)
+    if_running_on = _lowest(total, spectrum.knots.node_counts)
+    noise = float(np.sqrt(if_level * if_running_on))
     theta = spectrum.theta.copy()
     theta[:, 0] += np.log(np.maximum(1 - noise * np.exp(-spectrum.log_power.clip(-100)), 0.1))
     prior = NoisePrior(noise, NOISE_PRECISION)
     start = replace(spectrum, theta=theta, noise=noise, noise_prior=prior)
     split = descend(hamiltonian, start, tolerance)[0]
     return split, float(hamiltonian.weight @ np.log(split.on_nodes[1] / total) ** 2 / 4)
+
+
+def _lowest(values: np.ndarray, weights: np.ndarray) -> float:
+    order = np.argsort(values)
+    share = np.cumsum(weights[order]) / weights.sum()
+    return float(values[order[np.searchsorted(share, NOISE_QUANTILE)]])

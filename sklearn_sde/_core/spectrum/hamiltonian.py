@@ -68,7 +68,8 @@ class Spectrum:
         """Return the priors' energy, and its gradients in theta and in log noise."""
         t = self.theta[:, 1]
         # Constants cost nothing, and left in they would only add rounding error.
-        fields = np.column_stack([self.theta[:, 0] - self.theta[0, 0], np.arctan(t)])
+        tau = self.theta[:, 0] - self.prior.mean
+        fields = np.column_stack([tau - tau[0], np.arctan(t)])
         gradient, t_gradient = self.prior.gradients(fields, t, self.hyper)
         energy = (np.vdot(fields, gradient) + t @ t_gradient) / 2
         gradient[:, 1] = gradient[:, 1] / (1 + t**2) + t_gradient

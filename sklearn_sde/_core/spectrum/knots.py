@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ..grid import Grid, along_axis, two_point_matrix
+from .sampling import Sampling
 
 STEP = 0.1  # finest spacing of the knots, relative to the distance from k = 0
 LINE_STEP = 0.6  # the same, relative to the distance from a line
@@ -22,9 +23,17 @@ class Knots:
     the knots and their midpoints, so that their cost does not grow with the data.
 
     `lines` are mode numbers along axis 0. `step` overrides the knots' spacing.
+    Without a `sampling`, the data are taken to show every mode.
     """
 
-    def __init__(self, grid: Grid, lines: Sequence[int] = (), step: float | None = None) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        lines: Sequence[int] = (),
+        step: float | None = None,
+        sampling: Sampling | None = None,
+    ) -> None:
+        self.sampling = sampling or Sampling(tuple(n / 2 for n in grid.shape))
         self.grid = grid
         self.lines = np.array(sorted(lines), int)
         self.step = step or STEP
@@ -48,8 +57,9 @@ class Knots:
         self.from_nodes = self.to_nodes.T.tocsr()
 
     def _place(self) -> list[np.ndarray]:
+        unit = self.sampling.line_unit
         return [
-            _place_axis(n // 2, self.lines if axis == 0 else self.lines[:0], self.step)
+            _place_axis(n // 2, self.lines if axis == 0 else self.lines[:0], self.step, unit)
             for axis, n in enumerate(self.grid.shape)
         ]
 
@@ -127,17 +137,17 @@ def _from_knots(knots: np.ndarray, nodes: np.ndarray, n: int) -> sparse.csr_arra
     return matrix
 
 
-def _place_axis(top: int, lines: np.ndarray, step: float) -> np.ndarray:
-    """Return knots from -top to top, with one on each line."""
+def _place_axis(top: int, lines: np.ndarray, step: float, unit: float) -> np.ndarray:
+    """Return knots from -top to top, with one on each line and the next a `unit` away."""
     pieces = [np.zeros(1)]
     for low, high in pairwise(np.unique([0, *lines, top])):
         away = (high - low + 1) ** np.linspace(0, 1, 200) - 1
         k = np.sort(np.concatenate([low + away, high - away]))
         spacing = step * k
         if low > 0:
-            spacing = np.minimum(spacing, LINE_STEP * (k - low))
+            spacing = np.minimum(spacing, np.maximum(LINE_STEP * (k - low), unit))
         if high in lines:
-            spacing = np.minimum(spacing, LINE_STEP * (high - k))
+            spacing = np.minimum(spacing, np.maximum(LINE_STEP * (high - k), unit))
         u, density = np.log1p(k), (1 + k) / np.maximum(spacing, 1)
         count = np.append(0, np.cumsum(np.diff(u) * (density[1:] + density[:-1]) / 2))
         n = min(ceil(count[-1] - 1e-9), high - low)

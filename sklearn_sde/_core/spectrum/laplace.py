@@ -70,7 +70,9 @@ def complexity(hamiltonian: Hamiltonian, spectrum: Spectrum) -> np.ndarray:
     tau, t = spectrum.theta.T
     energy = np.zeros(len(t))
     for field, band in zip(
-        (tau, np.arctan(t), t), spectrum.prior.bands(spectrum.hyper), strict=True
+        (tau - spectrum.prior.mean, np.arctan(t), t),
+        spectrum.prior.bands(spectrum.hyper),
+        strict=True,
     ):
         band[0] += 1e-12 * band[0] + 1e-9
         root = BandedCholesky(band).factor
@@ -83,7 +85,8 @@ def complexity(hamiltonian: Hamiltonian, spectrum: Spectrum) -> np.ndarray:
 def retune(hamiltonian: Hamiltonian, spectrum: Spectrum, names: tuple[str, ...]) -> Spectrum:
     """Move "sigma", "mu" or both one step of MacKay's iteration up the evidence."""
     occam = _occam(hamiltonian, spectrum).sum()
-    fields = {"sigma": spectrum.theta[:, 0], "mu": np.arctan(spectrum.theta[:, 1])}
+    tau, t = spectrum.theta.T
+    fields = {"sigma": tau - spectrum.prior.mean, "mu": np.arctan(t)}
     tuned = {}
     for name in names:
         looser = spectrum.hyper._replace(**{name: getattr(spectrum.hyper, name) * 1.01})

@@ -9,13 +9,13 @@ import numpy as np
 from scipy import ndimage
 
 from ..data import Data
-from ..grid import power
+from .aliases import Aliases
 from .combs import find_teeth
 from .hamiltonian import Spectrum
+from .sampling import observed_span
 from .scan import SHARPNESS, Peak, baseline, scan
 
 MAX_LINES = {"finite_difference": 400, "fourier": 12}  # the latter is dense in the knots
-MASK_RECORDS = 64  # whose gaps stand for those of all records
 SHARE_WINDOW = 33  # modes over which q is averaged, since probes make it noisy
 N_ANCHORS = 3  # strongest lines through which combs are sought
 N_SOURCES = 8  # strongest peaks whose echoes are looked for
@@ -40,11 +40,9 @@ class LineSearch:
         self._limit = MAX_LINES[derivative]
         self._n = data.grid.size
         self._n_records = len(data.values)
-        # Padding puts this many modes within the record's own resolution.
-        self._resolution = data.values.size / data.values[data.window].size
-        # A line shows again at each offset at which the pattern of the gaps has power.
-        mask = data.observed[:MASK_RECORDS].astype(float)
-        self._window = power(data.grid.forward(mask)).sum(axis=0)
+        # The grid has this many modes within the resolution of the span that was observed.
+        self._resolution = self._n / observed_span(data)
+        self._aliases = Aliases(data)
         self._tried: list[Peak] = []
         self._line_counts = 0, 0  # after each of the last two searches
 
@@ -75,7 +73,8 @@ class LineSearch:
         proven = self._admit(self._spikes(spectrum), peaks, taken)
         # Each new line uncovers weaker teeth; once none has come, look only once more.
         if len(taken) != self._line_counts[0]:
-            proven += self._admit(self._teeth(ratio, periodogram, taken), peaks, taken)
+            (nyquist,) = spectrum.knots.sampling.nyquist
+            proven += self._admit(self._teeth(ratio, periodogram, taken, nyquist), peaks, taken)
         self._line_counts = self._line_counts[1], len(taken)
         return [peak.mode for peak in doubtful], [peak.mode for peak in proven]
 
@@ -83,7 +82,8 @@ class LineSearch:
 
     def _scan(self, ratio: np.ndarray, share: float, threshold: float, widest: int) -> list[Peak]:
         # Most hits are a stronger peak over again, so take several for each line.
-        return scan(ratio, self._n_records, share, threshold, widest, most=4 * self._limit)
+        peaks = scan(ratio, self._n_records, share, threshold, widest, most=4 * self._limit)
+        return [peak for peak in peaks if not self._aliases.is_alias(peak.mode)]
 
     def _spikes(self, spectrum: Spectrum) -> list[Peak]:
         """Return the narrow peaks that the fit has already taken up, hiding them from the scan."""
@@ -97,7 +97,9 @@ class LineSearch:
         spikes = k[is_summit & is_narrow & is_visible]
         return [Peak(np.inf, round(mode), 1, np.inf) for mode in spikes]
 
-    def _teeth(self, ratio: np.ndarray, periodogram: np.ndarray, taken: list[int]) -> list[Peak]:
+    def _teeth(
+        self, ratio: np.ndarray, periodogram: np.ndarray, taken: list[int], top: float
+    ) -> list[Peak]:
         """Return the raised teeth of the combs that run through the strongest lines."""
         lines = np.array(taken, int)
         anchors = lines[np.argsort(-periodogram[lines])[:N_ANCHORS]]
@@ -105,7 +107,7 @@ class LineSearch:
         raised = ratio.copy()
         raised[lines] = np.inf
         lowest = FEWEST_CYCLES * self._resolution
-        teeth = find_teeth(raised, anchors, lowest, self._n / 2, self._n_records)
+        teeth = find_teeth(raised, anchors, lowest, top, self._n_records)
         return [Peak(0, k, 1, ratio[k]) for k in teeth]
 
     # Sifting
@@ -114,7 +116,9 @@ class LineSearch:
         """Add to `taken` the candidates that have room, and that `peaks` do not explain."""
         admitted = []
         for peak in candidates:
-            if self._has_room(peak, taken) and not self._is_side_effect(peak, peaks):
+            if not self._has_room(peak, taken) or self._aliases.is_alias(peak.mode):
+                continue
+            if not self._is_side_effect(peak, peaks):
                 taken.append(peak.mode)
                 admitted.append(peak)
         return admitted
@@ -138,13 +142,8 @@ class LineSearch:
 
     def _leak(self, source: int, k: int) -> float:
         """Return the share of a line's height that shows at mode k."""
-        distance = abs(source - k)
-        mirror_distance = min(source + k, self._n - source - k)  # from the line at -source
-        # Either frequency is known only to the nearest mode.
-        offsets = np.add.outer([distance, mirror_distance], [-1, 0, 1])
-        echo = self._window.take(offsets, mode="clip").max() / self._window[0]
-        sidelobe = 0.25 / max(distance, 1) ** 2  # of a cycle halfway between two modes
-        return echo + sidelobe
+        sidelobe = 0.25 / max(abs(source - k), 1) ** 2  # of a cycle halfway between two modes
+        return self._aliases.echo(source, k) + sidelobe
 
     def _is_fresh(self, peak: Peak) -> bool:
         """Give a peak that was tried before another try only if it has grown."""

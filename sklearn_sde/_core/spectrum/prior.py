@@ -23,6 +23,13 @@ CORE = 1.5  # modes; so near a line, its place between two modes makes it lopsid
 # Near pi / 2, a smooth delta leaves t free to follow every mode's chance power. In place
 # of the paper's cutoff, t gets this share of the eta term.
 T_STIFFNESS = 0.1
+UNSEEN_STIFFNESS = 100.0  # above the data's Nyquist frequency, where the slope must run on
+
+WALK_KNEE = 0.5  # modes; keeps a walk's spectrum finite at k = 0
+SLOPE_REACH = 8  # modes beyond which the eta term hardly resists a power law
+# The precision of a series' slope, in the units of the eta term. At the default eta, the
+# exponent is -2 give or take 2. A few values fit any slope by chance, so they get less room.
+SLOPE_PRECISION, FEW_VALUES_PRECISION = 0.01, 1.5
 
 
 class Hyperpriors(NamedTuple):
@@ -40,6 +47,10 @@ class Prior:
     `log_curvature` integrates the squared log-Hessian over log k, `curvature` the
     squared second derivative over k, and `size` sums the square over the modes. Near a
     line, the distance from it takes the place of k, and `curvature` is left out.
+
+    In a series the forms apply to tau less its `mean`, the spectrum of a random walk, so
+    that data too few to say more are filled by straight lines. Its `tau_curvature` lets
+    the data choose another slope.
     """
 
     def __init__(self, knots: Knots, derivative: str = "finite_difference") -> None:
@@ -61,7 +72,13 @@ class Prior:
         self.size = self.counts.copy()
         if len(knots.lines):
             self.size[knots.positive > knots.lines[0] / 2] *= LINE_DELTA
-        self._bands = to_band(self.log_curvature), to_band(self.curvature)
+        self.mean, self.tau_curvature = np.zeros(knots.size), self.curvature
+        if knots.grid.ndim == 1:
+            self.mean = _walk(knots.positive)
+            slope = _any_slope(knots, derivative) @ knots.mirror
+            self.tau_curvature = (self.curvature - slope.T @ slope).tocsr()
+        forms = self.log_curvature, self.curvature, self.tau_curvature
+        self._bands = [to_band(form) for form in forms]
 
     def _fold(self, terms: list[sparse.csr_array]) -> sparse.csr_array:
         mirror, weight = self.knots.mirror, FURTHER_AXIS ** (self.knots.grid.ndim - 1)
@@ -71,16 +88,19 @@ class Prior:
         self, fields: np.ndarray, t: np.ndarray, hyper: Hyperpriors
     ) -> tuple[np.ndarray, np.ndarray]:
         """Multiply the columns tau and delta, and t, by their prior precisions."""
-        plain = self.curvature @ np.column_stack([fields, t]) / hyper.eta**2
-        result = self.log_curvature @ fields / (hyper.sigma**2, hyper.mu**2) + plain[:, :2]
+        plain = self.curvature @ np.column_stack([fields[:, 1], t]) / hyper.eta**2
+        result = self.log_curvature @ fields / (hyper.sigma**2, hyper.mu**2)
+        result[:, 0] += self.tau_curvature @ fields[:, 0] / hyper.eta**2
+        result[:, 1] += plain[:, 0]
         result[:, 1] += self.size * fields[:, 1] / hyper.nu**2
-        return result, T_STIFFNESS * plain[:, 2]
+        return result, T_STIFFNESS * plain[:, 1]
 
     def bands(self, hyper: Hyperpriors) -> np.ndarray:
         """Return the prior precisions of tau, delta and t, as three band matrices."""
-        log, plain = self._bands
-        bands = np.zeros((3, max(len(log), len(plain)), self.knots.size))
-        bands[:, : len(plain)] = plain / hyper.eta**2
+        log, plain, tau_plain = self._bands
+        bands = np.zeros((3, max(map(len, self._bands)), self.knots.size))
+        bands[0, : len(tau_plain)] = tau_plain / hyper.eta**2
+        bands[1:, : len(plain)] = plain / hyper.eta**2
         bands[0, : len(log)] += log / hyper.sigma**2
         bands[1, : len(log)] += log / hyper.mu**2
         bands[1, 0] += self.size / hyper.nu**2
@@ -101,24 +121,47 @@ def log_derivatives(
 def _axis_forms(knots: Knots, axis: int, derivative: str) -> tuple[sparse.sparray, ...]:
     """Return the measure dlog k on one axis, and the squares of `log_derivatives`."""
     k, x = knots.axes[axis], knots.offsets(axis)
-    near_line = k != x
+    near_line, unit = k != x, knots.sampling.line_unit
     dk = np.gradient(k)
-    dlog = dk / np.maximum(np.abs(x), 1)
+    dlog = dk / np.maximum(np.abs(x), np.where(near_line, unit, 1))
     log_first, log_second, second = log_derivatives(k, x, derivative)
-    weights = (dlog * np.where(near_line, LINE_STIFFNESS, 1))[1:-1]
+    flank = near_line & (np.abs(x) <= FLANK * unit)
+    unseen = (np.abs(k) > knots.sampling.nyquist[axis]) & ~flank
+    stiffness = np.select([unseen, near_line], [UNSEEN_STIFFNESS, LINE_STIFFNESS], 1)
+    weights = (dlog * stiffness)[1:-1]
     bend = _square(log_second, weights)
     if near_line.any():
-        flank = near_line & (np.abs(x) <= FLANK)
-        profile = _profile(k, x, flank, log_second, weights)
+        profile = _profile(k, x, unit, flank, log_second, weights)
         bend = bend - profile.T @ profile + _asymmetry(k, x, flank, dlog)
     slope = _square(log_first, dlog[1:-1]) if knots.grid.ndim > 1 else None
     plain = _square(second, (dk * ~near_line)[1:-1])
     return sparse.diags_array(dlog), slope, bend, plain
 
 
+def _walk(k: np.ndarray) -> np.ndarray:
+    """Return the log spectrum of a random walk that forgets only beyond the grid."""
+    return -np.log(k**2 + WALK_KNEE**2)
+
+
+def _any_slope(knots: Knots, derivative: str) -> sparse.csr_array:
+    """Return the curvature near k = 0 that a power law of another slope explains.
+
+    Taking its square off the prior integrates the slope out, as `_profile` does a height.
+    """
+    k = knots.axes[0]
+    second = DERIVATIVES[derivative](k)[1]
+    near_zero = (k == knots.offsets(0)) & (np.abs(k) <= SLOPE_REACH)
+    weights = (np.gradient(k) * near_zero)[1:-1]
+    bend = second @ _walk(k)
+    prior_precision = max(SLOPE_PRECISION, FEW_VALUES_PRECISION / knots.sampling.n_values)
+    projection = weights * bend / np.sqrt(weights @ bend**2 + prior_precision)
+    return sparse.csr_array(projection[None]) @ second
+
+
 def _profile(
     k: np.ndarray,
     x: np.ndarray,
+    unit: float,
     flank: np.ndarray,
     log_second: sparse.csr_array,
     weights: np.ndarray,
@@ -129,7 +172,7 @@ def _profile(
     the continuum nearly for free, and the continuum can stay stiff.
     """
     # Half a mode of width keeps the summit finite.
-    log_lorentzian = np.log1p(LINE_WIDTH**2 / (x**2 + 0.5**2))
+    log_lorentzian = np.log1p(LINE_WIDTH**2 / ((x / unit) ** 2 + 0.5**2))
     rows = np.flatnonzero(flank[1:-1])
     centres = np.rint(k - x)[1:-1][rows]
     line = np.unique(centres, return_inverse=True)[1]

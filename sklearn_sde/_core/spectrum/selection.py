@@ -14,6 +14,7 @@ from .prior import Prior
 # Gaps and padding spread a line's gain over modes that the tangent Hamiltonian takes as
 # independent, so it understates the evidence by some nats.
 ALLOWANCE = 1.0
+PARAMETERS = 6  # a line's frequency, amplitude and phase, and as many for a plain continuum
 
 
 class Moments(NamedTuple):
@@ -39,7 +40,8 @@ def add_lines(
     doubtful, proven = search.propose(a * before.total, q, spectrum)
     new = np.array(sorted(doubtful + proven), int)
     while len(new):
-        knots = Knots(spectrum.knots.grid, [*spectrum.knots.lines, *new])
+        old = spectrum.knots
+        knots = Knots(old.grid, [*old.lines, *new], sampling=old.sampling)
         prior = Prior(knots, spectrum.prior.derivative)
         finer, start = Hamiltonian.tangent(before.on(prior), a, q), spectrum.on(prior)
         # Near a line tau does the work, and takes over what delta had done.
@@ -50,8 +52,14 @@ def add_lines(
             # Each term of the evidence belongs to a frequency, and so to the nearest line.
             k = np.concatenate([knots.nodes[0], knots.positive, spectrum.knots.positive])
             terms = [saved, -complexity(finer, trial), complexity(hamiltonian, spectrum)]
-            earned |= np.bincount(nearest(new, k), np.concatenate(terms), len(new)) > -ALLOWANCE
+            evidence = np.bincount(nearest(new, k), np.concatenate(terms), len(new))
+            earned |= evidence > _overfit(finer.weight.sum()) - ALLOWANCE
         if earned.all():
             return trial, finer, abs(float(saved.sum()))
         new = new[earned]
     return spectrum, hamiltonian, 0.0
+
+
+def _overfit(n_values: float) -> float:
+    """Return the nats that few values give a line for nothing, as in Hurvich and Tsai's AICc."""
+    return PARAMETERS * (PARAMETERS + 1) / max(n_values - PARAMETERS - 1, 1)

@@ -1,5 +1,7 @@
 """A first look at the data: the grid's length, the obvious lines and a rough spectrum."""
 
+from functools import reduce
+
 import numpy as np
 
 from ..data import Data
@@ -7,6 +9,7 @@ from ..grid import power
 from .hamiltonian import Hamiltonian
 from .knots import Knots
 from .lines import LineSearch
+from .sampling import Sampling
 
 OBVIOUS = 50.0  # nats; a line this strong needs no further proof
 OBVIOUS_FROM = 32  # the lowest mode at which a steep continuum cannot pass for such a line
@@ -54,7 +57,7 @@ def first_look(data: Data, search: LineSearch | None, floor: float) -> tuple[Kno
     """
     periodogram, share = _periodogram(data), data.n_observed / data.values.size
     peaks = search.outstanding(periodogram, OBVIOUS, OBVIOUS_FROM) if search else []
-    knots = Knots(data.grid, [peak.mode for peak in peaks])
+    knots = Knots(data.grid, [peak.mode for peak in peaks], sampling=Sampling.of(data))
     if peaks:
         gain = np.zeros(data.grid.half_shape)
         gain[knots.lines] = 1 / share
@@ -62,9 +65,26 @@ def first_look(data: Data, search: LineSearch | None, floor: float) -> tuple[Kno
         data.guess = cycles + data.interpolate(data.values - cycles)
         periodogram = _periodogram(data)
     counts = np.maximum(knots.node_counts, 1e-12)
-    # Straight lines keep all of the lowest modes' power, and about `share` of the rest.
-    level = knots.gather(periodogram) / counts / np.sqrt(share) + floor
-    return knots, Hamiltonian(counts * share * len(data.values), level)
+    # Straight lines across the other gaps keep all of the lowest modes' power, and about
+    # `density` of the rest: the share of the data's own lattice that is observed.
+    steps = np.divide(data.grid.shape, knots.sampling.nyquist) / 2
+    density = min(share * steps.prod(), 1)
+    kept = _kept_across_steps(knots)
+    level = knots.gather(periodogram) / counts / np.sqrt(density) / np.where(kept, kept, 1)
+    weight = counts * np.where(kept, density, 1e-9) * len(data.values)
+    return knots, Hamiltonian(weight, level + floor)
+
+
+def _kept_across_steps(knots: Knots) -> np.ndarray:
+    """Return the share of a walk's power that straight lines across the data's step keep.
+
+    Above the data's Nyquist frequency they show only images, which count as 0.
+    """
+    shares = []
+    for k, nyquist, n in zip(knots.nodes, knots.sampling.nyquist, knots.grid.shape, strict=True):
+        share = (np.sinc(k / (2 * nyquist)) / np.sinc(k / n)) ** 2
+        shares.append(share * (np.abs(k) <= nyquist))
+    return reduce(np.multiply.outer, shares).ravel()
 
 
 def _periodogram(data: Data) -> np.ndarray:
