@@ -20,7 +20,7 @@ def autoregressive_preconditioner(data: Data, precisions: np.ndarray) -> BandedC
     n = data.grid.size
     order = min(ORDER, n // 2)
     kernels = np.zeros((len(precisions), order + 2))  # ends in 0, for all longer lags
-    kernels[:, :-1] = [_precision_kernel(row, n, order) for row in precisions]
+    kernels[:, :-1] = [precision_kernel(row, n) for row in precisions]
     record = data.free // n
     position = data.free + record * order  # keeps the records out of each other's reach
     position = np.append(position, np.full(order, position[-1] + order + 1))
@@ -32,9 +32,9 @@ def autoregressive_preconditioner(data: Data, precisions: np.ndarray) -> BandedC
     return BandedCholesky(band)
 
 
-def _precision_kernel(precision: np.ndarray, n: int, order: int) -> np.ndarray:
+def precision_kernel(precision: np.ndarray, n: int) -> np.ndarray:
     """Fit an autoregression to a spectrum, and return its precision at each lag."""
-    size = min(n, MAX_FFT)
+    order, size = min(ORDER, n // 2), min(n, MAX_FFT)
     spectrum = _continuum(precision, n, modes=np.arange(size // 2 + 1) * (n / size))
     covariance = fft.irfft(spectrum, size)[: order + 1]
     # Yule and Walker's equations: this is the whitening filter over its residual variance.

@@ -12,10 +12,13 @@ from ..linalg import DenseCholesky, Solution, conjugate_gradients
 from .autoregression import autoregressive_preconditioner
 from .blocks import BlockInverse
 from .covariance import Circulant
+from .deflation import DeflatedPreconditioner
 from .kriging import KrigingPreconditioner
 from .posterior import STD_ERROR, Posterior
 
 MAX_STEPS = 2000
+DEFLATE_AFTER = 40  # steps, which cost about as much as deflating a series' preconditioner
+MAX_DEFLATED = 2**16  # free cells; more leave room for too few modes
 PATIENCE = 100  # steps after which A is factored outright, if it has at most
 MAX_DIRECT = 5000  # this many rows
 SCORE_ERROR = 0.001  # aimed-for standard error of the log likelihood per value
@@ -59,14 +62,18 @@ class IterativePosterior(Posterior):
         self._probes: tuple[np.ndarray, np.ndarray] | None = None
         self._probe_draws: np.ndarray | None = None
         self._built_for = covariance.own_precision
+        self._deflated = previous is not None and previous._deflated
         if previous is not None:
             self._probes, self._probe_draws = previous._probes, previous._probe_draws
-            if self._n_free and _similar(previous._built_for, self._built_for):
+            # Deflation is exact at the lines, so it serves no other spectrum.
+            if self._n_free and not self._deflated and _similar(previous._built_for, self._built_for):
                 self._built_for = previous._built_for
                 self._preconditioner = previous._preconditioner
 
     @cached_property
     def _preconditioner(self) -> Preconditioner:
+        if self._deflated:
+            return DeflatedPreconditioner(self.data, self.covariance.own_precision[0])
         if self.grid.ndim == 1:
             return autoregressive_preconditioner(self.data, self._built_for)
         return KrigingPreconditioner(self.data, self.covariance.spectrum)
@@ -85,24 +92,39 @@ class IterativePosterior(Posterior):
         image = self._gather(self.covariance.precision(self._scatter(u)))
         return image + self.data.weight * u
 
-    def _solve(self, b: np.ndarray, tolerance: float, may_factor: bool = True) -> Solution:
+    def _solve(self, b: np.ndarray, tolerance: float, may_adapt: bool = True) -> Solution:
+        """Solve with A. Where that is slow, turn to a dearer preconditioner and start anew."""
         if not self._n_free:
             return Solution(b, True, [], [])
-        may_factor = may_factor and self._n_free <= MAX_DIRECT and len(self.data.values) == 1
-        steps = PATIENCE if may_factor else MAX_STEPS
+        may_adapt = may_adapt and len(self.data.values) == 1
+        may_deflate = self.grid.ndim == 1 and not self._deflated and self._n_free <= MAX_DEFLATED
+        if may_adapt and may_deflate:
+            solution = self._iterate(b, tolerance, min(DEFLATE_AFTER, PATIENCE))
+            if solution.converged:
+                return solution
+            self._deflated = True
+            del self._preconditioner
+        if may_adapt and self._n_free <= MAX_DIRECT:
+            solution = self._iterate(b, tolerance, PATIENCE)
+            if solution.converged:
+                return solution
+            # Long gaps in almost noise-free data are beyond any local preconditioner.
+            self._factor_outright()
+        solution = self._iterate(b, tolerance, MAX_STEPS)
+        self.converged &= solution.converged
+        return solution
+
+    def _iterate(self, b: np.ndarray, tolerance: float, steps: int) -> Solution:
         precondition = self._preconditioner.solve
         solution = conjugate_gradients(self._multiply, precondition, b, tolerance, steps)
         self.struggled |= max(map(len, solution.alphas)) >= PATIENCE
-        if may_factor and not solution.converged:
-            # Long gaps in almost noise-free data are beyond any local preconditioner.
-            self._built_for = self.covariance.own_precision
-            cells = self.data.free
-            matrix = self.grid.kernel(self._built_for).take(self.grid.lags(cells, cells))
-            np.einsum("ii->i", matrix)[:] += self.data.weight
-            self._preconditioner = DenseCholesky(matrix)
-            return self._solve(b, tolerance, may_factor=False)
-        self.converged &= solution.converged
         return solution
+
+    def _factor_outright(self) -> None:
+        self._built_for, cells = self.covariance.own_precision, self.data.free
+        matrix = self.grid.kernel(self._built_for).take(self.grid.lags(cells, cells))
+        np.einsum("ii->i", matrix)[:] += self.data.weight
+        self._preconditioner = DenseCholesky(matrix)
 
     def _solve_mean(self) -> np.ndarray:
         x = self._start[None]
@@ -206,7 +228,7 @@ class IterativePosterior(Posterior):
             count = self._batches(wanted - len(moments))[0]
             signs = rng.choice([-1.0, 1.0], (count, self._n_free))
             probes = self._preconditioner.colour(signs)
-            solution = self._solve(probes, 1e-5 * self._n_free, may_factor=False)
+            solution = self._solve(probes, 1e-5 * self._n_free, may_adapt=False)
             for nodes, weights in map(solution.quadrature, range(count)):
                 moments.append((weights @ np.log(nodes), weights @ np.log(nodes) ** 2))
             first, second = np.mean(moments, axis=0)

@@ -52,7 +52,7 @@ class Aliases:
     def echo(self, source: int, k: int) -> float:
         """Return the share of a line's height that the gaps repeat at mode k."""
         # Either frequency is known only to the nearest mode.
-        offsets = np.add.outer([abs(source - k), self._fold(source + k)], [-1, 0, 1])
+        offsets = np.add.outer(self._fold(np.array([source - k, source + k])), [-1, 0, 1])
         return float(self._window.take(offsets, mode="clip").max())
 
     def is_alias(self, k: int) -> bool:
@@ -70,7 +70,7 @@ class Aliases:
         loses = np.where(rivals < k, own - other < lead, other - own > lead)
         return bool(np.any(loses & (np.abs(rivals - k) > 1)))
 
-    def _fold(self, k: np.ndarray | int) -> np.ndarray:
+    def _fold(self, k: np.ndarray) -> np.ndarray:
         """Return the mode, from 0 to n / 2, that takes the same values on the whole grid."""
         return np.minimum(k % self._n, -k % self._n)
 

@@ -30,7 +30,7 @@ class Sampling(NamedTuple):
 
 def observed_span(data: Data) -> int:
     """Return the number of cells from a series' first observed one to its last."""
-    seen = data.observed.any(axis=0)
+    seen = np.asarray(data.observed.any(axis=0))
     return int(len(seen) - seen.argmax() - seen[::-1].argmax())
 
 

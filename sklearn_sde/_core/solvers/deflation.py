@@ -1,0 +1,49 @@
+"""The preconditioner for series with towering lines: an autoregression, put right at them."""
+
+import numpy as np
+from scipy import fft
+from scipy.linalg import qr
+
+from ..data import Data
+from .autoregression import autoregressive_preconditioner, precision_kernel
+
+MAX_MODES = 64  # with more, a step costs several times its FFT pair
+MAX_ENTRIES = 2**23  # of the basis, which has two rows for each mode
+LEAST_STRETCH = 1e-10  # smaller eigenvalues are rounding error
+
+
+class DeflatedPreconditioner:
+    """``M = L L' + U' D U``, for one record.
+
+    ``L L'`` is the autoregression's A. The rows of U are the cosines and sines, on the free
+    cells, of the modes at which its precision is most wrong, and D is the error. Conjugate
+    gradients would otherwise spend several steps on each of these modes.
+    """
+
+    def __init__(self, data: Data, precision: np.ndarray) -> None:
+        n = data.grid.size
+        self._banded = autoregressive_preconditioner(data, precision[None])
+        kernel = precision_kernel(precision, n)
+        assumed = np.maximum(2 * fft.rfft(kernel, n).real - kernel[0], precision.min())
+        count = min(MAX_MODES, MAX_ENTRIES // (2 * len(data.free)))
+        modes = np.argsort(-np.abs(np.log(precision / assumed)))[:count]
+        error = np.tile(((precision - assumed) * data.grid.multiplicity / n)[modes], 2)
+
+        waves = np.exp(2j * np.pi * np.arange(n) / n)[np.outer(modes, data.free) % n]
+        whitened = self._banded.solve_factor(np.concatenate([waves.real, waves.imag]))
+        # Write L^-1 M L^-T as the identity, stretched along some orthonormal directions.
+        basis, triangle = qr(whitened.T, mode="economic", check_finite=False)
+        change, rotation = np.linalg.eigh(triangle * error @ triangle.T)
+        self._directions = basis @ rotation
+        self._stretch = np.maximum(1 + change, LEAST_STRETCH)
+        self.log_det = self._banded.log_det + float(np.log(self._stretch).sum())
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        white = self._scale(self._banded.solve_factor(b), 1 / self._stretch)
+        return self._banded.solve_factor(white, transpose=True)
+
+    def colour(self, w: np.ndarray) -> np.ndarray:
+        return self._banded.colour(self._scale(w, np.sqrt(self._stretch)))
+
+    def _scale(self, x: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        return x + (x @ self._directions * (factors - 1)) @ self._directions.T
