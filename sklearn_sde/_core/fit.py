@@ -151,11 +151,12 @@ def _split_noise(
     The likelihood cannot tell noise from a flat tail of P, so a prior holds it there.
     """
     total = spectrum.on_nodes[1]
-    # Gaps hide the high modes. Where those that the data resolve end, the spectrum may level
-    # off or run on, and nothing tells which. Take the middle.
-    if_level = _lowest(total, hamiltonian.weight)
-    if_running_on = _lowest(total, spectrum.knots.node_counts)
-    noise = float(np.sqrt(if_level * if_running_on))
+    knots = spectrum.knots
+    noise = _lowest(total, hamiltonian.weight)
+    # Data on a coarser lattice see the sum over its aliases. Whatever their lowest level
+    # holds beyond the spectrum that runs on may be noise, shared among those.
+    running_on = min(_lowest(total, knots.node_counts), noise)
+    noise = running_on + (noise - running_on) / knots.sampling.n_aliases(knots.grid)
     theta = spectrum.theta.copy()
     theta[:, 0] += np.log(np.maximum(1 - noise * np.exp(-spectrum.log_power.clip(-100)), 0.1))
     prior = NoisePrior(noise, NOISE_PRECISION)

@@ -66,7 +66,11 @@ class IterativePosterior(Posterior):
         if previous is not None:
             self._probes, self._probe_draws = previous._probes, previous._probe_draws
             # Deflation is exact at the lines, so it serves no other spectrum.
-            if self._n_free and not self._deflated and _similar(previous._built_for, self._built_for):
+            if (
+                self._n_free
+                and not self._deflated
+                and _similar(previous._built_for, self._built_for)
+            ):
                 self._built_for = previous._built_for
                 self._preconditioner = previous._preconditioner
 

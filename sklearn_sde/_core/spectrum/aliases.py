@@ -12,6 +12,9 @@ from ..grid import power
 from .sampling import MASK_RECORDS, intervals
 from .scan import baseline
 
+FEWEST_REPEATS = 3  # of a gap in a rule; one or two long gaps only give a line fringes
+LEAST_SPACING = 1.5  # cells per reading; denser data leave no two frequencies alike
+
 # The likeness of two frequencies is the squared correlation of their cycles on the mask.
 ALIKE = 0.5  # below it, a line stands out from its echo on any mode
 IDENTICAL = 0.98  # above it, a few readings would decide
@@ -31,21 +34,25 @@ class Aliases:
         self._window /= self._window[0]
         self._offsets = self._likeness = np.empty(0)
 
-        # One or two long gaps give a line fringes, but it takes more to make a rule.
         distances = intervals(observed)
-        if len(distances) < 3:
+        if len(distances) < FEWEST_REPEATS or distances.mean() < LEAST_SPACING:
             return
-        least = int(self._n / (2 * np.partition(distances, -3)[-3])) + 1
-        if self._window[least:].max(initial=0) < ALIKE * LEAST_ON_MODES:
+        longest = np.partition(distances, -FEWEST_REPEATS)[-FEWEST_REPEATS]
+        least_offset = int(self._n / (2 * longest)) + 1
+        weights = np.array([_time_covered(row, longest) for row in observed])
+        on_modes = power(data.grid.forward(weights)).sum(axis=0)
+        if on_modes[least_offset:].max(initial=0) < ALIKE * LEAST_ON_MODES * on_modes[0]:
             return
-        pattern = self._oversampled(observed)
-        window = power(pattern).sum(axis=0)
-        window /= window[0]
-        is_peak = (window == ndimage.maximum_filter1d(window, 3)) & (window > ALIKE)
-        is_peak[: least * OVERSAMPLING] = False
-        self._offsets, self._likeness = np.flatnonzero(is_peak) / OVERSAMPLING, window[is_peak]
+
+        pattern = self._oversampled(weights)
+        likeness = power(pattern).sum(axis=0)
+        likeness /= likeness[0]
+        is_peak = (likeness == ndimage.maximum_filter1d(likeness, 3)) & (likeness > ALIKE)
+        is_peak[: least_offset * OVERSAMPLING] = False
+        self._offsets, self._likeness = np.flatnonzero(is_peak) / OVERSAMPLING, likeness[is_peak]
         # Interpolation would favour low frequencies, so the gaps hold zeros.
-        periodogram = _least_squares(self._oversampled(data.values[:MASK_RECORDS]), pattern)
+        values = self._oversampled(weights * data.values[:MASK_RECORDS])
+        periodogram = _least_squares(values, pattern)
         self._height = ndimage.maximum_filter1d(periodogram, OVERSAMPLING + 1)
         self._continuum = baseline(periodogram[::OVERSAMPLING], len(observed)) / len(observed)
 
@@ -76,6 +83,16 @@ class Aliases:
 
     def _oversampled(self, values: np.ndarray) -> np.ndarray:
         return fft.rfft(values, OVERSAMPLING * self._n)
+
+
+def _time_covered(observed: np.ndarray, longest: int) -> np.ndarray:
+    """Weigh each reading by the time round it, so that a dense spell outvotes no sparse one."""
+    weights = np.zeros(len(observed))
+    distances = np.minimum(intervals(observed), longest)
+    if len(distances):
+        distances = np.pad(distances, 1, "edge")
+        weights[observed] = (distances[1:] + distances[:-1]) / 2
+    return weights
 
 
 def _least_squares(values: np.ndarray, pattern: np.ndarray) -> np.ndarray:

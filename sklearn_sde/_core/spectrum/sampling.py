@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data import Data
+from ..grid import Grid
 
 MASK_RECORDS = 64  # whose gaps stand for those of all records
 STRAYS = 0.1  # so small a share of closer readings does not set the step
@@ -26,6 +27,10 @@ class Sampling(NamedTuple):
             return cls(nyquist, 1.0, data.n_observed)
         length = data.values[data.window].shape[-1]
         return cls(nyquist, length / observed_span(data), data.n_observed)
+
+    def n_aliases(self, grid: Grid) -> float:
+        """Return the number of cells for each point of the data's own lattice."""
+        return float(np.prod(np.divide(grid.shape, self.nyquist) / 2))
 
 
 def observed_span(data: Data) -> int:

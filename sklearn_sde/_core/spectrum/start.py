@@ -67,8 +67,7 @@ def first_look(data: Data, search: LineSearch | None, floor: float) -> tuple[Kno
     counts = np.maximum(knots.node_counts, 1e-12)
     # Straight lines across the other gaps keep all of the lowest modes' power, and about
     # `density` of the rest: the share of the data's own lattice that is observed.
-    steps = np.divide(data.grid.shape, knots.sampling.nyquist) / 2
-    density = min(share * steps.prod(), 1)
+    density = min(share * knots.sampling.n_aliases(data.grid), 1)
     kept = _kept_across_steps(knots)
     level = knots.gather(periodogram) / counts / np.sqrt(density) / np.where(kept, kept, 1)
     weight = counts * np.where(kept, density, 1e-9) * len(data.values)
