@@ -18,7 +18,7 @@ from .spectrum.lines import LineSearch
 from .spectrum.optimize import Pace, descend
 from .spectrum.prior import Hyperpriors, Prior
 from .spectrum.selection import Moments, add_lines
-from .spectrum.start import align_padding, first_look
+from .spectrum.start import align_padding, first_look, pad_for_forecast
 
 # The least power, over the data's variance, that the solvers resolve.
 SERIES_FLOOR, FIELD_FLOOR = 1e-9, 1e-6
@@ -36,7 +36,7 @@ class Settings:
     tuned: tuple[str, ...] = ()  # the hyperpriors that the evidence chooses
     noise: float | None = None
     lines: bool = True
-    align: bool = True  # whether the padding may change to suit the lines
+    align: bool = True  # whether the padding may change to suit the data
     solver: str = "auto"
     method: str = "marginal"
     derivative: str = "finite_difference"
@@ -59,6 +59,8 @@ class Fit(NamedTuple):
 def fit_spectrum(data: Data, settings: Settings) -> Fit:
     """Learn the spectrum of standardised data. Its grid may have other padding."""
     search, floor = None, SERIES_FLOOR if data.grid.ndim == 1 else FIELD_FLOOR
+    if settings.align and data.grid.ndim == 1:
+        data = pad_for_forecast(data)
     if settings.lines and data.grid.ndim == 1:
         data = align_padding(data) if settings.align else data
         search = LineSearch(data, settings.derivative)

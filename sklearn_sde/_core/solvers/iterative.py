@@ -62,7 +62,7 @@ class IterativePosterior(Posterior):
         self._probes: tuple[np.ndarray, np.ndarray] | None = None
         self._probe_draws: np.ndarray | None = None
         self._built_for = covariance.own_precision
-        self._deflated = previous is not None and previous._deflated
+        self._deflated: bool = previous is not None and previous._deflated
         if previous is not None:
             self._probes, self._probe_draws = previous._probes, previous._probe_draws
             # Deflation is exact at the lines, so it serves no other spectrum.

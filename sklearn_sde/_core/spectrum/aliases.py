@@ -9,7 +9,7 @@ from scipy import fft, ndimage
 
 from ..data import Data
 from ..grid import power
-from .sampling import MASK_RECORDS, intervals
+from .sampling import MASK_RECORDS, intervals, observed_span
 from .scan import baseline
 
 FEWEST_REPEATS = 3  # of a gap in a rule; one or two long gaps only give a line fringes
@@ -34,8 +34,10 @@ class Aliases:
         self._window /= self._window[0]
         self._offsets = self._likeness = np.empty(0)
 
+        if observed_span(data) * len(data.values) < LEAST_SPACING * data.n_observed:
+            return
         distances = intervals(observed)
-        if len(distances) < FEWEST_REPEATS or distances.mean() < LEAST_SPACING:
+        if len(distances) < FEWEST_REPEATS:
             return
         longest = np.partition(distances, -FEWEST_REPEATS)[-FEWEST_REPEATS]
         least_offset = int(self._n / (2 * longest)) + 1

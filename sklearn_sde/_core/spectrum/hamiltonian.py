@@ -64,6 +64,15 @@ class Spectrum:
         t = self.theta[:, 1] * (self.prior.size > self.prior.counts)
         return self.moved(np.column_stack([t, -t]))
 
+    def dip(self) -> tuple[float, float]:
+        """Return how far a series' tau falls from the first knot to k = 0, and its precision.
+
+        Centring empties that mode, which a free slope would follow. So the paper's eta term
+        stays in force there for a dip, though not for a peak.
+        """
+        depth = float(self.theta[1, 0] - self.theta[0, 0]) if self.knots.grid.ndim == 1 else 0.0
+        return (depth, (2 / self.hyper.eta) ** 2) if depth > 0 else (0.0, 0.0)
+
     def prior_energy(self) -> tuple[float, np.ndarray, float]:
         """Return the priors' energy, and its gradients in theta and in log noise."""
         t = self.theta[:, 1]
@@ -73,6 +82,9 @@ class Spectrum:
         gradient, t_gradient = self.prior.gradients(fields, t, self.hyper)
         energy = (np.vdot(fields, gradient) + t @ t_gradient) / 2
         gradient[:, 1] = gradient[:, 1] / (1 + t**2) + t_gradient
+        depth, stiffness = self.dip()
+        energy += stiffness * depth**2 / 2
+        gradient[:2, 0] += -stiffness * depth, stiffness * depth
         if self.noise_prior is None:
             return float(energy), gradient, 0.0
         median, precision = self.noise_prior
@@ -132,6 +144,10 @@ def curvature_band(spectrum: Spectrum, data: np.ndarray) -> np.ndarray:
     `data` is the band matrix of the data's curvature in ``tau + t``.
     """
     tau, delta, t = spectrum.prior.bands(spectrum.hyper)
+    stiffness = spectrum.dip()[1]
+    if stiffness:
+        tau[0, :2] += stiffness
+        tau[1, 0] -= stiffness
     width, n = tau.shape
     slope = np.append(1 / (1 + spectrum.theta[:, 1] ** 2), np.zeros(width))
     band = np.zeros((2 * max(width, len(data)), 2 * n))

@@ -75,8 +75,7 @@ class Prior:
         self.mean, self.tau_curvature = np.zeros(knots.size), self.curvature
         if knots.grid.ndim == 1:
             self.mean = _walk(knots.positive)
-            slope = _any_slope(knots, derivative) @ knots.mirror
-            self.tau_curvature = (self.curvature - slope.T @ slope).tocsr()
+            self.tau_curvature = self.curvature - _any_slope(knots, derivative)
         forms = self.log_curvature, self.curvature, self.tau_curvature
         self._bands = [to_band(form) for form in forms]
 
@@ -144,9 +143,9 @@ def _walk(k: np.ndarray) -> np.ndarray:
 
 
 def _any_slope(knots: Knots, derivative: str) -> sparse.csr_array:
-    """Return the curvature near k = 0 that a power law of another slope explains.
+    """Return the form of the curvature near k = 0 that another power law explains.
 
-    Taking its square off the prior integrates the slope out, as `_profile` does a height.
+    Taking it off the prior integrates the slope out, as `_profile` does a height.
     """
     k = knots.axes[0]
     second = DERIVATIVES[derivative](k)[1]
@@ -155,7 +154,10 @@ def _any_slope(knots: Knots, derivative: str) -> sparse.csr_array:
     bend = second @ _walk(k)
     prior_precision = max(SLOPE_PRECISION, FEW_VALUES_PRECISION / knots.sampling.n_values)
     projection = weights * bend / np.sqrt(weights @ bend**2 + prior_precision)
-    return sparse.csr_array(projection[None]) @ second
+    row = np.trim_zeros(np.bincount(knots.index, projection @ second), "b")
+    square = sparse.csr_array(np.outer(row, row))
+    square.resize(knots.size, knots.size)
+    return square
 
 
 def _profile(

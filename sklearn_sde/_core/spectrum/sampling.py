@@ -47,7 +47,8 @@ def intervals(observed: np.ndarray) -> np.ndarray:
 
 
 def _step(observed: np.ndarray) -> float:
-    distances = intervals(observed)
-    if np.count_nonzero(distances == 1) >= STRAYS * len(distances):
+    neighbours = np.count_nonzero(observed[..., 1:] & observed[..., :-1])
+    if neighbours >= STRAYS * np.count_nonzero(observed):
         return 1.0
-    return float(np.quantile(distances, STRAYS))
+    distances = intervals(observed)
+    return float(np.quantile(distances, STRAYS)) if len(distances) else 1.0

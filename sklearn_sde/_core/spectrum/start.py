@@ -3,13 +3,14 @@
 from functools import reduce
 
 import numpy as np
+from scipy.fft import next_fast_len
 
 from ..data import Data
-from ..grid import power
+from ..grid import Grid, power
 from .hamiltonian import Hamiltonian
 from .knots import Knots
 from .lines import LineSearch
-from .sampling import Sampling
+from .sampling import Sampling, observed_span
 
 OBVIOUS = 50.0  # nats; a line this strong needs no further proof
 OBVIOUS_FROM = 32  # the lowest mode at which a steep continuum cannot pass for such a line
@@ -17,6 +18,22 @@ OBVIOUS_FROM = 32  # the lowest mode at which a steep continuum cannot pass for 
 # from a lower mode on, and this many nats weaker than the highest peak of pure noise.
 ALIGNED_FROM, ALIGNED_SLACK = 8, 2
 MAX_ALIGNED = 8  # no length suits more lines, unless they are harmonics
+HORIZONS = 16  # forecasts' lengths between a series' ends; with fewer, trends turn back early
+MAX_STRETCH = 4  # of the grid over the series, beyond which a line is spread too thin
+LONGEST_GAP = 4000  # cells; a longer one in clean data is too slow to solve, or to factor
+
+
+def pad_for_forecast(data: Data) -> Data:
+    """Lengthen the padding of a series whose ends are empty.
+
+    Round the periodic grid, a forecast is drawn to the series' other end, and is too sure
+    of itself, unless that end is far away.
+    """
+    length, n, span = data.values[data.window].shape[-1], data.grid.size, observed_span(data)
+    wanted = min(span + HORIZONS * (length - span), MAX_STRETCH * length, span + LONGEST_GAP)
+    if n == length or wanted <= n:
+        return data
+    return data.on(Grid((next_fast_len(wanted, True),)))
 
 
 def align_padding(data: Data) -> Data:

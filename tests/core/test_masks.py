@@ -1,0 +1,116 @@
+"""Gaps that follow a rule, and records too short or too sparse to say much."""
+
+import numpy as np
+import pytest
+from helpers import autoregression, cycle, hide, linear, rms, smooth_field
+from numpy.testing import assert_allclose
+
+from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator, fill_gaps
+
+T = np.arange(1460)
+DAYS = np.datetime64("2001-01-01") + T
+MONTHLY = DAYS.astype("datetime64[M]") == DAYS
+SEEN = {
+    "every 3rd": T % 3 == 0,
+    "weekly": T % 7 == 0,
+    "weekly and a stray": (T % 7 == 0) | (T == 500),
+    "bursts": T % 20 < 3,
+    "monthly": MONTHLY,
+    "monthly, then daily": MONTHLY | (T > 1380),
+}
+
+
+def compare(records):
+    """Return the pooled error over that of straight lines, and the band's coverage."""
+    ours, straight, covered = [], [], []
+    for x, hidden in records:
+        filled, std = fill_gaps(hide(x, hidden), return_std=True)
+        ours.extend((filled - x)[hidden])
+        straight.extend((linear(hide(x, hidden)) - x)[hidden])
+        covered.extend((np.abs(filled - x) < 1.96 * std)[hidden])
+    return rms(ours) / rms(straight), np.mean(covered)
+
+
+@pytest.mark.parametrize("seen", SEEN)
+def test_no_line_lands_on_an_alias(seen, rng):
+    x = 5 * cycle(len(T), 121.75) + rng.normal(0, 0.2, len(T))
+    gappy = hide(x, ~SEEN[seen])
+    found = SpectralDensityEstimator().fit(gappy).line_frequencies_
+    assert np.abs(found - 1 / 121.75).min() < 1 / len(T)
+    assert found.max() < 1 / (2 * np.diff(T[SEEN[seen]]).max())
+    assert rms(fill_gaps(gappy) - x) < 0.3
+
+
+def test_bursts_that_show_a_fast_cycle_keep_it(rng):
+    x = cycle(len(T), 4.3) + rng.normal(0, 0.1, len(T))
+    assert rms(fill_gaps(hide(x, ~SEEN["bursts"])) - x) < 0.15
+
+
+@pytest.mark.parametrize("seen", ["weekly", "monthly"])
+def test_a_walk_on_a_lattice_gets_its_brownian_bridges(seen, rng):
+    walks = rng.normal(size=(3, len(T))).cumsum(axis=1)
+    ratio, coverage = compare((walk, ~SEEN[seen]) for walk in walks)
+    assert ratio < 1.05
+    assert coverage > 0.9
+
+
+def test_the_slope_runs_on_above_the_datas_nyquist_frequency(rng):
+    x = hide(rng.normal(size=6000).cumsum(), np.arange(6000) % 8 > 0)
+    estimator = SpectralDensityEstimator(noise_variance=0).fit(x)
+    f = np.array([0.02, 0.06, 0.12])
+    fitted = np.interp(f, estimator.frequencies_, estimator.psd_)
+    assert_allclose(np.log(fitted), -np.log(2 * np.sin(np.pi * f) ** 2), atol=0.5)
+
+
+def test_a_slow_column_joined_to_a_fast_one(rng):
+    common = 3 * cycle(len(T), 96) + 0.2 * autoregression(rng, len(T), 0.98)
+    X = common[:, None] + rng.normal(0, 0.05, (len(T), 2))
+    gappy = np.column_stack([X[:, 0], hide(X[:, 1], T % 12 > 0)])
+    filled = GaussianFieldImputer(strategy="multivariate").fit_transform(gappy)
+    assert rms((filled - X)[:, 1]) < rms(linear(gappy[:, 1]) - X[:, 1])
+
+
+def test_a_field_with_two_of_three_lines_missing():
+    field = smooth_field((40, 32), seed=0)
+    gappy = hide(field, np.arange(40)[:, None] % 3 > 0)
+    filled = GaussianFieldImputer(strategy="grid").fit_transform(gappy)
+    assert rms(filled - field) < rms(np.apply_along_axis(linear, 0, gappy) - field)
+
+
+def test_a_short_span_does_not_fix_a_lines_frequency(rng):
+    n, periods = 1800, {12.4206: 1.0, 12.0: 0.4, 23.9345: 0.3}
+    tides = (
+        sum(height * cycle(n, period, rng.uniform(0, 6)) for period, height in periods.items())
+        + 0.02 * autoregression(rng, n, 0.98)
+        for _ in range(3)
+    )
+    assert compare((tide, np.arange(n) >= 600) for tide in tides)[1] > 0.85
+
+
+PROCESSES = {
+    "line": lambda rng, n: np.linspace(0, 1, n) + rng.normal(0, 0.02, n),
+    "smooth": lambda rng, n: rng.normal(size=n).cumsum().cumsum(),
+    "cycle": lambda rng, n: cycle(n, rng.uniform(20, 60), rng.uniform(0, 6)),
+}
+HIDDEN = {
+    "every 4th of 30": lambda rng: np.arange(30) % 4 > 0,
+    "6 of 30": lambda rng: rng.permutation(30) >= 6,
+    "10 of 200": lambda rng: rng.permutation(200) >= 10,
+}
+
+
+@pytest.mark.parametrize("mask", HIDDEN)
+@pytest.mark.parametrize("process", PROCESSES)
+def test_a_few_values_are_not_taken_for_white_noise(process, mask, rng):
+    masks = [HIDDEN[mask](rng) for _ in range(8)]
+    ratio, coverage = compare((PROCESSES[process](rng, len(m)), m) for m in masks)
+    assert ratio < 1.5
+    assert coverage > 0.85
+
+
+def test_a_forecast_of_a_trend_does_not_turn_back(rng):
+    ratio, coverage = compare(
+        (PROCESSES["line"](rng, 300), np.arange(300) >= 240) for _ in range(5)
+    )
+    assert ratio < 0.6
+    assert coverage > 0.85
