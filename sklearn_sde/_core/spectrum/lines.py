@@ -16,6 +16,7 @@ from .sampling import observed_span
 from .scan import SHARPNESS, Peak, baseline, scan
 
 MAX_LINES = {"finite_difference": 400, "fourier": 12}  # the latter is dense in the knots
+OBVIOUS = 50.0  # nats; a line this strong needs no further proof
 SHARE_WINDOW = 33  # modes over which q is averaged, since probes make it noisy
 N_ANCHORS = 3  # strongest lines through which combs are sought
 N_SOURCES = 8  # strongest peaks whose echoes are looked for
@@ -68,9 +69,11 @@ class LineSearch:
         peaks = self._scan(ratio, float(q.mean()), threshold, len(ratio) // SHARPNESS)
 
         taken = spectrum.knots.lines.tolist()
-        doubtful = self._admit([peak for peak in peaks if self._is_fresh(peak)], peaks, taken)
-        self._tried += doubtful
-        proven = self._admit(self._spikes(spectrum), peaks, taken)
+        found = self._admit([peak for peak in peaks if self._is_fresh(peak)], peaks, taken)
+        self._tried += found
+        proven = [peak for peak in found if peak.gain > OBVIOUS and peak.width <= NARROW]
+        doubtful = [peak for peak in found if peak not in proven]
+        proven += self._admit(self._spikes(spectrum), peaks, taken)
         # Each new line uncovers weaker teeth; once none has come, look only once more.
         if len(taken) != self._line_counts[0]:
             (nyquist,) = spectrum.knots.sampling.nyquist

@@ -9,11 +9,10 @@ from ..data import Data
 from ..grid import Grid, power
 from .hamiltonian import Hamiltonian
 from .knots import Knots
-from .lines import LineSearch
+from .lines import OBVIOUS, LineSearch
 from .sampling import Sampling, observed_span
 
-OBVIOUS = 50.0  # nats; a line this strong needs no further proof
-OBVIOUS_FROM = 32  # the lowest mode at which a steep continuum cannot pass for such a line
+OBVIOUS_FROM = 32  # the lowest mode at which a steep continuum cannot pass for an obvious line
 # A false peak does no harm to the padding, since any length is valid. So it suits lines
 # from a lower mode on, and this many nats weaker than the highest peak of pure noise.
 ALIGNED_FROM, ALIGNED_SLACK = 8, 2
