@@ -41,6 +41,12 @@ def test_no_line_lands_on_an_alias(seen, rng):
     assert rms(fill_gaps(gappy) - x) < 0.3
 
 
+@pytest.mark.parametrize(("step", "period"), [(9, 23.2), (6, 14.8), (10, 29.6)])
+def test_a_cycle_is_found_in_two_dozen_readings(step, period):
+    x = cycle(200, period, 1.0)
+    assert rms(fill_gaps(hide(x, np.arange(200) % step > 0)) - x) < 0.05
+
+
 def test_bursts_that_show_a_fast_cycle_keep_it(rng):
     x = cycle(len(T), 4.3) + rng.normal(0, 0.1, len(T))
     assert rms(fill_gaps(hide(x, ~SEEN["bursts"])) - x) < 0.15

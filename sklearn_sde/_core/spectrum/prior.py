@@ -24,6 +24,9 @@ CORE = 1.5  # modes; so near a line, its place between two modes makes it lopsid
 # of the paper's cutoff, t gets this share of the eta term.
 T_STIFFNESS = 0.1
 UNSEEN_STIFFNESS = 100.0  # above the data's Nyquist frequency, where the slope must run on
+# There a series' slope also leans toward a walk's. A rising one would draw a cycle's power
+# to its aliases.
+UNSEEN_SLOPE = 1.0
 
 WALK_KNEE = 0.5  # modes; keeps a walk's spectrum finite at k = 0
 SLOPE_REACH = 8  # modes beyond which the eta term hardly resists a power law
@@ -129,6 +132,8 @@ def _axis_forms(knots: Knots, axis: int, derivative: str) -> tuple[sparse.sparra
     stiffness = np.select([unseen, near_line], [UNSEEN_STIFFNESS, LINE_STIFFNESS], 1)
     weights = (dlog * stiffness)[1:-1]
     bend = _square(log_second, weights)
+    if unseen.any() and knots.grid.ndim == 1:
+        bend = bend + _square(log_first, (UNSEEN_SLOPE * dlog * unseen)[1:-1])
     if near_line.any():
         profile = _profile(k, x, unit, flank, log_second, weights)
         bend = bend - profile.T @ profile + _asymmetry(k, x, flank, dlog)
