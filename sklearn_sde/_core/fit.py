@@ -18,7 +18,7 @@ from .spectrum.lines import LineSearch
 from .spectrum.optimize import Pace, descend
 from .spectrum.prior import Hyperpriors, Prior
 from .spectrum.selection import Moments, add_lines
-from .spectrum.start import align_padding, first_look
+from .spectrum.start import align_padding, first_look, pad_for_forecast
 
 # The least power, over the data's variance, that the solvers resolve.
 SERIES_FLOOR, FIELD_FLOOR = 1e-9, 1e-6
@@ -36,7 +36,7 @@ class Settings:
     tuned: tuple[str, ...] = ()  # the hyperpriors that the evidence chooses
     noise: float | None = None
     lines: bool = True
-    align: bool = True  # whether the padding may change to suit the lines
+    align: bool = True  # whether the padding may change to suit the data
     solver: str = "auto"
     method: str = "marginal"
     derivative: str = "finite_difference"
@@ -59,6 +59,8 @@ class Fit(NamedTuple):
 def fit_spectrum(data: Data, settings: Settings) -> Fit:
     """Learn the spectrum of standardised data. Its grid may have other padding."""
     search, floor = None, SERIES_FLOOR if data.grid.ndim == 1 else FIELD_FLOOR
+    if settings.align and data.grid.ndim == 1:
+        data = pad_for_forecast(data)
     if settings.lines and data.grid.ndim == 1:
         data = align_padding(data) if settings.align else data
         search = LineSearch(data, settings.derivative)
@@ -151,12 +153,21 @@ def _split_noise(
     The likelihood cannot tell noise from a flat tail of P, so a prior holds it there.
     """
     total = spectrum.on_nodes[1]
-    order = np.argsort(total)
-    share = np.cumsum(hamiltonian.weight[order]) / hamiltonian.weight.sum()
-    noise = float(total[order[np.searchsorted(share, NOISE_QUANTILE)]])
+    knots = spectrum.knots
+    noise = _lowest(total, hamiltonian.weight)
+    # Data on a coarser lattice see the sum over its aliases. Whatever their lowest level
+    # holds beyond the spectrum that runs on may be noise, shared among those.
+    running_on = min(_lowest(total, knots.node_counts), noise)
+    noise = running_on + (noise - running_on) / knots.sampling.n_aliases(knots.grid)
     theta = spectrum.theta.copy()
     theta[:, 0] += np.log(np.maximum(1 - noise * np.exp(-spectrum.log_power.clip(-100)), 0.1))
     prior = NoisePrior(noise, NOISE_PRECISION)
     start = replace(spectrum, theta=theta, noise=noise, noise_prior=prior)
     split = descend(hamiltonian, start, tolerance)[0]
     return split, float(hamiltonian.weight @ np.log(split.on_nodes[1] / total) ** 2 / 4)
+
+
+def _lowest(values: np.ndarray, weights: np.ndarray) -> float:
+    order = np.argsort(values)
+    share = np.cumsum(weights[order]) / weights.sum()
+    return float(values[order[np.searchsorted(share, NOISE_QUANTILE)]])

@@ -1,19 +1,38 @@
 """A first look at the data: the grid's length, the obvious lines and a rough spectrum."""
 
+from functools import reduce
+
 import numpy as np
+from scipy.fft import next_fast_len
 
 from ..data import Data
-from ..grid import power
+from ..grid import Grid, power
 from .hamiltonian import Hamiltonian
 from .knots import Knots
-from .lines import LineSearch
+from .lines import OBVIOUS, LineSearch
+from .sampling import Sampling, observed_span
 
-OBVIOUS = 50.0  # nats; a line this strong needs no further proof
-OBVIOUS_FROM = 32  # the lowest mode at which a steep continuum cannot pass for such a line
+OBVIOUS_FROM = 32  # the lowest mode at which a steep continuum cannot pass for an obvious line
 # A false peak does no harm to the padding, since any length is valid. So it suits lines
 # from a lower mode on, and this many nats weaker than the highest peak of pure noise.
 ALIGNED_FROM, ALIGNED_SLACK = 8, 2
 MAX_ALIGNED = 8  # no length suits more lines, unless they are harmonics
+HORIZONS = 16  # forecasts' lengths between a series' ends; with fewer, trends turn back early
+MAX_STRETCH = 4  # of the grid over the series, beyond which a line is spread too thin
+LONGEST_GAP = 4000  # cells; a longer one in clean data is too slow to solve, or to factor
+
+
+def pad_for_forecast(data: Data) -> Data:
+    """Lengthen the padding of a series whose ends are empty.
+
+    Round the periodic grid, a forecast is drawn to the series' other end, and is too sure
+    of itself, unless that end is far away.
+    """
+    length, n, span = data.values[data.window].shape[-1], data.grid.size, observed_span(data)
+    wanted = min(span + HORIZONS * (length - span), MAX_STRETCH * length, span + LONGEST_GAP)
+    if n == length or wanted <= n:
+        return data
+    return data.on(Grid((next_fast_len(wanted, True),)))
 
 
 def align_padding(data: Data) -> Data:
@@ -54,7 +73,7 @@ def first_look(data: Data, search: LineSearch | None, floor: float) -> tuple[Kno
     """
     periodogram, share = _periodogram(data), data.n_observed / data.values.size
     peaks = search.outstanding(periodogram, OBVIOUS, OBVIOUS_FROM) if search else []
-    knots = Knots(data.grid, [peak.mode for peak in peaks])
+    knots = Knots(data.grid, [peak.mode for peak in peaks], sampling=Sampling.of(data))
     if peaks:
         gain = np.zeros(data.grid.half_shape)
         gain[knots.lines] = 1 / share
@@ -62,9 +81,25 @@ def first_look(data: Data, search: LineSearch | None, floor: float) -> tuple[Kno
         data.guess = cycles + data.interpolate(data.values - cycles)
         periodogram = _periodogram(data)
     counts = np.maximum(knots.node_counts, 1e-12)
-    # Straight lines keep all of the lowest modes' power, and about `share` of the rest.
-    level = knots.gather(periodogram) / counts / np.sqrt(share) + floor
-    return knots, Hamiltonian(counts * share * len(data.values), level)
+    # Straight lines across the other gaps keep all of the lowest modes' power, and about
+    # `density` of the rest: the share of the data's own lattice that is observed.
+    density = min(share * knots.sampling.n_aliases(data.grid), 1)
+    kept = _kept_across_steps(knots)
+    level = knots.gather(periodogram) / counts / np.sqrt(density) / np.where(kept, kept, 1)
+    weight = counts * np.where(kept, density, 1e-9) * len(data.values)
+    return knots, Hamiltonian(weight, level + floor)
+
+
+def _kept_across_steps(knots: Knots) -> np.ndarray:
+    """Return the share of a walk's power that straight lines across the data's step keep.
+
+    Above the data's Nyquist frequency they show only images, which count as 0.
+    """
+    shares = []
+    for k, nyquist, n in zip(knots.nodes, knots.sampling.nyquist, knots.grid.shape, strict=True):
+        share = (np.sinc(k / (2 * nyquist)) / np.sinc(k / n)) ** 2
+        shares.append(share * (np.abs(k) <= nyquist))
+    return reduce(np.multiply.outer, shares).ravel()
 
 
 def _periodogram(data: Data) -> np.ndarray:
