@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ._filler import Filler
+from ._filler import Filler, FillJob
 from ._io.reading import Reading
 from ._io.spans import gap_limit
 from ._io.values import check_finite
 from ._model.gaps import fillable
-from ._model.panel import PanelModel
+from ._model.imputation import Imputation
 from ._model.record import Record
 from ._validation import check_size, require
 
@@ -27,18 +27,15 @@ FORGOTTEN = 0.05  # the correlation that defines the correlation length
 class BlockFiller:
     """Fills one block. The ends of a block are not the record's, so they are filled too."""
 
-    filler: Filler
-    model: PanelModel
+    job: FillJob
     limit: int | None
-    bounds: list[np.ndarray]
-    return_std: bool
+    gap_axis: int
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
         values = block[..., 0]
         check_finite(values, "data")
-        wanted = fillable(np.isnan(values), self.limit, True, self.filler.gap_axis)
-        job = self.model, [Record(values)], [wanted], self.bounds, self.return_std
-        return np.stack([grids[0] for grids in self.filler.fill_records(*job)], axis=-1)
+        wanted = fillable(np.isnan(values), self.limit, True, self.gap_axis)
+        return np.stack([grids[0] for grids in self.job([Record(values)], [wanted])], axis=-1)
 
 
 def fill_blockwise(filler: Filler, reading: Reading, return_std: bool) -> list[Any]:
@@ -52,9 +49,9 @@ def fill_blockwise(filler: Filler, reading: Reading, return_std: bool) -> list[A
     check_size((min(FEWEST_ROWS, len(array)), *array.shape[1:]), "The smallest block of data")
     limit = gap_limit(filler.params.max_gap, reading.step)
 
-    sample, window = _sample(array, independent, not filler.is_grid(array.shape))
+    sample, window = _sample(array, independent, array.ndim < 3 and not filler.layout(array)[1])
     check_finite(sample, "data")
-    model = filler.fit(reading, replace(record, values=sample))
+    model = filler.fit(reading, [replace(record, values=sample)])
     overlap = 0
     if not independent and window < len(array):
         # A block must also see enough of a gap to tell whether it is too long.
@@ -65,7 +62,7 @@ def fill_blockwise(filler: Filler, reading: Reading, return_std: bool) -> list[A
     blocks = array.rechunk((rows, *array.shape[1:]))[..., None]
     blocks = da.overlap.overlap(blocks, {0: overlap}, boundary="none")
     stacked = blocks.map_blocks(
-        BlockFiller(filler, model, limit, filler.bounds(reading), return_std),
+        BlockFiller(filler.job(model, reading, return_std), limit, filler.gap_axis),
         chunks=(*blocks.chunks[:-1], (1 + return_std,)),
         meta=np.empty((0,) * blocks.ndim),
     )
@@ -143,7 +140,7 @@ def _changes(values: np.ndarray, width: int) -> np.ndarray:
     return np.where(np.fmax.reduce(table) > np.fmin.reduce(table), counts, counts > 0)[None]
 
 
-def _overlap(model: PanelModel, window: int) -> int:
+def _overlap(model: Imputation, window: int) -> int:
     """Return twice the longest fitted correlation length in time, in rows."""
     lengths = [c.spectrum.correlation_length(FORGOTTEN) for c in model.table.columns if c]
     return min(2 * max(8, *lengths), window)

@@ -9,6 +9,7 @@ from ._base import fitted
 from ._estimator import SpectralDensityEstimator, field_of, read_for_estimator
 from ._imputer import GaussianFieldImputer, prepare
 from ._io.series import Series
+from ._model.channels import part_indices
 from ._validation import is_integer, require
 
 Z95 = 1.96
@@ -178,22 +179,35 @@ class FillDisplay:
         Its standard deviation.
     time : array-like, default=None
         The time of each row. None counts the rows.
+    band : pair of ndarray, default=None
+        The ends of the 95% band. None takes 1.96 times `std` on either side.
+    outliers : ndarray of bool, default=None
+        The observed values to mark as outliers.
 
     Attributes
     ----------
     ax_, figure_ : matplotlib Axes and Figure
         Where the plot is.
-    line_, band_, points_, image_ : matplotlib Artist or None
+    line_, band_, points_, outliers_, image_ : matplotlib Artist or None
         The parts that were drawn.
     """
 
     def __init__(
-        self, *, data: np.ndarray, filled: np.ndarray, std: np.ndarray, time: Any = None
+        self,
+        *,
+        data: np.ndarray,
+        filled: np.ndarray,
+        std: np.ndarray,
+        time: Any = None,
+        band: tuple[np.ndarray, np.ndarray] | None = None,
+        outliers: np.ndarray | None = None,
     ) -> None:
         self.data = data
         self.filled = filled
         self.std = std
         self.time = time
+        self.band = band
+        self.outliers = outliers
 
     @classmethod
     def from_estimator(
@@ -235,21 +249,27 @@ class FillDisplay:
         if hasattr(estimator, "estimators_"):
             filler, model, reading = prepare(estimator, X, None)
             which = _series_position(reading.series, series)
-            layers = [grids[which] for grids in filler.fill(model, reading, return_std=True)]
-            is_rows, is_table = filler.gap_axis, not model.table.is_grid
+            filled, low, high, std = filler.fill(model, reading, std=True, levels=(0.025, 0.975))
+            layers = [grids[which] for grids in (filled, std, low, high)]
+            is_ignored = filler.params.outliers is not None
+            layers.append(is_ignored & model.find_outliers(reading.records)[which])
+            is_rows, channels = filler.gap_axis, model.table.channels
         else:
             reading = read_for_estimator(estimator, X, None)
             layers = field_of(estimator, reading, return_std=True)
-            is_rows, is_table = estimator.layout == "rows", False
+            is_rows, channels = estimator.layout == "rows", ()
         arrays = [reading.records[which].values, *layers]
         if is_rows:
             arrays = [a[_position(None, column, len(a))] for a in arrays]
-        elif is_table:
-            position = _position(reading.labels, column, len(reading.labels))
-            arrays = [a.reshape(len(a), -1)[:, position] for a in arrays]
+        elif channels or not reading.row_shape:
+            indices = part_indices(arrays[0].shape, channels)
+            index = indices[_position(reading.labels, column, len(indices))]
+            arrays = [a[index] for a in arrays]
         rows, time = _times(reading.series[which])
-        data, filled, std = (np.atleast_1d(a[rows].squeeze()) for a in arrays)
-        return cls(data=data, filled=filled, std=std, time=time).plot(ax, show=show, **kwargs)
+        data, filled, std, *more = (np.atleast_1d(a[rows].squeeze()) for a in arrays)
+        band, outliers = ((more[0], more[1]), more[2]) if more else (None, None)
+        display = cls(data=data, filled=filled, std=std, time=time, band=band, outliers=outliers)
+        return display.plot(ax, show=show, **kwargs)
 
     def plot(self, ax: Any = None, *, show: str = "fill", **kwargs: Any) -> Self:
         """Draw the fill.
@@ -271,6 +291,7 @@ class FillDisplay:
         require(show in ("fill", "std"), "show", show, "'fill' or 'std'")
         ax = _prepare(self, ax, self.data.shape)
         self.points_: Any = None
+        self.outliers_: Any = None
         time = np.arange(len(self.data)) if self.time is None else self.time
         if self.data.ndim == 2:
             image = self.filled if show == "fill" else self.std
@@ -285,8 +306,12 @@ class FillDisplay:
 
         (self.line_,) = ax.plot(time, self.filled, **_line_style(kwargs, label="fill", linewidth=1))
         reach = Z95 * self.std
-        self.band_ = _band(ax, self.line_, time, self.filled - reach, self.filled + reach)
+        band = self.band or (self.filled - reach, self.filled + reach)
+        self.band_ = _band(ax, self.line_, time, *band)
         (self.points_,) = ax.plot(time, self.data, "k.", markersize=2, label="observed")
+        if self.outliers is not None and self.outliers.any():
+            spikes = np.asarray(time)[self.outliers], self.data[self.outliers]
+            (self.outliers_,) = ax.plot(*spikes, "rx", label="outlier")
         ax.set(xlabel="time")
         ax.legend()
         return self

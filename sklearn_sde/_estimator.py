@@ -17,7 +17,8 @@ from ._io.reading import Reading
 from ._io.suspects import warn_of_marker
 from ._model.conditional import Conditional
 from ._model.learn import warn_about_fit, warn_unsolved
-from ._model.record import count_observed
+from ._model.outliers import Outliers
+from ._model.record import Record, count_observed
 from ._model.spectrum import SpectrumModel
 from ._runtime import single_threaded_blas
 
@@ -46,7 +47,8 @@ class SpectralDensityEstimator(GappyEstimator):
     nu : float, default=pi/2
         The typical size of that part.
     eta : float, default=0.1
-        How far both parts may bend against frequency itself, which matters near zero.
+        How far both parts may bend against frequency itself, which matters near zero. In a
+        series, the smooth part is measured from the spectrum of a random walk.
     noise_variance : float or None, default=None
         Variance of the white measurement noise; 0 for perfect data. None learns it
         as the white floor of the spectrum.
@@ -69,6 +71,8 @@ class SpectralDensityEstimator(GappyEstimator):
         ``"auto"`` places rows by a time index, or else by the only column of dates, so
         that absent stamps are gaps. True also reads a numeric index as time. False
         always reads rows by position.
+    outliers : "ignore" or None, default=None
+        ``"ignore"`` treats the spikes in the data as gaps, in every method.
     solver : {"auto", "dense", "iterative"}, default="auto"
         ``"dense"`` is exact, at the cube of the number of observed values.
         ``"iterative"`` uses FFTs and conjugate gradients. ``"auto"`` picks the faster.
@@ -147,6 +151,7 @@ class SpectralDensityEstimator(GappyEstimator):
         center: bool = True,
         layout: str = "grid",
         use_index: bool | str = "auto",
+        outliers: str | None = None,
         solver: str = "auto",
         method: str = "marginal",
         derivative: str = "finite_difference",
@@ -166,6 +171,7 @@ class SpectralDensityEstimator(GappyEstimator):
         self.center = center
         self.layout = layout
         self.use_index = use_index
+        self.outliers = outliers
         self.solver = solver
         self.method = method
         self.derivative = derivative
@@ -195,7 +201,7 @@ class SpectralDensityEstimator(GappyEstimator):
         parameters.check_estimator(self)
         reading = self._read_training(X, errors, _options(self))
         warn_of_marker(reading.values, "X", by_imputer=False)
-        model = parameters.learner_of(self).learn(reading.records[0])
+        model = parameters.learner_of(self).learn(_record(self, reading))
         self._publish(model, reading.schema())
         warn_about_fit(model, "X", nested=False)
         return self
@@ -244,7 +250,7 @@ class SpectralDensityEstimator(GappyEstimator):
             In nats; higher is better. The iterative solver is accurate to about 0.001.
         """
         reading = read_for_estimator(self, X, errors)
-        n_observed = count_observed(*reading.records)
+        n_observed = count_observed(_record(self, reading))
         return _given(self, reading, Conditional.log_likelihood) / n_observed
 
     def sample(
@@ -324,11 +330,19 @@ def _options(estimator: Any, schema: Schema | None = None) -> Options:
     return Options(use_index=parameters.reads_index(estimator), schema=schema)
 
 
+def _record(estimator: Any, reading: Reading) -> Record:
+    """Return the record of a reading, without its spikes if they are to be ignored."""
+    (record,), stacked = reading.records, estimator.layout == "rows"
+    if estimator.outliers is None or record.values.ndim <= stacked:
+        return record
+    return record.without(Outliers.learn(record.values, stacked).find(record.values))
+
+
 @single_threaded_blas()
 def _given(estimator: Any, reading: Reading, compute: Callable[[Conditional], Any]) -> Any:
     """Compute something of the posterior given a reading, and warn if that was inexact."""
     model = replace(fitted(estimator).model, solver=estimator.solver)
-    posterior = Conditional([model], *model.stack(reading.records[0]))
+    posterior = Conditional([model], *model.stack(_record(estimator, reading)))
     result = compute(posterior)
     warn_unsolved(posterior.converged, nested=False)
     return result

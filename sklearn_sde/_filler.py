@@ -1,7 +1,7 @@
 """The imputer's procedure, which `fill_gaps`, the plots and the cross-validation share."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,14 @@ from ._io.adapter import Options
 from ._io.reading import Reading
 from ._io.spans import gap_limit
 from ._io.suspects import warn_of_marker
+from ._model.channels import channel_axes, part_indices
 from ._model.gaps import fillable
 from ._model.group import Request
+from ._model.imputation import Imputation, Policy
 from ._model.learn import warn_about_fit, warn_unsolved
 from ._model.learn_table import TableLearner
-from ._model.panel import PanelModel
 from ._model.record import Record, count_observed
-from ._model.table import TableModel, part_indices
+from ._model.table import TableModel
 from ._runtime import warn
 
 
@@ -54,37 +55,39 @@ class Filler:
                 value, expected = getattr(imputer, name), "'auto' or None with layout='rows'"
                 check.require(check.is_option(value, "auto", None), name, value, expected)
 
-    def is_grid(self, shape: tuple[int, ...]) -> bool:
-        """Tell whether a record of this shape is one field, and not a table of series."""
-        strategy = self.params.strategy
-        is_field = len(shape) > 2 or (self.frozen and self.frozen.model.grid.ndim > 1)
+    def layout(self, values: np.ndarray) -> tuple[tuple[int, ...], bool]:
+        """Return the axes that list columns, and whether what is left of each is a grid."""
+        strategy, template = self.params.strategy, self.template
+        is_field = values.ndim > 2 or (self.frozen and self.frozen.model.grid.ndim > 1)
         if not is_field and not self.gap_axis:
-            return strategy == "grid"
+            return (-1,) * (values.ndim == 2 and strategy != "grid"), strategy == "grid"
         expected = "'grid' or 'auto' for a field, or with layout='rows'"
         check.require(strategy in ("auto", "grid"), "strategy", strategy, expected)
-        return True
+        # A parameter for each axis says that the caller takes them for a field.
+        is_set = (
+            np.ndim(template.spacing) or np.any(template.periodic) or np.ndim(template.periodic)
+        )
+        if strategy == "grid" or self.gap_axis or self.frozen or is_set:
+            return (), True
+        channels = channel_axes(values)
+        return channels, len(channels) < sum(n > 1 for n in values.shape[1:]) or not channels
 
-    def fit(self, reading: Reading, sample: Record | None = None) -> PanelModel:
-        """Learn from a reading, or from a sample of it, and warn of what looks wrong."""
+    def fit(self, reading: Reading, records: Sequence[Record] | None = None) -> Imputation:
+        """Learn from a reading, or from other records of it, and warn of what looks wrong."""
         # Bad limits are reported before the fit, not after it.
         gap_limit(self.params.max_gap, reading.step)
-        self.bounds(reading)
-        values = reading.values if sample is None else sample.values
-        is_grid = self.is_grid(values.shape)
-        indices = part_indices(values.shape, is_grid)
-        names = [describe(reading, is_grid, i) for i in range(len(indices))]
+        self._bounds(reading)
+        values = records[0].values if records else reading.values
+        records = records or reading.records
+        channels, is_grid = self.layout(values)
+        indices = part_indices(values.shape, channels)
+        names = [_describe(reading, channels, i) for i in range(len(indices))]
         for index, name in zip(indices, names, strict=True):
             warn_of_marker(values[index], name, by_imputer=True)
         if self.frozen:
             check_row_shape(values[indices[0]].shape, self.frozen.schema.row_shape)
-        model = self.learn(reading.records if sample is None else [sample], names)
-        if self.params.fill_unobserved:
-            _warn_of_empty(reading, model.table, range(len(names)))
-        return model
-
-    def learn(self, records: Sequence[Record], names: Sequence[str] = ()) -> PanelModel:
-        """Fit records, and warn of each spectrum that is not to be trusted."""
         self._check_domain(records)
+
         learner = TableLearner(
             learner=parameters.learner_of(self.template, consume=False),
             frozen=self.frozen.model if self.frozen else None,
@@ -93,16 +96,21 @@ class Filler:
             n_jobs=self.params.n_jobs,
             verbose=self.params.verbose,
             seed=check.draw_seed(self.params.random_state),
+            drops_outliers=self.params.outliers is not None,
+            is_grid=is_grid,
         )
-        model = PanelModel.learn(learner, records, self.is_grid(records[0].values.shape))
-        for key, table in () if self.frozen else (*model.own.items(), ((), model.table)):
-            for i, column in enumerate(table.columns):
+        kinds = self._kinds(reading, values[indices[0]], len(indices))
+        model = Imputation.learn(learner, records, channels, kinds)
+        for key, table in () if self.frozen else (*model.panel.own.items(), ((), model.table)):
+            for name, column in zip(names, table.columns, strict=False):
                 if column is not None:
-                    subject = (names[i] if names else "X") + f" of series {key}" * bool(key)
+                    subject = name + f" of series {key}" * bool(key)
                     warn_about_fit(column.spectrum, subject, nested=True)
+        if self.params.fill_unobserved:
+            _warn_of_empty(reading, model.table, range(len(names)))
         return model
 
-    def wanted(self, reading: Reading, model: PanelModel | None = None) -> list[np.ndarray]:
+    def wanted(self, reading: Reading, model: Imputation | None = None) -> list[np.ndarray]:
         """Mark the cells to fill in each record."""
         masks = []
         for series, record in zip(reading.series, reading.records, strict=True):
@@ -111,70 +119,92 @@ class Filler:
             mask = fillable(missing, limit, self.params.extrapolate, self.gap_axis)
             if not self.params.fill_unobserved:
                 never = missing.all(axis=self.gap_axis, keepdims=True)
-                if model is not None and not self.gap_axis and not record.key:
+                if model is not None and not self.gap_axis and not model.panel.is_pooled:
                     never = never & model.unobserved.reshape(never.shape)
                 mask = mask & ~never
             masks.append(mask)
         return masks
 
-    def fill(self, model: PanelModel, reading: Reading, return_std: bool) -> list[Any]:
-        """Return the filled grid of each series, and then each one's std if asked."""
+    def fill(
+        self, model: Imputation, reading: Reading, std: bool, levels: tuple[float, ...] = ()
+    ) -> list[Any]:
+        """Return the layers of the fill, each with a grid for every series."""
         wanted = self.wanted(reading, model)
         if any(column is None for column in model.table.columns):
-            parts = enumerate(part_indices(wanted[0].shape, model.table.is_grid))
+            parts = enumerate(part_indices(wanted[0].shape, model.table.channels))
             asked = [i for i, index in parts if any(mask[index].any() for mask in wanted)]
             _warn_of_empty(reading, model.table, asked)
-        return self.fill_records(model, reading.records, wanted, self.bounds(reading), return_std)
+        self._check_domain(reading.records)
+        return self.job(model, reading, std, levels)(reading.records, wanted)
 
-    def fill_records(
-        self,
-        model: PanelModel,
-        records: Sequence[Record],
-        wanted: Sequence[np.ndarray],
-        bounds: list[np.ndarray],
-        return_std: bool,
-    ) -> list[Any]:
-        self._check_domain(records)
+    def job(
+        self, model: Imputation, reading: Reading, std: bool, levels: tuple[float, ...] = ()
+    ) -> "FillJob":
+        """Return the fill as a function of records, which holds nothing of the reading's data."""
         seed = check.draw_seed(self.params.random_state) if self.params.sample_posterior else None
-        fills = model.fill(records, wanted, Request(return_std, seed), self.params.n_jobs)
-        warn_unsolved(all(fill.converged for fill in fills), nested=True)
-        for fill, mask in zip(fills, wanted, strict=True):
-            np.clip(fill.layers[0], *bounds, out=fill.layers[0], where=mask)
-        return list(zip(*(fill.layers for fill in fills), strict=True))
+        bounds = self._bounds(reading)
+        policy = self._policy(model, [np.isnan(bound) for bound in bounds], reading.row_shape)
+        return FillJob(model, Request(std, seed, levels), policy, bounds)
 
-    def score(self, model: PanelModel, reading: Reading) -> float:
+    def score(self, model: Imputation, reading: Reading) -> float:
         self._check_domain(reading.records)
         count_observed(*reading.records)
-        total, n_observed, converged = model.log_likelihood(reading.records, self.params.n_jobs)
+        policy = Policy(self.params.outliers, (), (), self.params.n_jobs)
+        total, n_observed, converged = model.log_likelihood(reading.records, policy)
         warn_unsolved(converged, nested=True)
         if not n_observed:
             raise ValueError("X has no observed values in the columns that varied in fit.")
         return total / n_observed
 
-    def bounds(self, reading: Reading) -> list[np.ndarray]:
-        """Return both bounds as arrays that broadcast to a record."""
-        given = {"min_value": self.params.min_value, "max_value": self.params.max_value}
-        arrays, shape = [], reading.row_shape or (1,)
-        for (name, value), absent in zip(given.items(), (-np.inf, np.inf), strict=True):
-            bound = (
-                np.asarray(value) if np.isscalar(value) else reading.per_place(value, name, absent)
-            )
-            valid = bound.dtype.kind in "iuf" and not np.isnan(bound).any()
-            fits = bound.ndim == len(shape) and all(
-                n in (1, m) for n, m in zip(bound.shape, shape, strict=True)
-            )
-            expected = "a number, or one for each column"
-            check.require(valid and (fits or not bound.ndim), name, value, expected)
-            arrays.append(bound)
-        low, high = given.values()
-        check.require(
-            np.all(arrays[0] <= arrays[1]), "min_value", low, f"at most max_value={high!r}"
-        )
-        return arrays
-
     def options_for(self, imputer: Any) -> Options:
         """Return the options that read new data as the training data were read."""
         return replace(self.options, schema=fitted(imputer).schema)
+
+    def _policy(
+        self, model: Imputation, is_auto: list[np.ndarray], row_shape: tuple[int, ...]
+    ) -> Policy:
+        indices = part_indices((1, *row_shape), model.table.channels)
+        floors, ceilings = (
+            {i for i in model.limits if np.broadcast_to(auto, (1, *row_shape))[indices[i]].all()}
+            for auto in is_auto
+        )
+        return Policy(self.params.outliers, floors, ceilings, self.params.n_jobs)
+
+    def _bounds(self, reading: Reading) -> list[np.ndarray]:
+        """Return both bounds as arrays that broadcast to a record, with NaN for "auto"."""
+        given = {"min_value": self.params.min_value, "max_value": self.params.max_value}
+        arrays, shape = [], reading.row_shape or (1,)
+        for name, value in given.items():
+            if check.is_option(value, "auto"):
+                arrays.append(np.array(np.nan))
+                continue
+            plain = np.array(list(value.values()) if isinstance(value, Mapping) else value)
+            valid = plain.dtype.kind in "iuf" and not np.isnan(plain).any()
+            bound = reading.per_place(value, name) if valid and plain.ndim else plain
+            sizes = zip(bound.shape, shape, strict=False)
+            valid = valid and bound.ndim in (0, len(shape)) and all(n in (1, m) for n, m in sizes)
+            check.require(valid, name, value, "'auto', a number, or one for each column")
+            arrays.append(bound * 1.0)
+        low, high = given.values()
+        ordered = not np.any(arrays[0] > arrays[1])
+        check.require(ordered, "min_value", low, f"at most max_value={high!r}")
+        return arrays
+
+    def _kinds(self, reading: Reading, part: np.ndarray, n_columns: int) -> dict[int, str]:
+        """Return the kind of each column that has one."""
+        kinds = self.params.kinds
+        if not kinds:
+            return {}
+        is_series = part.size == len(part) and not reading.is_lazy
+        expected = "None for a field, for layout='rows' and for Dask data; pass a table in memory"
+        check.require(is_series, "kinds", kinds, expected)
+        if not isinstance(kinds, Mapping):
+            return dict.fromkeys(range(n_columns), kinds)
+        # A label goes before a position.
+        positions = {i: i for i in range(n_columns)} | {v: i for i, v in enumerate(reading.labels)}
+        expected = f"keyed by columns among {reading.labels}"
+        check.require(all(label in positions for label in kinds), "kinds", kinds, expected)
+        return {positions[label]: kind for label, kind in kinds.items() if kind}
 
     def _check_domain(self, records: Sequence[Record]) -> None:
         for values in (record.values for record in records if self.params.power == "log"):
@@ -185,9 +215,31 @@ class Filler:
                 )
 
 
-def describe(reading: Reading, is_grid: bool, position: int) -> str:
+@dataclass(frozen=True)
+class FillJob:
+    """Fills the wanted cells of records, within the caller's bounds."""
+
+    model: Imputation
+    request: Request
+    policy: Policy
+    bounds: list[np.ndarray]
+
+    def __call__(self, records: Sequence[Record], wanted: Sequence[np.ndarray]) -> list[Any]:
+        fills, filled = self.model.fill(records, wanted, self.request, self.policy)
+        warn_unsolved(all(fill.converged for fill in fills), nested=True)
+        low, high = self.bounds
+        for fill, cells in zip(fills, filled, strict=True):
+            for layer in fill.layers[: self.request.n_points]:
+                np.copyto(layer, low, where=cells & (layer < low))
+                np.copyto(layer, high, where=cells & (layer > high))
+        return list(zip(*(fill.layers for fill in fills), strict=True))
+
+
+def _describe(reading: Reading, channels: tuple[int, ...], position: int) -> str:
     """Name a column, or the whole input, in a message."""
-    if is_grid or not reading.row_shape:
+    if len(reading.row_shape) > 1 and channels:
+        return f"Channel {position}"
+    if not channels:
         name = reading.source.name
         return reading.source.called if name is None else f"Variable {name!r}"
     return f"Column {reading.labels[position]!r}"
@@ -197,6 +249,6 @@ def _warn_of_empty(reading: Reading, table: TableModel, positions: Sequence[int]
     for i in positions:
         if table.columns[i] is None:
             warn(
-                f"{describe(reading, table.is_grid, i)} had no observed values in fit, so its "
+                f"{_describe(reading, table.channels, i)} had no observed values in fit, so its "
                 "gaps stay NaN. Drop it, or fit on data in which it has values."
             )

@@ -7,15 +7,23 @@ import numpy as np
 from ._base import fitted
 from ._core.coherence import Coherence
 from ._io.adapter import Schema
-from ._model.group import Column, Group
+from ._model.column import Column
+from ._model.group import Group
+from ._model.imputation import Imputation
 from ._model.panel import PanelModel
 from ._model.spectrum import Geometry, Report, SpectrumModel
 from ._model.table import TableModel
 from ._model.warp import Warp
 
 # The values of later parameters under which the estimators do as they did.
-ESTIMATOR_PARAMETERS: dict[str, Any] = {}
-IMPUTER_PARAMETERS: dict[str, Any] = {"time": None, "by": None, "fill_unobserved": True}
+ESTIMATOR_PARAMETERS: dict[str, Any] = {"outliers": None}
+IMPUTER_PARAMETERS: dict[str, Any] = {
+    "time": None,
+    "by": None,
+    "fill_unobserved": True,
+    "outliers": None,
+    "kinds": None,
+}
 
 
 def upgrade_estimator(old: dict[str, Any]) -> dict[str, Any]:
@@ -64,9 +72,11 @@ def upgrade_imputer(old: dict[str, Any]) -> dict[str, Any]:
     groups = tuple(
         Group(tuple(g), tuple(map(column, g)), coherences.get(g[0])) for g in old["groups_"]
     )
-    table = TableModel(groups, len(old["estimators_"]), old["strategy_"] == "grid")
+    is_grid = old["strategy_"] == "grid"
+    channels = () if is_grid or not old["_row_shape"] else (-1,)
+    table = TableModel(groups, len(old["estimators_"]), channels, is_grid)
     # Which places were never observed was not kept, so new data alone tell that.
-    model = PanelModel({}, table, np.ones(old["_row_shape"], bool))
+    model = Imputation(PanelModel({}, table), {}, {}, np.ones(old["_row_shape"], bool))
     schema = Schema(old["_row_shape"], old["_step"], incomplete=tuple(old["_indicated"].tolist()))
     return state | {"_fitted": (model, schema)}
 

@@ -9,6 +9,7 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin, clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils import Tags
 
+from . import _parameters as parameters
 from . import _validation as check
 from ._base import Fitted, GappyEstimator, fitted, read_new
 from ._estimator import SpectralDensityEstimator, as_estimator
@@ -17,7 +18,7 @@ from ._format_1 import upgrade_imputer
 from ._io.adapter import Schema
 from ._io.habits import warn_of_blind_spots
 from ._io.reading import Reading
-from ._model.panel import PanelModel
+from ._model.imputation import Imputation
 
 
 class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimator):
@@ -25,7 +26,8 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
 
     Each gap gets its conditional mean, given all observed values before and after it,
     under a stationary Gaussian model whose spectrum is learned in :meth:`fit`. Cycles
-    are found without being told their period. Observed values are never changed.
+    are found without being told their period. Observed values are not changed, unless
+    ``outliers="replace"``.
 
     Read more in the :ref:`user guide <filling>`.
 
@@ -39,8 +41,9 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
     strategy : {"auto", "univariate", "multivariate", "grid"}, default="auto"
         ``"univariate"`` treats each column alone. With ``"multivariate"`` the columns
         inform each other, also at a lag. ``"grid"`` passes X whole to the estimator.
-        ``"auto"`` is ``"grid"`` from three axes on and for ``layout="rows"``; else it
-        joins those columns that are significantly coherent.
+        ``"auto"`` is ``"grid"`` from three axes on and for ``layout="rows"``, but takes
+        an axis whose neighbours are not alike for columns. It joins those columns that
+        are significantly coherent.
     time : label, "auto" or None, default="auto"
         The column, index level or dimension that holds time. ``"auto"`` takes a time
         index, or else the only column of dates or of ISO 8601 text. None reads only a
@@ -58,10 +61,17 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         Whether to fill before the first observed value and after the last.
     fill_unobserved : bool, default=True
         Whether to fill places that are never observed, such as land in an ocean field.
-    min_value : float, mapping or array-like of shape (n_features,), default=-np.inf
-        Lower bound of fills and draws. A mapping or a Series is matched by label.
-    max_value : float, mapping or array-like of shape (n_features,), default=np.inf
-        Upper bound of fills and draws.
+    outliers : {"ignore", "replace"} or None, default="ignore"
+        Spikes inform neither the model nor a fill. With ``"ignore"`` they come back as
+        they were, and with ``"replace"`` they are filled too. None trusts every value.
+    min_value : "auto", float, mapping or array-like of shape (n_features,), default="auto"
+        Lower bound of fills, draws and quantiles. ``"auto"`` takes a floor that the data
+        show, unless new data cross it. A mapping or a Series is matched by label.
+    max_value : "auto", float, mapping or array-like of shape (n_features,), default="auto"
+        The upper bound, likewise.
+    kinds : {"degrees", "radians", "cumulative"}, mapping or None, default=None
+        Angles, or the readings of a meter that only falls when it is reset. A mapping
+        gives the kinds of some columns.
     power : {"auto", "log"} or None, default="auto"
         ``"log"`` models the logarithm of the values, which must be positive.
         ``"auto"`` gives a column a shifted logarithm where that raises its likelihood;
@@ -124,8 +134,10 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         max_gap: Any = None,
         extrapolate: bool = True,
         fill_unobserved: bool = True,
-        min_value: Any = -np.inf,
-        max_value: Any = np.inf,
+        outliers: str | None = "ignore",
+        min_value: Any = "auto",
+        max_value: Any = "auto",
+        kinds: Any = None,
         power: str | None = "auto",
         sample_posterior: bool = False,
         add_indicator: bool = False,
@@ -141,8 +153,10 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         self.max_gap = max_gap
         self.extrapolate = extrapolate
         self.fill_unobserved = fill_unobserved
+        self.outliers = outliers
         self.min_value = min_value
         self.max_value = max_value
+        self.kinds = kinds
         self.power = power
         self.sample_posterior = sample_posterior
         self.add_indicator = add_indicator
@@ -214,7 +228,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         """
         filler, model, reading = prepare(self, X, errors)
         self._check_indicator(reading)
-        filled = reading.restore(filler.fill(model, reading, return_std=False)[0])
+        filled = reading.restore(filler.fill(model, reading, std=False)[0])
         if not self.add_indicator:
             return filled
         return np.column_stack([filled, reading.missing()[:, list(self._fitted.schema.incomplete)]])
@@ -267,6 +281,47 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         filled, *std = filler.fill(model, reading, return_std)
         result = reading.restore(filled)
         return (result, reading.restore(std[0], observed=0)) if return_std else result
+
+    def quantiles(self, X: ArrayLike, q: ArrayLike, errors: ArrayLike | None = None) -> np.ndarray:
+        """Return quantiles of each missing value.
+
+        Unlike a band of `std`, they follow skew, heavy tails, floors and ceilings.
+
+        Parameters
+        ----------
+        X : array-like
+            As in :meth:`transform`.
+        q : array-like of float
+            The levels, each above 0 and below 1.
+        errors : array-like, default=None
+            As in :meth:`fit`. The bar of a missing cell widens its quantiles.
+
+        Returns
+        -------
+        quantiles : ndarray of shape (len(q),) + X.shape
+            The observed value where there is one, and NaN where a gap is left.
+        """
+        levels = parameters.levels(q)
+        filler, model, reading = prepare(self, X, errors)
+        layers = filler.fill(model, reading, std=False, levels=levels)
+        return np.stack([reading.restore(grids) for grids in layers[1:]])
+
+    def find_outliers(self, X: ArrayLike) -> np.ndarray:
+        """Mark the spikes in X.
+
+        Parameters
+        ----------
+        X : array-like
+            As in :meth:`transform`.
+
+        Returns
+        -------
+        is_outlier : ndarray of bool with the shape of X
+            True where a value is taken for a spike.
+        """
+        _, model, reading = prepare(self, X, None)
+        flags = [found * 1.0 for found in model.find_outliers(reading.records)]
+        return reading.restore(flags, observed=0) == 1
 
     def score(self, X: ArrayLike, y: Any = None, errors: ArrayLike | None = None) -> float:
         """Return the log likelihood of X under the fitted model, per observed value.
@@ -322,7 +377,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
                 "np.isnan(X)."
             )
 
-    def _publish(self, filler: Filler, model: PanelModel, schema: Schema) -> None:
+    def _publish(self, filler: Filler, model: Imputation, schema: Schema) -> None:
         self._fitted, table = Fitted(model, schema), model.table
         joined = any(group.coherence for group in table.groups)
         self.strategy_ = "grid" if table.is_grid else "multivariate" if joined else "univariate"
@@ -333,7 +388,12 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
             self.estimators_: list[Any] = [deepcopy(filler.template)] * table.n_columns
             return
         template = clone(filler.template)
-        part = Schema(schema.row_shape if table.is_grid else (), schema.step)
+        kept = [
+            n
+            for axis, n in enumerate(schema.row_shape, -len(schema.row_shape))
+            if axis not in table.channels
+        ]
+        part = Schema(tuple(kept), schema.step)
         self.estimators_ = [c and as_estimator(template, c.spectrum, part) for c in table.columns]
 
     def _upgrade(self, state: dict[str, Any]) -> dict[str, Any]:
@@ -342,7 +402,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
 
 def prepare(
     imputer: Any, X: ArrayLike, errors: ArrayLike | None
-) -> tuple[Filler, PanelModel, Reading]:
+) -> tuple[Filler, Imputation, Reading]:
     """Return what a fitted imputer needs to work on new data."""
     model, filler = fitted(imputer).model, Filler(imputer)
     return filler, model, read_new(imputer, X, errors, filler.options_for(imputer))

@@ -1,5 +1,6 @@
 """The public parameters: their checks, and what they ask of the layers below."""
 
+from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import fields
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from . import _validation as check
 from ._io.stamps import is_null
+from ._model.kinds import KINDS
 from ._model.learn import Learner
 
 
@@ -29,6 +31,7 @@ def check_estimator(estimator: Any) -> None:
     check.check_option("solver", estimator.solver, "auto", "dense", "iterative")
     check.check_option("method", estimator.method, "marginal", "joint")
     check.check_option("derivative", estimator.derivative, "finite_difference", "fourier")
+    check.check_option("outliers", estimator.outliers, "ignore", None)
     check.check_count("max_iter", estimator.max_iter, 1)
     check.check_verbose(estimator.verbose)
 
@@ -38,6 +41,12 @@ def check_imputer(imputer: Any) -> None:
     check.check_option("power", imputer.power, "auto", "log", None)
     for name in ("extrapolate", "fill_unobserved", "sample_posterior", "add_indicator"):
         check.check_flag(name, getattr(imputer, name))
+    check.check_option("outliers", imputer.outliers, "ignore", "replace", None)
+    kinds = imputer.kinds.values() if isinstance(imputer.kinds, Mapping) else [imputer.kinds]
+    expected = f"None, one of {KINDS}, or a mapping from columns to these"
+    check.require(
+        all(check.is_option(k, *KINDS, None) for k in kinds), "kinds", imputer.kinds, expected
+    )
     check.check_n_jobs(imputer.n_jobs)
     check.check_verbose(imputer.verbose)
 
@@ -52,6 +61,14 @@ def learner_of(estimator: Any, consume: bool = True) -> Learner:
 def reads_index(estimator: Any) -> bool | str:
     use_index = estimator.use_index
     return estimator.layout == "grid" and (use_index if use_index == "auto" else bool(use_index))
+
+
+def levels(q: Any) -> tuple[float, ...]:
+    """Return the levels of quantiles."""
+    given = np.atleast_1d(q)
+    valid = given.ndim == 1 and given.dtype.kind == "f" and np.all((given > 0) & (given < 1))
+    check.require(bool(valid) and given.size > 0, "q", q, "numbers above 0 and below 1")
+    return tuple(given.tolist())
 
 
 def markers(missing_values: Any) -> tuple[Any, ...]:

@@ -5,10 +5,16 @@ from typing import Any
 
 from ._core.coherence import Coherence
 from ._io.adapter import Axis, Schema
-from ._model.group import Column, Group
+from ._model.column import Column
+from ._model.group import Group
+from ._model.imputation import Imputation
+from ._model.kinds import Angle, Meter
+from ._model.limits import Limits
+from ._model.outliers import Outliers, SpikeFinder
 from ._model.panel import PanelModel
 from ._model.pool import Pool
 from ._model.spectrum import Geometry, Report, SpectrumModel
+from ._model.spells import Spells
 from ._model.table import TableModel
 from ._model.warp import Warp
 
@@ -16,16 +22,23 @@ FORMAT_VERSION = 2  # see "Pickles" in CONTRIBUTING.md
 
 # These names are part of the format; those of the classes are not.
 _CLASSES: dict[str, Any] = {
+    "angle": Angle,
     "axis": Axis,
     "coherence": Coherence,
     "column": Column,
     "geometry": Geometry,
     "group": Group,
+    "imputation": Imputation,
+    "limits": Limits,
+    "meter": Meter,
+    "outliers": Outliers,
     "panel": PanelModel,
     "pool": Pool,
     "report": Report,
     "schema": Schema,
     "spectrum": SpectrumModel,
+    "spells": Spells,
+    "spikes": SpikeFinder,
     "table": TableModel,
     "warp": Warp,
 }

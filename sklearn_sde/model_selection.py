@@ -1,6 +1,5 @@
 """Measure how well gaps are filled, on the data at hand."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -57,7 +56,7 @@ def cross_validate_gaps(
         - ``column``: its name or position
         - ``rmse``: root mean square error of the fill
         - ``linear_rmse``: that of linear interpolation in time
-        - ``coverage``: share of hidden values within 1.96 standard deviations
+        - ``coverage``: share of hidden values between the quantiles at 2.5% and 97.5%
         - ``n_hidden``: number of values behind these figures
     """
     valid = isinstance(imputer, GaussianFieldImputer)
@@ -69,7 +68,7 @@ def cross_validate_gaps(
     reading = Reading(adapt(X, filler.options))
     records = reading.records
     count_observed(*records)
-    is_table = not filler.is_grid(reading.values.shape)
+    is_table = reading.values.ndim < 3 and not filler.layout(reading.values)[1]
     width = len(reading.labels) if is_table else 1
 
     # Below, time is axis 0 and the columns of the report are the last axis.
@@ -84,16 +83,16 @@ def cross_validate_gaps(
         return hidden
 
     rng = np.random.default_rng(check.draw_seed(random_state))
-    own_gaps, bounds = filler.wanted(reading), filler.bounds(reading)
+    own_gaps = filler.wanted(reading)
     repeats = [list(map(choose, records, own_gaps)) for _ in range(n_repeats)]
-    fills = Parallel(n_jobs)(delayed(_refill)(filler, records, masks, bounds) for masks in repeats)
+    fills = Parallel(n_jobs)(delayed(_refill)(filler, reading, masks) for masks in repeats)
 
     sums = np.zeros((4, width))
     for masks, layers in zip(repeats, fills, strict=True):
         for record, *arrays in zip(records, masks, *layers, strict=True):
-            truth, mask, filled, std = map(arrange, (record.values, *arrays))
+            truth, mask, filled, low, high = map(arrange, (record.values, *arrays))
             error, linear = filled - truth, _interpolate(np.where(mask, np.nan, truth)) - truth
-            terms = [error**2, linear**2, np.abs(error) <= 1.96 * std, mask]
+            terms = [error**2, linear**2, (low <= truth) & (truth <= high), mask]
             sums += [np.where(mask, term, 0).reshape(-1, width).sum(axis=0) for term in terms]
     squared, linear, coverage = sums[:3] / np.where(sums[3] > 0, sums[3], np.nan)
     names = reading.labels if is_table else [reading.source.name or 0]
@@ -106,13 +105,10 @@ def cross_validate_gaps(
     }
 
 
-def _refill(
-    filler: Filler, records: list[Record], hidden: list[np.ndarray], bounds: list[np.ndarray]
-) -> Any:
-    """Fit without the hidden cells, and fill them."""
-    pairs = zip(records, hidden, strict=True)
-    gappy = [replace(r, values=np.where(mask, np.nan, r.values)) for r, mask in pairs]
-    return filler.fill_records(filler.learn(gappy), gappy, hidden, bounds, return_std=True)
+def _refill(filler: Filler, reading: Reading, hidden: list[np.ndarray]) -> Any:
+    """Fit without the hidden cells, and return their fill and the ends of its band."""
+    gappy = [record.without(mask) for record, mask in zip(reading.records, hidden, strict=True)]
+    return filler.job(filler.fit(reading, gappy), reading, False, (0.025, 0.975))(gappy, hidden)
 
 
 def _hide(

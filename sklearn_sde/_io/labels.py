@@ -63,11 +63,10 @@ def align(
     target: Sequence[Axis],
     shape: tuple[int, ...],
     called: str,
-    absent: float,
 ) -> np.ndarray:
     """Lay labelled values out along the axes of a target, ready to broadcast to its shape.
 
-    A label that the values lack gets `absent`. Values with no labels stay as they are.
+    A label that the values lack gets NaN. Values with no labels stay as they are.
     """
     if not axes or not target or (places := _places(axes, target)) is None:
         return values
@@ -78,7 +77,7 @@ def align(
         found = positions(own.labels, labels)
         fits = len(own.labels) == shape[place]
         if found.min() >= 0 or (found.max() >= 0 and not fits):
-            padded = np.insert(values, len(own.labels), absent, axis)
+            padded = np.insert(values, len(own.labels), np.nan, axis)
             values = padded.take(found, axis)
         elif not fits:
             raise ValueError(

@@ -127,17 +127,20 @@ class Reading:
         table = self.values.reshape(len(self.values), -1)
         return np.isnan(table if self.values.ndim < 3 else table[:, :0])
 
-    def per_place(self, value: Any, called: str, absent: float) -> np.ndarray:
-        """Lay out a number, or one for each column or place, by label if it has labels."""
+    def per_place(self, value: Any, called: str) -> np.ndarray:
+        """Lay out a number, or one for each column or place, by label if it has labels.
+
+        A label that it lacks gets NaN.
+        """
         axes = self.axes or [Axis(None, self.labels)] * (len(self.row_shape) < 2)
         if isinstance(value, Mapping):
             given: Sequence[Axis] = [Axis(None, list(value))]
             values = np.array(list(value.values()))
         else:
             given, values = adapt(value, Options(time=None), called).axes, np.asarray(value)
-        if values.dtype.kind not in "iuf" or (not self.row_shape and values.shape == (1,)):
+        if not self.row_shape and values.shape == (1,):
             return values
-        return align(values * 1.0, given, axes, self.row_shape or (1,), called, absent)
+        return align(values * 1.0, given, axes, self.row_shape or (1,), called)
 
     def restore(
         self,
@@ -189,31 +192,32 @@ class Reading:
         return Record(values, errors, step and step_size(step), series.key)
 
     def _read_errors(self, errors: Any, values: np.ndarray) -> np.ndarray:
-        """Return an error bar for every cell, in the order of `values`; it is 0 in the gaps."""
+        """Return an error bar for every cell, in the order of `values`; a gap need not have one."""
         if isinstance(errors, Mapping):
             bars, axes = np.array(list(errors.values()), float), [Axis(None, list(errors))]
         else:
             options = Options(time=None, returns_container=libraries.is_into_dataframe(errors))
             given = adapt([errors] if np.ndim(errors) == 0 else errors, options, "errors")
             bars, axes = given.load()[0], list(given.axes)
-        bars = align(bars, axes, self.source.axes, values.shape, "errors", np.nan)
+        bars = align(bars, axes, self.source.axes, values.shape, "errors")
         if bars.size == values.size and bars.squeeze().shape == values.squeeze().shape:
             bars = bars.reshape(values.shape)
         try:
-            bars = np.where(np.isnan(values), 0, np.broadcast_to(bars, values.shape))
+            bars = np.broadcast_to(bars, values.shape)
         except ValueError:
             raise ValueError(
                 f"errors has shape {bars.shape}, which does not broadcast to the shape of X's "
                 f"values, {values.shape}. Give one error bar for each cell, or one for all."
             ) from None
-        invalid = ~((bars >= 0) & (bars < LARGEST))
+        usable = (bars >= 0) & (bars < LARGEST)
+        invalid = ~usable & ~np.isnan(values)
         if invalid.any():
             cell = np.argwhere(invalid)[0].tolist()
             raise ValueError(
                 f"errors holds {bars[tuple(cell)]} at {cell}, where X is observed. Give a "
                 "finite error bar of at least 0, or set X to NaN there."
             )
-        return self._arrangement.apply(bars)
+        return self._arrangement.apply(np.where(usable, bars, 0))
 
 
 def _on_grid(array: Any, series: Series) -> Any:

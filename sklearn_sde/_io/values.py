@@ -35,6 +35,8 @@ def to_floats(X: Any, called: str, options: Options) -> tuple[np.ndarray, type]:
         if not isinstance(marker, str):
             # Compare in the data's own precision, in which the marker was written.
             mask = mask | ((X.dtype.type(marker) if X.dtype.kind == "f" else marker) == X)
+    if X.dtype.kind == "f":
+        mask = mask | np.isnan(X)  # R's NA is a signalling NaN, at which NumPy would warn
     values = np.where(mask, np.nan, X) if mask.any() else X
     return values.astype(float, copy=False), result_type(X.dtype)
 

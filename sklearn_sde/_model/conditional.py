@@ -119,6 +119,11 @@ class Conditional:
         std[where] = np.sqrt(self._posterior.variance(cells, self._noise * field, error))
         return self._scale * std
 
+    def residuals(self) -> np.ndarray:
+        """Return ``C^-1 d``, what each value adds to all the others, and NaN in the gaps."""
+        residuals = self._posterior.covariance.precision(self._posterior.mean)
+        return np.where(self._data.observed, residuals, np.nan)[self._data.window]
+
     def draw(self, n: int, seed: int, field: bool) -> np.ndarray:
         draws = self._posterior.draw(self._noise * field, n, np.random.default_rng(seed))
         return self._level + self._scale * draws

@@ -1,20 +1,23 @@
 """The imputer's unit of work: columns that are modelled together, or one whole grid."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from .._core.coherence import Coherence
 from .._runtime import single_threaded_blas
+from .column import Column
 from .conditional import Conditional
 from .gaps import occupied
 from .record import Record
-from .spectrum import SpectrumModel
-from .warp import Warp
+from .spells import Spells
 
-ROUGH = 0.15  # relative error of a std that only corrects the mean of an unwarped value
+ROUGH = 0.15  # relative error of a std that only corrects an unwarped mean, or shapes a draw
+SPELL_CELLS = 2**14  # of a column, from which its spells are learned
 
 
 class Request(NamedTuple):
@@ -22,25 +25,19 @@ class Request(NamedTuple):
 
     std: bool = False
     seed: int | None = None  # of a draw, which then takes the place of the mean
+    levels: tuple[float, ...] = ()  # of quantiles
+
+    @property
+    def n_points(self) -> int:
+        """The number of layers that hold values: the fill and the quantiles."""
+        return 1 + len(self.levels)
 
 
 class Fill(NamedTuple):
-    """The values, then the standard deviations if they were asked for."""
+    """The values, then each quantile, then the standard deviations if they were asked for."""
 
     layers: list[np.ndarray]
     converged: bool = True
-
-
-@dataclass(frozen=True)
-class Column:
-    """The model of one column, or of a whole grid."""
-
-    spectrum: SpectrumModel
-    warp: Warp | None = None
-
-    def forward(self, record: Record) -> Record:
-        """Return the record as the spectrum describes it."""
-        return record if self.warp is None else self.warp.apply(record)
 
 
 @dataclass(frozen=True)
@@ -63,24 +60,53 @@ class Group:
         posterior = self._condition(parts)
         mean = posterior.mean(field=False)
         where = np.stack([w.reshape(-1, *mean.shape[1:]) for w in wanted], 1).reshape(mean.shape)
-        draw = mean if request.seed is None else posterior.draw(1, request.seed, field=False)[0]
         std = rough = np.zeros(mean.shape)
-        if request.std:
+        if request.std or request.levels:
             std = posterior.std(where, field=False)
-        if request.seed is None and any(column.warp for column in self.columns):
+        if request.seed is not None or any(column.warp for column in self.columns):
             rough = posterior.std(where, field=False, error=ROUGH)
+        if request.seed is not None:
+            scores = (posterior.draw(1, request.seed, field=False)[0] - mean) / np.where(
+                rough, rough, 1
+            )
+        has_width = request.std or request.levels or request.seed is not None
+        has_spells = any(column.spells for column in self.columns)
+        residuals = posterior.residuals() if has_width and has_spells else None
 
-        fills, deviations = [], (draw - mean, rough, std)
-        for i, column in enumerate(self.columns):
+        fills = []
+        for i, (column, part, cells) in enumerate(zip(self.columns, parts, wanted, strict=True)):
             own = slice(i, None, len(self.columns))
-            centre, widening = mean[own][where[own]], column.spectrum.widening
-            offset, blur, spread = (widening * array[own][where[own]] for array in deviations)
-            value = centre + offset
-            if column.warp is not None:
-                value = column.warp.moments(value, blur)[0]
-                spread = column.warp.moments(centre, spread)[1]
-            fills.append(Fill([value, spread][: 1 + request.std], posterior.converged))
+            centre, about, exact = (array[own][where[own]] for array in (mean, rough, std))
+            marginal = partial(column.backward, part, cells, centre)
+            recent = None if residuals is None else residuals[own]
+            if request.seed is None:
+                layers = [marginal(about).moments()[0]]
+            else:
+                layers = [marginal(about, recent).at(scores[own][where[own]])]
+            if request.std or request.levels:
+                band = marginal(exact, recent)
+                layers += [band.at(score) for score in ndtri(request.levels)]
+                layers += [band.moments()[1]] if request.std else []
+            fills.append(Fill(layers, posterior.converged))
         return fills
+
+    @single_threaded_blas()
+    def with_spells(self, parts: Sequence[Record]) -> "Group":
+        """Return the group with each column's calm and wild spells learned."""
+        # Error bars of their own already tell which values scatter more.
+        if self.columns[0].spectrum.grid.ndim > 1 or parts[0].errors is not None:
+            return self
+        if self.columns[0].spectrum.geometry.has_open_ends:
+            rows = occupied(np.any([~np.isnan(part.values) for part in parts], axis=0))
+            parts = [part[rows] for part in parts]
+        n_rows, stride = SPELL_CELLS // parts[0].values[0].size + 1, len(self.columns)
+        first = max(len(parts[0].values) - n_rows, 0) // 2
+        residuals = self._condition([part[first : first + n_rows] for part in parts]).residuals()
+        columns = (
+            replace(column, spells=Spells.learn(residuals[i::stride]))
+            for i, column in enumerate(self.columns)
+        )
+        return replace(self, columns=tuple(columns))
 
     @single_threaded_blas()
     def log_likelihood(self, parts: Sequence[Record]) -> tuple[float, bool]:

@@ -3,18 +3,22 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import mode
+from typing import Any
 
 import numpy as np
 
 from .._core.coherence import fit_coherence, related_groups, whitened_draw
 from .._core.grid import Grid
 from .._runtime import run_all, single_threaded_blas
+from .channels import part_indices
+from .column import Column
 from .conditional import standardise
-from .group import Column, Group, interleave
+from .group import Group, interleave
 from .learn import Learner, warn_unsolved
+from .outliers import Outliers
 from .record import Record
 from .spectrum import FEWEST, SpectrumModel
-from .table import TableModel, part_indices
+from .table import TableModel
 from .warp import Warp, choose_warp
 
 
@@ -29,34 +33,52 @@ class TableLearner:
     n_jobs: int | None
     verbose: int
     seed: int
+    drops_outliers: bool
+    is_grid: bool
+    unwarped: tuple[int, ...] = ()  # columns
 
-    def learn(self, record: Record, is_grid: bool) -> TableModel:
+    def learn(self, record: Record, channels: tuple[int, ...]) -> TableModel:
         """Fit each column alone, then join those that belong together."""
-        parts = [record[index] for index in part_indices(record.values.shape, is_grid)]
-        columns = self._learn_columns(parts, is_grid)
+        parts = [record[index] for index in part_indices(record.values.shape, channels)]
+        columns = {}
+        for i, (column, flags) in self._learn_columns(parts).items():
+            columns[i], parts[i] = column, parts[i].without(flags)
         joined = self._related(columns, parts)
-        jobs = [(g, [columns[i] for i in g], [parts[i] for i in g]) for g in joined]
+        jobs: list[Any] = [(g, [columns[i] for i in g], [parts[i] for i in g]) for g in joined]
         groups = []
         for group, converged in run_all(self._learn_group, jobs, self.n_jobs):
             warn_unsolved(converged, nested=True)
             groups.append(group)
         groups += [Group((i,), (columns[i],)) for i in set(columns).difference(*joined)]
-        return TableModel(tuple(sorted(groups, key=lambda g: g.positions)), len(parts), is_grid)
+        jobs = [
+            (g, [parts[i] for i in g.positions]) for g in sorted(groups, key=lambda g: g.positions)
+        ]
+        groups = run_all(Group.with_spells, jobs, self.n_jobs)
+        return TableModel(tuple(groups), len(parts), channels, self.is_grid)
 
-    def _learn_columns(self, parts: list[Record], is_grid: bool) -> dict[int, Column]:
-        """Return the fitted columns by position; an empty one has no entry."""
-        learner, warp = self.learner, Warp() if self.power == "log" else None
-        if self.frozen is not None:
-            return dict.fromkeys(range(len(parts)), Column(self.frozen, warp))
-        # A given noise level, or a mean of zero, refers to the values as they are.
-        choose = self.power == "auto" and not is_grid
-        choose = choose and learner.center and not learner.noise_variance
+    def _learn_columns(self, parts: list[Record]) -> dict[int, tuple[Column, np.ndarray]]:
+        """Return each column with its outliers, by position; an empty one has no entry."""
+        learner = self
         if len(parts) == 1 and self.verbose:
-            learner = replace(learner, verbose=self.verbose)
-        jobs = {i: (learner, part, warp, choose) for i, part in enumerate(parts) if part.n_observed}
+            learner = replace(self, learner=replace(self.learner, verbose=self.verbose))
+        jobs = {i: (i, part) for i, part in enumerate(parts) if part.n_observed or self.frozen}
         verbose = self.verbose if len(parts) > 1 else 0
-        columns = run_all(learn_column, list(jobs.values()), self.n_jobs, verbose)
-        return dict(zip(jobs, columns, strict=True))
+        results = run_all(learner.learn_column, list(jobs.values()), self.n_jobs, verbose)
+        return dict(zip(jobs, results, strict=True))
+
+    def learn_column(self, position: int, part: Record) -> tuple[Column, np.ndarray]:
+        learner, outliers, flags = self.learner, None, np.zeros(0, bool)
+        if self.drops_outliers:
+            outliers = Outliers.learn(part.values, stacked=learner.layout == "rows")
+            part = part.without(flags := outliers.find(part.values))
+        power = None if position in self.unwarped else self.power
+        warp = Warp() if power == "log" else None
+        # A given spectrum or noise level, or a mean of zero, refers to the values as they are.
+        is_free = self.frozen is None and learner.center and not learner.noise_variance
+        if power == "auto" and is_free and not self.is_grid:
+            warp = choose_warp(part.values.ravel())
+        spectrum = self.frozen or learner.learn(part if warp is None else warp.apply(part))
+        return Column(spectrum, warp, outliers), flags
 
     @single_threaded_blas()
     def _related(self, columns: dict[int, Column], parts: list[Record]) -> list[tuple[int, ...]]:
@@ -66,7 +88,7 @@ class TableLearner:
             for i, column in columns.items()
             if not column.spectrum.constant and parts[i].n_observed >= FEWEST
         ]
-        if self.strategy == "univariate" or len(joinable) < 2:
+        if self.strategy == "univariate" or self.is_grid or len(joinable) < 2:
             return []
         grid, modes = _commonest_grid([columns[i] for i in joinable], parts[0]), []
         for turn, i in enumerate(joinable):
@@ -91,12 +113,6 @@ class TableLearner:
         data, spectra, *_ = standardise([c.spectrum for c in columns], *interleave(columns, parts))
         coherence, converged = fit_coherence(data, spectra, len(columns), self.seed)
         return Group(positions, tuple(columns), coherence), converged
-
-
-def learn_column(learner: Learner, part: Record, warp: Warp | None, choose: bool) -> Column:
-    """Fit one column; with `choose`, pick its warp first."""
-    warp = choose_warp(part.values.ravel()) if choose else warp
-    return Column(learner.learn(part if warp is None else warp.apply(part)), warp)
 
 
 def _commonest_grid(columns: Sequence[Column], part: Record) -> Grid:

@@ -10,7 +10,7 @@ from .._runtime import run_all
 from .group import Fill, Request
 from .learn_table import TableLearner
 from .pool import Pool
-from .record import Key, Record, count_observed
+from .record import Key, Record
 from .table import Likelihood, TableModel
 
 # The more series there are, the better their pool and the dearer a fit of each. So a
@@ -25,16 +25,17 @@ class PanelModel:
 
     own: dict[Key, TableModel]
     others: TableModel | Pool
-    unobserved: np.ndarray  # the places at which the fit never saw a value
 
     @classmethod
-    def learn(cls, learner: TableLearner, records: Sequence[Record], is_grid: bool) -> "PanelModel":
-        count_observed(*records)
-        unobserved = np.all([np.isnan(r.values).all(axis=0) for r in records], axis=0)
-        if len(records) == 1:
-            return cls({}, learner.learn(records[0], is_grid), unobserved)
-        if learner.frozen is not None:
-            return cls({}, learner.learn(max(records, key=_support), is_grid), unobserved)
+    def learn(
+        cls,
+        learner: TableLearner,
+        records: Sequence[Record],
+        channels: tuple[int, ...],
+        unobserved: np.ndarray,
+    ) -> "PanelModel":
+        if len(records) == 1 or learner.frozen is not None:
+            return cls({}, learner.learn(max(records, key=_support), channels))
 
         step = mode(record.step for record in records)
         least = np.clip(VALUES_PER_SERIES * len(records), *OWN_MODEL)
@@ -43,19 +44,31 @@ class PanelModel:
             record
             for record in records
             if _support(record, unobserved) >= (least if record.step == step else 1)
-            or (record.n_observed and (learner.power == "log" or is_grid))
+            or (record.n_observed and (learner.power == "log" or learner.is_grid))
         ]
-        jobs = [(record, is_grid) for record in apart]
+        jobs = [(record, channels) for record in apart]
         serial = replace(learner, n_jobs=1, verbose=0)
         tables = run_all(serial.learn, jobs, learner.n_jobs, learner.verbose)
         own = {record.key: table for record, table in zip(apart, tables, strict=True)}
         pooled = sorted(records, key=lambda record: record.step != step)
-        return cls(own, Pool.learn(learner, pooled), unobserved)
+        return cls(own, Pool.learn(learner, pooled))
+
+    @property
+    def is_pooled(self) -> bool:
+        return isinstance(self.others, Pool)
 
     @property
     def table(self) -> TableModel:
         """The model of the only series, or the pooled one."""
         return self.others.table if isinstance(self.others, Pool) else self.others
+
+    def find_outliers(self, records: Sequence[Record]) -> list[np.ndarray]:
+        tables, pooled = self._assign(records)
+        flags = {i: table.find_outliers(records[i]) for i, table in tables.items()}
+        if isinstance(self.others, Pool):
+            found = self.others.find_outliers([records[i] for i in pooled])
+            flags.update(zip(pooled, found, strict=True))
+        return [flags[i] for i in range(len(records))]
 
     def fill(
         self,

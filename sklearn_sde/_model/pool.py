@@ -4,17 +4,20 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from math import ceil, log2
+from typing import Any
 
 import numpy as np
 
 from .group import Fill, Request
 from .learn_table import TableLearner
+from .outliers import ABSURD, FEWEST
 from .record import Key, Record
 from .table import Likelihood, TableModel
 
 MAX_CELLS = 2**17  # in each column of the sample from which the pool is learned
 MAX_WINDOW = 2**12  # rows in one piece of that sample
 PRIOR_VALUES = 2  # the weight of the panel's typical scale in that of one series
+PADDING = {"values": np.nan, "errors": 0.0, "floor": -np.inf, "ceiling": np.inf}
 
 
 @dataclass(frozen=True)
@@ -45,9 +48,16 @@ class Pool:
         if rows.noise_variance:
             rows = replace(rows, noise_variance=rows.noise_variance / np.mean(typical[1] ** 2))
         # A warp is a statement about levels, which the series do not share.
-        pooled = replace(learner, learner=rows, power=None, frozen=None)
-        table = pooled.learn(_sample(standard), is_grid=False)
+        pooled = replace(learner, learner=rows, power=None, is_grid=False)
+        table = pooled.learn(_sample(standard), channels=(-1,))
         return cls(table, {r.key: i for i, r in enumerate(records)}, units, typical)
+
+    def find_outliers(self, records: Sequence[Record]) -> list[np.ndarray]:
+        flags = {}
+        for members, _, stack in self._batches(records):
+            for i, found in zip(members, self.table.find_outliers(stack), strict=True):
+                flags[i] = found[: len(records[i].values)].reshape(records[i].values.shape)
+        return [flags[i] for i in range(len(records))]
 
     def fill(
         self,
@@ -61,11 +71,11 @@ class Pool:
             cells = _stack([wanted[i] for i in members], stack.values.shape[1], False)
             layers, converged = self.table.fill(stack, cells, request, n_jobs)
             layers = [layer * units[:, 1:] for layer in layers]
-            layers[0] += units[:, :1]
+            for layer in layers[: request.n_points]:
+                layer += units[:, :1]
             for row, i in enumerate(members):
                 values = records[i].values
                 own = [layer[row, : len(values)].reshape(values.shape) for layer in layers]
-                own[0] = np.where(wanted[i], own[0], values)
                 fills[i] = Fill(own, converged)
         return [fills[i] for i in range(len(records))]
 
@@ -102,6 +112,11 @@ def _moments(record: Record) -> np.ndarray:
     """Return the count, mean and variance of each column's observed values."""
     values = record.values.reshape(len(record.values), -1)
     seen = ~np.isnan(values)
+    if len(values) > FEWEST:
+        # One absurd reading must not set the scale.
+        ordered, rank = np.sort(values, axis=0), seen.sum(axis=0) - 1
+        low, high = np.take_along_axis(ordered, np.stack([rank // 10, rank - rank // 10]), 0)
+        seen &= (high == low) | (np.abs(values - (low + high) / 2) < ABSURD * (high - low))
     mean = _average(values, seen)
     return np.array([seen.sum(axis=0), mean, _average((values - mean) ** 2, seen)])
 
@@ -123,9 +138,11 @@ def _units(
 
 def _standardise(record: Record, units: np.ndarray) -> Record:
     level, scale = units
-    shape = len(record.values), -1
-    errors = None if record.errors is None else record.errors.reshape(shape) / scale
-    return Record((record.values.reshape(shape) - level) / scale, errors, record.step)
+    arrays: dict[str, Any] = {
+        name: (array.reshape(len(array), -1) - level * (name != "errors")) / scale
+        for name, array in record.arrays.items()
+    }
+    return replace(record, **arrays)
 
 
 def _sample(records: Sequence[Record]) -> Record:
@@ -146,9 +163,11 @@ def _sample(records: Sequence[Record]) -> Record:
 
 
 def _stack_records(records: Sequence[Record], length: int) -> Record:
-    errors = [record.errors for record in records if record.errors is not None]
-    values = _stack([record.values for record in records], length, np.nan)
-    return Record(values, _stack(errors, length, 0.0) if errors else None, records[0].step)
+    arrays: dict[str, Any] = {
+        name: _stack([record.arrays[name] for record in records], length, PADDING[name])
+        for name in records[0].arrays
+    }
+    return replace(records[0], **arrays)
 
 
 def _stack(arrays: Sequence[np.ndarray], length: int, padding: float) -> np.ndarray:

@@ -17,10 +17,22 @@ class Record:
     errors: np.ndarray | None = None
     step: float | None = None  # between rows, in seconds or in the units of the times
     key: Key = ()
+    floor: np.ndarray | None = None  # below which no missing value lies, in each cell
+    ceiling: np.ndarray | None = None
 
     def __getitem__(self, index: Any) -> Self:
-        errors = None if self.errors is None else self.errors[index]
-        return replace(self, values=self.values[index], errors=errors)
+        parts: dict[str, Any] = {name: array[index] for name, array in self.arrays.items()}
+        return replace(self, **parts)
+
+    @property
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The fields that have an entry for each cell."""
+        fields = {name: getattr(self, name) for name in ("values", "errors", "floor", "ceiling")}
+        return {name: array for name, array in fields.items() if array is not None}
+
+    def without(self, cells: np.ndarray) -> Self:
+        """Return the record with gaps at the marked cells."""
+        return replace(self, values=np.where(cells, np.nan, self.values)) if cells.any() else self
 
     @property
     def n_observed(self) -> int:

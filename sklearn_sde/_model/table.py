@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._runtime import run_all
-from .group import Column, Fill, Group, Request
+from .channels import part_indices
+from .column import Column
+from .group import Fill, Group, Request
 from .record import Record
 
 BATCH_CELLS = 2**16  # of independent records that are solved at once
@@ -22,18 +24,14 @@ class Likelihood(NamedTuple):
     converged: bool
 
 
-def part_indices(shape: tuple[int, ...], is_grid: bool) -> list[tuple[Any, ...]]:
-    """Return the index of each column of a table, or the one index of a whole grid."""
-    return [(...,)] if is_grid or len(shape) == 1 else [(..., j) for j in range(shape[-1])]
-
-
 @dataclass(frozen=True)
 class TableModel:
     """Independent groups of columns. A grid is one column, and an empty column is in none."""
 
     groups: tuple[Group, ...]
     n_columns: int
-    is_grid: bool
+    channels: tuple[int, ...]  # the axes that list the columns, counted from the end
+    is_grid: bool  # whether a column is a field, or was asked to be
 
     @cached_property
     def columns(self) -> list[Column | None]:
@@ -41,6 +39,15 @@ class TableModel:
         for group in self.groups:
             found.update(zip(group.positions, group.columns, strict=True))
         return [found.get(i) for i in range(self.n_columns)]
+
+    def find_outliers(self, record: Record) -> np.ndarray:
+        flags = np.zeros(record.values.shape, bool)
+        for column, index in zip(
+            self.columns, part_indices(flags.shape, self.channels), strict=True
+        ):
+            if column is not None:
+                flags[index] = column.find_outliers(record.values[index])
+        return flags
 
     def fill(
         self, record: Record, wanted: np.ndarray, request: Request, n_jobs: int | None
@@ -74,7 +81,7 @@ class TableModel:
     def _problems(self, record: Record) -> Iterator[tuple[Group, list[tuple[Any, ...]]]]:
         """Yield independent problems, each with the indices of its columns in the record."""
         values = record.values
-        indices = part_indices(values.shape, self.is_grid)
+        indices = part_indices(values.shape, self.channels)
         for group in self.groups:
             batches: list[tuple[slice, ...]] = [()]
             if group.columns[0].spectrum.geometry.stacked:
@@ -87,7 +94,5 @@ class TableModel:
 
 def unfilled(record: Record, request: Request) -> list[np.ndarray]:
     """Return the layers of a fill before any gap is filled."""
-    values = record.values
-    return (
-        [values.copy(), np.where(np.isnan(values), np.nan, 0)] if request.std else [values.copy()]
-    )
+    layers = [record.values.copy() for _ in range(request.n_points)]
+    return [*layers, np.where(np.isnan(record.values), np.nan, 0)] if request.std else layers

@@ -8,7 +8,7 @@ from scipy import fft
 
 from .record import Record
 
-OFFSETS = (4.0, 2.0)  # of the origin beyond the data, in standard deviations
+OFFSETS = (4.0, 2.0, 1.0)  # of the origin beyond the data, in standard deviations
 LEAST_GAIN = 0.03  # nats per value
 LEAST_NATS = 5.0  # in all, on top of that
 MAX_VALUES = 2**13  # from which the warp is chosen
@@ -17,16 +17,17 @@ MAX_VALUES = 2**13  # from which the warp is chosen
 class Warp(NamedTuple):
     """``sign * log(sign * (x - origin))``, the Box-Cox transform with a shift.
 
-    Closer to the origin than `knee` it runs on as a straight line, so that new data
-    may take any value.
+    Closer to the origin than `knee`, and further than `top`, it runs on as a straight line.
+    So new data may take any value, and a wide posterior does not blow up.
     """
 
     origin: float = 0.0
     sign: float = 1.0
     knee: float = 0.0
+    top: float = np.inf
 
     def slope(self, x: np.ndarray) -> np.ndarray:
-        return 1 / np.maximum(self.sign * (x - self.origin), self.knee)
+        return 1 / np.clip(self.sign * (x - self.origin), self.knee, self.top)
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         slope = self.slope(x)
@@ -40,7 +41,7 @@ class Warp(NamedTuple):
 
     def inverse(self, z: np.ndarray) -> np.ndarray:
         log = self.sign * z
-        bent = np.maximum(log, np.log(self.knee)) if self.knee else log
+        bent = np.clip(log, np.log(self.knee) if self.knee else None, np.log(self.top))
         return self.origin + self.sign * np.exp(np.minimum(bent, 345)) * (1 + log - bent)
 
     def moments(self, mean: np.ndarray, std: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -76,11 +77,16 @@ def choose_warp(series: np.ndarray) -> Warp | None:
     best, most = None, LEAST_GAIN + LEAST_NATS / len(middle) - _log_innovation(known, close)
     for sign in ends:
         for offset in np.multiply(OFFSETS, spread):
-            warp = Warp(float(ends[sign] - sign * offset), sign, float(offset / 2))
+            warp = Warp(
+                float(ends[sign] - sign * offset),
+                sign,
+                float(offset / 2),
+                float(offset + 2 * (ends[-1] - ends[1])),
+            )
             likelihood = np.log(warp.slope(middle)).mean()
             likelihood -= _log_innovation(warp.forward(known), close)
             if likelihood > most and _keeps_spread(warp, known):
-                best, most = warp, likelihood
+                best, most = warp, likelihood + LEAST_GAIN
     return best
 
 
@@ -91,7 +97,7 @@ def _keeps_spread(warp: Warp, values: np.ndarray) -> bool:
     and their fills would be biased.
     """
     warped = warp.forward(values)
-    return bool(warp.moments(warped.mean(), warped.std())[1] > 0.85 * values.std())
+    return bool(warp.moments(warped.mean(), warped.std())[1] > 0.7 * values.std())
 
 
 def _log_innovation(values: np.ndarray, close: np.ndarray) -> float:
@@ -101,4 +107,4 @@ def _log_innovation(values: np.ndarray, close: np.ndarray) -> float:
     """
     steps = np.where(close, np.diff(values), 0)
     power = np.abs(fft.rfft(steps, fft.next_fast_len(2 * len(steps), True))[1:]) ** 2
-    return float(np.log(power + 1e-12 * power.mean() + 1e-300).mean() / 2)
+    return float(np.log(power + 1e-3 * power.mean() + 1e-300).mean() / 2)

@@ -1,0 +1,83 @@
+"""The model of one column, or of a whole grid: a spectrum, and the steps around it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .marginal import Marginal
+from .outliers import Outliers
+from .record import Record
+from .spectrum import SpectrumModel
+from .spells import Spells, resting
+from .warp import Warp
+
+# Residuals show the scatter from one row to the next, which says ever less of the error deep
+# in a gap. Their weight is this power of a lone gap's variance over that of the cell.
+DEPTH = 0.2
+AT_REST = 0.01  # share of its spread that a value keeps at a phase that rests on a limit
+
+
+@dataclass(frozen=True)
+class Column:
+    """Forward, outliers are dropped and values warped. Backward, errors are scaled to the
+    spell in which they lie, unwarped and cut off at the limits."""
+
+    spectrum: SpectrumModel
+    warp: Warp | None = None
+    outliers: Outliers | None = None
+    spells: Spells | None = None
+
+    def find_outliers(self, values: np.ndarray) -> np.ndarray:
+        outliers = self.outliers or Outliers.learn(values, self.spectrum.geometry.stacked)
+        return outliers.find(values)
+
+    def forward(self, record: Record) -> Record:
+        """Return the record as the spectrum describes it."""
+        return record if self.warp is None else self.warp.apply(record)
+
+    def backward(
+        self,
+        part: Record,
+        cells: np.ndarray,
+        centre: np.ndarray,
+        std: np.ndarray,
+        residuals: np.ndarray | None = None,
+    ) -> Marginal:
+        """Return the distribution at the marked cells, from their Gaussian posterior.
+
+        With `residuals` its width follows the spell; the mean is steadier without.
+        """
+        floor, ceiling = (
+            np.full(len(centre), default) if limit is None else limit[cells]
+            for limit, default in ((part.floor, -np.inf), (part.ceiling, np.inf))
+        )
+        spread, tails = self.spectrum.widening * std, np.inf
+        if self.spells is not None:
+            tails, (centre, spread) = self.spells.tails, self._at_rest(part, cells, centre, spread)
+            if residuals is not None:
+                local = self.spells.variance(residuals).reshape(cells.shape)[cells]
+                weight = (self._lone_gap / np.maximum(std**2, self._lone_gap)) ** DEPTH
+                spread = spread * np.sqrt(1 + weight * (local - 1))
+        if part.errors is not None:
+            slope = 1 if self.warp is None else self.warp.slope(self.warp.inverse(centre))
+            spread = np.hypot(spread, slope * part.errors[cells])
+        return Marginal(centre, spread, tails, self.warp, floor, ceiling)
+
+    @cached_property
+    def _lone_gap(self) -> float:
+        """The variance of a missing value whose neighbours are all observed."""
+        return float(self.spectrum.scale**2 / np.mean(1 / self.spectrum.spectrum))
+
+    def _at_rest(
+        self, part: Record, cells: np.ndarray, centre: np.ndarray, spread: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Put the cells on a limit at the phases at which the series rests there."""
+        period = self.spells.period if self.spells else 0
+        for limit in (part.floor, part.ceiling):
+            if period and limit is not None and np.any(part.values == limit):
+                rests = resting(part.values.ravel(), limit.ravel(), period)[cells.ravel()]
+                level = limit[cells][rests]
+                centre, spread = centre.copy(), np.where(rests, AT_REST * spread, spread)
+                centre[rests] = level if self.warp is None else self.warp.forward(level)
+        return centre, spread

@@ -1,0 +1,44 @@
+"""A floor and a ceiling that the data show."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+FEWEST = 10  # observed values
+PILE = 1.5  # times as many values at an end as at the next level make that end a limit
+FEWEST_IN_PILE = 5
+WHOLES = 1.0, 100.0  # where shares and percentages end
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The ends of a column's range; infinite where it has none."""
+
+    floor: float = -np.inf
+    ceiling: float = np.inf
+
+    @classmethod
+    def learn(cls, values: np.ndarray) -> Self:
+        known = values[~np.isnan(values)]
+        if len(known) < FEWEST or not np.ptp(known):
+            return cls()
+        floor, ceiling = _lower_end(known), -_lower_end(-known)
+        if floor == 0 and known.max() in WHOLES and np.sum(known == known.max()) > 2:
+            ceiling = known.max()
+        return cls(float(floor), float(ceiling))
+
+    def given(self, values: np.ndarray) -> Self:
+        """Give way where observed values cross a limit."""
+        lowest, highest = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+        floor = -np.inf if lowest < self.floor else self.floor
+        return type(self)(floor, np.inf if highest > self.ceiling else self.ceiling)
+
+
+def _lower_end(known: np.ndarray) -> float:
+    """Return the lowest value if values pile up there, or 0 if they come close but stay above."""
+    lowest = known.min()
+    count = np.count_nonzero(known == lowest)
+    if count >= FEWEST_IN_PILE and count > PILE * np.sum(known == known[known > lowest].min()):
+        return lowest + 0.0
+    return 0.0 if 0 <= lowest < known.std() else -np.inf

@@ -1,0 +1,131 @@
+"""Calm and wild spells: how the size of a series' residuals changes, and their tails."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import ndimage, signal, special
+
+from .jumps import period_of
+
+MEMORIES = 2.0, 6.0, 20.0, 60.0, 200.0  # rows over which the weight of a residual falls by e
+PRIORS = 1.0, 4.0, 16.0  # residuals' worth of weight that the next longer average has
+LONGER = 12.0  # the memory of that average, over the first one's
+CYCLES = 4.0  # the memory for residuals at the same phase
+BLIND = 2  # neighbours of a residual that share its error, and so cannot foretell its size
+TAILS = 3.0, 4.0, 6.0, 10.0, np.inf
+EVIDENCE = 8.0  # nats that spells, a cycle of them or heavy tails must each gain
+RARE = 0.1  # how often values leave a limit at a phase of rest, over how often they do at all
+FEWEST = 100  # residuals
+
+
+@dataclass(frozen=True)
+class Spells:
+    """Foretells the variance of an error from the squared residuals around it."""
+
+    norms: np.ndarray  # the mean square of residuals with 0, 1 and 2 neighbours missing
+    memory: float = np.inf
+    prior: float = 1.0
+    period: int = 0  # with which the size repeats, if it does
+    tails: float = np.inf  # Student's degrees of freedom of what is left
+
+    @classmethod
+    def learn(cls, residuals: np.ndarray) -> Self | None:
+        """Learn from residuals (n_records, n_times). None if they are plainly Gaussian."""
+        seen = ~np.isnan(residuals)
+        if seen.sum() < FEWEST or not np.any(residuals[seen]):
+            return None
+        exposure, squares = _exposure(seen)[seen], residuals[seen] ** 2
+        # A kind of cell that is rare takes after the others.
+        norms = (np.bincount(exposure, squares, 3) + 30 * squares.mean()) / (
+            np.bincount(exposure, minlength=3) + 30
+        )
+        best = cls(norms)
+        squares = best._squares(residuals)
+        # Spells, cycles of them and heavy tails all raise the fourth moment above 3.
+        if np.nanmean(squares**2) < 3 + 4 * np.sqrt(24 / seen.sum()):
+            return None
+        period = period_of(np.minimum(squares[0], 9) ** 0.25, 0.05) if len(squares) == 1 else 0
+        spells = [{"memory": memory, "prior": prior} for memory in MEMORIES for prior in PRIORS]
+        best = replace(best, tails=TAILS[1])
+        for options in (spells, [{"period": period}]):
+            tried = [best, *(replace(best, **option) for option in options)]
+            gains = [one._log_likelihood(squares, one._variance(squares, BLIND)) for one in tried]
+            best = tried[int(np.argmax(gains - EVIDENCE * np.sign(np.arange(len(tried)))))]
+        variance = best._variance(squares, BLIND)
+        tried = [replace(best, tails=tails) for tails in TAILS]
+        return max(tried, key=lambda one: one._log_likelihood(squares, variance))
+
+    def variance(self, residuals: np.ndarray, causal: bool = False) -> np.ndarray:
+        """Return the variance at each cell, over that which the spectrum gives."""
+        return self._variance(self._squares(residuals), 0, causal)
+
+    def _squares(self, residuals: np.ndarray) -> np.ndarray:
+        return residuals**2 / self.norms[_exposure(~np.isnan(residuals))]
+
+    def _variance(self, squares: np.ndarray, blind: int, causal: bool = False) -> np.ndarray:
+        seen = ~np.isnan(squares)
+        both = np.stack([np.where(seen, squares, 0), seen * 1.0])
+        cycle: np.ndarray | float = 1.0
+        if self.period:
+            total, count = _around(both, CYCLES * self.period, blind, causal)
+            level = (total + 1) / (count + 1)
+            total, count = _at_same_phase(both, self.period, causal)
+            cycle = (total / level + 0.1) / (count + 0.1)
+            both[1] *= cycle
+        variance = np.ones(squares.shape)
+        for memory in (LONGER * self.memory, self.memory) if np.isfinite(self.memory) else ():
+            total, count = _around(both, memory, blind, causal)
+            variance = (total + self.prior * variance) / (count + self.prior)
+        return variance * cycle
+
+    def _log_likelihood(self, squares: np.ndarray, variance: np.ndarray) -> float:
+        """Return that of squared residuals with these variances, but for a constant."""
+        nu, seen, ratios = self.tails, ~np.isnan(squares), squares / variance
+        if np.isinf(nu):
+            terms = -ratios[seen] / 2
+        else:
+            norm = special.gammaln((nu + 1) / 2) - special.gammaln(nu / 2) - np.log(nu / 2 - 1) / 2
+            terms = norm - (nu + 1) / 2 * np.log1p(ratios[seen] / (nu - 2))
+        return float(np.sum(terms - np.log(variance[seen]) / 2))
+
+
+def resting(values: np.ndarray, limit: np.ndarray, period: int) -> np.ndarray:
+    """Mark the cells at whose phase the cycles around all rest on a limit, as light at night."""
+    seen, at_limit = ~np.isnan(values), values == limit
+    resting, count = _at_same_phase(np.stack([at_limit, seen]) * 1.0, period, False, blur=1)
+    found = (count > 2) & (resting > 0.99 * count)
+    # Rain is mostly at its floor too, but at any phase.
+    off = seen & ~at_limit
+    return found & (off[found].sum() * seen.sum() < RARE * off.sum() * seen[found].sum())
+
+
+def _exposure(seen: np.ndarray) -> np.ndarray:
+    """Count each cell's missing neighbours. The more there are, the less its residual shows."""
+    missing = np.pad(~seen, [(0, 0), (1, 1)], constant_values=True)
+    return missing[:, :-2].astype(int) + missing[:, 2:]
+
+
+def _around(values: np.ndarray, memory: float, blind: int, causal: bool) -> np.ndarray:
+    """Sum along the last axis with falling weights, without the cell and `blind` neighbours."""
+    total, keep, skip = np.zeros(values.shape), np.exp(-1 / memory), 1 + blind
+    for way in (1,) if causal else (1, -1):
+        running = signal.lfilter([1], [1, -keep], values[..., ::way])
+        total[..., ::way][..., skip:] += running[..., :-skip]
+    return total
+
+
+def _at_same_phase(values: np.ndarray, period: int, causal: bool, blur: int = 0) -> np.ndarray:
+    """Sum over the same phase of other cycles."""
+    *lead, n = values.shape
+    padded = np.zeros((*lead, -(-n // period) * period))
+    padded[..., :n] = values
+    by_phase = padded.reshape(*lead, -1, period).swapaxes(-1, -2)
+    total = _around(by_phase, CYCLES, 0, causal).swapaxes(-1, -2).reshape(padded.shape)[..., :n]
+    # In a long cycle, neighbouring phases are much alike.
+    width = blur or 1 + period // 48 * 2
+    return (
+        ndimage.uniform_filter1d(total, width, mode="nearest").clip(0) * width
+        if width > 1
+        else total
+    )
