@@ -1,5 +1,6 @@
 """The model of one column, or of a whole grid: a spectrum, and the steps around it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,9 +13,9 @@ from .spectrum import SpectrumModel
 from .spells import Spells, resting
 from .warp import Warp
 
-# Residuals show the scatter from one row to the next, which says ever less of the error deep
-# in a gap. Their weight is this power of a lone gap's variance over that of the cell.
-DEPTH = 0.2
+# Residuals show the scatter from one row to the next, which says ever less deep in a gap.
+SHALLOW = 8.0  # times a lone gap's variance, up to which they count in full
+FADING = 0.5  # the power of the variance with which they fade beyond that
 AT_REST = 0.01  # share of its spread that a value keeps at a phase that rests on a limit
 
 
@@ -35,6 +36,12 @@ class Column:
     def forward(self, record: Record) -> Record:
         """Return the record as the spectrum describes it."""
         return record if self.warp is None else self.warp.apply(record)
+
+    def without_rest(self, part: Record) -> Record:
+        """Drop the values at phases of rest: a dark night says nothing of the day's clouds."""
+        for limit, rests in self._rests(part):
+            part = part.without(rests & (part.values == limit))
+        return part
 
     def backward(
         self,
@@ -57,8 +64,8 @@ class Column:
             tails, (centre, spread) = self.spells.tails, self._at_rest(part, cells, centre, spread)
             if residuals is not None:
                 local = self.spells.variance(residuals).reshape(cells.shape)[cells]
-                weight = (self._lone_gap / np.maximum(std**2, self._lone_gap)) ** DEPTH
-                spread = spread * np.sqrt(1 + weight * (local - 1))
+                depth = np.maximum(std**2 / (SHALLOW * self._lone_gap), 1)
+                spread = spread * local ** (depth**-FADING / 2)
         if part.errors is not None:
             slope = 1 if self.warp is None else self.warp.slope(self.warp.inverse(centre))
             spread = np.hypot(spread, slope * part.errors[cells])
@@ -73,11 +80,15 @@ class Column:
         self, part: Record, cells: np.ndarray, centre: np.ndarray, spread: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Put the cells on a limit at the phases at which the series rests there."""
+        for limit, rests in self._rests(part):
+            level, rests = limit[cells & rests], rests[cells]
+            centre, spread = centre.copy(), np.where(rests, AT_REST * spread, spread)
+            centre[rests] = level if self.warp is None else self.warp.forward(level)
+        return centre, spread
+
+    def _rests(self, part: Record) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield each limit on which the series may rest, and the cells at which it does."""
         period = self.spells.period if self.spells else 0
         for limit in (part.floor, part.ceiling):
             if period and limit is not None and np.any(part.values == limit):
-                rests = resting(part.values.ravel(), limit.ravel(), period)[cells.ravel()]
-                level = limit[cells][rests]
-                centre, spread = centre.copy(), np.where(rests, AT_REST * spread, spread)
-                centre[rests] = level if self.warp is None else self.warp.forward(level)
-        return centre, spread
+                yield limit, resting(part.values.ravel(), limit.ravel(), period).reshape(limit.shape)

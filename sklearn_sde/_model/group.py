@@ -57,7 +57,7 @@ class Group:
             used = [cells | ~np.isnan(p.values) for p, cells in zip(parts, wanted, strict=True)]
             rows = occupied(np.any(used, axis=0))
             parts, wanted = [part[rows] for part in parts], [cells[rows] for cells in wanted]
-        posterior = self._condition(parts)
+        posterior = self._condition(list(map(Column.without_rest, self.columns, parts)))
         mean = posterior.mean(field=False)
         where = np.stack([w.reshape(-1, *mean.shape[1:]) for w in wanted], 1).reshape(mean.shape)
         std = rough = np.zeros(mean.shape)

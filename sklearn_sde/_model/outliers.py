@@ -40,7 +40,7 @@ class SpikeFinder:
     period: int  # at which jumps foretell each other; 1 in a smooth series, 0 in a rough one
     jump: float  # the ordinary size of one
     threshold: float  # the least height of a spike
-    changes: np.ndarray  # the ordinary change over each of `LAGS`
+    changes: np.ndarray  # the ordinary change over each of `LAGS`: in all, and beside the trend
     reach: float  # of the values from their median
     pulse: float  # the height of a pulse that recurs, and so is signal; else 0
     plain: "SpikeFinder | None" = None  # for records too short to show the period
@@ -82,7 +82,8 @@ class SpikeFinder:
         core, shoulder = jumps.spreads()
         # Few values tell the ordinary jump only roughly, and rounded ones not below a digit.
         jump = max(core, min(shoulder, 2 * core), _resolution(values)) * (1 + 8 / len(values))
-        finder = cls(usual, period, jump, TALL * jump, jumps.changes(), reach, 0.0)
+        changes = np.array([jumps._replace(values=values).changes(), jumps.changes()])
+        finder = cls(usual, period, jump, TALL * jump, changes, reach, 0.0)
         runs = finder._runs(jumps)
         threshold = _beyond_the_tail(jumps, runs, TALL * jump)
         if period == 1:  # however smooth, a series is not spiked by less than its own slope
@@ -109,8 +110,8 @@ class SpikeFinder:
             found[rest[runs.members[~self._is_pulse(runs.heights)]]] = True
         return _on_cells(series, found)
 
-    def _change(self, lags: np.ndarray) -> np.ndarray:
-        return np.maximum(np.interp(lags, LAGS, self.changes), self.jump)
+    def _change(self, lags: np.ndarray, detrended: bool = False) -> np.ndarray:
+        return np.maximum(np.interp(lags, LAGS, self.changes[int(detrended)]), self.jump)
 
     def _is_pulse(self, heights: np.ndarray) -> np.ndarray:
         return np.abs(heights - 1.25 * self.pulse) < 0.85 * abs(self.pulse)
@@ -128,19 +129,19 @@ class SpikeFinder:
         far = np.flatnonzero(is_gap & (sizes > self.threshold))
         is_sharp[far] = sizes[far] > TALL * self._change(steps[far])
         sharp, found = np.flatnonzero(is_sharp), [Runs(np.zeros(0, int), np.zeros(0))]
+        unexplained = is_sharp.copy()
         for length in range(1, LONGEST + 1) if len(sharp) else ():
             first = np.union1d(sharp, sharp - length)
             first = first[(first >= 0) & (first + length < len(sizes))]
             ends = np.stack([first, first + length])
             first = first[
-                np.all(is_sharp[ends] | is_gap[ends], axis=0) & is_sharp[ends].any(axis=0)
+                np.all(is_sharp[ends] | is_gap[ends], axis=0) & unexplained[ends].any(axis=0)
             ]
             if len(first):
                 found.append(
                     runs := self._test(jumps, np.where(is_gap, 0, sizes), is_sharp, first, length)
                 )
-                # The jumps of a spike are explained, and open no longer run.
-                is_sharp[runs.members] = is_sharp[runs.members + 1] = False
+                unexplained[runs.members] = unexplained[runs.members + 1] = False
         return Runs(*map(np.concatenate, zip(*found, strict=True)))
 
     def _test(
@@ -161,11 +162,13 @@ class SpikeFinder:
         stands_out = np.abs(offsets) > np.maximum(FOOT * size, SHARP * self.jump)[:, None]
 
         # A longer run has more room to wander, and one with an open end has less proof.
-        room = np.where(length > 1, self._change(np.minimum(span, 2 * length) / 2), self.jump)
+        room = np.where(length > 1, self._change(np.minimum(span, 2 * length) / 2, True), self.jump)
         doubt = DOUBT ** (np.sum(~closed, axis=0) + (length > 1))
         is_tall = size > np.maximum(doubt * self.threshold, TALL * room)
         mismatch = np.abs(np.diff(values[sides], axis=0)[0])
-        rejoins = mismatch < np.maximum(EDGE * size, 3 * self._change(span))
+        has_gap = span > self.usual_step * (length + 1)  # across which no trend was taken out
+        drift = np.where(has_gap, self._change(span), self._change(span, detrended=True))
+        rejoins = mismatch < np.maximum(EDGE * size, 4 * drift)
         # With a side missing, only a single value is surely no new level.
         rejoins = np.where(exists.all(axis=0) & (span < LAGS[-1]), rejoins, length == 1)
         outer = sizes.take(ends + np.array([[-1], [1]]), mode="clip") * exists

@@ -72,6 +72,10 @@ def choose_warp(series: np.ndarray) -> Warp | None:
     known = series[times]
     # Only steps between neighbours count, so that the gaps do not pass for calm spells.
     close = np.diff(times) <= np.median(np.diff(times))
+    # Nor does a rest on a floor or a ceiling, which any warp would seem to explain.
+    close &= (np.diff(known) != 0) | ~np.isin(known[1:], list(ends.values()))
+    if close.sum() < 10:
+        return None
     middle = (known[1:] + known[:-1])[close] / 2
 
     best, most = None, LEAST_GAIN + LEAST_NATS / len(middle) - _log_innovation(known, close)
