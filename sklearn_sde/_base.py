@@ -1,6 +1,8 @@
 """What the estimators share: a fitted model, the layout of its data, and their pickle."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,15 +11,24 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._io.adapter import Options, Schema
+from ._io.context import Context
 from ._io.reading import Reading, adapt
+from ._model.gaussian import Gaussian
 from ._pickling import FORMAT_VERSION, from_builtins, to_builtins
 
 
-class Fitted(NamedTuple):
+@dataclass(frozen=True)
+class Fitted:
     """All that a fit leaves behind. The public attributes are derived from it."""
 
     model: Any
     schema: Schema
+    context: Context = field(default_factory=dict)
+
+    @cached_property
+    def gaussian(self) -> Gaussian:
+        """The prior of a model that is a single spectrum."""
+        return Gaussian([self.model])
 
 
 class GappyEstimator(BaseEstimator):
@@ -38,7 +49,9 @@ class GappyEstimator(BaseEstimator):
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__(), _format_version=FORMAT_VERSION)
         if "_fitted" in state:
-            state["_fitted"] = to_builtins(tuple(self._fitted))
+            state["_fitted"] = to_builtins(
+                (self._fitted.model, self._fitted.schema, self._fitted.context)
+            )
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:

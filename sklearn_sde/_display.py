@@ -92,13 +92,13 @@ class SpectrumDisplay:
             The plot.
         """
         chosen: Any = estimator
-        model, schema = fitted(estimator)
+        model, schema = fitted(estimator).model, fitted(estimator).schema
         if hasattr(chosen, "estimators_"):
             names = getattr(chosen, "feature_names_in_", None)  # all that old pickles have
             labels = schema.axes[0].labels if schema.axes else names
             chosen = chosen.estimators_[_position(labels, column, len(chosen.estimators_))]
             require(chosen is not None, "column", column, "one that had observed values")
-            model, schema = fitted(chosen)
+            model, schema = fitted(chosen).model, fitted(chosen).schema
         timed = schema.step is not None and schema.step[0] != "unit"
         sides = 2 if model.psd.ndim == 1 else 1
         return cls(
@@ -252,7 +252,7 @@ class FillDisplay:
             filled, low, high, std = filler.fill(model, reading, std=True, levels=(0.025, 0.975))
             layers = [grids[which] for grids in (filled, std, low, high)]
             is_ignored = filler.params.outliers is not None
-            layers.append(is_ignored & model.find_outliers(reading.records)[which])
+            layers.append(is_ignored & filler.find_outliers(model, reading)[which])
             is_rows, channels = filler.gap_axis, model.table.channels
         else:
             reading = read_for_estimator(estimator, X, None)

@@ -15,7 +15,6 @@ from ._format_1 import upgrade_estimator
 from ._io.adapter import Options, Schema
 from ._io.reading import Reading
 from ._io.suspects import warn_of_marker
-from ._model.conditional import Conditional
 from ._model.learn import warn_about_fit, warn_unsolved
 from ._model.outliers import Outliers
 from ._model.record import Record, count_observed
@@ -251,7 +250,7 @@ class SpectralDensityEstimator(GappyEstimator):
         """
         reading = read_for_estimator(self, X, errors)
         n_observed = count_observed(_record(self, reading))
-        return _given(self, reading, Conditional.log_likelihood) / n_observed
+        return _given(self, reading, lambda posterior: posterior.log_likelihood()) / n_observed
 
     def sample(
         self,
@@ -317,7 +316,7 @@ def read_for_estimator(estimator: Any, X: ArrayLike, errors: ArrayLike | None) -
 def field_of(estimator: Any, reading: Reading, return_std: bool) -> list[np.ndarray]:
     """Return the noise-free field on the reading's grid, and its std if asked."""
 
-    def moments(posterior: Conditional) -> list[np.ndarray]:
+    def moments(posterior: Any) -> list[np.ndarray]:
         mean = posterior.mean(field=True)
         return (
             [mean, posterior.std(np.ones(mean.shape, bool), field=True)] if return_std else [mean]
@@ -339,10 +338,11 @@ def _record(estimator: Any, reading: Reading) -> Record:
 
 
 @single_threaded_blas()
-def _given(estimator: Any, reading: Reading, compute: Callable[[Conditional], Any]) -> Any:
+def _given(estimator: Any, reading: Reading, compute: Callable[[Any], Any]) -> Any:
     """Compute something of the posterior given a reading, and warn if that was inexact."""
-    model = replace(fitted(estimator).model, solver=estimator.solver)
-    posterior = Conditional([model], *model.stack(_record(estimator, reading)))
+    state = fitted(estimator)
+    values, errors = state.model.geometry.stack(_record(estimator, reading), estimator.solver)
+    posterior = state.gaussian.condition(values, errors, estimator.solver)
     result = compute(posterior)
     warn_unsolved(posterior.converged, nested=False)
     return result

@@ -88,14 +88,14 @@ def _fill(imputer: GaussianFieldImputer, data: Any, return_std: bool, insert: bo
         grids = [record.values for record in reading.records]
         filled = [np.isnan(a) & ~np.isnan(b) for a, b in zip(grids, layers[0], strict=True)]
         warn_of_blind_spots(reading.series, grids, filled, inserted=new_rows is not None)
-        _keep_to_codes(reading, layers[0])
+        _keep_to_codes(reading, layers[0], imputer.causal)
     return [
         reading.source.rebuild(reading.restore(grids, observed, 0, new_rows), new_rows, is_std)
         for grids, observed, is_std in zip(layers, (None, 0), (False, True), strict=False)
     ]
 
 
-def _keep_to_codes(reading: Reading, grids: list[np.ndarray]) -> None:
+def _keep_to_codes(reading: Reading, grids: list[np.ndarray], causal: bool) -> None:
     """Give a gap among flags the nearest flag in time, since no mean of codes is a code."""
     source = reading.source
     if source.columns is None:
@@ -110,7 +110,9 @@ def _keep_to_codes(reading: Reading, grids: list[np.ndarray]) -> None:
     for record, grid in zip(reading.records, grids, strict=True):
         for index in indices:
             filled = grid[index]
-            np.copyto(filled, nearest_observed(record.values[index]), where=~np.isnan(filled))
+            np.copyto(
+                filled, nearest_observed(record.values[index], causal), where=~np.isnan(filled)
+            )
 
 
 def _for_variable(imputer: GaussianFieldImputer, name: Any) -> GaussianFieldImputer:

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from . import _validation as check
 from ._base import check_row_shape, fitted
 from ._estimator import SpectralDensityEstimator
 from ._io.adapter import Options
+from ._io.context import Context, distance, joined, remembered
 from ._io.reading import Reading
 from ._io.spans import gap_limit
 from ._io.suspects import warn_of_marker
@@ -29,9 +32,10 @@ from ._runtime import warn
 class Filler:
     """Fits and fills a `Reading` as an imputer's parameters say. It keeps no fitted state."""
 
-    def __init__(self, imputer: Any) -> None:
+    def __init__(self, imputer: Any, context: Context | None = None) -> None:
         parameters.check_imputer(imputer)
         self.params = imputer
+        self.context = context if context and imputer.context else {}
         is_frozen = isinstance(imputer.estimator, FrozenEstimator)
         self.template = imputer.estimator.estimator if is_frozen else imputer.estimator
         if imputer.estimator is None:
@@ -41,6 +45,8 @@ class Filler:
         check.require(valid, "estimator", imputer.estimator, expected)
         parameters.check_estimator(self.template)
         self.frozen = fitted(self.template) if is_frozen else None
+        if imputer.causal:
+            parameters.check_causal(imputer, self.template.layout)
         self.gap_axis = int(self.template.layout == "rows")
         self.options = Options(
             time=imputer.time,
@@ -87,6 +93,7 @@ class Filler:
         if self.frozen:
             check_row_shape(values[indices[0]].shape, self.frozen.schema.row_shape)
         self._check_domain(records)
+        self._check_causal(reading, values[indices[0]].shape)
 
         learner = TableLearner(
             learner=parameters.learner_of(self.template, consume=False),
@@ -110,32 +117,52 @@ class Filler:
             _warn_of_empty(reading, model.table, range(len(names)))
         return model
 
-    def wanted(self, reading: Reading, model: Imputation | None = None) -> list[np.ndarray]:
-        """Mark the cells to fill in each record."""
+    def wanted(
+        self, reading: Reading, records: Sequence[Record] = (), model: Imputation | None = None
+    ) -> list[np.ndarray]:
+        """Mark the cells to fill in each record of a reading, or in the same with their past."""
         masks = []
-        for series, record in zip(reading.series, reading.records, strict=True):
+        for series, record in zip(reading.series, records or reading.records, strict=True):
             limit = gap_limit(self.params.max_gap, series.step or reading.step)
             missing = np.isnan(record.values)
-            mask = fillable(missing, limit, self.params.extrapolate, self.gap_axis)
+            # A gap goes on from the past only if no time lies between, and so can be measured.
+            first = 0 if distance(self.context, series) == 1 else record.past
+            mask = np.zeros(missing.shape, bool)
+            mask[first:] = fillable(missing[first:], limit, self.params.extrapolate, self.gap_axis)
+            mask[: record.past] = False
             if not self.params.fill_unobserved:
                 never = missing.all(axis=self.gap_axis, keepdims=True)
                 if model is not None and not self.gap_axis and not model.panel.is_pooled:
                     never = never & model.unobserved.reshape(never.shape)
-                mask = mask & ~never
+                mask &= ~never
             masks.append(mask)
         return masks
+
+    def remember(self, model: Imputation, reading: Reading) -> Context:
+        """Return the context with the rows of a reading added."""
+        return remembered(
+            self.context, reading, partial(model.panel.memory, causal=self.params.causal)
+        )
+
+    def find_outliers(self, model: Imputation, reading: Reading) -> list[np.ndarray]:
+        records = self._with_past(model, reading)
+        flags = model.find_outliers(records, self.params.causal)
+        return [found[record.past :] for found, record in zip(flags, records, strict=True)]
 
     def fill(
         self, model: Imputation, reading: Reading, std: bool, levels: tuple[float, ...] = ()
     ) -> list[Any]:
         """Return the layers of the fill, each with a grid for every series."""
-        wanted = self.wanted(reading, model)
+        records = self._with_past(model, reading)
+        wanted = self.wanted(reading, records, model)
         if any(column is None for column in model.table.columns):
             parts = enumerate(part_indices(wanted[0].shape, model.table.channels))
             asked = [i for i, index in parts if any(mask[index].any() for mask in wanted)]
             _warn_of_empty(reading, model.table, asked)
         self._check_domain(reading.records)
-        return self.job(model, reading, std, levels)(reading.records, wanted)
+        self._check_causal(reading, model.table.groups[0].columns[0].spectrum.geometry.window)
+        layers = self.job(model, reading, std, levels)(records, wanted)
+        return [[a[r.past :] for a, r in zip(grids, records, strict=True)] for grids in layers]
 
     def job(
         self, model: Imputation, reading: Reading, std: bool, levels: tuple[float, ...] = ()
@@ -144,7 +171,7 @@ class Filler:
         seed = check.draw_seed(self.params.random_state) if self.params.sample_posterior else None
         bounds = self._bounds(reading)
         policy = self._policy(model, [np.isnan(bound) for bound in bounds], reading.row_shape)
-        return FillJob(model, Request(std, seed, levels), policy, bounds)
+        return FillJob(model, Request(std, seed, levels, self.params.causal), policy, bounds)
 
     def score(self, model: Imputation, reading: Reading) -> float:
         self._check_domain(reading.records)
@@ -168,7 +195,9 @@ class Filler:
             {i for i in model.limits if np.broadcast_to(auto, (1, *row_shape))[indices[i]].all()}
             for auto in is_auto
         )
-        return Policy(self.params.outliers, floors, ceilings, self.params.n_jobs)
+        return Policy(
+            self.params.outliers, floors, ceilings, self.params.n_jobs, self.params.causal
+        )
 
     def _bounds(self, reading: Reading) -> list[np.ndarray]:
         """Return both bounds as arrays that broadcast to a record, with NaN for "auto"."""
@@ -205,6 +234,17 @@ class Filler:
         expected = f"keyed by columns among {reading.labels}"
         check.require(all(label in positions for label in kinds), "kinds", kinds, expected)
         return {positions[label]: kind for label, kind in kinds.items() if kind}
+
+    def _with_past(self, model: Imputation, reading: Reading) -> list[Record]:
+        return joined(self.context, reading, partial(model.panel.memory, causal=self.params.causal))
+
+    def _check_causal(self, reading: Reading, column_shape: tuple[int, ...]) -> None:
+        if self.params.causal and (reading.is_lazy or prod(column_shape[1:]) > 1):
+            raise ValueError(
+                "causal=True needs series in memory: the solver of a field or of Dask blocks takes "
+                "all their rows at once. Pass a table with a column for each place, and "
+                "strategy='auto', or set causal=False."
+            )
 
     def _check_domain(self, records: Sequence[Record]) -> None:
         for values in (record.values for record in records if self.params.power == "log"):

@@ -23,6 +23,8 @@ IMPUTER_PARAMETERS: dict[str, Any] = {
     "fill_unobserved": True,
     "outliers": None,
     "kinds": None,
+    "causal": False,
+    "context": False,
 }
 
 

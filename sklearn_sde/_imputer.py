@@ -1,6 +1,7 @@
 """The transformer that fills gaps."""
 
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from ._estimator import SpectralDensityEstimator, as_estimator
 from ._filler import Filler
 from ._format_1 import upgrade_imputer
 from ._io.adapter import Schema
+from ._io.context import Context, check_follows
 from ._io.habits import warn_of_blind_spots
 from ._io.reading import Reading
 from ._model.imputation import Imputation
@@ -78,6 +80,11 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         it takes any values, and leaves grids alone. None never warps.
     sample_posterior : bool, default=False
         Whether to fill with a posterior draw, for multiple imputation.
+    causal : bool, default=False
+        Whether each fill uses only its own row and earlier ones, as a forecaster must.
+    context : bool, default=True
+        Whether stamped rows that all follow the training data continue it. The imputer
+        then keeps the last rows of that data.
     add_indicator : bool, default=False
         Whether :meth:`transform` appends a 0/1 column for each column that had
         missing values in :meth:`fit`.
@@ -140,6 +147,8 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         kinds: Any = None,
         power: str | None = "auto",
         sample_posterior: bool = False,
+        causal: bool = False,
+        context: bool = True,
         add_indicator: bool = False,
         n_jobs: int | None = None,
         random_state: check.Seed = 0,
@@ -159,6 +168,8 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         self.kinds = kinds
         self.power = power
         self.sample_posterior = sample_posterior
+        self.causal = causal
+        self.context = context
         self.add_indicator = add_indicator
         self.n_jobs = n_jobs
         self.random_state = random_state
@@ -207,7 +218,9 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         model = filler.fit(reading)
         grids = [record.values for record in reading.records]
         warn_of_blind_spots(reading.series, grids, filler.wanted(reading), inserted=False)
-        self._publish(filler, model, reading.schema())
+        self._publish(
+            filler, model, reading.schema(), filler.remember(model, reading) if self.context else {}
+        )
         return self
 
     def transform(self, X: ArrayLike, errors: ArrayLike | None = None) -> np.ndarray:
@@ -319,9 +332,35 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         is_outlier : ndarray of bool with the shape of X
             True where a value is taken for a spike.
         """
-        _, model, reading = prepare(self, X, None)
-        flags = [found * 1.0 for found in model.find_outliers(reading.records)]
+        filler, model, reading = prepare(self, X, None)
+        flags = [found * 1.0 for found in filler.find_outliers(model, reading)]
         return reading.restore(flags, observed=0) == 1
+
+    def update(self, X: ArrayLike, errors: ArrayLike | None = None) -> Self:
+        """Add rows to the context, without learning from them.
+
+        Cost and size do not grow with the length of a stream.
+
+        Parameters
+        ----------
+        X : array-like
+            Stamped rows that all follow those seen so far, series by series.
+        errors : array-like, default=None
+            As in :meth:`fit`.
+
+        Returns
+        -------
+        self : object
+            The imputer, whose next fills continue these rows.
+        """
+        filler, model, reading = prepare(self, X, errors)
+        check.require(self.context, "context", self.context, "True for update to keep rows")
+        check_follows(filler.context, reading)
+        context = filler.remember(model, reading)
+        self._fitted = replace(
+            self._fitted, model=model.having_seen(reading.records), context=context
+        )
+        return self
 
     def score(self, X: ArrayLike, y: Any = None, errors: ArrayLike | None = None) -> float:
         """Return the log likelihood of X under the fitted model, per observed value.
@@ -377,8 +416,8 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
                 "np.isnan(X)."
             )
 
-    def _publish(self, filler: Filler, model: Imputation, schema: Schema) -> None:
-        self._fitted, table = Fitted(model, schema), model.table
+    def _publish(self, filler: Filler, model: Imputation, schema: Schema, context: Context) -> None:
+        self._fitted, table = Fitted(model, schema, context), model.table
         joined = any(group.coherence for group in table.groups)
         self.strategy_ = "grid" if table.is_grid else "multivariate" if joined else "univariate"
         self.groups_ = [list(group.positions) for group in table.groups]
@@ -404,5 +443,5 @@ def prepare(
     imputer: Any, X: ArrayLike, errors: ArrayLike | None
 ) -> tuple[Filler, Imputation, Reading]:
     """Return what a fitted imputer needs to work on new data."""
-    model, filler = fitted(imputer).model, Filler(imputer)
+    model, filler = fitted(imputer).model, Filler(imputer, fitted(imputer).context)
     return filler, model, read_new(imputer, X, errors, filler.options_for(imputer))

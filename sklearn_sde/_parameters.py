@@ -39,7 +39,14 @@ def check_estimator(estimator: Any) -> None:
 def check_imputer(imputer: Any) -> None:
     check.check_option("strategy", imputer.strategy, "auto", "univariate", "multivariate", "grid")
     check.check_option("power", imputer.power, "auto", "log", None)
-    for name in ("extrapolate", "fill_unobserved", "sample_posterior", "add_indicator"):
+    for name in (
+        "extrapolate",
+        "fill_unobserved",
+        "sample_posterior",
+        "add_indicator",
+        "causal",
+        "context",
+    ):
         check.check_flag(name, getattr(imputer, name))
     check.check_option("outliers", imputer.outliers, "ignore", "replace", None)
     kinds = imputer.kinds.values() if isinstance(imputer.kinds, Mapping) else [imputer.kinds]
@@ -49,6 +56,32 @@ def check_imputer(imputer: Any) -> None:
     )
     check.check_n_jobs(imputer.n_jobs)
     check.check_verbose(imputer.verbose)
+
+
+def check_causal(imputer: Any, layout: str) -> None:
+    """Refuse the options under which a later row could change a fill."""
+    kinds = imputer.kinds.values() if isinstance(imputer.kinds, Mapping) else [imputer.kinds]
+    for conflict, reason, remedy in [
+        (
+            imputer.max_gap is not None,
+            "the length of a gap is known only at its end",
+            "max_gap=None",
+        ),
+        (not imputer.extrapolate, "any gap may turn out to be the end", "extrapolate=True"),
+        (not imputer.fill_unobserved, "a later row may observe a place", "fill_unobserved=True"),
+        (imputer.sample_posterior, "a draw is made for all rows at once", "sample_posterior=False"),
+        ("cumulative" in kinds, "a meter's gap is bounded by its next reading", "kinds=None"),
+        (
+            layout == "rows",
+            "the rows are then records, not times",
+            "layout='grid' on the estimator",
+        ),
+    ]:
+        if conflict:
+            raise ValueError(
+                f"causal=True cannot look at later rows, but {reason}. "
+                f"Set {remedy}, or causal=False."
+            )
 
 
 def learner_of(estimator: Any, consume: bool = True) -> Learner:

@@ -5,6 +5,8 @@ from typing import Any
 
 from ._core.coherence import Coherence
 from ._io.adapter import Axis, Schema
+from ._io.context import Past
+from ._io.stamps import Stamps
 from ._model.column import Column
 from ._model.group import Group
 from ._model.imputation import Imputation
@@ -33,12 +35,14 @@ _CLASSES: dict[str, Any] = {
     "meter": Meter,
     "outliers": Outliers,
     "panel": PanelModel,
+    "past": Past,
     "pool": Pool,
     "report": Report,
     "schema": Schema,
     "spectrum": SpectrumModel,
     "spells": Spells,
     "spikes": SpikeFinder,
+    "stamps": Stamps,
     "table": TableModel,
     "warp": Warp,
 }

@@ -1,7 +1,7 @@
 """Time the imputer against FFT pairs and against peers, within one run.
 
     pip install ".[benchmark]"
-    python examples/benchmarks/speed.py [peers panel lengths shapes huge dask]
+    python examples/benchmarks/speed.py [peers panel serving lengths shapes huge dask]
 
 Each time is the least of a few repeats. "huge" and "dask" take minutes, and are not run
 by default.
@@ -9,6 +9,7 @@ by default.
 
 import argparse
 import multiprocessing
+import pickle
 import resource
 import sys
 import time
@@ -19,6 +20,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from scipy import fft, ndimage, optimize, signal
+from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+from sklearn.impute import IterativeImputer
+from sklearn.model_selection import GridSearchCV
 
 from sklearn_sde import GaussianFieldImputer, fill_gaps
 from sklearn_sde.datasets import make_field
@@ -187,6 +191,42 @@ def compare_panel():
     print(f"1000 series of 200 rows: {panel / array:.1f} times the time of layout='rows'")
 
 
+def make_sensors(n, rng):
+    """Return seven hourly columns that share two drivers, with a fifth of the cells missing."""
+    drivers = np.column_stack([make_series(n, rng) for _ in range(2)])
+    own = signal.lfilter([1], [1, -0.9], rng.normal(0, 0.3, (n, 7)), axis=0)
+    table = pd.DataFrame(drivers @ rng.normal(size=(2, 7)) + own).add_prefix("sensor ")
+    hidden = rng.random(table.shape) < 0.2
+    hidden[8000, 0] = True
+    return table.mask(hidden).set_axis(pd.date_range("2024", periods=n, freq="h"))
+
+
+def compare_serving():
+    """Time a fitted imputer on new rows, a causal fill, and a search."""
+    rng = np.random.default_rng(0)
+    table = make_sensors(9000, rng)
+    train, new = table[:8000], table[8000:]
+    fit, ours = timed(lambda: GaussianFieldImputer().fit(train), 2)
+    with warnings.catch_warnings(action="ignore"):
+        peer = IterativeImputer(random_state=0).fit(train)
+    for rows in (1, 24, 1000):
+        seconds = [timed(partial(model.transform, new[:rows]), 15)[0] for model in (ours, peer)]
+        print(f"{rows} new rows: {seconds[0] / seconds[1]:.2f} times IterativeImputer's time")
+    first, _ = timed(partial(pickle.loads(pickle.dumps(ours)).transform, new[:1]), 1)
+    print(f"first call after unpickling: {first / fit:.3f} of a fit")
+
+    gappy = np.where(make_gaps(10**5, rng), np.nan, make_series(10**5, rng))
+    causal, usual = (timed(partial(fill_gaps, gappy, causal=c), 3)[0] for c in (True, False))
+    print(f"causal fill of 100000 points: {causal / usual:.1f} times the ordinary one")
+
+    search = GridSearchCV(GaussianFieldImputer(), {"estimator__sigma": [1, 2, 4]}, cv=5)
+    seconds, _ = timed(partial(search.fit, train), 1)
+    fits = 5 * search.cv_results_["mean_fit_time"].sum() + search.refit_time_
+    print(
+        f"search: {seconds / fits:.2f} times its 16 fits, {seconds / fit / 16:.2f} times 16 whole ones"
+    )
+
+
 def measure_lazy(millions):
     """Fill a Dask array that is made block by block, and never held whole."""
     import dask.array as da
@@ -218,7 +258,7 @@ CASES = {
     "huge": ["10000000", "128 x 128 x 128"],
 }
 
-COMPARISONS = {"peers": compare_with_peers, "panel": compare_panel}
+COMPARISONS = {"peers": compare_with_peers, "panel": compare_panel, "serving": compare_serving}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -16,6 +16,7 @@ from .warp import Warp
 # Residuals show the scatter from one row to the next, which says ever less deep in a gap.
 SHALLOW = 8.0  # times a lone gap's variance, up to which they count in full
 FADING = 0.5  # the power of the variance with which they fade beyond that
+TRACKING = Spells(np.ones(3), memory=60.0)
 AT_REST = 0.01  # share of its spread that a value keeps at a phase that rests on a limit
 
 
@@ -29,17 +30,19 @@ class Column:
     outliers: Outliers | None = None
     spells: Spells | None = None
 
-    def find_outliers(self, values: np.ndarray) -> np.ndarray:
-        outliers = self.outliers or Outliers.learn(values, self.spectrum.geometry.stacked)
-        return outliers.find(values)
+    def find_outliers(self, values: np.ndarray, causal: bool = False) -> np.ndarray:
+        outliers = self.outliers
+        if outliers is None and not causal:
+            outliers = Outliers.learn(values, self.spectrum.geometry.stacked)
+        return np.zeros(values.shape, bool) if outliers is None else outliers.find(values, causal)
 
     def forward(self, record: Record) -> Record:
         """Return the record as the spectrum describes it."""
         return record if self.warp is None else self.warp.apply(record)
 
-    def without_rest(self, part: Record) -> Record:
+    def without_rest(self, part: Record, causal: bool) -> Record:
         """Drop the values at phases of rest: a dark night says nothing of the day's clouds."""
-        for limit, rests in self._rests(part):
+        for limit, rests in self._rests(part, causal):
             part = part.without(rests & (part.values == limit))
         return part
 
@@ -48,6 +51,7 @@ class Column:
         part: Record,
         cells: np.ndarray,
         centre: np.ndarray,
+        causal: bool,
         std: np.ndarray,
         residuals: np.ndarray | None = None,
     ) -> Marginal:
@@ -60,12 +64,13 @@ class Column:
             for limit, default in ((part.floor, -np.inf), (part.ceiling, np.inf))
         )
         spread, tails = self.spectrum.widening * std, np.inf
-        if self.spells is not None:
-            tails, (centre, spread) = self.spells.tails, self._at_rest(part, cells, centre, spread)
-            if residuals is not None:
-                local = self.spells.variance(residuals).reshape(cells.shape)[cells]
-                depth = np.maximum(std**2 / (SHALLOW * self._lone_gap), 1)
-                spread = spread * local ** (depth**-FADING / 2)
+        centre, spread = self._at_rest(part, cells, causal, centre, spread)
+        # A filter cannot take a pooled series' scale from its later values, so it has to track it.
+        spells = self.spells or (TRACKING if causal and self.spectrum.geometry.stacked else None)
+        if spells is not None and residuals is not None:
+            local = spells.variance(residuals, causal).reshape(cells.shape)[cells]
+            depth = np.maximum(std**2 / (SHALLOW * self._lone_gap), 1) if self.spells else 1
+            spread, tails = spread * local ** (depth**-FADING / 2), spells.tails
         if part.errors is not None:
             slope = 1 if self.warp is None else self.warp.slope(self.warp.inverse(centre))
             spread = np.hypot(spread, slope * part.errors[cells])
@@ -77,18 +82,23 @@ class Column:
         return float(self.spectrum.scale**2 / np.mean(1 / self.spectrum.spectrum))
 
     def _at_rest(
-        self, part: Record, cells: np.ndarray, centre: np.ndarray, spread: np.ndarray
+        self, part: Record, cells: np.ndarray, causal: bool, centre: np.ndarray, spread: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Put the cells on a limit at the phases at which the series rests there."""
-        for limit, rests in self._rests(part):
+        for limit, rests in self._rests(part, causal):
             level, rests = limit[cells & rests], rests[cells]
             centre, spread = centre.copy(), np.where(rests, AT_REST * spread, spread)
             centre[rests] = level if self.warp is None else self.warp.forward(level)
         return centre, spread
 
-    def _rests(self, part: Record) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _rests(self, part: Record, causal: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield each limit on which the series may rest, and the cells at which it does."""
         period = self.spells.period if self.spells else 0
         for limit in (part.floor, part.ceiling):
             if period and limit is not None and np.any(part.values == limit):
-                yield limit, resting(part.values.ravel(), limit.ravel(), period).reshape(limit.shape)
+                yield (
+                    limit,
+                    resting(part.values.ravel(), limit.ravel(), period, causal).reshape(
+                        limit.shape
+                    ),
+                )

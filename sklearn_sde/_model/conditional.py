@@ -14,21 +14,22 @@ from .._core.solvers.posterior import STD_ERROR, Posterior
 from .spectrum import SpectrumModel
 
 LEVEL_TEST = 3.0  # standard errors by which a record's mean may miss the training mean
+NEW_LEVEL = 100.0  # the prior variance of a level that does, over that of the mean
 
 
 def standardise(
     models: Sequence[SpectrumModel],
     values: np.ndarray,
     errors: np.ndarray | None,
-    grid: Grid | None = None,
+    placed: tuple[Grid, np.ndarray] | None = None,
 ) -> tuple[Data, np.ndarray, np.ndarray, np.ndarray]:
     """Return the data, and the spectrum, level and scale of each model or record.
 
     `values` has shape (n_records, *window). One model serves all records, or the models
-    take turns.
+    take turns. `placed` is a grid and their spectra on it.
     """
-    grid = grid or models[0].grid_for(values.shape[1:])
-    spectra = np.array([model.spectrum_on(grid) for model in models], order="C")
+    grid = placed[0] if placed else models[0].grid_for(values.shape[1:])
+    spectra = np.array(placed[1] if placed else [m.spectrum_on(grid) for m in models], order="C")
     if len(models) > 1:
         n_sets = len(values) // len(models)
         models, spectra = list(models) * n_sets, np.tile(spectra, (n_sets, 1))
@@ -46,7 +47,7 @@ def standardise(
             mean = mean + scale * shift
             if len(spectra) == len(values):
                 # A wide prior on the constant mode lets the solver refine the new level.
-                spectra.reshape(len(spectra), -1)[:, 0] += 100 * grid.size * doubt.ravel()
+                spectra.reshape(len(spectra), -1)[:, 0] += NEW_LEVEL * grid.size * doubt.ravel()
     return Data(grid, standard, errors), spectra, mean, scale
 
 
@@ -83,7 +84,7 @@ class Conditional:
     """The posterior given some records. Results have the shape of `values`.
 
     With `field=True` a method describes the noise-free field, and otherwise what a
-    measurement would have shown.
+    measurement would have shown. With `where`, only those cells need to be right.
     """
 
     def __init__(
@@ -92,14 +93,16 @@ class Conditional:
         values: np.ndarray,
         errors: np.ndarray | None,
         coherence: Coherence | None = None,
+        placed: tuple[Grid, np.ndarray] | None = None,
+        solver: str | None = None,
     ) -> None:
-        self._data, spectra, self._level, self._scale = standardise(models, values, errors)
+        self._data, spectra, self._level, self._scale = standardise(models, values, errors, placed)
         data, model = self._data, models[0]
         self._noise = model.noise
         self._posterior: Posterior
         if coherence is None:
             covariance = Circulant(data.grid, spectra[0])
-            self._posterior = condition(data, covariance, model.solver, model.seed)
+            self._posterior = condition(data, covariance, solver or model.solver, model.seed)
         else:
             covariance = coherence.covariance(data.grid, spectra)
             self._posterior = IterativePosterior(data, covariance, model.seed)
@@ -108,7 +111,7 @@ class Conditional:
     def converged(self) -> bool:
         return self._posterior.converged
 
-    def mean(self, field: bool) -> np.ndarray:
+    def mean(self, field: bool, where: np.ndarray | None = None) -> np.ndarray:
         x = self._posterior.denoise(self._posterior.mean, self._noise * field)
         return self._level + self._scale * x[self._data.window]
 
@@ -124,7 +127,7 @@ class Conditional:
         residuals = self._posterior.covariance.precision(self._posterior.mean)
         return np.where(self._data.observed, residuals, np.nan)[self._data.window]
 
-    def draw(self, n: int, seed: int, field: bool) -> np.ndarray:
+    def draw(self, n: int, seed: int, field: bool, where: np.ndarray | None = None) -> np.ndarray:
         draws = self._posterior.draw(self._noise * field, n, np.random.default_rng(seed))
         return self._level + self._scale * draws
 

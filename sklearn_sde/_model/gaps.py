@@ -34,9 +34,9 @@ def neighbours(missing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return before, np.minimum.accumulate(np.where(missing, n, rows)[::-1])[::-1]
 
 
-def nearest_observed(values: np.ndarray) -> np.ndarray:
-    """Give each gap the closest observed value along axis 0, where there is any."""
+def nearest_observed(values: np.ndarray, causal: bool) -> np.ndarray:
+    """Give each gap the closest observed value along axis 0, or the last one before it."""
     n, (before, after) = len(values), neighbours(np.isnan(values))
     rows = np.arange(n).reshape(-1, *[1] * (values.ndim - 1))
     looks_back = (after == n) | ((before >= 0) & (rows - before <= after - rows))
-    return np.take_along_axis(values, np.where(looks_back, before, after), 0)
+    return np.take_along_axis(values, np.where(looks_back | causal, before.clip(0), after), 0)

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -11,8 +11,8 @@ from scipy.special import ndtri
 from .._core.coherence import Coherence
 from .._runtime import single_threaded_blas
 from .column import Column
-from .conditional import Conditional
 from .gaps import occupied
+from .gaussian import Gaussian
 from .record import Record
 from .spells import Spells
 
@@ -26,6 +26,7 @@ class Request(NamedTuple):
     std: bool = False
     seed: int | None = None  # of a draw, which then takes the place of the mean
     levels: tuple[float, ...] = ()  # of quantiles
+    causal: bool = False
 
     @property
     def n_points(self) -> int:
@@ -48,36 +49,50 @@ class Group:
     columns: tuple[Column, ...]
     coherence: Coherence | None = None
 
+    @cached_property
+    def gaussian(self) -> Gaussian:
+        return Gaussian([column.spectrum for column in self.columns], self.coherence)
+
+    def memory(self, causal: bool) -> int:
+        """Return the rows of the past that a fill needs; a filter must first fill those."""
+        return self.gaussian.memory * (2 if causal else 1)
+
     @single_threaded_blas()
     def fill(
         self, parts: Sequence[Record], wanted: Sequence[np.ndarray], request: Request
     ) -> list[Fill]:
         """Return, for each column, the fill of its wanted cells."""
+        causal = request.causal
         if self.columns[0].spectrum.geometry.has_open_ends:
-            used = [cells | ~np.isnan(p.values) for p, cells in zip(parts, wanted, strict=True)]
-            rows = occupied(np.any(used, axis=0))
+            rows = slice(max(parts[0].past - self.memory(causal), 0), None)
+            if not parts[0].past and not causal:
+                used = [cells | ~np.isnan(p.values) for p, cells in zip(parts, wanted, strict=True)]
+                rows = occupied(np.any(used, axis=0))
             parts, wanted = [part[rows] for part in parts], [cells[rows] for cells in wanted]
-        posterior = self._condition(list(map(Column.without_rest, self.columns, parts)))
-        mean = posterior.mean(field=False)
-        where = np.stack([w.reshape(-1, *mean.shape[1:]) for w in wanted], 1).reshape(mean.shape)
+        awake = [c.without_rest(part, causal) for c, part in zip(self.columns, parts, strict=True)]
+        stack = interleave(self.columns, awake)
+        posterior: Any = self.gaussian.filter(*stack) if causal else self.gaussian.condition(*stack)
+        shape = stack[0].shape
+        where = np.stack([cells.reshape(-1, *shape[1:]) for cells in wanted], 1).reshape(shape)
+        mean = posterior.mean(field=False, where=where)
         std = rough = np.zeros(mean.shape)
         if request.std or request.levels:
             std = posterior.std(where, field=False)
         if request.seed is not None or any(column.warp for column in self.columns):
             rough = posterior.std(where, field=False, error=ROUGH)
         if request.seed is not None:
-            scores = (posterior.draw(1, request.seed, field=False)[0] - mean) / np.where(
-                rough, rough, 1
-            )
+            scores = (
+                posterior.draw(1, request.seed, field=False, where=where)[0] - mean
+            ) / np.where(rough, rough, 1)
         has_width = request.std or request.levels or request.seed is not None
-        has_spells = any(column.spells for column in self.columns)
+        has_spells = causal or any(column.spells for column in self.columns)
         residuals = posterior.residuals() if has_width and has_spells else None
 
         fills = []
         for i, (column, part, cells) in enumerate(zip(self.columns, parts, wanted, strict=True)):
             own = slice(i, None, len(self.columns))
             centre, about, exact = (array[own][where[own]] for array in (mean, rough, std))
-            marginal = partial(column.backward, part, cells, centre)
+            marginal = partial(column.backward, part, cells, centre, causal)
             recent = None if residuals is None else residuals[own]
             if request.seed is None:
                 layers = [marginal(about).moments()[0]]
@@ -118,9 +133,8 @@ class Group:
                 total += np.nansum(np.log(column.warp.slope(part.values)))
         return total, posterior.converged
 
-    def _condition(self, parts: Sequence[Record]) -> Conditional:
-        spectra = [column.spectrum for column in self.columns]
-        return Conditional(spectra, *interleave(self.columns, parts), self.coherence)
+    def _condition(self, parts: Sequence[Record]) -> Any:
+        return self.gaussian.condition(*interleave(self.columns, parts))
 
 
 def interleave(

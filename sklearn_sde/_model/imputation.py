@@ -23,6 +23,7 @@ class Policy(NamedTuple):
     floors: Collection[int]  # the columns that keep to a floor that they show
     ceilings: Collection[int]
     n_jobs: int | None
+    causal: bool = False
 
 
 @dataclass(frozen=True)
@@ -68,8 +69,17 @@ class Imputation:
     def table(self) -> TableModel:
         return self.panel.table
 
-    def find_outliers(self, records: Sequence[Record]) -> list[np.ndarray]:
-        return self.panel.find_outliers([self._forward(record) for record in records])
+    def having_seen(self, records: Sequence[Record]) -> "Imputation":
+        """Return the model without the limits that these records cross."""
+        limits = dict(self.limits)
+        for record in records:
+            for i, index in enumerate(self._indices(record)):
+                if i in limits:
+                    limits[i] = Limits(*map(float, limits[i].given(record.values[index], False)))
+        return replace(self, limits=limits)
+
+    def find_outliers(self, records: Sequence[Record], causal: bool) -> list[np.ndarray]:
+        return self.panel.find_outliers([self._forward(record) for record in records], causal)
 
     def fill(
         self,
@@ -81,6 +91,8 @@ class Imputation:
         """Return each record with its wanted cells filled, and which cells were."""
         plain, flags = self._without_outliers(records, policy)
         if policy.outliers == "replace":
+            for record, found in zip(records, flags, strict=True):
+                found[: record.past] = False
             wanted = [cells | more for cells, more in zip(wanted, flags, strict=True)]
         plain = [self._with_limits(record, policy) for record in plain]
         fills = self.panel.fill(plain, wanted, request, policy.n_jobs)
@@ -114,18 +126,19 @@ class Imputation:
         straight = [self._forward(record) for record in records]
         if policy.outliers is None:
             return straight, []
-        flags = self.panel.find_outliers(straight)
+        flags = self.panel.find_outliers(straight, policy.causal)
         return [record.without(f) for record, f in zip(straight, flags, strict=True)], flags
 
     def _with_limits(self, record: Record, policy: Policy) -> Record:
         if not self.limits:
             return record
         indices, shape = self._indices(record), record.values.shape
-        floor, ceiling = np.full((1, *shape[1:]), -np.inf), np.full((1, *shape[1:]), np.inf)
-        for i, fitted in self.limits.items():
-            limits = fitted.given(record.values[indices[i]])
-            floor[indices[i]] = limits.floor if i in policy.floors else -np.inf
-            ceiling[indices[i]] = limits.ceiling if i in policy.ceilings else np.inf
+        size = shape if policy.causal else (1, *shape[1:])
+        floor, ceiling = np.full(size, -np.inf), np.full(size, np.inf)
+        for i, limits in self.limits.items():
+            low, high = limits.given(record.values[indices[i]], policy.causal)
+            floor[indices[i]] = low if i in policy.floors else -np.inf
+            ceiling[indices[i]] = high if i in policy.ceilings else np.inf
         floor, ceiling = np.broadcast_to(floor, shape), np.broadcast_to(ceiling, shape)
         return replace(record, floor=floor, ceiling=ceiling)
 

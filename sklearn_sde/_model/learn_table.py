@@ -92,8 +92,8 @@ class TableLearner:
             return []
         grid, modes = _commonest_grid([columns[i] for i in joinable], parts[0]), []
         for turn, i in enumerate(joinable):
-            stack = interleave([columns[i]], [parts[i]])
-            data, spectra, *_ = standardise([columns[i].spectrum], *stack, grid)
+            model, stack = columns[i].spectrum, interleave([columns[i]], [parts[i]])
+            data, spectra, *_ = standardise([model], *stack, (grid, model.spectrum_on(grid)[None]))
             modes.append(whitened_draw(data, spectra[0], self.seed + turn))
         found = related_groups(grid, np.array(modes), self.strategy == "multivariate")
         return [tuple(joinable[i] for i in group) for group in found if len(group) > 1]

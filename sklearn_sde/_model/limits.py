@@ -28,11 +28,14 @@ class Limits:
             ceiling = known.max()
         return cls(float(floor), float(ceiling))
 
-    def given(self, values: np.ndarray) -> Self:
-        """Give way where observed values cross a limit."""
-        lowest, highest = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
-        floor = -np.inf if lowest < self.floor else self.floor
-        return type(self)(floor, np.inf if highest > self.ceiling else self.ceiling)
+    def given(self, values: np.ndarray, causal: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return the floor and the ceiling, which give way once observed values cross them."""
+        below, above = values < self.floor, values > self.ceiling
+        if causal:
+            below, above = np.logical_or.accumulate(below), np.logical_or.accumulate(above)
+        else:
+            below, above = np.asarray(below.any()), np.asarray(above.any())
+        return np.where(below, -np.inf, self.floor), np.where(above, np.inf, self.ceiling)
 
 
 def _lower_end(known: np.ndarray) -> float:

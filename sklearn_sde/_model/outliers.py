@@ -22,6 +22,7 @@ NEAR = 24  # jumps on either side that tell a wild spell
 EDGE = 0.25  # of a run's height or its last jump, beside which a difference is small
 FOOT = 0.15  # of a run's height, by which its lowest value stands out
 DOUBT = 1.5  # on the threshold for a run of several values, and again for one with an open end
+RECENT = 3  # values with whose median a new one is compared, where later ones are unknown
 ABSURD = 20.0  # times the reach of all other values
 
 
@@ -108,6 +109,28 @@ class SpikeFinder:
             rest = np.flatnonzero(~found)
             runs = self._runs(Jumps.of(times[rest], values[rest], self.usual_step, self.period))
             found[rest[runs.members[~self._is_pulse(runs.heights)]]] = True
+        return _on_cells(series, found)
+
+    def find_causally(self, series: np.ndarray) -> np.ndarray:
+        """Mark the values that leap from the last few. A step counts once it has lasted."""
+        finder, (times, values) = self.plain or self, observed(series)
+        found = np.zeros(len(times), bool)
+        if len(times) > RECENT:
+            a, b, c = values[:-3], values[1:-2], values[2:-1]
+            heights = values[RECENT:] - np.clip(c, np.minimum(a, b), np.maximum(a, b))
+            lags = times[RECENT:] - times[:-RECENT]
+            leaps = np.flatnonzero(np.abs(heights) > finder.threshold + 2 * finder._change(lags))
+            around = (RECENT + leaps[:, None] - np.arange(1, NEAR + 1)).clip(0)
+            # The records of a stack know nothing of each other.
+            same = times[RECENT + leaps, None] - times[around[:, 1:]] < LAGS[-1]
+            steps = np.abs(np.diff(values[around], axis=1)) * same
+            wildness = np.sort(steps)[:, -RECENT - 2] * (same & (around[:, :-1] > 0)).all(axis=1)
+            is_spike = (np.abs(heights[leaps]) > TALL * wildness) & (wildness > 0)
+            is_spike |= np.abs(heights[leaps]) > ABSURD * np.maximum(
+                finder.reach, steps.max(axis=1)
+            )
+            is_spike &= (lags[leaps] < LAGS[-1]) & ~finder._is_pulse(heights[leaps])
+            found[RECENT + leaps[is_spike]] = True
         return _on_cells(series, found)
 
     def _change(self, lags: np.ndarray, detrended: bool = False) -> np.ndarray:
@@ -208,13 +231,15 @@ class Outliers:
             sizes[1:],
         )
 
-    def find(self, values: np.ndarray) -> np.ndarray:
+    def find(self, values: np.ndarray, causal: bool = False) -> np.ndarray:
         stack = values.reshape(len(values) if self.stacked else 1, -1, *self.row_shape)
         flags = np.full(stack.shape, any(self.finders))
         for axis, finder in enumerate(self.finders, 1):
             if finder is not None and flags.any():
                 along = np.moveaxis(flags, axis, -1)
-                along &= finder.find(_lines(stack, axis)).reshape(along.shape)
+                along &= (finder.find_causally if causal else finder.find)(
+                    _lines(stack, axis)
+                ).reshape(along.shape)
         return flags.reshape(values.shape)
 
 

@@ -62,11 +62,15 @@ class PanelModel:
         """The model of the only series, or the pooled one."""
         return self.others.table if isinstance(self.others, Pool) else self.others
 
-    def find_outliers(self, records: Sequence[Record]) -> list[np.ndarray]:
+    def memory(self, key: Key, causal: bool) -> int:
+        """Return the rows of a series' past that inform a fill."""
+        return self.own.get(key, self.table).memory(causal)
+
+    def find_outliers(self, records: Sequence[Record], causal: bool) -> list[np.ndarray]:
         tables, pooled = self._assign(records)
-        flags = {i: table.find_outliers(records[i]) for i, table in tables.items()}
+        flags = {i: table.find_outliers(records[i], causal) for i, table in tables.items()}
         if isinstance(self.others, Pool):
-            found = self.others.find_outliers([records[i] for i in pooled])
+            found = self.others.find_outliers([records[i] for i in pooled], causal)
             flags.update(zip(pooled, found, strict=True))
         return [flags[i] for i in range(len(records))]
 

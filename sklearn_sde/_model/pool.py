@@ -52,10 +52,10 @@ class Pool:
         table = pooled.learn(_sample(standard), channels=(-1,))
         return cls(table, {r.key: i for i, r in enumerate(records)}, units, typical)
 
-    def find_outliers(self, records: Sequence[Record]) -> list[np.ndarray]:
+    def find_outliers(self, records: Sequence[Record], causal: bool) -> list[np.ndarray]:
         flags = {}
-        for members, _, stack in self._batches(records):
-            for i, found in zip(members, self.table.find_outliers(stack), strict=True):
+        for members, _, stack in self._batches(records, causal):
+            for i, found in zip(members, self.table.find_outliers(stack, causal), strict=True):
                 flags[i] = found[: len(records[i].values)].reshape(records[i].values.shape)
         return [flags[i] for i in range(len(records))]
 
@@ -67,7 +67,7 @@ class Pool:
         n_jobs: int | None,
     ) -> list[Fill]:
         fills = {}
-        for members, units, stack in self._batches(records):
+        for members, units, stack in self._batches(records, request.causal):
             cells = _stack([wanted[i] for i in members], stack.values.shape[1], False)
             layers, converged = self.table.fill(stack, cells, request, n_jobs)
             layers = [layer * units[:, 1:] for layer in layers]
@@ -81,19 +81,23 @@ class Pool:
 
     def log_likelihoods(self, records: Sequence[Record], n_jobs: int | None) -> list[Likelihood]:
         results = []
-        for _, units, stack in self._batches(records):
+        for _, units, stack in self._batches(records, causal=False):
             result = self.table.log_likelihood(stack, n_jobs)
             jacobian = np.sum(~np.isnan(stack.values) * np.log(units[:, 1:]))
             results.append(result._replace(total=result.total - jacobian))
         return results
 
-    def _units_of(self, record: Record) -> np.ndarray:
+    def _units_of(self, record: Record, causal: bool) -> np.ndarray:
         if record.key in self.rows:
             return self.units[self.rows[record.key]]
+        if causal:
+            return self.typical
         counts, level, variance = _moments(record)
         return _units(counts, level, variance, self.typical)
 
-    def _batches(self, records: Sequence[Record]) -> Iterator[tuple[list[int], np.ndarray, Record]]:
+    def _batches(
+        self, records: Sequence[Record], causal: bool
+    ) -> Iterator[tuple[list[int], np.ndarray, Record]]:
         """Yield series of about one length: their positions, their units and their stack.
 
         A series' padded length depends on it alone, so its fill does not on its company.
@@ -103,7 +107,7 @@ class Pool:
         for i, record in enumerate(records):
             by_length[ceil(window * 2.0 ** ceil(log2(len(record.values) / window)))].append(i)
         for length, members in by_length.items():
-            units = np.array([self._units_of(records[i]) for i in members])
+            units = np.array([self._units_of(records[i], causal) for i in members])
             standard = [_standardise(records[i], u) for i, u in zip(members, units, strict=True)]
             yield members, units, _stack_records(standard, length)
 
@@ -167,7 +171,7 @@ def _stack_records(records: Sequence[Record], length: int) -> Record:
         name: _stack([record.arrays[name] for record in records], length, PADDING[name])
         for name in records[0].arrays
     }
-    return replace(records[0], **arrays)
+    return replace(records[0], past=0, **arrays)
 
 
 def _stack(arrays: Sequence[np.ndarray], length: int, padding: float) -> np.ndarray:

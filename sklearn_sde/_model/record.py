@@ -19,6 +19,7 @@ class Record:
     key: Key = ()
     floor: np.ndarray | None = None  # below which no missing value lies, in each cell
     ceiling: np.ndarray | None = None
+    past: int = 0  # leading rows that only lend their values to the rest
 
     def __getitem__(self, index: Any) -> Self:
         parts: dict[str, Any] = {name: array[index] for name, array in self.arrays.items()}

@@ -58,7 +58,8 @@ class Spells:
 
     def variance(self, residuals: np.ndarray, causal: bool = False) -> np.ndarray:
         """Return the variance at each cell, over that which the spectrum gives."""
-        return self._variance(self._squares(residuals), 0, causal)
+        # A filter's innovations are standardised already.
+        return self._variance(residuals**2 if causal else self._squares(residuals), 0, causal)
 
     def _squares(self, residuals: np.ndarray) -> np.ndarray:
         return residuals**2 / self.norms[_exposure(~np.isnan(residuals))]
@@ -70,7 +71,7 @@ class Spells:
         if self.period:
             total, count = _around(both, CYCLES * self.period, blind, causal)
             level = (total + 1) / (count + 1)
-            total, count = _at_same_phase(both, self.period, causal)
+            total, count = _at_same_phase(both, self.period, causal, blur=not causal)
             cycle = (total / level + 0.1) / (count + 0.1)
             both[1] *= cycle
         variance = np.ones(squares.shape)
@@ -90,14 +91,16 @@ class Spells:
         return float(np.sum(terms - np.log(variance[seen]) / 2))
 
 
-def resting(values: np.ndarray, limit: np.ndarray, period: int) -> np.ndarray:
+def resting(values: np.ndarray, limit: np.ndarray, period: int, causal: bool) -> np.ndarray:
     """Mark the cells at whose phase the cycles around all rest on a limit, as light at night."""
     seen, at_limit = ~np.isnan(values), values == limit
-    resting, count = _at_same_phase(np.stack([at_limit, seen]) * 1.0, period, False, blur=1)
+    resting, count = _at_same_phase(np.stack([at_limit, seen]) * 1.0, period, causal, blur=False)
     found = (count > 2) & (resting > 0.99 * count)
     # Rain is mostly at its floor too, but at any phase.
     off = seen & ~at_limit
-    return found & (off[found].sum() * seen.sum() < RARE * off.sum() * seen[found].sum())
+    count_up = np.cumsum if causal else np.sum
+    at_rest, in_all = count_up(off & found) * count_up(seen), count_up(off) * count_up(seen & found)
+    return found & (at_rest < RARE * in_all)
 
 
 def _exposure(seen: np.ndarray) -> np.ndarray:
@@ -115,7 +118,7 @@ def _around(values: np.ndarray, memory: float, blind: int, causal: bool) -> np.n
     return total
 
 
-def _at_same_phase(values: np.ndarray, period: int, causal: bool, blur: int = 0) -> np.ndarray:
+def _at_same_phase(values: np.ndarray, period: int, causal: bool, blur: bool) -> np.ndarray:
     """Sum over the same phase of other cycles."""
     *lead, n = values.shape
     padded = np.zeros((*lead, -(-n // period) * period))
@@ -123,7 +126,7 @@ def _at_same_phase(values: np.ndarray, period: int, causal: bool, blur: int = 0)
     by_phase = padded.reshape(*lead, -1, period).swapaxes(-1, -2)
     total = _around(by_phase, CYCLES, 0, causal).swapaxes(-1, -2).reshape(padded.shape)[..., :n]
     # In a long cycle, neighbouring phases are much alike.
-    width = blur or 1 + period // 48 * 2
+    width = 1 + blur * (period // 48) * 2
     return (
         ndimage.uniform_filter1d(total, width, mode="nearest").clip(0) * width
         if width > 1

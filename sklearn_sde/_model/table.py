@@ -40,13 +40,16 @@ class TableModel:
             found.update(zip(group.positions, group.columns, strict=True))
         return [found.get(i) for i in range(self.n_columns)]
 
-    def find_outliers(self, record: Record) -> np.ndarray:
+    def memory(self, causal: bool) -> int:
+        return max(group.memory(causal) for group in self.groups)
+
+    def find_outliers(self, record: Record, causal: bool) -> np.ndarray:
         flags = np.zeros(record.values.shape, bool)
         for column, index in zip(
             self.columns, part_indices(flags.shape, self.channels), strict=True
         ):
             if column is not None:
-                flags[index] = column.find_outliers(record.values[index])
+                flags[index] = column.find_outliers(record.values[index], causal)
         return flags
 
     def fill(
