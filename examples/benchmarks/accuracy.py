@@ -1,13 +1,14 @@
 """Hide values in real records, and compare the imputer's defaults with other fillers.
 
     pip install ".[benchmark]"
-    python examples/benchmarks/accuracy.py
+    python examples/benchmarks/accuracy.py [records causal sweep]
 
 The records ship with statsmodels, pvlib and iris-sample-data. The peers are told the
 main period; the imputer is told nothing. Errors are RMSE on the hidden values, in units
 of each column's standard deviation.
 """
 
+import argparse
 import time
 import warnings
 from pathlib import Path
@@ -16,6 +17,7 @@ import iris_sample_data
 import numpy as np
 import pandas as pd
 import pvlib
+import sweep
 import xarray as xr
 from scipy import ndimage
 from skimage.restoration import inpaint_biharmonic
@@ -81,7 +83,7 @@ def linear(gappy, period):
     return lines.fillna(np.nanmean(gappy)).to_numpy().reshape(gappy.shape)
 
 
-def kalman(gappy, period):
+def kalman(gappy, period, causal=False):
     """Smooth each column with a drifting level, drifting harmonics, AR(1) and noise."""
     seasons = [{"period": period, "harmonics": min(5, int(period / 2))}] if period else None
 
@@ -95,8 +97,9 @@ def kalman(gappy, period):
         part = model(values[:3000])
         start = [0.5 if name.startswith("ar.") else 0.01 for name in part.param_names]
         parameters = part.fit(start, maxiter=200, disp=False, return_params=True)
-        smoothed = model(values).smooth(parameters, return_ssm=True).smoothed_forecasts[0]
-        filled.append(mean + scale * smoothed)
+        result = model(values).smooth(parameters, return_ssm=True)
+        estimate = result.forecasts[0] if causal else result.smoothed_forecasts[0]
+        filled.append(mean + scale * estimate)
     return np.column_stack(filled)
 
 
@@ -133,7 +136,7 @@ def compare(name, kind, truth, period, pattern):
     start = time.perf_counter()
     ours = error(imputer.fit_transform(gappy))
     seconds = time.perf_counter() - start
-    filled, std = imputer.impute(gappy, return_std=True)
+    low, high = imputer.quantiles(gappy, [0.025, 0.975])
     errors, times = {}, {}
     for peer in PEERS[kind]:
         start = time.perf_counter()
@@ -147,12 +150,37 @@ def compare(name, kind, truth, period, pattern):
         "ours": ours,
         **{peer: errors.get(peer) for peer in ("linear", "kalman", "iterative", "biharmonic")},
         "ours / best": ours / errors[best],
-        "coverage": np.mean((np.abs(filled - truth) <= 1.96 * std)[hidden]),
+        "coverage": np.mean(((low <= truth) & (truth <= high))[hidden]),
         "best's time / ours": times[best] / seconds,
     }
 
 
-if __name__ == "__main__":
+def compare_causal(truth, hidden, period):
+    """Return the error of a causal fill over those of carrying forward and of a Kalman filter."""
+    gappy = np.where(hidden, np.nan, truth)
+    carried = pd.DataFrame(gappy).ffill().to_numpy()
+    with warnings.catch_warnings(action="ignore"):
+        filtered = kalman(gappy, period, causal=True)
+    ours = GaussianFieldImputer(causal=True).fit_transform(gappy)
+    # The filter has to learn its cycles as it goes, so its first rows do not count.
+    scored = hidden & ~np.isnan(carried) & (np.arange(len(truth)) >= 2 * (period or 1))[:, None]
+    errors = [np.linalg.norm((fill - truth)[scored]) for fill in (ours, carried, filtered)]
+    return {"ours / carried": errors[0] / errors[1], "ours / Kalman": errors[0] / errors[2]}
+
+
+def report_causal():
+    table = pd.DataFrame(
+        {"record": name, "gaps": pattern}
+        | compare_causal(truth, hide(truth, kind, pattern, np.random.default_rng(0)), period)
+        for name, kind, truth, period in load_records()
+        for pattern in ("scattered", "blocks")
+        if kind == "series"
+    )
+    print(table.to_string(index=False, float_format="{:.3f}".format))
+    print(f"\ngeometric means:\n{np.exp(np.log(table.iloc[:, 2:]).mean()).round(3).to_string()}")
+
+
+def report_records():
     table = pd.DataFrame(
         compare(*record, pattern)
         for record in load_records()
@@ -161,3 +189,18 @@ if __name__ == "__main__":
     print(table.to_string(index=False, na_rep="", float_format="{:.3f}".format))
     print(f"\ngeometric mean of ours / best: {np.exp(np.log(table['ours / best']).mean()):.3f}")
     print(f"mean coverage of the 95% band: {table['coverage'].mean():.3f}")
+
+
+PARTS = {
+    "records": report_records,
+    "causal": report_causal,
+    "sweep": lambda: sweep.report(sweep.sweep()),
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["records"], help=", ".join(PARTS))
+    for part in parser.parse_args().parts:
+        if part not in PARTS:
+            parser.error(f"unknown part {part!r}; choose from {', '.join(PARTS)}")
+        PARTS[part]()

@@ -222,9 +222,7 @@ def compare_serving():
     search = GridSearchCV(GaussianFieldImputer(), {"estimator__sigma": [1, 2, 4]}, cv=5)
     seconds, _ = timed(partial(search.fit, train), 1)
     fits = 5 * search.cv_results_["mean_fit_time"].sum() + search.refit_time_
-    print(
-        f"search: {seconds / fits:.2f} times its 16 fits, {seconds / fit / 16:.2f} times 16 whole ones"
-    )
+    print(f"search: {seconds / fits:.2f} times its 16 fits")
 
 
 def measure_lazy(millions):

@@ -96,9 +96,5 @@ class Column:
         period = self.spells.period if self.spells else 0
         for limit in (part.floor, part.ceiling):
             if period and limit is not None and np.any(part.values == limit):
-                yield (
-                    limit,
-                    resting(part.values.ravel(), limit.ravel(), period, causal).reshape(
-                        limit.shape
-                    ),
-                )
+                rests = resting(part.values.ravel(), limit.ravel(), period, causal)
+                yield limit, rests.reshape(limit.shape) & np.isfinite(limit)

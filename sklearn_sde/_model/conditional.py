@@ -10,6 +10,7 @@ from .._core.grid import Grid, power
 from .._core.solvers.choice import condition
 from .._core.solvers.covariance import Circulant
 from .._core.solvers.iterative import IterativePosterior
+from .._core.solvers.joint import JointPosterior
 from .._core.solvers.posterior import STD_ERROR, Posterior
 from .spectrum import SpectrumModel
 
@@ -105,7 +106,8 @@ class Conditional:
             self._posterior = condition(data, covariance, solver or model.solver, model.seed)
         else:
             covariance = coherence.covariance(data.grid, spectra)
-            self._posterior = IterativePosterior(data, covariance, model.seed)
+            joint = JointPosterior if len(values) == len(models) else IterativePosterior
+            self._posterior = joint(data, covariance, model.seed)
 
     @property
     def converged(self) -> bool:

@@ -15,10 +15,11 @@ from .window import Window, Windows
 
 WINDOW_CELLS = 3000  # in all, of records that dense algebra takes
 WINDOW_VALUES = 900, 1500  # observed among them: beside a short fit, and beside a long one
-MEMORY_CELLS = 640  # of the recent past that inform a fill
+MEMORY_CELLS = 576  # of the recent past that inform a fill
 FEWEST_ROWS = 8  # of that past, also for wide tables
 FIELD_MEMORY = 4  # frames
-ROOM = 4, 2  # times its length, for the grid of one series and of several
+PADDING = 3, 1  # times its length, for one series and for several; more keeps lines sharper
+PADDING_RANGE = 64, 4096  # cells; a long padding is a long gap, which slows every solve
 
 
 class Gaussian:
@@ -101,10 +102,11 @@ class Gaussian:
     def _grid_for(self, window: tuple[int, ...]) -> Grid:
         """Return a grid whose size follows the record's, with the strongest lines on its modes."""
         usual = self._first.grid_for(window)
-        size = fft.next_fast_len(ROOM[self._width > 1] * window[0] + 64, True)
+        padding = np.clip(PADDING[self._width > 1] * window[0], *PADDING_RANGE)
+        size = fft.next_fast_len(window[0] + int(padding), True)
         if not self._is_series or 2 * size > usual.size:
             return usual
-        return Grid((size,)).aligned(size // 4, *self._peaks)
+        return Grid((size,)).aligned(int(padding) // 2, *self._peaks)
 
     @cached_property
     def _peaks(self) -> tuple[np.ndarray, np.ndarray]:

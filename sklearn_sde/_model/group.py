@@ -14,10 +14,9 @@ from .column import Column
 from .gaps import occupied
 from .gaussian import Gaussian
 from .record import Record
-from .spells import Spells
+from .spells import Spells, may_have_spells
 
 ROUGH = 0.15  # relative error of a std that only corrects an unwarped mean, or shapes a draw
-SPELL_CELLS = 2**14  # of a column, from which its spells are learned
 
 
 class Request(NamedTuple):
@@ -114,11 +113,12 @@ class Group:
         if self.columns[0].spectrum.geometry.has_open_ends:
             rows = occupied(np.any([~np.isnan(part.values) for part in parts], axis=0))
             parts = [part[rows] for part in parts]
-        n_rows, stride = SPELL_CELLS // parts[0].values[0].size + 1, len(self.columns)
-        first = max(len(parts[0].values) - n_rows, 0) // 2
-        residuals = self._condition([part[first : first + n_rows] for part in parts]).residuals()
+        stack, n_columns = interleave(self.columns, parts), len(self.columns)
+        if not any(may_have_spells(stack[0][i::n_columns]) for i in range(n_columns)):
+            return self
+        residuals = self.gaussian.condition(*stack).residuals()
         columns = (
-            replace(column, spells=Spells.learn(residuals[i::stride]))
+            replace(column, spells=Spells.learn(residuals[i::n_columns]))
             for i, column in enumerate(self.columns)
         )
         return replace(self, columns=tuple(columns))

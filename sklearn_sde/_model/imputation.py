@@ -10,7 +10,7 @@ from .channels import part_indices
 from .group import Fill, Request
 from .kinds import Angle, Meter, learn_kind
 from .learn_table import TableLearner
-from .limits import Limits
+from .limits import Limits, may_have_limits
 from .panel import PanelModel
 from .record import Record, count_observed
 from .table import Likelihood, TableModel
@@ -59,7 +59,7 @@ class Imputation:
         for i, index in enumerate(indices):
             values = np.concatenate([record.values[index].ravel() for record in records])
             column = panel.table.columns[i]
-            if column is not None and column.outliers is not None and len(records) == 1:
+            if column and column.outliers and len(records) == 1 and may_have_limits(values):
                 values = values[~column.find_outliers(records[0].values[index]).ravel()]
             if i not in kinds and (found := Limits.learn(values)) != Limits():
                 limits[i] = found

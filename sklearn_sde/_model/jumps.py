@@ -23,25 +23,14 @@ class Jumps(NamedTuple):
     def of(cls, times: np.ndarray, values: np.ndarray, usual: float, period: int) -> Self:
         """Take out the slope that is usual at each phase; with a period of 1, that nearby."""
         steps, sizes = np.diff(times), np.diff(values)
-        if period:
-            short = np.flatnonzero(steps <= usual)
-            if period > 1:
-                short = short[np.argsort(times[short] % period, kind="stable")]
-            slopes = sizes[short] / steps[short]
-            if period == 1 and len(slopes):
-                # A few steep steps in a row are no trend.
-                usual_slope = np.quantile(np.abs(slopes[:: 1 + len(slopes) // SAMPLE | 1]), 0.85)
-                slopes[np.abs(slopes) > STEEP * usual_slope] = 0
-            sizes[short] -= _from_neighbours(slopes) * steps[short]
-            if period == 1 and len(slopes):
-                # Beside a gap half the neighbours are far off, so any usual slope will do.
-                edges = np.flatnonzero(np.r_[True, steps > usual, True]) - 1
-                near = np.intersect1d(edges[:, None] + [-2, -1, 1, 2], short, assume_unique=False)
-                sizes[near] -= sizes[near].clip(
-                    -usual_slope * steps[near], usual_slope * steps[near]
-                )
-            values = np.append(0, np.cumsum(sizes))
-        return cls(times, values, sizes, steps > usual)
+        is_gap = steps > usual
+        if period == 1 and len(steps):
+            sizes -= _local_trend(sizes / steps, is_gap) * steps
+        elif period:
+            short = np.flatnonzero(~is_gap)
+            short = short[np.argsort(times[short] % period, kind="stable")]
+            sizes[short] -= _from_neighbours(sizes[short] / steps[short]) * steps[short]
+        return cls(times, np.append(0, np.cumsum(sizes)) if period else values, sizes, is_gap)
 
     def spreads(self) -> np.ndarray:
         """Return the std that a Gaussian would have with this core, and with this shoulder."""
@@ -81,6 +70,19 @@ def period_of(series: np.ndarray, least: float) -> int:
         return 0
     is_peak = np.r_[False, np.diff(correlation) >= 0] & np.r_[np.diff(correlation) <= 0, True]
     return int(np.argmax(is_peak & (rise > 0.85 * rise.max())))
+
+
+def _local_trend(slopes: np.ndarray, is_gap: np.ndarray) -> np.ndarray:
+    """Return the slope that its neighbours foretell for each step, and 0 across a gap."""
+    sample = np.sort(np.abs(slopes[:: 1 + len(slopes) // SAMPLE | 1]))
+    usual = sample[int(0.85 * len(sample))]
+    # A few steep steps in a row are no trend.
+    trend = _from_neighbours(np.where(is_gap | (np.abs(slopes) > STEEP * usual), 0, slopes))
+    # Beside a gap half the neighbours are missing, so any usual slope will do.
+    edges = np.r_[-1, np.flatnonzero(is_gap), len(slopes)]
+    near = (edges[:, None] + [-2, -1, 1, 2]).clip(0, len(slopes) - 1)
+    trend[near] += (slopes[near] - trend[near]).clip(-usual, usual)
+    return np.where(is_gap, 0, trend)
 
 
 def _from_neighbours(slopes: np.ndarray) -> np.ndarray:

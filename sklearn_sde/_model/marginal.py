@@ -50,6 +50,8 @@ class Marginal:
         """The distances from the centre down to the floor and up to the ceiling."""
         limits = np.array([self.floor, self.ceiling])
         if self.warp is not None:
+            if not self.warp.knee:  # a plain logarithm keeps above its origin by itself
+                limits[0, limits[0] <= self.warp.origin] = -np.inf
             limits[np.isfinite(limits)] = self.warp.forward(limits[np.isfinite(limits)])
         return (limits - self.centre) * [[-1], [1]]
 

@@ -99,7 +99,8 @@ class SpikeFinder:
         if self.plain and len(times) < FEWEST_CYCLES * self.period:
             return self.plain.find(series)
         found = np.zeros(len(times), bool)
-        if len(times) > 2:
+        # No jump that is large enough, no spike: the usual case, and a quick one.
+        if len(times) > 2 and np.abs(np.diff(values)).max() > self.threshold / 2:
             if np.ptp(values) > ABSURD * self.reach:
                 distances = np.abs(values - np.median(values))
                 # New data may just be larger.
@@ -151,8 +152,9 @@ class SpikeFinder:
         steps = np.pad(np.diff(jumps.times), 1)
         far = np.flatnonzero(is_gap & (sizes > self.threshold))
         is_sharp[far] = sizes[far] > TALL * self._change(steps[far])
-        sharp, found = np.flatnonzero(is_sharp), [Runs(np.zeros(0, int), np.zeros(0))]
-        unexplained = is_sharp.copy()
+        # One of a run's two jumps must be as tall as a spike.
+        unexplained = is_sharp & (sizes > self.threshold)
+        sharp, found = np.flatnonzero(unexplained), [Runs(np.zeros(0, int), np.zeros(0))]
         for length in range(1, LONGEST + 1) if len(sharp) else ():
             first = np.union1d(sharp, sharp - length)
             first = first[(first >= 0) & (first + length < len(sizes))]
@@ -205,7 +207,7 @@ class SpikeFinder:
         away = [np.abs(a[keep] - level[:, None]).mean(axis=1) for a in (values[members], base)]
         weakest = np.where(closed & (sizes[ends] > 0), sizes[ends], np.inf).min(axis=0)
         is_calm = (size[keep] > TALL * wildness) & (weakest[keep] > SHARP * wildness)
-        keep = keep[is_calm & ((length == 1) | (away[0] > away[1]))]
+        keep = keep[is_calm & (away[1] < away[0] + EDGE * size[keep])]
         return Runs(
             members[keep][stands_out[keep]], np.repeat(height[keep], stands_out[keep].sum(1))
         )
@@ -293,11 +295,12 @@ def _recurring(jumps: Jumps, runs: Runs) -> float:
     for sign in (1, -1):
         members, index = np.unique(runs.members[sign * runs.heights > 0], return_index=True)
         starts = np.flatnonzero(np.diff(members, prepend=-2) > 1)
-        if len(starts) < 4:
+        intervals = np.diff(jumps.times[members[starts]])
+        intervals = intervals[intervals < LAGS[-1] / 2]  # within one record
+        if len(intervals) < 3:
             continue
         # What recurs only where there is a gap belongs to the gap.
         touches = np.add.reduceat(beside_gap[members] | beside_gap[members + 1], starts) > 0
-        intervals = np.diff(jumps.times[members[starts]])
         beats = intervals / np.median(intervals)
         is_even = np.abs(beats - np.rint(beats).clip(1, 2)) < (0.2 if len(beats) > 8 else 0.03)
         is_common = touches.mean() < 0.9 or jumps.is_gap.mean() > 0.1

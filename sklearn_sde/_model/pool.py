@@ -76,6 +76,9 @@ class Pool:
             for row, i in enumerate(members):
                 values = records[i].values
                 own = [layer[row, : len(values)].reshape(values.shape) for layer in layers]
+                for layer in own[: request.n_points] if records[i].floor is not None else ():
+                    # Rounding must not take a value off its limit.
+                    np.clip(layer, records[i].floor, records[i].ceiling, out=layer)
                 fills[i] = Fill(own, converged)
         return [fills[i] for i in range(len(records))]
 

@@ -17,6 +17,7 @@ TAILS = 3.0, 4.0, 6.0, 10.0, np.inf
 EVIDENCE = 8.0  # nats that spells, a cycle of them or heavy tails must each gain
 RARE = 0.1  # how often values leave a limit at a phase of rest, over how often they do at all
 FEWEST = 100  # residuals
+SAMPLE = 2**14  # of them, from which the spells are learned
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class Spells:
     @classmethod
     def learn(cls, residuals: np.ndarray) -> Self | None:
         """Learn from residuals (n_records, n_times). None if they are plainly Gaussian."""
+        first = max(residuals.shape[1] - SAMPLE, 0) // 2
+        residuals = residuals[: 1 + SAMPLE // residuals.shape[1], first : first + SAMPLE]
         seen = ~np.isnan(residuals)
         if seen.sum() < FEWEST or not np.any(residuals[seen]):
             return None
@@ -42,8 +45,7 @@ class Spells:
         )
         best = cls(norms)
         squares = best._squares(residuals)
-        # Spells, cycles of them and heavy tails all raise the fourth moment above 3.
-        if np.nanmean(squares**2) < 3 + 4 * np.sqrt(24 / seen.sum()):
+        if not _has_heavy_tails(squares[seen]):
             return None
         period = period_of(np.minimum(squares[0], 9) ** 0.25, 0.05) if len(squares) == 1 else 0
         spells = [{"memory": memory, "prior": prior} for memory in MEMORIES for prior in PRIORS]
@@ -89,6 +91,21 @@ class Spells:
             norm = special.gammaln((nu + 1) / 2) - special.gammaln(nu / 2) - np.log(nu / 2 - 1) / 2
             terms = norm - (nu + 1) / 2 * np.log1p(ratios[seen] / (nu - 2))
         return float(np.sum(terms - np.log(variance[seen]) / 2))
+
+
+def may_have_spells(values: np.ndarray) -> bool:
+    """Tell quickly whether a series' residuals could be other than Gaussian."""
+    # Third differences leave little of any smooth signal.
+    rough = np.diff(values, 3, axis=-1)
+    squares = rough[~np.isnan(rough)] ** 2
+    return len(squares) < 4 * FEWEST or (
+        bool(squares.any()) and _has_heavy_tails(squares / squares.mean())
+    )
+
+
+def _has_heavy_tails(squares: np.ndarray) -> bool:
+    """Spells, cycles of them and heavy tails all raise the fourth moment above a Gaussian's 3."""
+    return bool(np.mean(squares**2) > 3 + 5 * np.sqrt(24 / len(squares)))
 
 
 def resting(values: np.ndarray, limit: np.ndarray, period: int, causal: bool) -> np.ndarray:

@@ -85,3 +85,22 @@ def test_land_stays_empty_but_a_cloud_in_new_frames_does_not():
     imputer = GaussianFieldImputer(fill_unobserved=False).fit(hide(cube, land))
     cube[:, 5, 5] = np.nan
     assert_array_equal(np.isnan(imputer.transform(hide(cube, land)[:2])), land[:2])
+
+
+def test_axes_that_list_channels_become_columns(rng):
+    phases, places = rng.uniform(0, 6, (4, 3)), rng.uniform(0, 1000, (4, 3))
+    tracks = places + 50 * np.sin(np.arange(80)[:, None, None] / 6 + phases)
+    tracks += rng.normal(0, 0.5, tracks.shape)
+    tracks[30:50, 1] = np.nan
+    imputer = GaussianFieldImputer().fit(tracks)
+    assert len(imputer.estimators_) == 12
+    expected = GaussianFieldImputer().fit_transform(tracks.reshape(80, 12))
+    assert_allclose(imputer.transform(tracks).reshape(80, 12), expected)
+    assert GaussianFieldImputer().fit(smooth_field((20, 4, 3), 0)).strategy_ == "grid"
+
+
+def test_each_channel_of_a_large_field_is_a_field_of_its_own(rng):
+    bands = np.stack([100 * j + smooth_field((20, 60), j) for j in range(3)], axis=-1)
+    gappy = hide(bands, rng.random(bands.shape) < 0.1)
+    expected = GaussianFieldImputer(strategy="grid").fit_transform(gappy[..., 1])
+    assert_allclose(GaussianFieldImputer().fit_transform(gappy)[..., 1], expected)

@@ -1,0 +1,105 @@
+"""Spikes inform nothing, and all that only looks like one is kept."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import autoregression, blocks, cycle, hide, rms, smooth_field
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import ndimage, signal
+
+from sklearn_sde import FillDisplay, GaussianFieldImputer, SpectralDensityEstimator, fill_gaps
+
+N = 2000
+T = np.arange(N)
+
+
+@pytest.fixture
+def clean(rng):
+    return 3 * cycle(N, 24) + 0.2 * autoregression(rng, N, 0.9)
+
+
+def with_spikes(values, rng, length=1):
+    starts = 100 * rng.choice(np.arange(1, N // 100), 8, replace=False) + rng.integers(0, 60, 8)
+    where = np.isin(T, starts[:, None] + np.arange(length))
+    heights = np.repeat(rng.choice([-1, 1], 8), length) * rng.uniform(4, 9, 8 * length)
+    spiked = values.copy()
+    spiked[where] += heights * values.std()
+    return spiked, where
+
+
+def found_in(values):
+    return GaussianFieldImputer().fit(values).find_outliers(values)
+
+
+@pytest.mark.parametrize("length", [1, 2, 5])
+def test_spikes_are_gaps_that_come_back_as_they_were(length, clean, rng):
+    spiked, where = with_spikes(clean, rng, length)
+    gappy = hide(spiked, blocks(rng, N, 10) & ~ndimage.binary_dilation(where))
+    assert_array_equal(found_in(gappy), where)
+    expected, expected_std = fill_gaps(hide(gappy, where), return_std=True)
+    filled, std = fill_gaps(gappy, return_std=True)
+    assert_allclose(filled, np.where(where, spiked, expected), atol=1e-3)
+    assert_allclose(std, expected_std * ~where, rtol=0.1)
+    assert_allclose(fill_gaps(gappy, outliers="replace"), expected)
+    assert rms(fill_gaps(gappy, outliers=None) - filled) > 0.1
+
+
+@pytest.mark.filterwarnings("ignore:.*missing_values")
+def test_absurd_readings_in_fit_and_in_new_data(clean):
+    spoiled, hidden = clean.copy(), np.abs(T - 506) < 5
+    spoiled[500], spoiled[900:930] = 65535, -7000
+    imputer = GaussianFieldImputer().fit(spoiled)
+    assert_array_equal(imputer.find_outliers(spoiled), spoiled != clean)
+    assert rms((imputer.transform(hide(spoiled, hidden)[480:520]) - clean[480:520])[22:31]) < 0.7
+
+
+def test_spikes_are_found_in_a_quick_cycle_and_in_a_field(rng):
+    spiked, where = with_spikes(3.0 * (T % 7 > 4) + rng.normal(0, 0.2, N), rng)
+    assert_array_equal(found_in(spiked)[where], True)
+    field = smooth_field((40, 30), 0)
+    field[10, 12] += 8
+    field[25] += 8  # a whole row that stands out is a feature
+    imputer = GaussianFieldImputer(strategy="grid").fit(field)
+    assert np.argwhere(imputer.find_outliers(field)).tolist() == [[10, 12]]
+
+
+def test_artefacts_at_the_edges_of_gaps_are_found(rng):
+    smooth = ndimage.gaussian_filter1d(rng.normal(size=N), 30) + rng.normal(0, 0.003, N)
+    gaps = (T + 70) % 150 < 12
+    near = ndimage.distance_transform_edt(~gaps)
+    dips = np.select([near == 1, near == 2], [1.0, 0.4])
+    assert_array_equal(found_in(hide(smooth - dips, gaps)), dips > 0)
+
+
+SIGNALS = {
+    "steps": lambda rng: 5 * np.cumsum(rng.random(N) < 0.005) % 15,
+    "pulses": lambda rng: 12 * (T % 90 == 7),
+    "heartbeats": lambda rng: 12 * np.isin(T, rng.integers(55, 66, 40).cumsum()),
+    "storms": lambda rng: signal.lfilter(
+        [1], [1, -0.7], rng.exponential(20, N) * (rng.random(N) < 0.01)
+    ),
+    "heavy tails": lambda rng: signal.lfilter([1], [1, -0.8], rng.standard_t(3, N)),
+    "a wild spell": lambda rng: 6 * (np.abs(T - 900) < 150) * rng.normal(size=N),
+}
+
+
+@pytest.mark.parametrize("name", SIGNALS)
+def test_signal_is_not_taken_for_spikes(name, rng):
+    values = SIGNALS[name](rng) + 0.3 * autoregression(rng, N, 0.5)
+    assert not found_in(hide(values, blocks(rng, N, 10))).any()
+
+
+def test_the_estimator_ignores_spikes_on_request(clean, rng):
+    spiked, where = with_spikes(clean, rng)
+    robust = SpectralDensityEstimator(outliers="ignore").fit(spiked)
+    expected = SpectralDensityEstimator().fit(hide(spiked, where))
+    assert_array_equal(robust.psd_, expected.psd_)
+    assert_array_equal(robust.predict(spiked), expected.predict(hide(spiked, where)))
+
+
+def test_spikes_are_found_in_pooled_series_and_marked_in_a_plot(clean, rng):
+    spiked, where = with_spikes(clean, rng)
+    frame = pd.DataFrame({"id": T // 100, "value": spiked * (1 + T // 100)})
+    assert_array_equal(GaussianFieldImputer(by="id").fit(frame).find_outliers(frame)[:, 0], where)
+    display = FillDisplay.from_estimator(GaussianFieldImputer().fit(spiked), spiked)
+    assert_array_equal(display.outliers_.get_xdata(), T[where])
