@@ -1,48 +1,56 @@
 """
-In a pipeline
-=============
+An honest forecast in a pipeline
+================================
 
-Predict electricity demand from two sensors that drop out for hours at a time. The
-imputer runs each sensor's daily cycle through its gaps, and lets one inform the other.
+Forecast next month's sea temperature off Peru (NOAA's El Niño 1+2 record, as shipped with
+statsmodels) from the last twelve months, when the record has outages. With ``causal=True``
+no fill knows a later value, so the test is as hard as real use.
 """
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from sklearn.impute import KNNImputer, SimpleImputer
+from sklearn.impute import SimpleImputer
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import TimeSeriesSplit, cross_val_score
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+from statsmodels.datasets import elnino
 
 from sklearn_sde import GaussianFieldImputer
-from sklearn_sde.datasets import make_field, sde_spectrum
 
-rng = np.random.default_rng(0)
-n = 2400
-weather, cloud = (make_field(sde_spectrum([0.1, 0.003], n), random_state=rng) for _ in range(2))
-day = np.sin(2 * np.pi * np.arange(n) / 24)
-X = pd.DataFrame(
-    {"temperature": 4 * day + weather, "humidity": -3 * day - weather / 2 + cloud / 2},
-    index=pd.date_range("2024-01-01", periods=n, freq="h"),
-)
-demand = 2 * X["temperature"] + X["humidity"] + rng.normal(0, 0.5, n)
-X = X.mask(np.repeat(rng.random((n // 8, 2)) < 0.2, 8, axis=0))
+values = elnino.load_pandas().data.iloc[:, 1:].to_numpy().ravel()
+truth = pd.Series(values, pd.date_range("1950", periods=len(values), freq="MS"))
+outages = np.repeat(np.random.default_rng(0).random(len(truth) // 4) < 0.3, 4)
+X, y = truth.mask(outages).to_frame("celsius")[:-1], truth.shift(-1)[:-1]
+
+
+def last_year(filled):
+    """Give each row the twelve latest values; the first rows repeat the earliest."""
+    padded = np.pad(np.ravel(filled), (11, 0), mode="edge")
+    return np.lib.stride_tricks.sliding_window_view(padded, 12)
+
+
+imputers = {
+    "SimpleImputer": SimpleImputer(),
+    "forward fill": make_pipeline(FunctionTransformer(pd.DataFrame.ffill), SimpleImputer()),
+    "GaussianFieldImputer": GaussianFieldImputer(causal=True),
+}
 
 # %%
-# Each test fold is filled from its own values, with the spectra of the training fold.
+# Each fold is fitted on its past alone. Its test rows follow the training rows in time, so
+# the imputer continues them.
 
 errors = {}
-for imputer in (SimpleImputer(), KNNImputer(), GaussianFieldImputer()):
+for name, imputer in imputers.items():
+    forecaster = make_pipeline(imputer, FunctionTransformer(last_year), Ridge())
     scores = cross_val_score(
-        make_pipeline(imputer, Ridge()),
-        X,
-        demand,
-        cv=TimeSeriesSplit(4),
-        scoring="neg_root_mean_squared_error",
+        forecaster, X, y, cv=TimeSeriesSplit(4), scoring="neg_root_mean_squared_error"
     )
-    errors[type(imputer).__name__] = -scores.mean()
+    errors[name] = -scores.mean()
+    print(f"{name}: {errors[name]:.2f} °C")
 
 _, ax = plt.subplots(figsize=(7, 2.5), layout="constrained")
 ax.bar_label(ax.barh(list(errors), list(errors.values())), fmt="%.2f", padding=3)
 ax.margins(x=0.1)
-_ = ax.set(xlabel="RMSE of the predicted demand")
+_ = ax.set(xlabel="RMSE of the forecast (°C)")

@@ -15,6 +15,7 @@ from ._model.limits import Limits
 from ._model.outliers import Outliers, SpikeFinder
 from ._model.panel import PanelModel
 from ._model.pool import Pool
+from ._model.runs import Yardstick
 from ._model.spectrum import Geometry, Report, SpectrumModel
 from ._model.spells import Spells
 from ._model.table import TableModel
@@ -45,6 +46,7 @@ _CLASSES: dict[str, Any] = {
     "stamps": Stamps,
     "table": TableModel,
     "warp": Warp,
+    "yardstick": Yardstick,
 }
 _NAMES = {cls: name for name, cls in _CLASSES.items()}
 _TAG = "__model__"

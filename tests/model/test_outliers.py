@@ -103,3 +103,11 @@ def test_spikes_are_found_in_pooled_series_and_marked_in_a_plot(clean, rng):
     assert_array_equal(GaussianFieldImputer(by="id").fit(frame).find_outliers(frame)[:, 0], where)
     display = FillDisplay.from_estimator(GaussianFieldImputer().fit(spiked), spiked)
     assert_array_equal(display.outliers_.get_xdata(), T[where])
+
+
+def test_a_causal_fill_ignores_a_spike_just_before_a_gap(clean):
+    spiked, hidden = clean + 20 * (T == 1000), (T > 1000) & (T < 1006)
+    imputer = GaussianFieldImputer(causal=True).fit(clean)
+    assert_array_equal(imputer.find_outliers(spiked), T == 1000)
+    expected = imputer.transform(hide(clean, hidden | (T == 1000)))
+    assert_allclose(imputer.transform(hide(spiked, hidden))[hidden], expected[hidden])

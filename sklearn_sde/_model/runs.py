@@ -1,0 +1,140 @@
+"""Short runs of values that leave a series with a jump and rejoin it with another.
+
+A step does not rejoin the series, and a storm rejoins it without a jump.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from .jumps import LAGS, Jumps
+
+SHARP = 3.2  # ordinary jumps, from which one may open or close a run
+TALL = 4.3  # ordinary jumps; in Gaussian data about one value in a million stands so far out
+LONGEST = 12  # values in a run
+NEAR = 24  # jumps on either side that tell a wild spell
+SMALL = 0.25  # of a run's height or of its last jump, beside which a difference is small
+FOOT = 0.15  # of a run's height, by which its lowest value stands out
+DOUBT = 1.5  # on the threshold for a run of several values, and again for each open end
+
+
+@dataclass(frozen=True)
+class Yardstick:
+    """What is ordinary in a series."""
+
+    jump: float
+    threshold: float  # the least height of a spike
+    changes: np.ndarray  # over each of `LAGS`: in all, and beside the trend
+
+    def change(self, lags: np.ndarray, detrended: bool = False) -> np.ndarray:
+        return np.maximum(np.interp(lags, LAGS, self.changes[int(detrended)]), self.jump)
+
+
+class Runs(NamedTuple):
+    """Spikes, as positions among the observed values, each with the signed height of its run."""
+
+    members: np.ndarray
+    heights: np.ndarray
+
+
+class RunSearch:
+    """Tries each run that has a sharp jump at one end, and a jump or a gap at the other.
+
+    Jump i leads into value i, and the record's ends count as gaps.
+    """
+
+    def __init__(self, jumps: Jumps, usual: Yardstick) -> None:
+        self.jumps, self.usual = jumps, usual
+        sizes, steps = np.pad(np.abs(jumps.sizes), 1), np.pad(np.diff(jumps.times), 1)
+        self.is_gap = np.pad(jumps.is_gap, 1, constant_values=True)
+        self.sizes = np.where(self.is_gap, 0, sizes)
+        self.is_sharp = self.sizes > max(SHARP * usual.jump, SMALL * usual.threshold)
+        across = np.flatnonzero(self.is_gap & (sizes > usual.threshold))
+        self.is_sharp[across] = sizes[across] > TALL * usual.change(steps[across])
+        self.is_tall = self.is_sharp & (sizes > usual.threshold)
+
+    def find(self) -> Runs:
+        """Go from the surest runs, short and closed, to the others.
+
+        Each must explain one more tall jump.
+        """
+        unexplained, seeds = self.is_tall.copy(), np.flatnonzero(self.is_tall)
+        found = [Runs(np.zeros(0, int), np.zeros(0))]
+        for is_open, length in product((False, True), range(1, LONGEST + 1)):
+            if not len(seeds := seeds[unexplained[seeds]]):
+                break
+            first = np.union1d(seeds, seeds - length)
+            first = first[(first >= 0) & (first + length < len(self.sizes))]
+            ends = np.stack([first, first + length])
+            bounds = self.is_sharp[ends] | (is_open & self.is_gap[ends])
+            if len(first := first[bounds.all(axis=0)]):
+                runs = Candidates(self, first, length).spikes()
+                unexplained[runs.members] = unexplained[runs.members + 1] = False
+                found.append(runs)
+        return Runs(*map(np.concatenate, zip(*found, strict=True)))
+
+
+class Candidates:
+    """Runs of one length. Arrays of shape (2, n_runs) describe their two ends."""
+
+    def __init__(self, search: RunSearch, first: np.ndarray, length: int) -> None:
+        self.search, self.usual, self.first, self.length = search, search.usual, first, length
+        times, values = search.jumps.times, search.jumps.values
+        self.members = first[:, None] + np.arange(length)
+        self.ends, beyond = np.stack([first, first + length]), np.stack([first - 1, first + length])
+        self.is_closed, self.sides = search.is_sharp[self.ends], beyond.clip(0, len(values) - 1)
+        self.has_side, self.span = self.sides == beyond, np.diff(times[self.sides], axis=0)[0]
+
+        # The series would have run straight from one side to the other, or level from one.
+        anchors = np.where(self.is_closed, self.sides, self.sides[::-1])
+        (t0, t1), (v0, v1) = times[anchors][..., None], values[anchors][..., None]
+        self.base = v0 + (v1 - v0) * (times[self.members] - t0) / np.maximum(t1 - t0, 1)
+        self.offsets = values[self.members] - self.base
+        self.height = self.offsets[np.arange(len(first)), np.abs(self.offsets).argmax(axis=1)]
+        self.size = np.abs(self.height)
+
+    def spikes(self) -> Runs:
+        foot = np.maximum(FOOT * self.size, SHARP * self.usual.jump)
+        stands_out = np.abs(self.offsets) > foot[:, None]
+        is_spike = stands_out[:, 0] & stands_out[:, -1]
+        for test in (self._is_tall, self._rejoins, self._is_abrupt, self._is_out_of_place):
+            is_spike &= is_spike.any() and test()
+        stands_out &= is_spike[:, None]
+        return Runs(self.members[stands_out], np.repeat(self.height, stands_out.sum(axis=1)))
+
+    def _is_tall(self) -> np.ndarray:
+        """A longer run has more room to wander, and one with an open end has less proof."""
+        room = self.usual.change(np.minimum(self.span / 2, self.length), detrended=True)
+        doubt = DOUBT ** (np.sum(~self.is_closed, axis=0) + (self.length > 1))
+        return self.size > np.maximum(doubt * self.usual.threshold, TALL * room * (self.length > 1))
+
+    def _rejoins(self) -> np.ndarray:
+        """The two sides differ by little. With a side missing, only one value is no new level."""
+        mismatch = np.abs(np.diff(self.search.jumps.values[self.sides], axis=0)[0])
+        # In and beside a gap, the trend was not known.
+        near = self.first[:, None] + np.arange(-2, self.length + 3)
+        by_gap = self.search.is_gap.take(near, mode="clip").any(axis=1)
+        drift = np.where(by_gap, self.usual.change(self.span), self.usual.change(self.span, True))
+        is_inside = self.has_side.all(axis=0) & (self.span < LAGS[-1])
+        is_small = mismatch < np.maximum(SMALL * self.size, TALL * drift)
+        return np.where(is_inside, is_small, self.length == 1)
+
+    def _is_abrupt(self) -> np.ndarray:
+        """Beyond a closed end the series is calm at once."""
+        sizes = self.search.sizes
+        outer = sizes.take(self.ends + np.array([[-1], [1]]), mode="clip") * self.has_side
+        is_calm = outer < np.maximum(SMALL * sizes[self.ends], SHARP * self.usual.jump)
+        return np.all(is_calm | ~self.is_closed, axis=0)
+
+    def _is_out_of_place(self) -> np.ndarray:
+        """The run is not part of a wild spell, nor the good stretch between two spikes."""
+        sizes, values = self.search.sizes, self.search.jumps.values
+        around = self.first[:, None] + np.r_[-NEAR:0, self.length + 1 : self.length + 1 + NEAR]
+        wildness = np.quantile(sizes.take(around, mode="clip"), 0.75, axis=1) / 1.15  # as a std
+        weakest = np.where(self.is_closed & (sizes[self.ends] > 0), sizes[self.ends], np.inf).min(0)
+        level = np.median(values.take(around, mode="clip"), axis=1, keepdims=True)
+        run, base = (np.abs(a - level).mean(axis=1) for a in (values[self.members], self.base))
+        is_calm = (self.size > TALL * wildness) & (weakest > SHARP * wildness)
+        return is_calm & (base < run + self.size / 2)
