@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy import ndimage
 
 from .jumps import FEWEST_CYCLES, LAGS, SAMPLE, Jumps, observed, period_of
 from .runs import NEAR, TALL, Runs, RunSearch, Yardstick
@@ -71,9 +72,16 @@ class SpikeFinder:
         threshold = _beyond_the_tail(jumps, runs, least.threshold)
         if period == 1:  # however smooth, a series is not spiked by less than its own slope
             threshold = max(threshold, 2 * np.quantile(np.abs(np.diff(values)), 0.75))
-        tall = np.abs(runs.heights) > threshold / MAX_CAUTION
-        pulse = _recurring(jumps, Runs(runs.members[tall], runs.heights[tall]))
-        return cls(usual, period, replace(least, threshold=float(threshold)), reach, pulse)
+        pulse = _recurring(jumps, runs.where(np.abs(runs.heights) > threshold / MAX_CAUTION))
+        # Where steps are as common as runs with an open end, such a run may be one more step.
+        runs = runs.where(np.abs(runs.heights) > threshold)
+        steps = _own_jumps(jumps, runs.members[~runs.is_open])
+        n_open = np.sum(np.diff(runs.members[runs.is_open], prepend=-2) != 1)
+        n_steps = np.sum(_own_jumps(jumps, runs.members) > threshold)
+        step = steps.max() if n_steps and 2 * n_steps >= n_open else 0.0
+        return cls(
+            usual, period, Yardstick(jump, float(threshold), changes, float(step)), reach, pulse
+        )
 
     def find(self, series: np.ndarray) -> np.ndarray:
         """Mark the spikes of a series, or of each row of several."""
@@ -181,18 +189,26 @@ def _resolution(values: np.ndarray) -> float:
     return max(np.diff(levels).min() / 2, 1e-7 * np.ptp(levels))
 
 
+def _own_jumps(jumps: Jumps, spikes: np.ndarray) -> np.ndarray:
+    """Return the sizes of the jumps that touch no spike."""
+    is_own = ~jumps.is_gap & (jumps.sizes != 0)  # a dry spell says nothing of showers
+    if jumps.is_gap.mean() < 0.1:
+        # Where gaps are few, what happens at their edges need not be the series' own doing.
+        is_own &= ~ndimage.binary_dilation(jumps.is_gap, iterations=2)
+    is_own[np.concatenate([spikes - 1, spikes]).clip(0, len(is_own) - 1)] = False
+    return np.abs(jumps.sizes[is_own])
+
+
 def _beyond_the_tail(jumps: Jumps, runs: Runs, least: float) -> float:
     """Return a threshold above the series' own largest jumps, those that belong to no spike.
 
     Spikes below it are signal, and may raise it further: so it climbs a heavy tail, but
     stops short of spikes that stand apart from it.
     """
-    sizes, threshold = np.abs(jumps.sizes), least
+    threshold = least
     for _ in range(20):
-        spikes = runs.members[np.abs(runs.heights) > threshold]
-        is_own = ~jumps.is_gap & (sizes > 0)  # a dry spell says nothing of showers
-        is_own[np.concatenate([spikes - 1, spikes]).clip(0, len(sizes) - 1)] = False
-        tail = TALL / TAIL_SIZE * np.quantile(sizes[is_own], TAIL) if is_own.any() else 0
+        own = _own_jumps(jumps, runs.members[np.abs(runs.heights) > threshold])
+        tail = TALL / TAIL_SIZE * np.quantile(own, TAIL) if len(own) else 0
         if tail <= 1.01 * threshold:
             break
         threshold = tail

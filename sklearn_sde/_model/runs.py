@@ -13,7 +13,8 @@ from .jumps import LAGS, Jumps
 
 SHARP = 3.2  # ordinary jumps, from which one may open or close a run
 TALL = 4.3  # ordinary jumps; in Gaussian data about one value in a million stands so far out
-LONGEST = 12  # values in a run
+LONGEST = 12  # values in a run, and half its cells beside one gap; more make a plateau
+BRIEF = 25  # times a run's values that a record has, for a run of more than four
 NEAR = 24  # jumps on either side that tell a wild spell
 SMALL = 0.25  # of a run's height or of its last jump, beside which a difference is small
 FOOT = 0.15  # of a run's height, by which its lowest value stands out
@@ -27,6 +28,7 @@ class Yardstick:
     jump: float
     threshold: float  # the least height of a spike
     changes: np.ndarray  # over each of `LAGS`: in all, and beside the trend
+    step: float = 0.0  # the largest of its own jumps, if a run with an open end could be one
 
     def change(self, lags: np.ndarray, detrended: bool = False) -> np.ndarray:
         return np.maximum(np.interp(lags, LAGS, self.changes[int(detrended)]), self.jump)
@@ -37,6 +39,10 @@ class Runs(NamedTuple):
 
     members: np.ndarray
     heights: np.ndarray
+    is_open: np.ndarray  # whether the run has an end without a jump
+
+    def where(self, chosen: np.ndarray) -> "Runs":
+        return Runs(*(array[chosen] for array in self))
 
 
 class RunSearch:
@@ -61,8 +67,9 @@ class RunSearch:
         Each must explain one more tall jump.
         """
         unexplained, seeds = self.is_tall.copy(), np.flatnonzero(self.is_tall)
-        found = [Runs(np.zeros(0, int), np.zeros(0))]
-        for is_open, length in product((False, True), range(1, LONGEST + 1)):
+        found = [Runs(np.zeros(0, int), np.zeros(0), np.zeros(0, bool))]
+        longest = np.clip(len(self.sizes) // BRIEF, 4, LONGEST)
+        for is_open, length in product((False, True), range(1, longest + 1)):
             if not len(seeds := seeds[unexplained[seeds]]):
                 break
             first = np.union1d(seeds, seeds - length)
@@ -93,32 +100,54 @@ class Candidates:
         self.base = v0 + (v1 - v0) * (times[self.members] - t0) / np.maximum(t1 - t0, 1)
         self.offsets = values[self.members] - self.base
         self.height = self.offsets[np.arange(len(first)), np.abs(self.offsets).argmax(axis=1)]
-        self.size = np.abs(self.height)
+        self.size, self.is_open = np.abs(self.height), ~self.is_closed.all(axis=0)
 
     def spikes(self) -> Runs:
         foot = np.maximum(FOOT * self.size, SHARP * self.usual.jump)
         stands_out = np.abs(self.offsets) > foot[:, None]
         is_spike = stands_out[:, 0] & stands_out[:, -1]
-        for test in (self._is_tall, self._rejoins, self._is_abrupt, self._is_out_of_place):
+        for test in (
+            self._is_brief,
+            self._is_tall,
+            self._rejoins,
+            self._is_abrupt,
+            self._is_out_of_place,
+        ):
             is_spike &= is_spike.any() and test()
         stands_out &= is_spike[:, None]
-        return Runs(self.members[stands_out], np.repeat(self.height, stands_out.sum(axis=1)))
+        counts = stands_out.sum(axis=1)
+        return Runs(
+            self.members[stands_out], *(a.repeat(counts) for a in (self.height, self.is_open))
+        )
+
+    def _is_brief(self) -> np.ndarray:
+        steps = np.diff(self.search.jumps.times[self.members])
+        return steps.sum(axis=1) - steps.max(axis=1, initial=0) <= 2 * LONGEST
 
     def _is_tall(self) -> np.ndarray:
         """A longer run has more room to wander, and one with an open end has less proof."""
         room = self.usual.change(np.minimum(self.span / 2, self.length), detrended=True)
         doubt = DOUBT ** (np.sum(~self.is_closed, axis=0) + (self.length > 1))
-        return self.size > np.maximum(doubt * self.usual.threshold, TALL * room * (self.length > 1))
+        least = np.maximum(doubt * self.usual.threshold, TALL * room * (self.length > 1))
+        return self.size > np.maximum(least, DOUBT * self.usual.step * self.is_open)
 
     def _rejoins(self) -> np.ndarray:
         """The two sides differ by little. With a side missing, only one value is no new level."""
-        mismatch = np.abs(np.diff(self.search.jumps.values[self.sides], axis=0)[0])
+        values = self.search.jumps.values
+        mismatch = np.abs(np.diff(values[self.sides], axis=0)[0])
         # In and beside a gap, the trend was not known.
         near = self.first[:, None] + np.arange(-2, self.length + 3)
         by_gap = self.search.is_gap.take(near, mode="clip").any(axis=1)
         drift = np.where(by_gap, self.usual.change(self.span), self.usual.change(self.span, True))
         is_inside = self.has_side.all(axis=0) & (self.span < LAGS[-1])
-        is_small = mismatch < np.maximum(SMALL * self.size, TALL * drift)
+        is_small = mismatch < np.clip(
+            TALL * drift, SMALL * self.size, self.size * (0.6 + self.is_open)
+        )
+        # A level that goes on beyond a gap is a new one, unless the series swings that far anyway.
+        leaps = np.abs(values[self.sides] - values[self.members[:, [0, -1]].T])
+        is_small &= np.all(leaps > FOOT * self.size, axis=0) | (
+            self.usual.change(np.minimum(self.span, 4)) > SMALL * self.size
+        )
         return np.where(is_inside, is_small, self.length == 1)
 
     def _is_abrupt(self) -> np.ndarray:
