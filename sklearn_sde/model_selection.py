@@ -108,7 +108,14 @@ def cross_validate_gaps(
 def _refill(filler: Filler, reading: Reading, hidden: list[np.ndarray]) -> Any:
     """Fit without the hidden cells, and return their fill and the ends of its band."""
     gappy = [record.without(mask) for record, mask in zip(reading.records, hidden, strict=True)]
-    return filler.job(filler.fit(reading, gappy), reading, False, (0.025, 0.975))(gappy, hidden)
+    model = filler.fit(reading, gappy)
+    layers = filler.job(model, reading, False, (0.025, 0.975))(gappy, hidden)
+    # An angle is as good as the one a turn away.
+    for record, *grids in zip(reading.records, *layers, strict=True):
+        shift = model.turns_between(grids[0], record.values)
+        for grid in grids:
+            grid += shift
+    return layers
 
 
 def _hide(

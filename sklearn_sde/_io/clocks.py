@@ -90,7 +90,7 @@ def write(stamps: Stamps, clock: str, ticks: np.ndarray) -> Stamps:
         wall = _after(stamps.instants[0], ticks) + offset
     else:
         wall = _after(stamps.wall[0], ticks)
-    if not is_counted(clock) and np.all(days == stamps.wall) and np.diff(known).min() > 2 * DAY:
+    if not is_counted(clock) and np.all(days == stamps.wall) and np.all(np.diff(known) > 2 * DAY):
         # As for half months, whose step is no whole number of days.
         wall = (wall + np.timedelta64(12, "h")).astype("M8[D]").astype(wall.dtype)
     return Stamps(wall - offset, wall, stamps.real_calendar)

@@ -132,8 +132,8 @@ def _required_time(column: Column, called: str) -> TimeAxis:
 def _unreadable(column: Column, called: str) -> str:
     place = "The index" if column.label is None else repr(column.label)
     return (
-        f"{place} of {called} holds {next(iter(text.sample(column.cells)), None)!r}, which is no "
-        "ISO 8601 date, so its day and month cannot be told. Convert it with "
+        f"{place} of {called} holds {next(iter(text.sample(column.cells)), None)!r}, which is not "
+        "spelled like '2024-12-31 23:59', and dates are not guessed. Convert it with "
         "pandas.to_datetime, and give that format= or dayfirst=."
     )
 

@@ -72,6 +72,11 @@ def find_time(data: Any, options: Options) -> tuple[Hashable, TimeAxis | None]:
 
     dim = max(dims, key=rank)
     time = times[dim] or _stamps(data, dim, numbers=options.use_index is True)
+    if time is None and options.time is not None:
+        # As a column would, a coordinate beside the indexes may tell the time.
+        dated = [n for n, c in data.coords.items() if c.ndim == 1 and c.dtype.kind == "M"]
+        if len(dated) == 1 and (dim != "time" or data[dated[0]].dims == (dim,)):
+            return data[dated[0]].dims[0], _stamps(data, dated[0], numbers=False)
     return dim, time if time and (time.is_index or options.time is not None) else None
 
 
@@ -113,7 +118,7 @@ def _stamps(data: Any, name: Hashable, numbers: bool) -> TimeAxis | None:
     time = from_index(index)
     if time is None and numbers and index.dtype.kind in "iuf":
         time = replace(from_numbers(index.to_numpy(float), index.dtype.kind != "f"), is_index=True)
-    return time and replace(time, label=name)
+    return time and replace(time, label=name, is_index=time.is_index and name in data.dims)
 
 
 def _survives_saving(array: Any) -> bool:

@@ -11,7 +11,7 @@ from .window import covariance
 
 BLOCK_CELLS = 96  # filtered at once; fewer cost more calls, and more a larger factor
 LEVEL_VARIANCE = 100.0  # of an unknown level, which the rows of the past then set
-NUGGET = 1e-8  # white variance that keeps the autoregression of noise-free data stable
+NUGGET = 1e-6  # white variance that keeps the autoregression of noise-free data stable
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class Filter:
             guess[unsure] += shared @ white[-1]
             first = len(state) - len(old)
             state = np.block([[state[first:, first:], coupling], [coupling.T, prior[new][:, new]]])
-            state -= shared @ shared.T
+            state = (state + state.T) / 2 - shared @ shared.T  # rounding would feed a skew part
             # A block may be longer than the autoregression's reach.
             reach = np.searchsorted(unsure, start + n)
             unsure, state = unsure[reach:], state[reach:, reach:]

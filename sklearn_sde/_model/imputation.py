@@ -78,6 +78,14 @@ class Imputation:
                     limits[i] = Limits(*map(float, limits[i].given(record.values[index], False)))
         return replace(self, limits=limits)
 
+    def turns_between(self, filled: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Return the whole turns that bring each filled angle closest to a value; else 0."""
+        shift, indices = np.zeros(values.shape), part_indices(values.shape, self.table.channels)
+        for i, kind in self.kinds.items():
+            if isinstance(kind, Angle):
+                shift[indices[i]] = kind.turn * np.rint((values - filled)[indices[i]] / kind.turn)
+        return np.nan_to_num(shift)
+
     def find_outliers(self, records: Sequence[Record], causal: bool) -> list[np.ndarray]:
         return self.panel.find_outliers([self._forward(record) for record in records], causal)
 

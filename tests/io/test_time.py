@@ -232,3 +232,9 @@ def test_hours_that_are_never_observed_are_reported(y, hours):
 def test_max_gap_in_months(max_gap, gappy):
     monthly = pd.Series(gappy, stamps("MS"))
     assert_array_equal(fill_gaps(monthly, max_gap=max_gap), fill_gaps(monthly, max_gap=3))
+
+
+def test_a_coordinate_beside_the_indexes_tells_the_time(logged, expected):
+    array = xr.DataArray([logged], {"valid": ("step", logged.index)}, ("x", "step"))
+    assert_allclose(fill_gaps(array)[0], expected[logged.index])
+    assert_allclose(fill_gaps(array, time="valid", insert=True)[0], expected)

@@ -7,6 +7,7 @@ from helpers import autoregression, blocks, cycle, hide, linear, rms
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_sde import GaussianFieldImputer, fill_gaps
+from sklearn_sde.model_selection import cross_validate_gaps
 
 
 def apart(a, b, turn):
@@ -52,3 +53,9 @@ def test_bad_kinds_are_named(gappy, rng):
     ]:
         with pytest.raises(ValueError, match=f"kinds must be .*{message}"):
             fill_gaps(X, kinds=kinds)
+
+
+def test_cross_validation_measures_angles_round_the_circle(rng):
+    angles = (20 * rng.normal(size=600)) % 360
+    report = cross_validate_gaps(GaussianFieldImputer(kinds="degrees"), angles, n_repeats=3)
+    assert_allclose([report["rmse"][0] / 20, report["coverage"][0]], [1, 0.95], rtol=0.15)

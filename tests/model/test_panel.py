@@ -117,3 +117,9 @@ def test_series_that_cannot_be_told_apart_are_reported(rng):
         fill_gaps(frame.assign(site=frame["site"].str[1:].astype(int)))
     with pytest.warns(UserWarning, match=r"one at a time.*GaussianFieldImputer\(by="):
         SpectralDensityEstimator().fit(frame.set_index(["site", "time"]))
+
+
+def test_a_series_of_one_empty_row_gets_the_panels_level(rng):
+    frame = long_table(rng, 3, 30)[0]
+    filled = fill_gaps(pd.concat([frame, frame[:1].assign(site="new", value=np.nan)]))
+    assert filled["value"].iloc[-1] == pytest.approx(frame.groupby("site")["value"].mean().mean())

@@ -200,3 +200,8 @@ def test_a_causal_fill_follows_a_new_level_and_an_unseen_series(rng):
 def test_options_that_look_ahead_are_refused(option, table):
     with pytest.raises(ValueError, match=r"causal=True .*causal=False"):
         fill_gaps(table[:50], causal=True, **option)
+
+
+def test_a_causal_fill_of_noise_free_data_is_stable():
+    x = np.sin(np.arange(1500) / 5)
+    assert np.abs(fill_gaps(hide(x, np.arange(1500) % 60 > 45), causal=True) - x)[200:].max() < 0.01
