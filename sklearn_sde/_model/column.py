@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .corners import pull
 from .marginal import Marginal
 from .outliers import Outliers
 from .record import Record
@@ -29,6 +30,7 @@ class Column:
     warp: Warp | None = None
     outliers: Outliers | None = None
     spells: Spells | None = None
+    corners: float = 0.0  # the share of a monotone curve in short gaps
 
     def find_outliers(self, values: np.ndarray, causal: bool = False) -> np.ndarray:
         outliers = self.outliers
@@ -63,6 +65,9 @@ class Column:
             np.full(len(centre), default) if limit is None else limit[cells]
             for limit, default in ((part.floor, -np.inf), (part.ceiling, np.inf))
         )
+        if self.corners and not causal:
+            series = self.forward(part).values.ravel()
+            centre = centre + self.corners * pull(series, cells.ravel(), centre)
         spread, tails = self.spectrum.widening * std, np.inf
         centre, spread = self._at_rest(part, cells, causal, centre, spread)
         # A filter cannot take a pooled series' scale from its later values, so it has to track it.

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from .._core.coherence import Coherence
 from .._runtime import single_threaded_blas
+from . import corners
 from .column import Column
 from .gaps import occupied
 from .gaussian import Gaussian
@@ -17,6 +18,7 @@ from .record import Record
 from .spells import Spells, may_have_spells
 
 ROUGH = 0.15  # relative error of a std that only corrects an unwarped mean, or shapes a draw
+MANY = 2**14  # cells, of which one round of hidden values tells enough
 
 
 class Request(NamedTuple):
@@ -105,8 +107,8 @@ class Group:
         return fills
 
     @single_threaded_blas()
-    def with_spells(self, parts: Sequence[Record]) -> "Group":
-        """Return the group with each column's calm and wild spells learned."""
+    def with_roughness(self, parts: Sequence[Record]) -> "Group":
+        """Return the group with each column's spells and corners learned."""
         # Error bars of their own already tell which values scatter more.
         if self.columns[0].spectrum.grid.ndim > 1 or parts[0].errors is not None:
             return self
@@ -117,11 +119,29 @@ class Group:
         if not any(may_have_spells(stack[0][i::n_columns]) for i in range(n_columns)):
             return self
         residuals = self.gaussian.condition(*stack).residuals()
+        spells = [Spells.learn(residuals[i::n_columns]) for i in range(n_columns)]
+        shares = self._corner_shares(stack[0]) if any(spells) else [0.0] * n_columns
         columns = (
-            replace(column, spells=Spells.learn(residuals[i::n_columns]))
-            for i, column in enumerate(self.columns)
+            replace(column, spells=own, corners=share if own else 0.0)
+            for column, own, share in zip(self.columns, spells, shares, strict=True)
         )
         return replace(self, columns=tuple(columns))
+
+    def _corner_shares(self, values: np.ndarray) -> list[float]:
+        """Hide single values, and see how far a monotone curve would have mended their fill."""
+        if self.columns[0].spectrum.geometry.stacked:
+            return [0.0] * len(self.columns)
+        # The columns take turns, so that they still inform each other.
+        turn = (np.arange(values.shape[1]) + np.arange(len(values))[:, None]) % corners.STRIDE
+        pulls, errors = np.zeros((2, *values.shape))
+        for phase in range(0, corners.STRIDE, 2 if values.size < MANY else corners.STRIDE):
+            hidden = (turn == phase) & ~np.isnan(values)
+            gappy = np.where(hidden, np.nan, values)
+            mean = self.gaussian.condition(gappy, None).mean(field=False, where=hidden)
+            errors[hidden] = (values - mean)[hidden]
+            for i, cells in enumerate(hidden):
+                pulls[i, cells] = corners.pull(gappy[i], cells, mean[i, cells])
+        return list(map(corners.share, pulls, errors))
 
     @single_threaded_blas()
     def log_likelihood(self, parts: Sequence[Record]) -> tuple[float, bool]:

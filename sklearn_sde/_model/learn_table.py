@@ -53,7 +53,7 @@ class TableLearner:
         jobs = [
             (g, [parts[i] for i in g.positions]) for g in sorted(groups, key=lambda g: g.positions)
         ]
-        groups = run_all(Group.with_spells, jobs, self.n_jobs)
+        groups = run_all(Group.with_roughness, jobs, self.n_jobs)
         return TableModel(tuple(groups), len(parts), channels, self.is_grid)
 
     def _learn_columns(self, parts: list[Record]) -> dict[int, tuple[Column, np.ndarray]]:
