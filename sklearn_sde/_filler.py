@@ -1,6 +1,6 @@
 """The imputer's procedure, which `fill_gaps`, the plots and the cross-validation share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
@@ -14,7 +14,7 @@ from . import _validation as check
 from ._base import check_row_shape, fitted
 from ._estimator import SpectralDensityEstimator
 from ._io.adapter import Options
-from ._io.context import Context, distance, joined, remembered
+from ._io.context import Context, Memory, distance, joined, remembered
 from ._io.reading import Reading
 from ._io.spans import gap_limit
 from ._io.suspects import warn_of_marker
@@ -70,9 +70,7 @@ class Filler:
         expected = "'grid' or 'auto' for a field, or with layout='rows'"
         check.require(strategy in ("auto", "grid"), "strategy", strategy, expected)
         # A parameter for each axis says that the caller takes them for a field.
-        is_set = (
-            np.ndim(template.spacing) or np.any(template.periodic) or np.ndim(template.periodic)
-        )
+        is_set = np.ndim(template.spacing) or np.ndim(template.periodic) or template.periodic
         if strategy == "grid" or self.gap_axis or self.frozen or is_set:
             return (), True
         channels = channel_axes(values)
@@ -82,7 +80,7 @@ class Filler:
         """Learn from a reading, or from other records of it, and warn of what looks wrong."""
         # Bad limits are reported before the fit, not after it.
         gap_limit(self.params.max_gap, reading.step)
-        self._bounds(reading)
+        parameters.bounds(self.params, reading)
         values = records[0].values if records else reading.values
         records = records or reading.records
         channels, is_grid = self.layout(values)
@@ -106,7 +104,7 @@ class Filler:
             drops_outliers=self.params.outliers is not None,
             is_grid=is_grid,
         )
-        kinds = self._kinds(reading, values[indices[0]], len(indices))
+        kinds = parameters.kinds_by_column(self.params, reading, values[indices[0]], len(indices))
         model = Imputation.learn(learner, records, channels, kinds)
         for key, table in () if self.frozen else (*model.panel.own.items(), ((), model.table)):
             for name, column in zip(names, table.columns, strict=False):
@@ -140,9 +138,7 @@ class Filler:
 
     def remember(self, model: Imputation, reading: Reading) -> Context:
         """Return the context with the rows of a reading added."""
-        return remembered(
-            self.context, reading, partial(model.panel.memory, causal=self.params.causal)
-        )
+        return remembered(self.context, reading, self._memory(model))
 
     def find_outliers(self, model: Imputation, reading: Reading) -> list[np.ndarray]:
         records = self._with_past(model, reading)
@@ -169,7 +165,7 @@ class Filler:
     ) -> "FillJob":
         """Return the fill as a function of records, which holds nothing of the reading's data."""
         seed = check.draw_seed(self.params.random_state) if self.params.sample_posterior else None
-        bounds = self._bounds(reading)
+        bounds = parameters.bounds(self.params, reading)
         policy = self._policy(model, [np.isnan(bound) for bound in bounds], reading.row_shape)
         return FillJob(model, Request(std, seed, levels, self.params.causal), policy, bounds)
 
@@ -199,44 +195,11 @@ class Filler:
             self.params.outliers, floors, ceilings, self.params.n_jobs, self.params.causal
         )
 
-    def _bounds(self, reading: Reading) -> list[np.ndarray]:
-        """Return both bounds as arrays that broadcast to a record, with NaN for "auto"."""
-        given = {"min_value": self.params.min_value, "max_value": self.params.max_value}
-        arrays, shape = [], reading.row_shape or (1,)
-        for name, value in given.items():
-            if check.is_option(value, "auto"):
-                arrays.append(np.array(np.nan))
-                continue
-            plain = np.array(list(value.values()) if isinstance(value, Mapping) else value)
-            valid = plain.dtype.kind in "iuf" and not np.isnan(plain).any()
-            bound = reading.per_place(value, name) if valid and plain.ndim else plain
-            sizes = zip(bound.shape, shape, strict=False)
-            valid = valid and bound.ndim in (0, len(shape)) and all(n in (1, m) for n, m in sizes)
-            check.require(valid, name, value, "'auto', a number, or one for each column")
-            arrays.append(bound * 1.0)
-        low, high = given.values()
-        ordered = not np.any(arrays[0] > arrays[1])
-        check.require(ordered, "min_value", low, f"at most max_value={high!r}")
-        return arrays
-
-    def _kinds(self, reading: Reading, part: np.ndarray, n_columns: int) -> dict[int, str]:
-        """Return the kind of each column that has one."""
-        kinds = self.params.kinds
-        if not kinds:
-            return {}
-        is_series = part.size == len(part) and not reading.is_lazy
-        expected = "None for a field, for layout='rows' and for Dask data; pass a table in memory"
-        check.require(is_series, "kinds", kinds, expected)
-        if not isinstance(kinds, Mapping):
-            return dict.fromkeys(range(n_columns), kinds)
-        # A label goes before a position.
-        positions = {i: i for i in range(n_columns)} | {v: i for i, v in enumerate(reading.labels)}
-        expected = f"keyed by columns among {reading.labels}"
-        check.require(all(label in positions for label in kinds), "kinds", kinds, expected)
-        return {positions[label]: kind for label, kind in kinds.items() if kind}
-
     def _with_past(self, model: Imputation, reading: Reading) -> list[Record]:
-        return joined(self.context, reading, partial(model.panel.memory, causal=self.params.causal))
+        return joined(self.context, reading, self._memory(model))
+
+    def _memory(self, model: Imputation) -> Memory:
+        return partial(model.panel.memory, causal=self.params.causal)
 
     def _check_causal(self, reading: Reading, column_shape: tuple[int, ...]) -> None:
         if self.params.causal and (reading.is_lazy or prod(column_shape[1:]) > 1):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from . import _validation as check
+from ._io.reading import Reading
 from ._io.stamps import is_null
 from ._model.kinds import KINDS
 from ._model.learn import Learner
@@ -112,3 +113,43 @@ def markers(missing_values: Any) -> tuple[Any, ...]:
     expected = "a number, a string, None, pd.NA or a list of these"
     check.require(valid, "missing_values", missing_values, expected)
     return tuple(given)
+
+
+def bounds(imputer: Any, reading: Reading) -> list[np.ndarray]:
+    """Return both bounds as arrays that broadcast to a record, with NaN for "auto"."""
+    given = {"min_value": imputer.min_value, "max_value": imputer.max_value}
+    arrays, shape = [], reading.row_shape or (1,)
+    for name, value in given.items():
+        if check.is_option(value, "auto"):
+            arrays.append(np.array(np.nan))
+            continue
+        plain = np.array(list(value.values()) if isinstance(value, Mapping) else value)
+        valid = plain.dtype.kind in "iuf" and not np.isnan(plain).any()
+        bound = reading.per_place(value, name) if valid and plain.ndim else plain
+        sizes = zip(bound.shape, shape, strict=False)
+        valid = valid and bound.ndim in (0, len(shape)) and all(n in (1, m) for n, m in sizes)
+        check.require(valid, name, value, "'auto', a number, or one for each column")
+        arrays.append(bound * 1.0)
+    low, high = given.values()
+    ordered = not np.any(arrays[0] > arrays[1])
+    check.require(ordered, "min_value", low, f"at most max_value={high!r}")
+    return arrays
+
+
+def kinds_by_column(
+    imputer: Any, reading: Reading, part: np.ndarray, n_columns: int
+) -> dict[int, str]:
+    """Return the kind of each column that has one."""
+    kinds = imputer.kinds
+    if not kinds:
+        return {}
+    is_series = part.size == len(part) and not reading.is_lazy
+    expected = "None for a field, for layout='rows' and for Dask data; pass a table in memory"
+    check.require(is_series, "kinds", kinds, expected)
+    if not isinstance(kinds, Mapping):
+        return dict.fromkeys(range(n_columns), kinds)
+    # A label goes before a position.
+    positions = {i: i for i in range(n_columns)} | {v: i for i, v in enumerate(reading.labels)}
+    expected = f"keyed by columns among {reading.labels}"
+    check.require(all(label in positions for label in kinds), "kinds", kinds, expected)
+    return {positions[label]: kind for label, kind in kinds.items() if kind}

@@ -11,6 +11,7 @@ from .window import covariance
 
 BLOCK_CELLS = 96  # filtered at once; fewer cost more calls, and more a larger factor
 LEVEL_VARIANCE = 100.0  # of an unknown level, which the rows of the past then set
+LEVEL_TEST = 4.0  # standard errors by which a running mean may miss the training mean
 NUGGET = 1e-6  # white variance that keeps the autoregression of noise-free data stable
 
 
@@ -23,15 +24,15 @@ class Filter:
     forecast: np.ndarray  # (order * width, block): from those rows to the block's mean
     innovation: np.ndarray  # the block's covariance given those rows
     most: np.ndarray  # the variance that a column's error cannot exceed
-    center: bool
+    free_level: bool  # whether the level is set by the data, and not known to be 0
 
     @classmethod
-    def of(cls, kernel: np.ndarray, center: bool) -> Self:
+    def of(cls, kernel: np.ndarray, free_level: bool) -> Self:
         """Return the autoregression that has a kernel's covariance at all of its lags."""
         order, width = len(kernel) // 2, kernel.shape[1]
         n_past, n_rows = order * width, max(BLOCK_CELLS // width, 1)
         cells = np.arange(n_past + width)
-        joint = covariance(kernel + center * LEVEL_VARIANCE * np.eye(width), cells, cells)
+        joint = covariance(kernel + free_level * LEVEL_VARIANCE * np.eye(width), cells, cells)
         joint[cells, cells] += NUGGET
         factor = cholesky(joint)
         weights = cho_solve((factor[:n_past, :n_past], True), joint[:n_past, n_past:]).T
@@ -47,7 +48,9 @@ class Filter:
         # Two values of a column differ by at most this much, whatever its level.
         most = 2 * kernel[order].diagonal()
         prior = joint[:n_past, :n_past]
-        return cls(width, prior, np.ascontiguousarray(forecast.T), spread @ spread.T, most, center)
+        return cls(
+            width, prior, np.ascontiguousarray(forecast.T), spread @ spread.T, most, free_level
+        )
 
     def run(self, values: np.ndarray, errors: np.ndarray | None) -> tuple[np.ndarray, ...]:
         """Filter a standardised table (n_rows, width).
@@ -55,7 +58,7 @@ class Filter:
         Return the mean and the variance of each missing cell, given its own row and the
         earlier ones, and the standardised innovation of each observed cell.
         """
-        level = _first_values(values) if self.center else np.zeros(values.shape)
+        level = _first_values(values) if self.free_level else np.zeros(values.shape)
         n_past, size = self.forecast.shape
         data = (values - level).ravel()
         noise = np.zeros(data.shape) if errors is None else errors.ravel() ** 2
@@ -125,6 +128,20 @@ class Filtered:
 
     def residuals(self) -> np.ndarray:
         return self._innovations
+
+
+def has_moved(kernel: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Mark the rows up to which a column's recent mean is more than the spectrum explains."""
+    order, seen = len(kernel) // 2, ~np.isnan(values)
+    sums = np.cumsum([np.where(seen, values, 0), seen], axis=1)
+    sums[:, order:] -= sums[:, :-order].copy()
+    total, count = sums[0], np.maximum(sums[1], 1)
+    # The variance of the sum of so many values in a row, and as much again as if gaps left
+    # them unrelated.
+    own = np.einsum("tii->ti", kernel[order:-1])
+    of_sums = np.cumsum(2 * np.cumsum(own, axis=0) - own[0], axis=0)
+    variance = np.take_along_axis(of_sums, count.astype(int) - 1, 0) + count * own[0]
+    return np.any(total**2 > LEVEL_TEST**2 * variance, axis=1, keepdims=True)
 
 
 def _first_values(values: np.ndarray) -> np.ndarray:

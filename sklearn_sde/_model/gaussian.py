@@ -8,7 +8,7 @@ from scipy import fft
 
 from .._core.coherence import Coherence
 from .._core.grid import Grid
-from .causal import Filter, Filtered
+from .causal import Filter, Filtered, has_moved
 from .conditional import Conditional, significant
 from .spectrum import SpectrumModel
 from .window import Window, Windows
@@ -32,6 +32,7 @@ class Gaussian:
         self._first, self._width = spectra[0], len(spectra)
         self._is_series = self._first.grid.ndim == 1 and not self._first.geometry.periodic[0]
         self._on = lru_cache(4)(self._resample)
+        self._filter = lru_cache(2)(lambda free_level: Filter.of(self._filter_kernel, free_level))
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return type(self), (self.spectra, self.coherence)
@@ -66,7 +67,7 @@ class Gaussian:
     def filter(self, values: np.ndarray, errors: np.ndarray | None) -> Filtered:
         """Condition each row of a stack of records on itself and the rows before it."""
         level, scale, tables = self._standardise(values, errors)
-        return Filtered([self._filter.run(*table) for table in tables], level, scale)
+        return Filtered([self._filtered(*table) for table in tables], level, scale)
 
     def kernel(self, length: int) -> np.ndarray:
         """Return the standardised (cross-)covariance at the lags from 1 - length to length - 1."""
@@ -80,9 +81,17 @@ class Gaussian:
         length = min(self._first.geometry.window[0], max(WINDOW_CELLS // self._width, 1))
         return self._kernel(self._first.grid, length)
 
+    def _filtered(self, values: np.ndarray, errors: np.ndarray | None) -> tuple[np.ndarray, ...]:
+        """Filter at the training level, but for the rows up to which the data contradict it."""
+        moved = self._first.center & has_moved(self._filter_kernel, values)
+        if moved.all() or not moved.any():
+            return self._filter(bool(moved.any())).run(values, errors)
+        free, fixed = (self._filter(is_free).run(values, errors) for is_free in (True, False))
+        return tuple(np.where(moved, *pair) for pair in zip(free, fixed, strict=True))
+
     @cached_property
-    def _filter(self) -> Filter:
-        return Filter.of(self.kernel(self.memory + 1), self._first.center)
+    def _filter_kernel(self) -> np.ndarray:
+        return self.kernel(self.memory + 1)
 
     def _kernel(self, grid: Grid, length: int) -> np.ndarray:
         spectra, lags = self._resample(grid), np.arange(1 - length, length)

@@ -63,13 +63,8 @@ class Group:
         self, parts: Sequence[Record], wanted: Sequence[np.ndarray], request: Request
     ) -> list[Fill]:
         """Return, for each column, the fill of its wanted cells."""
-        causal = request.causal
-        if self.columns[0].spectrum.geometry.has_open_ends:
-            rows = slice(max(parts[0].past - self.memory(causal), 0), None)
-            if not parts[0].past and not causal:
-                used = [cells | ~np.isnan(p.values) for p, cells in zip(parts, wanted, strict=True)]
-                rows = occupied(np.any(used, axis=0))
-            parts, wanted = [part[rows] for part in parts], [cells[rows] for cells in wanted]
+        causal, rows = request.causal, self._rows(parts, wanted, request.causal)
+        parts, wanted = [part[rows] for part in parts], [cells[rows] for cells in wanted]
         awake = [c.without_rest(part, causal) for c, part in zip(self.columns, parts, strict=True)]
         stack = interleave(self.columns, awake)
         posterior: Any = self.gaussian.filter(*stack) if causal else self.gaussian.condition(*stack)
@@ -82,9 +77,8 @@ class Group:
         if request.seed is not None or any(column.warp for column in self.columns):
             rough = posterior.std(where, field=False, error=ROUGH)
         if request.seed is not None:
-            scores = (
-                posterior.draw(1, request.seed, field=False, where=where)[0] - mean
-            ) / np.where(rough, rough, 1)
+            draw = posterior.draw(1, request.seed, field=False, where=where)[0]
+            scores = (draw - mean) / np.where(rough, rough, 1)
         has_width = request.std or request.levels or request.seed is not None
         has_spells = causal or any(column.spells for column in self.columns)
         residuals = posterior.residuals() if has_width and has_spells else None
@@ -112,9 +106,8 @@ class Group:
         # Error bars of their own already tell which values scatter more.
         if self.columns[0].spectrum.grid.ndim > 1 or parts[0].errors is not None:
             return self
-        if self.columns[0].spectrum.geometry.has_open_ends:
-            rows = occupied(np.any([~np.isnan(part.values) for part in parts], axis=0))
-            parts = [part[rows] for part in parts]
+        rows = self._rows(parts, [np.False_] * len(parts), causal=False)
+        parts = [part[rows] for part in parts]
         stack, n_columns = interleave(self.columns, parts), len(self.columns)
         if not any(may_have_spells(stack[0][i::n_columns]) for i in range(n_columns)):
             return self
@@ -146,15 +139,21 @@ class Group:
     @single_threaded_blas()
     def log_likelihood(self, parts: Sequence[Record]) -> tuple[float, bool]:
         """Return the log density of the observed values, and whether the solves converged."""
-        posterior = self._condition(parts)
+        posterior = self.gaussian.condition(*interleave(self.columns, parts))
         total = posterior.log_likelihood()
         for column, part in zip(self.columns, parts, strict=True):
             if column.warp:
                 total += np.nansum(np.log(column.warp.slope(part.values)))
         return total, posterior.converged
 
-    def _condition(self, parts: Sequence[Record]) -> Any:
-        return self.gaussian.condition(*interleave(self.columns, parts))
+    def _rows(self, parts: Sequence[Record], wanted: Sequence[Any], causal: bool) -> slice:
+        """Return the rows that matter: no more of the past than counts, and no long empty ends."""
+        if not self.columns[0].spectrum.geometry.has_open_ends:
+            return slice(None)
+        if parts[0].past or causal:
+            return slice(max(parts[0].past - self.memory(causal), 0), None)
+        used = [cells | ~np.isnan(part.values) for part, cells in zip(parts, wanted, strict=True)]
+        return occupied(np.any(used, axis=0))
 
 
 def interleave(

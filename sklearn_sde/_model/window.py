@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack, solve_triangular
 
 from .._core.linalg import cholesky
 from .._core.solvers.posterior import STD_ERROR
@@ -56,11 +56,13 @@ class Window:
         return np.maximum(own[self._column[cells]] - np.sum(explained**2, axis=0), 0)
 
     def draw(self, cells: np.ndarray, noise: float, n: int, rng: np.random.Generator) -> np.ndarray:
+        if not len(cells):
+            return np.zeros((n, 0))
         explained = self._whiten(self._between(self._seen, cells, noise))
-        variances, axes = np.linalg.eigh(
-            self._between(cells, cells, noise) - explained.T @ explained
-        )
-        spread = rng.standard_normal((n, len(cells))) @ (axes * np.sqrt(variances.clip(0))).T
+        # Pivoting stops at the rank, since what is known exactly has no spread.
+        unexplained = self._between(cells, cells, noise) - explained.T @ explained
+        factor, pivots, rank, _ = lapack.dpstrf(unexplained, lower=True)
+        spread = rng.standard_normal((n, rank)) @ np.tril(factor)[np.argsort(pivots), :rank].T
         return self.mean(cells, noise) + spread
 
     def residuals(self) -> np.ndarray:

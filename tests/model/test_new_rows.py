@@ -115,7 +115,7 @@ def test_the_context_is_bounded_and_refuses_old_rows(table):
 def test_a_causal_fill_is_the_textbook_one_given_the_rows_so_far(monkeypatch, rng):
     monkeypatch.setattr(gaussian, "MEMORY_CELLS", 150)
     x = autoregression(rng, 1000, 1.2, -0.5) + rng.normal(0, 0.3, 1000)
-    estimator = SpectralDensityEstimator(center=False, lines=False)
+    estimator, x = SpectralDensityEstimator(lines=False), x - x.mean()
     imputer = GaussianFieldImputer(estimator, causal=True).fit(x)
     new, errors = hide(x[:400], rng.random(400) < 0.4), rng.choice([0, 0.5], 400)
     errors[np.isnan(new)] = 0
