@@ -171,5 +171,5 @@ def _observe(
     for gap in gaps:
         data[gap] = np.nan
     params = {"sigma": stiffness, "mu": stiffness, "noise_variance": noise}
-    params |= {"periodic": True, "center": False}
+    params |= {"periodic": True, "center": False, "baseline": None}
     return Bunch(field=field, data=data, spectrum=spectrum, noise_variance=noise, params=params)

@@ -11,12 +11,15 @@ from .grid import power
 from .solvers.choice import condition
 from .solvers.covariance import Circulant
 from .solvers.posterior import Posterior
-from .spectrum.hamiltonian import Hamiltonian, NoisePrior, Spectrum
+from .spectrum.doubt import Doubt
+from .spectrum.hamiltonian import Hamiltonian, Spectrum
 from .spectrum.knots import Knots
 from .spectrum.laplace import retune
 from .spectrum.lines import LineSearch
+from .spectrum.noise import choose_noise
 from .spectrum.optimize import Pace, descend
 from .spectrum.prior import Hyperpriors, Prior
+from .spectrum.rebase import baseline_alone, can_rebase, rebase
 from .spectrum.selection import Moments, add_lines
 from .spectrum.start import align_padding, first_look, pad_for_forecast
 
@@ -24,8 +27,10 @@ from .spectrum.start import align_padding, first_look, pad_for_forecast
 SERIES_FLOOR, FIELD_FLOOR = 1e-9, 1e-6
 HIGHEST_FLOOR = 5e-6  # a series' floor rises to about this while its solves struggle
 JOINT_FLOOR = 1e-2  # over the noise level; the joint Hamiltonian is unbounded without
-NOISE_QUANTILE = 0.1  # of the total spectrum, which is taken as its white floor
-NOISE_PRECISION = 300.0  # with which the log noise level is held near that floor
+SETTLING = 0.005  # nats a value; once a round gains less, baseline and noise are chosen
+# A baseline that moves the spectrum by so many nats has outrun the moments behind it, and is
+# chosen again.
+FAR_MOVE, MAX_CHOICES = 20.0, 5
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,7 @@ class Settings:
     tuned: tuple[str, ...] = ()  # the hyperpriors that the evidence chooses
     noise: float | None = None
     lines: bool = True
+    baseline: bool = True  # whether an autoregression may become the prior's mean
     align: bool = True  # whether the padding may change to suit the data
     solver: str = "auto"
     method: str = "marginal"
@@ -54,6 +60,8 @@ class Fit(NamedTuple):
     gains: list[float]  # nats, for each round
     converged: bool
     solves_converged: bool
+    doubt: Doubt = Doubt()  # about the choices of baseline and noise
+    baseline_alone: bool = False
 
 
 def fit_spectrum(data: Data, settings: Settings) -> Fit:
@@ -102,6 +110,9 @@ def _iterate(data: Data, settings: Settings, search: LineSearch | None, spectrum
     goal, gain, pace = _goal(data, settings), np.inf, Pace()
     posterior: Posterior | None = None
     gains: list[float] = []
+    may_rebase = settings.baseline and can_rebase(spectrum.knots)
+    noise = settings.noise if settings.method == "marginal" else 0.0
+    choices, doubt = MAX_CHOICES, Doubt()
     while gain >= goal and len(gains) < settings.max_iter:
         # A solve need only be accurate beside what the round can gain.
         tolerance = max(goal / 4, min(0.01 * len(data.free), 0.02 * gain))
@@ -120,14 +131,23 @@ def _iterate(data: Data, settings: Settings, search: LineSearch | None, spectrum
             gain += more
         if posterior.struggled and spectrum.floor < HIGHEST_FLOOR and data.grid.ndim == 1:
             spectrum, gain = replace(spectrum, floor=10 * spectrum.floor), max(gain, goal)
-        floor_is_known = gain < max(10 * goal, 0.005 * data.n_observed)
-        if settings.noise is None and spectrum.noise_prior is None and floor_is_known:
-            spectrum, more = _split_noise(spectrum, hamiltonian, goal / 10)
-            gain += more
+        if choices and gain < max(10 * goal, SETTLING * data.n_observed):
+            before, proposal = spectrum, None
+            if may_rebase:
+                proposal = rebase(moments, spectrum, hamiltonian, noise, goal / 10)
+            if proposal:
+                spectrum, hamiltonian, doubt = proposal
+            elif noise is None and spectrum.prior.baseline is None:
+                spectrum, doubt = choose_noise(spectrum, hamiltonian, goal / 10, settings.baseline)
+            move = _distance(before, spectrum, moments.q)
+            choices = choices - 1 if proposal and move > FAR_MOVE else 0
+            gain += move
         gains.append(gain)
         settings.report(gain)
     assert posterior is not None
-    return Fit(spectrum, hamiltonian, gains, gain < goal, posterior.converged)
+    alone = None if settings.tuned else baseline_alone(spectrum, hamiltonian)
+    converged = gain < goal, posterior.converged
+    return Fit(alone or spectrum, hamiltonian, gains, *converged, doubt, alone is not None)
 
 
 def _solve(
@@ -145,29 +165,6 @@ def _solve(
     return posterior, Moments(spectrum, a, np.full(a.shape, float(len(field))))
 
 
-def _split_noise(
-    spectrum: Spectrum, hamiltonian: Hamiltonian, tolerance: float
-) -> tuple[Spectrum, float]:
-    """Call the white floor of the spectrum noise, and refit. Also return the change in nats.
-
-    The likelihood cannot tell noise from a flat tail of P, so a prior holds it there.
-    """
-    total = spectrum.on_nodes[1]
-    knots = spectrum.knots
-    noise = _lowest(total, hamiltonian.weight)
-    # Data on a coarser lattice see the sum over its aliases. Whatever their lowest level
-    # holds beyond the spectrum that runs on may be noise, shared among those.
-    running_on = min(_lowest(total, knots.node_counts), noise)
-    noise = running_on + (noise - running_on) / knots.sampling.n_aliases(knots.grid)
-    theta = spectrum.theta.copy()
-    theta[:, 0] += np.log(np.maximum(1 - noise * np.exp(-spectrum.log_power.clip(-100)), 0.1))
-    prior = NoisePrior(noise, NOISE_PRECISION)
-    start = replace(spectrum, theta=theta, noise=noise, noise_prior=prior)
-    split = descend(hamiltonian, start, tolerance)[0]
-    return split, float(hamiltonian.weight @ np.log(split.on_nodes[1] / total) ** 2 / 4)
-
-
-def _lowest(values: np.ndarray, weights: np.ndarray) -> float:
-    order = np.argsort(values)
-    share = np.cumsum(weights[order]) / weights.sum()
-    return float(values[order[np.searchsorted(share, NOISE_QUANTILE)]])
+def _distance(before: Spectrum, after: Spectrum, q: np.ndarray) -> float:
+    """Return about the nats by which the data can tell two spectra apart."""
+    return float(before.knots.grid.total(q * np.log(after.total / before.total) ** 2)) / 4

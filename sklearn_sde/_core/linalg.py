@@ -25,9 +25,10 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
 
 def to_band(matrix: sparse.sparray) -> np.ndarray:
     """Store a symmetric matrix as ``band[i - j, j]``."""
-    entries = matrix.tocoo()
-    lower = entries.row >= entries.col
-    offset, column = (entries.row - entries.col)[lower], entries.col[lower]
+    entries = matrix.tocsr()
+    row = np.repeat(np.arange(matrix.shape[0]), np.diff(entries.indptr))
+    lower = row >= entries.indices
+    offset, column = (row - entries.indices)[lower], entries.indices[lower]
     band = np.zeros((offset.max(initial=0) + 1, matrix.shape[0]))
     band[offset, column] = entries.data[lower]
     return band

@@ -12,7 +12,8 @@ from .. import _validation as check
 from .._core.data import Data
 from .._core.fit import Fit, Settings, fit_spectrum, flat_fit
 from .._core.grid import Grid
-from .._core.spectrum.laplace import TYPICAL_SCALE, degrees_of_freedom, log_power_variance
+from .._core.spectrum.laplace import TYPICAL_SCALE, degrees_of_freedom, node_variance
+from .._core.spectrum.noise import with_least_noise
 from .._core.spectrum.prior import Hyperpriors
 from .._runtime import progress, single_threaded_blas, warn
 from .conditional import significant, trust
@@ -42,6 +43,7 @@ class Learner:
     tol: float
     verbose: int
     seed: int
+    baseline: str | None = "auto"
 
     @single_threaded_blas()
     def learn(self, record: Record, padded: Grid | None = None) -> SpectrumModel:
@@ -61,8 +63,10 @@ class Learner:
         with progress(self.verbose, "round") as advance:
             settings = self._settings(scale, padded is None, advance)
             fit = (fit_spectrum if spread and n_observed >= FEWEST else flat_fit)(data, settings)
-        psd, report = _in_units(fit, scale, geometry.spacing)
         noise = self.noise_variance
+        if noise is None and spread and n_observed >= FEWEST and not fit.spectrum.noise:
+            fit = fit._replace(spectrum=with_least_noise(fit.spectrum))
+        psd, report = _in_units(fit, scale, geometry.spacing)
         return SpectrumModel(
             geometry=geometry,
             grid_shape=fit.spectrum.knots.grid.shape,
@@ -87,6 +91,7 @@ class Learner:
             tuned=tuned,
             noise=None if self.noise_variance is None else self.noise_variance / scale**2,
             lines=self.lines,
+            baseline=self.baseline is not None,
             align=align,
             solver=self.solver,
             method=self.method,
@@ -183,9 +188,14 @@ def _in_units(fit: Fit, scale: float, spacing: tuple[float, ...]) -> tuple[np.nd
         return half if grid.ndim == 1 else fft.fftshift(grid.unfold(half))
 
     t = knots.spread(spectrum.theta[:, 1])
-    density = np.exp(knots.spread(spectrum.log_power).clip(-100, 100)) + spectrum.floor
+    density = (
+        np.exp(knots.spread_nodes(spectrum.log_power_on_nodes).clip(-100, 100)) + spectrum.floor
+    )
     density *= scale**2 * prod(spacing)
-    variance = knots.spread(log_power_variance(fit.hamiltonian, spectrum))
+    variance = knots.spread_nodes(node_variance(fit.hamiltonian, spectrum, fit.baseline_alone))
+    resolved = fit.hamiltonian.weight / np.maximum(knots.node_counts, 1e-12)
+    noise_std = scale**2 * fit.doubt.noise_std(spectrum, variance)
+    variance += fit.doubt.variance(spectrum)
     report = Report(
         tau=laid_out(np.log(density) - t),
         delta=laid_out(np.arctan(t)),
@@ -196,6 +206,8 @@ def _in_units(fit: Fit, scale: float, spacing: tuple[float, ...]) -> tuple[np.nd
         n_iter=len(fit.gains),
         converged=bool(fit.converged and fit.solves_converged),
         solves_converged=bool(fit.solves_converged),
+        resolved=laid_out(knots.spread_nodes(resolved)),
+        noise_std=noise_std,
     )
     return density * grid.multiplicity if grid.ndim == 1 else laid_out(density), report
 

@@ -56,6 +56,8 @@ class Report:
     n_iter: int
     converged: bool
     solves_converged: bool
+    resolved: np.ndarray | None = None  # values behind each mode; None spreads them evenly
+    noise_std: float = 0.0  # of the noise variance
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,12 @@ class SpectrumModel:
     def noise(self) -> float:
         """The noise level, in units of `scale`."""
         return self.noise_variance / self.scale**2
+
+    @property
+    def total_psd(self) -> np.ndarray:
+        """`psd` plus the density of the noise."""
+        sides = self.grid.multiplicity if self.grid.ndim == 1 else 1.0
+        return self.psd + sides * (self.noise_variance * prod(self.geometry.spacing))
 
     @property
     def spectrum(self) -> np.ndarray:

@@ -147,11 +147,12 @@ def test_a_broad_peak_in_a_short_record_loses_nothing_to_lines(rng):
 
 
 def test_evidence_loosens_the_prior_only_for_a_spectrum_that_bends(rng):
-    auto = SpectralDensityEstimator(sigma="auto", mu="auto", lines=False, noise_variance=0)
+    paper = {"lines": False, "noise_variance": 0, "baseline": None}
+    auto = SpectralDensityEstimator(sigma="auto", mu="auto", **paper)
     plain = auto.fit(autoregression(rng, 4000, 0.99)).sigma_
     echo = autoregression(rng, 4000, *[0] * 9, 0.6)
     assert auto.fit(echo).sigma_ > 10 * plain
-    fixed = SpectralDensityEstimator(lines=False, noise_variance=0).fit(echo)
+    fixed = SpectralDensityEstimator(**paper).fit(echo)
     fresh = autoregression(rng, 4000, *[0] * 9, 0.6)
     assert auto.score(fresh) > fixed.score(fresh)
 

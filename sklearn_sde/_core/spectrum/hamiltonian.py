@@ -39,16 +39,20 @@ class Spectrum:
     def log_power(self) -> np.ndarray:
         return self.theta[:, 0] + self.theta[:, 1]
 
+    @property
+    def log_power_on_nodes(self) -> np.ndarray:
+        return self.knots.to_nodes @ self.log_power + self.prior.detail
+
     @cached_property
     def on_nodes(self) -> tuple[np.ndarray, np.ndarray]:
         """``exp(tau + t)`` and S at the nodes."""
-        power = _exp(self.knots.to_nodes @ self.log_power)
+        power = _exp(self.log_power_on_nodes)
         return power, power + (self.floor + self.noise)
 
     @cached_property
     def total(self) -> np.ndarray:
         """S at every mode."""
-        return _exp(self.knots.spread(self.log_power)) + (self.floor + self.noise)
+        return _exp(self.knots.spread_nodes(self.log_power_on_nodes)) + (self.floor + self.noise)
 
     def moved(self, step: np.ndarray, log_noise_step: float = 0.0) -> "Spectrum":
         theta = self.theta + step.reshape(-1, 2)
@@ -57,7 +61,11 @@ class Spectrum:
 
     def on(self, prior: Prior) -> "Spectrum":
         """Return the same spectrum on the knots of another prior."""
-        return replace(self, prior=prior, theta=prior.knots.adopt(self.knots, self.theta))
+        theta = prior.knots.adopt(self.knots, self.theta)
+        if self.prior.baseline is not None:
+            prior = prior.around(self.prior.baseline)
+            theta[:, 0] += prior.mean - prior.knots.adopt(self.knots, self.prior.mean)
+        return replace(self, prior=prior, theta=theta)
 
     def without_delta(self) -> "Spectrum":
         """Return the same spectrum with tau carrying all of it that is near a line."""
@@ -78,7 +86,8 @@ class Spectrum:
         t = self.theta[:, 1]
         # Constants cost nothing, and left in they would only add rounding error.
         tau = self.theta[:, 0] - self.prior.mean
-        fields = np.column_stack([tau - tau[0], np.arctan(t)])
+        fields = np.empty(self.theta.shape)
+        fields[:, 0], fields[:, 1] = tau - tau[0], np.arctan(t)
         gradient, t_gradient = self.prior.gradients(fields, t, self.hyper)
         energy = (np.vdot(fields, gradient) + t @ t_gradient) / 2
         gradient[:, 1] = gradient[:, 1] / (1 + t**2) + t_gradient

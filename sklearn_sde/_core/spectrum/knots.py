@@ -9,10 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from ..grid import Grid, along_axis, two_point_matrix
+from .baseline import Frequencies
 from .sampling import Sampling
 
 STEP = 0.1  # finest spacing of the knots, relative to the distance from k = 0
 LINE_STEP = 0.6  # the same, relative to the distance from a line
+FINE_NODES = 512  # at even distances, on which the peaks of a baseline are resolved
 MAX_FACTOR_COST = 3e8  # knots times squared bandwidth; fields get coarser knots to fit
 
 
@@ -23,7 +25,8 @@ class Knots:
     the knots and their midpoints, so that their cost does not grow with the data.
 
     `lines` are mode numbers along axis 0. `step` overrides the knots' spacing.
-    Without a `sampling`, the data are taken to show every mode.
+    Without a `sampling`, the data are taken to show every mode. A series gets more nodes
+    with `fine`.
     """
 
     def __init__(
@@ -32,9 +35,11 @@ class Knots:
         lines: Sequence[int] = (),
         step: float | None = None,
         sampling: Sampling | None = None,
+        fine: bool = False,
     ) -> None:
         self.sampling = sampling or Sampling(tuple(n / 2 for n in grid.shape))
         self.grid = grid
+        self.fine = fine
         self.lines = np.array(sorted(lines), int)
         self.step = step or STEP
         self.axes = self._place()
@@ -48,10 +53,13 @@ class Knots:
         index = np.arange(sizes.prod()).reshape(sizes[order]).transpose(np.argsort(order))
         self.index = np.abs(index - index.size // 2)
         self.size = index.size // 2 + 1
-        self.mirror = sparse.eye_array(self.size, format="csr")[self.index.ravel()]
+        entries = np.ones(index.size), self.index.ravel(), np.arange(index.size + 1)
+        self.mirror = sparse.csr_array(entries, shape=(index.size, self.size))
 
         self.nodes = [_refine(axis) for axis in self.axes]
         self.nodes[-1] = self.nodes[-1][self.nodes[-1] >= 0]
+        if fine:
+            self.nodes[0] = _subdivide(self.nodes[0], max(grid.size / 2 / FINE_NODES, 1.0))
         per_axis = map(_from_knots, self.axes, self.nodes, grid.shape)
         self.to_nodes = kron(list(per_axis)) @ self.mirror
         self.from_nodes = self.to_nodes.T.tocsr()
@@ -75,13 +83,26 @@ class Knots:
         ]
 
     @cached_property
+    def _from_modes(self) -> list[sparse.csc_array]:
+        return [matrix.T for matrix in self._to_modes]
+
+    @cached_property
     def node_counts(self) -> np.ndarray:
         """The number of modes that each node stands for."""
         return self.gather(np.ones(self.grid.half_shape))
 
+    @cached_property
+    def frequencies(self) -> Frequencies:
+        """Those of a series' nodes."""
+        return Frequencies(self.nodes[0], self.grid.size)
+
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Interpolate from the parameters to the modes."""
-        result = (self.to_nodes @ values).reshape([len(nodes) for nodes in self.nodes])
+        return self.spread_nodes(self.to_nodes @ values)
+
+    def spread_nodes(self, values: np.ndarray) -> np.ndarray:
+        """Interpolate from the nodes to the modes."""
+        result = values.reshape([len(nodes) for nodes in self.nodes])
         for axis, matrix in enumerate(self._to_modes):
             result = along_axis(matrix, result, axis)
         return np.ascontiguousarray(result)
@@ -89,8 +110,8 @@ class Knots:
     def gather(self, values: np.ndarray) -> np.ndarray:
         """Sum over all modes, sharing each between the nodes on either side."""
         result = values * self.grid.multiplicity
-        for axis, matrix in enumerate(self._to_modes):
-            result = along_axis(matrix.T, result, axis)
+        for axis, matrix in enumerate(self._from_modes):
+            result = along_axis(matrix, result, axis)
         return result.ravel()
 
     def adopt(self, other: "Knots", values: np.ndarray) -> np.ndarray:
@@ -160,6 +181,12 @@ def _place_axis(top: int, lines: np.ndarray, step: float, unit: float) -> np.nda
 def _refine(knots: np.ndarray) -> np.ndarray:
     middles = (knots[1:] + knots[:-1])[np.diff(knots) > 2] / 2
     return np.sort(np.concatenate([knots, middles]))
+
+
+def _subdivide(nodes: np.ndarray, least: float) -> np.ndarray:
+    """Cut each interval into as many equal parts as are at least so wide."""
+    parts = np.append(0, np.cumsum(np.maximum(np.diff(nodes) // least, 1)))
+    return np.interp(np.arange(parts[-1] + 1), parts, nodes)
 
 
 def _factor_cost(axes: list[np.ndarray]) -> int:

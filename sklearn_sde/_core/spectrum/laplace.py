@@ -1,5 +1,6 @@
 """The Laplace approximation: uncertainty of the spectrum, and its evidence."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from .hamiltonian import Hamiltonian, Spectrum, curvature_band
 TYPICAL_SCALE = 2.0  # of sigma and mu, where the data have nothing to say
 TYPICAL_WEIGHT = 0.5  # of that value, in parameters
 RIDGE = 1e-4  # prior precision of each tau, which makes its flat prior a proper one
+BASELINE_PRECISION = 0.25  # the same for the parameters of a baseline, which are of order 1
 
 
 def curvature(hamiltonian: Hamiltonian, spectrum: Spectrum) -> np.ndarray:
@@ -31,19 +33,9 @@ def curvature(hamiltonian: Hamiltonian, spectrum: Spectrum) -> np.ndarray:
 
 
 def log_power_variance(hamiltonian: Hamiltonian, spectrum: Spectrum) -> np.ndarray:
-    """Return the posterior variance of ``tau + t`` at each knot."""
-    band = curvature(hamiltonian, spectrum)
-    band[0] += RIDGE
-    try:
-        factor = BandedCholesky(band, repair=False)
-    except FloatingPointError:
-        # The Jacobian is not part of the minimised energy, and can make this a saddle.
-        fisher = _through_nodes(spectrum, hamiltonian.fisher(spectrum))
-        band = curvature_band(spectrum, fisher)
-        band[0] += RIDGE
-        factor = BandedCholesky(band)
-    diagonal, below = factor.inverse_diagonals()
-    variance = diagonal[::2] + diagonal[1::2] + 2 * below[::2]
+    """Return the posterior variance of ``tau + t`` at each knot, given any baseline."""
+    factor = _posterior(hamiltonian, spectrum)
+    variance = _knot_variance(factor)
     if spectrum.noise_prior is not None:
         cross, own = hamiltonian.noise_fisher(spectrum)
         response = factor.solve(cross)
@@ -52,12 +44,70 @@ def log_power_variance(hamiltonian: Hamiltonian, spectrum: Spectrum) -> np.ndarr
     return np.maximum(variance, 0)
 
 
+def node_variance(hamiltonian: Hamiltonian, spectrum: Spectrum, alone: bool = False) -> np.ndarray:
+    """Return the posterior variance of log P at each node, with that of the baseline.
+
+    A baseline that stands `alone` may still be wrong in ways that the data just fail to
+    show. Its variance is put halfway, in the logarithm, to that with the rest left free.
+    """
+    knots, baseline = spectrum.knots, spectrum.prior.baseline
+    if baseline is None:
+        return knots.to_nodes @ log_power_variance(hamiltonian, spectrum)
+    # The baseline's parameters and the log noise level border the band matrix.
+    power, total = spectrum.on_nodes
+    direct = np.vstack([baseline.jacobian(knots.frequencies), 0 * total])
+    slopes = direct * (power / total)
+    if spectrum.noise_prior is not None:
+        slopes[-1] = spectrum.noise / total
+    weighted = slopes * hamiltonian.weight / 2
+    fisher = weighted @ slopes.T
+    cross = np.repeat(knots.from_nodes @ (weighted * power / total).T, 2, axis=0).T
+    factor = _posterior(hamiltonian, spectrum, expected=True)
+    response = factor.solve(cross)
+    effect = direct - (knots.to_nodes @ (response[:, ::2] + response[:, 1::2]).T).T
+    variance = knots.to_nodes @ np.maximum(_knot_variance(factor), 0)
+    variance += _spread(fisher - cross @ response.T, effect)
+    return np.sqrt(variance * _spread(fisher, direct)) if alone else variance
+
+
+def _spread(fisher: np.ndarray, effect: np.ndarray) -> np.ndarray:
+    """Return the variance that parameters with this information cause, through `effect`."""
+    values, vectors = np.linalg.eigh(fisher)
+    return (1 / (np.maximum(values, 0) + BASELINE_PRECISION)) @ (vectors.T @ effect) ** 2
+
+
+def _posterior(
+    hamiltonian: Hamiltonian, spectrum: Spectrum, expected: bool = False
+) -> BandedCholesky:
+    """Factor the exact curvature, or else the expected one."""
+    if not expected:
+        band = curvature(hamiltonian, spectrum)
+        band[0] += RIDGE
+        # The Jacobian is not part of the minimised energy, and can make this a saddle.
+        with suppress(FloatingPointError):
+            return BandedCholesky(band, repair=False)
+    band = curvature_band(spectrum, _through_nodes(spectrum, hamiltonian.fisher(spectrum)))
+    band[0] += RIDGE
+    return BandedCholesky(band)
+
+
+def _knot_variance(factor: BandedCholesky) -> np.ndarray:
+    diagonal, below = factor.inverse_diagonals()
+    return diagonal[::2] + diagonal[1::2] + 2 * below[::2]
+
+
 def degrees_of_freedom(hamiltonian: Hamiltonian, spectrum: Spectrum) -> float:
     """Return the number of parameters that the data, and not the prior, have set."""
     # The trace of (curvature^-1 fisher) is the slope of the log determinant.
     more = replace(hamiltonian, weight=1.01 * hamiltonian.weight)
     change = _factor(more, spectrum).log_det - _factor(hamiltonian, spectrum).log_det
-    return change / np.log(1.01)
+    baseline = spectrum.prior.baseline
+    return change / np.log(1.01) + (len(baseline.parameters) - 1 if baseline else 0)
+
+
+def occam_factor(hamiltonian: Hamiltonian, spectrum: Spectrum) -> float:
+    """Return the log of the prior's volume over the posterior's."""
+    return float(_occam(hamiltonian, spectrum).sum()) / 2
 
 
 def complexity(hamiltonian: Hamiltonian, spectrum: Spectrum) -> np.ndarray:

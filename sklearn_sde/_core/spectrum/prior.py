@@ -1,5 +1,6 @@
 """The smoothness priors on tau and delta."""
 
+from copy import copy
 from itertools import combinations
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..linalg import to_band
+from .baseline import Baseline, Frequencies
 from .derivatives import DERIVATIVES
 from .knots import Knots, interpolation, kron
 
@@ -53,12 +55,15 @@ class Prior:
 
     In a series the forms apply to tau less its `mean`, the spectrum of a random walk, so
     that data too few to say more are filled by straight lines. Its `tau_curvature` lets
-    the data choose another slope.
+    the data choose another slope. A `baseline` may take the walk's place; `detail` is then
+    what the knots miss of it, at the nodes.
     """
 
     def __init__(self, knots: Knots, derivative: str = "finite_difference") -> None:
         self.knots = knots
         self.derivative = derivative
+        self.baseline: Baseline | None = None
+        self.detail: np.ndarray | float = 0.0
         axes = range(knots.grid.ndim)
         measure, slope, bend, plain = zip(
             *(_axis_forms(knots, axis, derivative) for axis in axes), strict=True
@@ -82,20 +87,29 @@ class Prior:
         forms = self.log_curvature, self.curvature, self.tau_curvature
         self._bands = [to_band(form) for form in forms]
 
+    def around(self, baseline: Baseline, knots: Knots | None = None) -> "Prior":
+        """Return this prior with a baseline as its mean. `knots` may bring finer nodes."""
+        prior = copy(self)
+        prior.baseline, prior.knots = baseline, (knots := knots or self.knots)
+        prior.mean = baseline.log_power(Frequencies(knots.positive, knots.grid.size))
+        prior.detail = baseline.log_power(knots.frequencies) - knots.to_nodes @ prior.mean
+        return prior
+
     def _fold(self, terms: list[sparse.csr_array]) -> sparse.csr_array:
-        mirror, weight = self.knots.mirror, FURTHER_AXIS ** (self.knots.grid.ndim - 1)
-        return (mirror.T @ sum(terms[1:], terms[0]) @ mirror).tocsr() * weight
+        weight = FURTHER_AXIS ** (self.knots.grid.ndim - 1)
+        entries, index = sum(terms[1:], terms[0]).tocoo(), self.knots.index.ravel()
+        folded = weight * entries.data, (index[entries.row], index[entries.col])
+        return sparse.csr_array(folded, shape=(self.knots.size, self.knots.size))
 
     def gradients(
         self, fields: np.ndarray, t: np.ndarray, hyper: Hyperpriors
     ) -> tuple[np.ndarray, np.ndarray]:
         """Multiply the columns tau and delta, and t, by their prior precisions."""
-        plain = self.curvature @ np.column_stack([fields[:, 1], t]) / hyper.eta**2
+        tau, delta = fields.T
         result = self.log_curvature @ fields / (hyper.sigma**2, hyper.mu**2)
-        result[:, 0] += self.tau_curvature @ fields[:, 0] / hyper.eta**2
-        result[:, 1] += plain[:, 0]
-        result[:, 1] += self.size * fields[:, 1] / hyper.nu**2
-        return result, T_STIFFNESS * plain[:, 1]
+        result[:, 0] += self.tau_curvature @ tau / hyper.eta**2
+        result[:, 1] += self.curvature @ delta / hyper.eta**2 + self.size * delta / hyper.nu**2
+        return result, self.curvature @ t * (T_STIFFNESS / hyper.eta**2)
 
     def bands(self, hyper: Hyperpriors) -> np.ndarray:
         """Return the prior precisions of tau, delta and t, as three band matrices."""

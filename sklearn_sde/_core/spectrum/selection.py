@@ -41,7 +41,7 @@ def add_lines(
     new = np.array(sorted(doubtful + proven), int)
     while len(new):
         old = spectrum.knots
-        knots = Knots(old.grid, [*old.lines, *new], sampling=old.sampling)
+        knots = Knots(old.grid, [*old.lines, *new], sampling=old.sampling, fine=old.fine)
         prior = Prior(knots, spectrum.prior.derivative)
         finer, start = Hamiltonian.tangent(before.on(prior), a, q), spectrum.on(prior)
         # Near a line tau does the work, and takes over what delta had done.
