@@ -5,11 +5,13 @@ from ._display import FillDisplay, SpectrumDisplay
 from ._estimator import SpectralDensityEstimator
 from ._fill_gaps import fill_gaps
 from ._imputer import GaussianFieldImputer
+from ._sde import LinearSDE
 
 __version__ = "0.1.0"
 __all__ = [
     "FillDisplay",
     "GaussianFieldImputer",
+    "LinearSDE",
     "SpectralDensityEstimator",
     "SpectrumDisplay",
     "datasets",
@@ -19,3 +21,4 @@ __all__ = [
 
 # Pickles then name the public path, and outlive any move of a private module.
 GaussianFieldImputer.__module__ = SpectralDensityEstimator.__module__ = __name__
+LinearSDE.__module__ = __name__

@@ -6,6 +6,7 @@ A spectrum here is the power of each mode of the unitary FFT, in the order of
 
 from collections.abc import Mapping, Sequence
 from math import prod
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -170,6 +171,6 @@ def _observe(
     data = rng.normal(field, np.sqrt(noise))
     for gap in gaps:
         data[gap] = np.nan
-    params = {"sigma": stiffness, "mu": stiffness, "noise_variance": noise}
+    params: dict[str, Any] = {"sigma": stiffness, "mu": stiffness, "noise_variance": noise}
     params |= {"periodic": True, "center": False, "baseline": None}
     return Bunch(field=field, data=data, spectrum=spectrum, noise_variance=noise, params=params)

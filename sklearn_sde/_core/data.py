@@ -30,6 +30,12 @@ class Data:
         variance = self.error_variance
         return Data(grid, values, None if variance is None else np.sqrt(variance[self.window]))
 
+    def with_values(self, values: np.ndarray) -> "Data":
+        """Return other values, given on the whole grid, with these gaps and error bars."""
+        variance = self.error_variance
+        errors = None if variance is None else np.sqrt(variance[self.window])
+        return Data(self.grid, np.where(self.observed, values, np.nan)[self.window], errors)
+
     def embed(self, array: np.ndarray) -> np.ndarray:
         """Pad an array that covers the window with zeros."""
         padded = np.zeros(self.shape, array.dtype)

@@ -1,6 +1,7 @@
 """From a record and the estimator's parameters to a `SpectrumModel`."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -49,7 +50,7 @@ class Learner:
     def learn(self, record: Record, padded: Grid | None = None) -> SpectrumModel:
         """Fit a record, on a given grid or on one that suits it. Nothing is warned of."""
         n_observed = count_observed(record)
-        geometry = self._geometry(record)
+        geometry = self.geometry(record)
         if geometry.has_open_ends and padded is None:
             record = record[occupied(~np.isnan(record.values))]
             geometry = replace(geometry, window=(len(record.values), *geometry.window[1:]))
@@ -102,7 +103,7 @@ class Learner:
             report=lambda gain: advance(f"gained {gain:.3g} nats"),
         )
 
-    def _geometry(self, record: Record) -> Geometry:
+    def geometry(self, record: Record) -> Geometry:
         """Decide which axes carry frequencies, with what spacing and periodicity."""
         shape, rows = record.values.shape, self.layout == "rows"
         if rows and len(shape) < 2:
@@ -179,14 +180,16 @@ def _location_and_spread(record: Record, center: bool) -> tuple[float, float]:
     return mean, spread
 
 
+def lay_out(grid: Grid, half: np.ndarray) -> np.ndarray:
+    """Return values on the kept half of the modes in the order of ``frequencies_``."""
+    return half if grid.ndim == 1 else fft.fftshift(grid.unfold(half))
+
+
 def _in_units(fit: Fit, scale: float, spacing: tuple[float, ...]) -> tuple[np.ndarray, Report]:
     """Take a fit from its knots to the modes, in the user's units and order."""
     spectrum, knots = fit.spectrum, fit.spectrum.knots
     grid = knots.grid
-
-    def laid_out(half: np.ndarray) -> np.ndarray:
-        return half if grid.ndim == 1 else fft.fftshift(grid.unfold(half))
-
+    laid_out = partial(lay_out, grid)
     t = knots.spread(spectrum.theta[:, 1])
     density = (
         np.exp(knots.spread_nodes(spectrum.log_power_on_nodes).clip(-100, 100)) + spectrum.floor

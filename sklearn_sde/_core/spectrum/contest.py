@@ -76,7 +76,7 @@ class Contest:
         noise_price = (self.unit_price - NOISE_REBATE) / clarity**2
 
         def price(fit: Candidate) -> float:
-            return self._price(fit.baseline) + noise_price * (learn and fit.noise > 0)
+            return self._price(fit.shape) + noise_price * (learn and fit.noise > 0)
 
         def cost(fit: Candidate) -> float:
             return fit.misfit + price(fit)
@@ -88,7 +88,7 @@ class Contest:
         fits, bar = [] if noise else [plain], np.inf
         for start in starts:
             bar = min(map(cost, fits), default=np.inf) + IN_DOUBT
-            fits.append(whittle.fit(start.baseline, start.noise, learn, bar - price(start)))
+            fits.append(whittle.fit(start.shape, start.noise, learn, bar - price(start)))
         if noise != 0:
             fits.append(self._noisy_autoregression(plain, level, learn, bar))
         best = min(fits, key=cost)
@@ -122,11 +122,12 @@ class Contest:
     ) -> Candidate:
         share = self._signal_share(np.minimum(plain.total, self._smooth), noise)
         outline = self._outline * share**2
-        filters, fits, costs = self._yule_walker(outline), [], []
+        filters, fits = self._yule_walker(outline), []
+        costs: list[float] = []
         for order in NOISY_ORDERS:
             # With noise a spectrum needs fewer poles than without, and each fit is dear.
             has_peaked = min(costs[:-1], default=np.inf) < min([bar, *costs[-1:]])
-            if has_peaked or order >= len(plain.baseline.parameters):
+            if has_peaked or order >= len(plain.shape.parameters):
                 break
             shape = Arma(np.append(0, filters[order - 1, :order]), order)
             level = np.log(outline @ np.exp(-shape.log_power(self._whittle.at)))

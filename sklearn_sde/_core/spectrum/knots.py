@@ -1,6 +1,6 @@
 """The knots that carry the spectrum, and the way from them to every mode."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property, reduce
 from itertools import pairwise
 from math import ceil, prod
@@ -32,7 +32,7 @@ class Knots:
     def __init__(
         self,
         grid: Grid,
-        lines: Sequence[int] = (),
+        lines: Iterable[int] = (),
         step: float | None = None,
         sampling: Sampling | None = None,
         fine: bool = False,

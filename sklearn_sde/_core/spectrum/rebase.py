@@ -76,7 +76,7 @@ def rebase(
     if len(lines) < len(old.lines):
         fewer = Knots(old.grid, lines, sampling=old.sampling, fine=True)
         prior, fine = Prior(fewer, prior.derivative), _tangent(moments, fewer)
-    prior = prior.around(winner.fit.baseline, knots if prior is spectrum.prior else None)
+    prior = prior.around(winner.fit.shape, knots if prior is spectrum.prior else None)
     trial = descend(fine, _start(spectrum, prior, winner, noise is None), tolerance)[0]
     if baseline is None:
         terms = complexity(fine, trial)
@@ -101,7 +101,7 @@ def baseline_alone(spectrum: Spectrum, hamiltonian: Hamiltonian) -> Spectrum | N
     rest = complexity(hamiltonian, spectrum).sum() - np.log(knots.sampling.n_values)
     if alone.misfit + SURE > whittle.misfit(spectrum.on_nodes[1]) + rest:
         return None
-    prior = spectrum.prior.around(alone.baseline)
+    prior = spectrum.prior.around(alone.shape)
     theta = np.column_stack([prior.mean, 0 * prior.mean])
     return replace(spectrum, prior=prior, theta=theta, noise=alone.noise)
 

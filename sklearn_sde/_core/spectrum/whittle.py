@@ -1,22 +1,39 @@
-"""The fit of one baseline, with or without white noise, to a weighted periodogram."""
+"""The fit of a parametric spectrum, with or without white noise, to a weighted periodogram."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
-
-from .baseline import Baseline, Frequencies
 
 MAX_STEPS, SETTLED = 30, 0.05  # of Fisher's scoring, and the nats at which it stops
 LONGEST_STEP = 2.0  # in log power, RMS; beyond that the curvature is no guide
 OPTIMISM = 20.0  # times what its next step promises, which a fit may yet gain
 DAMPING = 0.1  # added curvature, which bounds the steps that nothing else constrains
+# The length of a step and its damping, in the order in which they are tried.
+RETREATS = (1, DAMPING), (0.3, DAMPING), (0.3, 10.0), (0.1, 1e3), (0.1, 1e5), (0.01, 1e7)
 
 
-class Candidate(NamedTuple):
-    """A fitted baseline, and the total spectrum that it makes with its noise."""
+class Shape(Protocol):
+    """A dataclass that describes a spectrum by parameters of order 1."""
 
-    baseline: Baseline
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    @property
+    def parameters(self) -> np.ndarray: ...
+
+    def log_power(self, at: Any) -> np.ndarray: ...
+
+    def jacobian(self, at: Any) -> np.ndarray: ...
+
+
+S = TypeVar("S", bound=Shape, covariant=True)
+T = TypeVar("T", bound=Shape)
+
+
+class Candidate(NamedTuple, Generic[S]):
+    """A shape, and the total spectrum that it makes with its noise."""
+
+    shape: S
     noise: float
     total: np.ndarray
     misfit: float
@@ -26,7 +43,7 @@ class Candidate(NamedTuple):
 class Whittle:
     """Whittle's likelihood on some frequencies, each of which holds `weight` values."""
 
-    at: Frequencies
+    at: Any  # the frequencies, as the shape takes them
     weight: np.ndarray
     periodogram: np.ndarray
     floor: float
@@ -39,44 +56,45 @@ class Whittle:
         """Return the factor with which a spectrum, or one in each row, fits best."""
         return (self.periodogram / shapes) @ self.weight / self.weight.sum()
 
-    def evaluate(self, baseline: Baseline, noise: float) -> Candidate:
-        total = np.exp(np.minimum(baseline.log_power(self.at), 100)) + (noise + self.floor)
-        return Candidate(baseline, noise, total, float(self.misfit(total)))
+    def evaluate(self, shape: T, noise: float) -> Candidate[T]:
+        total = np.exp(np.minimum(shape.log_power(self.at), 100)) + (noise + self.floor)
+        return Candidate(shape, noise, total, float(self.misfit(total)))
 
     def fit(
-        self, baseline: Baseline, noise: float = 0.0, learn: bool = False, bar: float = np.inf
-    ) -> Candidate:
+        self,
+        shape: T,
+        noise: float = 0.0,
+        learn: bool = False,
+        bar: float = np.inf,
+        settled: float = SETTLED,
+    ) -> Candidate[T]:
         """Minimise the misfit by Fisher's scoring; with `learn`, in the noise level too.
 
         A fit that has no hope of a misfit below the `bar` is cut short.
         """
-        best = self.evaluate(baseline, noise)
+        best = self.evaluate(shape, noise)
         for _ in range(MAX_STEPS):
-            step, promise = self._newton_step(best, learn)
-            if promise < SETTLED or best.misfit - OPTIMISM * promise > bar:
-                break
-            for length in (1, 0.3, 0.1, 0.01):
-                parameters = best.baseline.parameters + length * step[:-1]
-                level = best.noise * np.exp(np.clip(length * step[-1], -2, 2))
-                trial = self.evaluate(replace(baseline, parameters=parameters), level)
+            pull, fisher = self.derivatives(best, learn)
+            for length, damping in RETREATS:
+                step = np.linalg.solve(fisher + np.diag(1e-12 * fisher.diagonal() + damping), pull)
+                promise = float(step @ pull) / 2
+                if promise < settled or best.misfit - OPTIMISM * promise > bar:
+                    return best
+                step *= length / max(1, np.sqrt(4 * promise / self.weight.sum()) / LONGEST_STEP)
+                moved = replace(shape, parameters=best.shape.parameters + step[:-1])
+                trial = self.evaluate(moved, best.noise * np.exp(np.clip(step[-1], -2, 2)))
                 if trial.misfit < best.misfit:
                     break
             else:
-                break
+                return best
             gain, best = best.misfit - trial.misfit, trial
-            if gain < SETTLED:
+            if gain < settled:
                 break
         return best
 
-    def _newton_step(self, now: Candidate, learn: bool) -> tuple[np.ndarray, float]:
-        """Return the step in the parameters and in log noise, and the nats that it promises."""
+    def derivatives(self, now: Candidate[Shape], learn: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return the likelihood's gradient and expected curvature; log noise comes last."""
         signal = 1 - (now.noise + self.floor) / now.total
-        slopes = np.vstack([now.baseline.jacobian(self.at) * signal, learn * now.noise / now.total])
+        slopes = np.vstack([now.shape.jacobian(self.at) * signal, learn * now.noise / now.total])
         weighted = slopes * (self.weight / 2)
-        fisher = weighted @ slopes.T
-        fisher += np.diag(1e-12 * fisher.diagonal() + DAMPING)
-        pull = weighted @ (self.periodogram / now.total - 1)
-        step = np.linalg.solve(fisher, pull)
-        promise = float(step @ pull) / 2
-        length = np.sqrt(4 * max(promise, 0) / self.weight.sum())
-        return step / max(1, length / LONGEST_STEP), promise
+        return weighted @ (self.periodogram / now.total - 1), weighted @ slopes.T

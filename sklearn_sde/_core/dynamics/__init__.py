@@ -1,0 +1,1 @@
+"""The linear differential operator behind a spectrum, in units of cells."""
