@@ -31,6 +31,9 @@ SETTLING = 0.005  # nats a value; once a round gains less, baseline and noise ar
 # A baseline that moves the spectrum by so many nats has outrun the moments behind it, and is
 # chosen again.
 FAR_MOVE, MAX_CHOICES = 20.0, 5
+# What a solve leaves of the straight line across the padding passes for a slow peak, which no
+# baseline can follow. Until one is chosen, the mean gets only this share of the tolerance.
+THOROUGH = 0.02
 
 
 @dataclass(frozen=True)
@@ -116,7 +119,8 @@ def _iterate(data: Data, settings: Settings, search: LineSearch | None, spectrum
     while gain >= goal and len(gains) < settings.max_iter:
         # A solve need only be accurate beside what the round can gain.
         tolerance = max(goal / 4, min(0.01 * len(data.free), 0.02 * gain))
-        posterior, moments = _solve(data, settings, spectrum, tolerance, posterior)
+        thorough = bool(may_rebase and gains and choices == MAX_CHOICES)
+        posterior, moments = _solve(data, settings, spectrum, tolerance, posterior, thorough)
         hamiltonian = Hamiltonian.tangent(*moments)
         spectrum, gain = descend(hamiltonian, spectrum, goal / 10)
         spectrum = pace.adjust(moments.spectrum, spectrum, hamiltonian)
@@ -151,12 +155,18 @@ def _iterate(data: Data, settings: Settings, search: LineSearch | None, spectrum
 
 
 def _solve(
-    data: Data, settings: Settings, spectrum: Spectrum, tolerance: float, last: Posterior | None
+    data: Data,
+    settings: Settings,
+    spectrum: Spectrum,
+    tolerance: float,
+    last: Posterior | None,
+    thorough: bool,
 ) -> tuple[Posterior, Moments]:
     joint = settings.method == "joint"
     noise = (settings.noise or 0.0) * joint
     covariance = Circulant(data.grid, spectrum.total + noise)
     posterior = condition(data, covariance, settings.solver, settings.seed, tolerance, last)
+    posterior.mean_share = THOROUGH if thorough else 1.0
     if not joint:
         return posterior, Moments(spectrum, *posterior.moments())
     # The likeliest field passes for perfect data.

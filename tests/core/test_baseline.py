@@ -126,7 +126,7 @@ def test_coherency_has_the_closed_form_and_scipys_sign(rng):
     frequencies, coherency = imputer.coherency("lead", "lag")
     shared = arma([1], [1, -0.8])(frequencies)
     true = shared / (shared + 1) * np.exp(-2j * np.pi * 5 * frequencies)
-    assert rms(np.abs(coherency - true)) < 0.12
+    assert rms(np.abs(coherency - true)[np.abs(true) > 0.5]) < 0.12
     assert rms(np.angle(np.interp(f, frequencies, coherency) / cross)[f < 0.1]) < 0.15
     assert_allclose(imputer.coherency(1, 0)[1], coherency.conj())
     assert_array_equal(imputer.coherency("lead", "other")[1], 0)

@@ -134,7 +134,7 @@ class IterativePosterior(Posterior):
         x = self._start[None]
         pull = self.data.weight * (self._gather(self.data.values[None]) - self._gather(x))
         residual = pull - self._gather(self.covariance.precision(x))
-        return (x + self._scatter(self._solve(residual, self._tolerance).x))[0]
+        return (x + self._scatter(self._solve(residual, self._tolerance * self.mean_share).x))[0]
 
     def _white(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Return white noise for the modes, and the error bars' part of `_force`."""

@@ -22,6 +22,7 @@ class Posterior(ABC):
         self.data = data
         self.grid = data.grid
         self.covariance = covariance
+        self.mean_share = 1.0  # of a solve's tolerance, which the mean may use
         self.converged = True
         self.struggled = False  # whether a solve took unusually long
 

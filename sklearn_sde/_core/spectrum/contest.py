@@ -12,7 +12,7 @@ from ..grid import power
 from .baseline import MAX_ORDER, Arma, Baseline, PowerLaw
 from .doubt import Doubt
 from .noise import lowest
-from .whittle import Candidate, Whittle
+from .whittle import SETTLED, Candidate, Whittle
 
 VALUES_PER_ORDER = 16
 ORDER_COST = 2.0  # nats a coefficient, within a family: Akaike's 1 overfits, Schwarz's biases
@@ -109,8 +109,9 @@ class Contest:
 
     def _price(self, baseline: Baseline) -> float:
         if isinstance(baseline, PowerLaw):
-            # The knee is seldom sharply known, and counts half.
-            return 1.5 * self.unit_price + MIMIC_COST * baseline.discrete
+            # The knee is seldom sharply known, and counts half. A law that rises is rare.
+            rises = baseline.parameters[1] > 0
+            return 1.5 * self.unit_price + MIMIC_COST * (baseline.discrete + int(rises))
         order = len(baseline.parameters) - 1
         return self.unit_price * order + MIMIC_COST * (order > baseline.n_poles)
 
@@ -127,12 +128,15 @@ class Contest:
         for order in NOISY_ORDERS:
             # With noise a spectrum needs fewer poles than without, and each fit is dear.
             has_peaked = min(costs[:-1], default=np.inf) < min([bar, *costs[-1:]])
-            if has_peaked or order >= len(plain.shape.parameters):
+            # A long autoregression shows about how well a short one with noise can do.
+            is_hopeless = order > 2 and self._misfits.min() + self.unit_price * order > bar
+            if has_peaked or is_hopeless or order >= len(plain.shape.parameters):
                 break
             shape = Arma(np.append(0, filters[order - 1, :order]), order)
             level = np.log(outline @ np.exp(-shape.log_power(self._whittle.at)))
             start = Arma(np.append(level, shape.parameters[1:]), order)
-            fits.append(self._whittle.fit(start, noise, learn, bar - self.unit_price * order))
+            own_bar, settled = bar - self.unit_price * order, SETTLED * order
+            fits.append(self._whittle.fit(start, noise, learn, own_bar, settled))
             costs.append(fits[-1].misfit + self.unit_price * order)
         return fits[int(np.argmin(costs))]
 

@@ -1,7 +1,8 @@
 """The knots that carry the spectrum, and the way from them to every mode."""
 
 from collections.abc import Iterable, Sequence
-from functools import cached_property, reduce
+from copy import copy
+from functools import cached_property, lru_cache, reduce
 from itertools import pairwise
 from math import ceil, prod
 
@@ -16,6 +17,7 @@ STEP = 0.1  # finest spacing of the knots, relative to the distance from k = 0
 LINE_STEP = 0.6  # the same, relative to the distance from a line
 FINE_NODES = 512  # at even distances, on which the peaks of a baseline are resolved
 MAX_FACTOR_COST = 3e8  # knots times squared bandwidth; fields get coarser knots to fit
+_RAMP = np.linspace(0, 1, 200)
 
 
 class Knots:
@@ -58,9 +60,21 @@ class Knots:
 
         self.nodes = [_refine(axis) for axis in self.axes]
         self.nodes[-1] = self.nodes[-1][self.nodes[-1] >= 0]
-        if fine:
-            self.nodes[0] = _subdivide(self.nodes[0], max(grid.size / 2 / FINE_NODES, 1.0))
-        per_axis = map(_from_knots, self.axes, self.nodes, grid.shape)
+        self._connect()
+
+    def refined(self) -> "Knots":
+        """Return a series' knots with `fine` nodes."""
+        knots = copy(self)
+        for cached in ("_to_modes", "_from_modes", "node_counts", "frequencies"):
+            vars(knots).pop(cached, None)
+        knots.fine = True
+        knots._connect()
+        return knots
+
+    def _connect(self) -> None:
+        if self.fine:
+            self.nodes = [_subdivide(self.nodes[0], max(self.grid.size / 2 / FINE_NODES, 1.0))]
+        per_axis = map(_from_knots, self.axes, self.nodes, self.grid.shape)
         self.to_nodes = kron(list(per_axis)) @ self.mirror
         self.from_nodes = self.to_nodes.T.tocsr()
 
@@ -160,22 +174,26 @@ def _from_knots(knots: np.ndarray, nodes: np.ndarray, n: int) -> sparse.csr_arra
 
 def _place_axis(top: int, lines: np.ndarray, step: float, unit: float) -> np.ndarray:
     """Return knots from -top to top, with one on each line and the next a `unit` away."""
-    pieces = [np.zeros(1)]
-    for low, high in pairwise(np.unique([0, *lines, top])):
-        away = (high - low + 1) ** np.linspace(0, 1, 200) - 1
-        k = np.sort(np.concatenate([low + away, high - away]))
-        spacing = step * k
-        if low > 0:
-            spacing = np.minimum(spacing, np.maximum(LINE_STEP * (k - low), unit))
-        if high in lines:
-            spacing = np.minimum(spacing, np.maximum(LINE_STEP * (high - k), unit))
-        u, density = np.log1p(k), (1 + k) / np.maximum(spacing, 1)
-        count = np.append(0, np.cumsum(np.diff(u) * (density[1:] + density[:-1]) / 2))
-        n = min(ceil(count[-1] - 1e-9), high - low)
-        inner = np.expm1(np.interp(np.arange(1, n) * (count[-1] / n), count, u))
-        pieces += [inner, np.array([high])]
-    positive = np.concatenate(pieces)
+    edges, on_line = np.unique([0, *lines, top]).tolist(), set(lines.tolist())
+    pieces = [_between(low, high, high in on_line, step, unit) for low, high in pairwise(edges)]
+    positive = np.concatenate([[0.0], *pieces])
     return np.concatenate([-positive[:0:-1], positive])
+
+
+@lru_cache(maxsize=1024)  # a new line leaves the knots between the others as they were
+def _between(low: int, high: int, ends_on_line: bool, step: float, unit: float) -> np.ndarray:
+    """Return the knots above `low`, which is zero or a line, up to and with `high`."""
+    away = (high - low + 1) ** _RAMP - 1
+    k = np.sort(np.concatenate([low + away, high - away]))
+    spacing = step * k
+    if low > 0:
+        spacing = np.minimum(spacing, np.maximum(LINE_STEP * (k - low), unit))
+    if ends_on_line:
+        spacing = np.minimum(spacing, np.maximum(LINE_STEP * (high - k), unit))
+    u, density = np.log1p(k), (1 + k) / np.maximum(spacing, 1)
+    count = np.append(0, np.cumsum(np.diff(u) * (density[1:] + density[:-1]) / 2))
+    n = min(ceil(count[-1] - 1e-9), high - low)
+    return np.append(np.expm1(np.interp(np.arange(1, n) * (count[-1] / n), count, u)), high)
 
 
 def _refine(knots: np.ndarray) -> np.ndarray:

@@ -55,10 +55,10 @@ def rebase(
     old, baseline = spectrum.knots, spectrum.prior.baseline
     knots, fine = old, hamiltonian
     if baseline is None:
-        knots = Knots(old.grid, old.lines, sampling=old.sampling, fine=True)
+        knots = old.refined()
         fine = _tangent(moments, knots)
     smooth = _total_at(spectrum, knots)
-    whittle, winner, lines = _hold_contest(knots, fine, smooth, spectrum.floor, noise)
+    whittle, winner, lines = _hold_contest(knots, fine, smooth, spectrum, noise)
     if winner is None:
         return None
     # A line pays for its frequency, which the evidence takes as given.
@@ -77,7 +77,7 @@ def rebase(
         fewer = Knots(old.grid, lines, sampling=old.sampling, fine=True)
         prior, fine = Prior(fewer, prior.derivative), _tangent(moments, fewer)
     prior = prior.around(winner.fit.shape, knots if prior is spectrum.prior else None)
-    trial = descend(fine, _start(spectrum, prior, winner, noise is None), tolerance)[0]
+    trial = descend(fine, _start(spectrum, prior, winner, noise is None), 5 * tolerance)[0]
     if baseline is None:
         terms = complexity(fine, trial)
         cost = terms.sum() + winner.price + _misfit(moments, trial)
@@ -107,17 +107,17 @@ def baseline_alone(spectrum: Spectrum, hamiltonian: Hamiltonian) -> Spectrum | N
 
 
 def _hold_contest(
-    knots: Knots, fine: Hamiltonian, smooth: np.ndarray, floor: float, noise: float | None
+    knots: Knots, fine: Hamiltonian, smooth: np.ndarray, spectrum: Spectrum, noise: float | None
 ) -> tuple[Whittle, Winner | None, np.ndarray]:
     """Return the continuum's likelihood, its best baseline, and the lines that are still needed."""
-    lines = knots.lines
+    lines, floor = knots.lines, spectrum.floor
     whittle, contest = _continuum(knots, fine, smooth, floor, lines)
     plain = contest.autoregression()
-    # A broad peak may have been taken for a line.
+    # A broad peak may have been taken for a line, but not once there is a baseline.
     # The fit runs a line on through gaps and padding, which makes it so much higher.
     share = knots.sampling.n_values / knots.grid.size
     sharp = _sharp(knots, min(share, 1) * fine.periodogram / plain.total)
-    if len(sharp) < min(len(lines), COMB):
+    if spectrum.prior.baseline is None and len(sharp) < min(len(lines), COMB):
         lines = sharp
         whittle, contest = _continuum(knots, fine, smooth, floor, lines)
         plain = contest.autoregression()

@@ -7,7 +7,7 @@ import numpy as np
 
 MAX_STEPS, SETTLED = 30, 0.05  # of Fisher's scoring, and the nats at which it stops
 LONGEST_STEP = 2.0  # in log power, RMS; beyond that the curvature is no guide
-OPTIMISM = 20.0  # times what its next step promises, which a fit may yet gain
+OPTIMISM = 10.0  # times what its next step promises, which a fit may yet gain
 DAMPING = 0.1  # added curvature, which bounds the steps that nothing else constrains
 # The length of a step and its damping, in the order in which they are tried.
 RETREATS = (1, DAMPING), (0.3, DAMPING), (0.3, 10.0), (0.1, 1e3), (0.1, 1e5), (0.01, 1e7)
