@@ -5,8 +5,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from . import _field as field
 from ._base import fitted
-from ._estimator import SpectralDensityEstimator, field_of, read_for_estimator
+from ._estimator import SpectralDensityEstimator
 from ._imputer import GaussianFieldImputer, prepare
 from ._io.series import Series
 from ._model.channels import part_indices
@@ -18,7 +19,7 @@ TIME_UNITS = {"yr": 365.2425 * 86400, "d": 86400, "h": 3600, "min": 60, "s": 1}
 
 
 class SpectrumDisplay:
-    """A spectrum with its 95% band, noise floor and lines; an image for two axes.
+    """A spectrum with its 95% band, noise floor, total and lines; an image for two axes.
 
     Use :meth:`from_estimator` to make one.
 
@@ -41,7 +42,7 @@ class SpectrumDisplay:
     ----------
     ax_, figure_ : matplotlib Axes and Figure
         Where the plot is.
-    line_, band_, noise_line_, image_ : matplotlib Artist or None
+    line_, band_, noise_line_, total_line_, image_ : matplotlib Artist or None
         The parts that were drawn.
     labels_ : list of matplotlib Text
         The periods of the lines.
@@ -106,7 +107,7 @@ class SpectrumDisplay:
             psd=chosen.psd_,
             log_psd_std=chosen.log_psd_std_,
             noise_density=sides * chosen.noise_variance_ * np.prod(model.geometry.spacing),
-            line_frequencies=chosen.line_frequencies_,
+            line_frequencies=model.report.line_frequencies,
             in_seconds=timed and chosen.spacing is None,
         ).plot(ax, **kwargs)
 
@@ -127,6 +128,7 @@ class SpectrumDisplay:
         """
         ax = _prepare(self, ax, self.psd.shape)
         self.noise_line_: Any = None
+        self.total_line_: Any = None
         self.labels_: list[Any] = []
         frequency = "frequency (Hz)" if self.in_seconds else "frequency"
         if self.psd.ndim == 2:
@@ -142,9 +144,11 @@ class SpectrumDisplay:
         if self.log_psd_std is not None:
             factor = np.exp(np.minimum(Z95 * self.log_psd_std[1:-1], 7))
             self.band_ = _band(ax, self.line_, f, psd / factor, psd * factor)
-        if self.noise_density:
+        if self.noise_density > 1e-3 * psd.min(initial=np.inf):
             style = {"color": "0.4", "linestyle": ":", "label": "noise floor"}
             self.noise_line_ = ax.axhline(self.noise_density, **style)
+            style = {"color": "0.4", "linestyle": "--", "label": "total"}
+            (self.total_line_,) = ax.plot(f, psd + self.noise_density, linewidth=1, **style)
         lines = np.asarray(self.line_frequencies)
         heights = np.interp(lines, f, psd) if len(lines) else lines
         for i in np.sort(np.argsort(-heights)[:MAX_LABELS]):
@@ -255,8 +259,8 @@ class FillDisplay:
             layers.append(is_ignored & filler.find_outliers(model, reading)[which])
             is_rows, channels = filler.gap_axis, model.table.channels
         else:
-            reading = read_for_estimator(estimator, X, None)
-            layers = field_of(estimator, reading, return_std=True)
+            reading = field.read(estimator, X, None)
+            layers = field.on_grid(estimator, reading, return_std=True)
             is_rows, channels = estimator.layout == "rows", ()
         arrays = [reading.records[which].values, *layers]
         if is_rows:

@@ -1,6 +1,5 @@
 """The estimator of the power spectrum."""
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from typing import Any, Self
@@ -8,18 +7,16 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from . import _field as field
 from . import _parameters as parameters
 from . import _validation as check
-from ._base import Fitted, GappyEstimator, fitted, read_new
+from ._base import Fitted, GappyEstimator, fitted
 from ._format_1 import upgrade_estimator
-from ._io.adapter import Options, Schema
-from ._io.reading import Reading
+from ._io.adapter import Schema
 from ._io.suspects import warn_of_marker
-from ._model.learn import warn_about_fit, warn_unsolved
-from ._model.outliers import Outliers
-from ._model.record import Record, count_observed
+from ._model.band import band_power
+from ._model.learn import warn_about_fit
 from ._model.spectrum import SpectrumModel
-from ._runtime import single_threaded_blas
 
 
 class SpectralDensityEstimator(GappyEstimator):
@@ -49,11 +46,15 @@ class SpectralDensityEstimator(GappyEstimator):
         How far both parts may bend against frequency itself, which matters near zero. In a
         series, the smooth part is measured from the spectrum of a random walk.
     noise_variance : float or None, default=None
-        Variance of the white measurement noise; 0 for perfect data. None learns it
-        as the white floor of the spectrum.
+        Variance of the white measurement noise; 0 for perfect data. None learns it,
+        and finds next to none unless the data prefer a white floor to a spectrum that runs on.
     lines : bool, default=True
         Whether to look for narrow spectral lines, such as daily or tidal cycles.
         This applies to series; a field's peaks are left to the prior.
+    baseline : "auto" or None, default="auto"
+        ``"auto"`` centres a series' prior on an ARMA spectrum or a power law, where the
+        evidence prefers that. None keeps to the paper's prior alone, and takes
+        the spectrum's floor for noise.
     spacing : float, sequence of float or None, default=None
         Distance between samples on each axis of the field. None takes it from the
         time index, in seconds, and is 1 otherwise. It only sets the units of the
@@ -97,11 +98,13 @@ class SpectralDensityEstimator(GappyEstimator):
         Power spectral density of the field without the noise. For a series it is
         one-sided, as from :func:`scipy.signal.welch`. Times the frequency cell, it
         sums to the field's variance.
+    total_psd_ : ndarray
+        ``psd_`` plus the density of the noise, which is what Welch's method estimates.
     log_psd_std_ : ndarray
         Standard deviation of ``log(psd_)``, by the Laplace approximation.
     tau_, delta_ : ndarray
         The smooth and the peaked part: ``exp(tau_ + tan(delta_))`` is the two-sided
-        density.
+        density. A baseline is part of ``tau_``.
     line_frequencies_ : ndarray
         Frequencies of the lines found, ascending.
     noise_variance_ : float
@@ -145,6 +148,7 @@ class SpectralDensityEstimator(GappyEstimator):
         eta: float = 0.1,
         noise_variance: float | None = None,
         lines: bool = True,
+        baseline: str | None = "auto",
         spacing: ArrayLike | None = None,
         periodic: ArrayLike = False,
         center: bool = True,
@@ -165,6 +169,7 @@ class SpectralDensityEstimator(GappyEstimator):
         self.eta = eta
         self.noise_variance = noise_variance
         self.lines = lines
+        self.baseline = baseline
         self.spacing = spacing
         self.periodic = periodic
         self.center = center
@@ -198,9 +203,9 @@ class SpectralDensityEstimator(GappyEstimator):
             The fitted estimator.
         """
         parameters.check_estimator(self)
-        reading = self._read_training(X, errors, _options(self))
+        reading = self._read_training(X, errors, field.options(self))
         warn_of_marker(reading.values, "X", by_imputer=False)
-        model = parameters.learner_of(self).learn(_record(self, reading))
+        model = parameters.learner_of(self).learn(field.record(self, reading))
         self._publish(model, reading.schema())
         warn_about_fit(model, "X", nested=False)
         return self
@@ -227,9 +232,7 @@ class SpectralDensityEstimator(GappyEstimator):
         std : ndarray with the shape of X
             Its standard deviation, without the noise. Only if `return_std`.
         """
-        reading = read_for_estimator(self, X, errors)
-        mean, *std = (reading.restore([grid]) for grid in field_of(self, reading, return_std))
-        return (mean, std[0]) if return_std else mean
+        return field.predict(self, X, return_std, errors)
 
     def score(self, X: ArrayLike, y: None = None, errors: ArrayLike | None = None) -> float:
         """Return the log likelihood of X under the fitted spectrum, per observed value.
@@ -248,9 +251,7 @@ class SpectralDensityEstimator(GappyEstimator):
         score : float
             In nats; higher is better. The iterative solver is accurate to about 0.001.
         """
-        reading = read_for_estimator(self, X, errors)
-        n_observed = count_observed(_record(self, reading))
-        return _given(self, reading, lambda posterior: posterior.log_likelihood()) / n_observed
+        return field.score(self, X, errors)
 
     def sample(
         self,
@@ -277,15 +278,31 @@ class SpectralDensityEstimator(GappyEstimator):
         draws : ndarray of shape (n_samples,) + X.shape
             The draws.
         """
-        check.check_count("n_samples", n_samples, 1)
-        reading, seed = read_for_estimator(self, X, errors), check.draw_seed(random_state)
-        draws = _given(self, reading, lambda posterior: posterior.draw(n_samples, seed, field=True))
-        return reading.restore([draws.reshape(n_samples, *reading.records[0].values.shape)], lead=1)
+        return field.sample(self, X, n_samples, random_state, errors)
+
+    def band_power(self, low: float, high: float) -> tuple[float, float]:
+        """Return the variance of the noise-free field in a band of frequencies.
+
+        Parameters
+        ----------
+        low, high : float
+            The band's edges, in the units of ``frequencies_``. For a field they bound the
+            size of the frequency along axis 0.
+
+        Returns
+        -------
+        power : float
+            The integral of ``psd_`` over the band.
+        std : float
+            Its standard deviation.
+        """
+        return band_power(fitted(self).model, low, high)
 
     def _publish(self, model: SpectrumModel, schema: Schema) -> None:
         self._fitted, report = Fitted(model, schema), model.report
         self.frequencies_: Any = model.frequencies
         self.psd_, self.log_psd_std_ = model.psd, report.log_psd_std
+        self.total_psd_ = model.total_psd
         self.tau_, self.delta_ = report.tau, report.delta
         self.line_frequencies_ = report.line_frequencies
         self.noise_variance_, self.mean_ = model.noise_variance, model.mean
@@ -307,42 +324,3 @@ def as_estimator(
     estimator._publish(model, schema)
     estimator.n_features_in_ = schema.row_shape[0] if schema.row_shape else 1
     return estimator
-
-
-def read_for_estimator(estimator: Any, X: ArrayLike, errors: ArrayLike | None) -> Reading:
-    return read_new(estimator, X, errors, _options(estimator, fitted(estimator).schema))
-
-
-def field_of(estimator: Any, reading: Reading, return_std: bool) -> list[np.ndarray]:
-    """Return the noise-free field on the reading's grid, and its std if asked."""
-
-    def moments(posterior: Any) -> list[np.ndarray]:
-        mean = posterior.mean(field=True)
-        return (
-            [mean, posterior.std(np.ones(mean.shape, bool), field=True)] if return_std else [mean]
-        )
-
-    return [a.reshape(reading.records[0].values.shape) for a in _given(estimator, reading, moments)]
-
-
-def _options(estimator: Any, schema: Schema | None = None) -> Options:
-    return Options(use_index=parameters.reads_index(estimator), schema=schema)
-
-
-def _record(estimator: Any, reading: Reading) -> Record:
-    """Return the record of a reading, without its spikes if they are to be ignored."""
-    (record,), stacked = reading.records, estimator.layout == "rows"
-    if estimator.outliers is None or record.values.ndim <= stacked:
-        return record
-    return record.without(Outliers.learn(record.values, stacked).find(record.values))
-
-
-@single_threaded_blas()
-def _given(estimator: Any, reading: Reading, compute: Callable[[Any], Any]) -> Any:
-    """Compute something of the posterior given a reading, and warn if that was inexact."""
-    state = fitted(estimator)
-    values, errors = state.model.geometry.stack(_record(estimator, reading), estimator.solver)
-    posterior = state.gaussian.condition(values, errors, estimator.solver)
-    result = compute(posterior)
-    warn_unsolved(posterior.converged, nested=False)
-    return result

@@ -16,7 +16,7 @@ from ._model.table import TableModel
 from ._model.warp import Warp
 
 # The values of later parameters under which the estimators do as they did.
-ESTIMATOR_PARAMETERS: dict[str, Any] = {"outliers": None}
+ESTIMATOR_PARAMETERS: dict[str, Any] = {"outliers": None, "baseline": None}
 IMPUTER_PARAMETERS: dict[str, Any] = {
     "time": None,
     "by": None,
@@ -58,6 +58,7 @@ def upgrade_estimator(old: dict[str, Any]) -> dict[str, Any]:
         seed=old["_seed"],
         report=report,
     )
+    state["total_psd_"] = model.total_psd
     return state | {"_fitted": (model, Schema(old["_row_shape"], old["_step"]))}
 
 

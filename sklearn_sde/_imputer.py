@@ -20,6 +20,7 @@ from ._io.adapter import Schema
 from ._io.context import Context, check_follows
 from ._io.habits import warn_of_blind_spots
 from ._io.reading import Reading
+from ._model.coherency import coherency
 from ._model.imputation import Imputation
 
 
@@ -382,6 +383,28 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         """
         filler, model, reading = prepare(self, X, errors)
         return filler.score(model, reading)
+
+    def coherency(self, a: Any, b: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return the strength and the lag of the relation between two columns.
+
+        Parameters
+        ----------
+        a, b : label or int
+            The columns, by name or by their position in ``estimators_``.
+
+        Returns
+        -------
+        frequencies : ndarray
+            As ``frequencies_`` of the estimator of `a`.
+        coherency : complex ndarray
+            The cross-spectrum over the root of both total spectra, with the sign of
+            :func:`scipy.signal.csd`: if `b` lags by ``t``, the phase is ``-2 pi f t``.
+            A weak one is shrunk toward 0, and it is 0 for columns that share none of
+            ``groups_``.
+        """
+        model, schema = fitted(self).model, fitted(self).schema
+        labels = schema.axes[0].labels if schema.axes else getattr(self, "feature_names_in_", None)
+        return coherency(model.table, a, b, labels, self.strategy)
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
         """Return the names of the columns that :meth:`transform` gives.

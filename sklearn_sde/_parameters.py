@@ -27,6 +27,7 @@ def check_estimator(estimator: Any) -> None:
     valid = check.is_flag(use_index) or check.is_option(use_index, "auto")
     check.require(valid, "use_index", use_index, "'auto', True or False")
     check.check_flag("lines", estimator.lines)
+    check.check_option("baseline", estimator.baseline, "auto", None)
     check.check_flag("center", estimator.center)
     check.check_option("layout", estimator.layout, "grid", "rows")
     check.check_option("solver", estimator.solver, "auto", "dense", "iterative")

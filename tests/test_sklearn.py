@@ -49,6 +49,7 @@ def test_a_prior_too_stiff_for_a_resonance_loses(resonance, cv, wrapped):
     estimator = GaussianFieldImputer() if wrapped else SpectralDensityEstimator()
     prefix = "estimator__" * wrapped
     grid = [{f"{prefix}sigma": [scale], f"{prefix}mu": [scale]} for scale in (1e-3, 2.0)]
+    estimator.set_params(**{f"{prefix}baseline": None})  # which would take the resonance
     search = GridSearchCV(estimator, grid, cv=cv, error_score="raise").fit(resonance.to_frame())
     stiff, default = search.cv_results_["mean_test_score"]
     assert default > stiff + 0.1

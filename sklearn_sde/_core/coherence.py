@@ -15,9 +15,10 @@ from .data import Data
 from .grid import Grid
 from .solvers.covariance import Circulant, Coherent
 from .solvers.iterative import IterativePosterior
+from .solvers.joint import JointPosterior
 
 MAX_ROUNDS = 100
-LEAST_FALL = 0.005  # of the log determinant in a round, per value; the fill no longer moves
+LEAST_FALL = 0.002  # of the log determinant in a round, per value; the fill no longer moves
 SOLVE_TOLERANCE = 1e-3  # squared error per free cell, far below the scatter of a draw
 SMOOTHING = (np.inf, 8.0, 2.5, 0.7)  # widths, in bands, of ever finer averages
 LEAST_EIGENVALUE = 1e-3  # keeps duplicated columns solvable
@@ -61,7 +62,7 @@ def fit_coherence(
         if previous - log_det < LEAST_FALL * data.n_observed:
             break
         tolerance = SOLVE_TOLERANCE * len(data.free)
-        posterior = IterativePosterior(data, covariance, seed, tolerance, posterior)
+        posterior = JointPosterior(data, covariance, seed, tolerance, posterior)
         # The expected outer product is that of the mean, plus the posterior's covariance.
         modes = covariance.whiten_each(posterior.mean).reshape(by_set)
         spread = covariance.whiten_each(posterior.probe_deviations()).reshape(by_set)

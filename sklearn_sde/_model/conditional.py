@@ -9,7 +9,6 @@ from .._core.data import Data
 from .._core.grid import Grid, power
 from .._core.solvers.choice import condition
 from .._core.solvers.covariance import Circulant
-from .._core.solvers.iterative import IterativePosterior
 from .._core.solvers.joint import JointPosterior
 from .._core.solvers.posterior import STD_ERROR, Posterior
 from .spectrum import SpectrumModel
@@ -22,15 +21,18 @@ def standardise(
     models: Sequence[SpectrumModel],
     values: np.ndarray,
     errors: np.ndarray | None,
-    placed: tuple[Grid, np.ndarray] | None = None,
+    grid: Grid | None = None,
+    spectra: np.ndarray | None = None,
 ) -> tuple[Data, np.ndarray, np.ndarray, np.ndarray]:
     """Return the data, and the spectrum, level and scale of each model or record.
 
     `values` has shape (n_records, *window). One model serves all records, or the models
-    take turns. `placed` is a grid and their spectra on it.
+    take turns. `spectra` are theirs on `grid`, if those are at hand.
     """
-    grid = placed[0] if placed else models[0].grid_for(values.shape[1:])
-    spectra = np.array(placed[1] if placed else [m.spectrum_on(grid) for m in models], order="C")
+    grid = grid or models[0].grid_for(values.shape[1:])
+    spectra = np.array(
+        [m.spectrum_on(grid) for m in models] if spectra is None else spectra, order="C"
+    )
     if len(models) > 1:
         n_sets = len(values) // len(models)
         models, spectra = list(models) * n_sets, np.tile(spectra, (n_sets, 1))
@@ -93,21 +95,20 @@ class Conditional:
         models: Sequence[SpectrumModel],
         values: np.ndarray,
         errors: np.ndarray | None,
-        coherence: Coherence | None = None,
-        placed: tuple[Grid, np.ndarray] | None = None,
-        solver: str | None = None,
+        coherence: Coherence | None,
+        placed: tuple[Grid, np.ndarray],
+        solver: str,
     ) -> None:
-        self._data, spectra, self._level, self._scale = standardise(models, values, errors, placed)
+        self._data, spectra, self._level, self._scale = standardise(models, values, errors, *placed)
         data, model = self._data, models[0]
         self._noise = model.noise
         self._posterior: Posterior
         if coherence is None:
             covariance = Circulant(data.grid, spectra[0])
-            self._posterior = condition(data, covariance, solver or model.solver, model.seed)
+            self._posterior = condition(data, covariance, solver, model.seed)
         else:
             covariance = coherence.covariance(data.grid, spectra)
-            joint = JointPosterior if len(values) == len(models) else IterativePosterior
-            self._posterior = joint(data, covariance, model.seed)
+            self._posterior = JointPosterior(data, covariance, model.seed)
 
     @property
     def converged(self) -> bool:

@@ -18,8 +18,6 @@ WINDOW_VALUES = 900, 1500  # observed among them: beside a short fit, and beside
 MEMORY_CELLS = 576  # of the recent past that inform a fill
 FEWEST_ROWS = 8  # of that past, also for wide tables
 FIELD_MEMORY = 4  # frames
-PADDING = 3, 1  # times its length, for one series and for several; more keeps lines sharper
-PADDING_RANGE = 64, 4096  # cells; a long padding is a long gap, which slows every solve
 
 
 class Gaussian:
@@ -109,13 +107,16 @@ class Gaussian:
         return np.array([model.spectrum_on(grid) for model in self.spectra], order="C")
 
     def _grid_for(self, window: tuple[int, ...]) -> Grid:
-        """Return a grid whose size follows the record's, with the strongest lines on its modes."""
+        """Return a grid whose size follows the record's.
+
+        Padding keeps lines sharp, but is dear for related columns. They get little, and have
+        their strongest lines put on modes instead.
+        """
         usual = self._first.grid_for(window)
-        padding = np.clip(PADDING[self._width > 1] * window[0], *PADDING_RANGE)
-        size = fft.next_fast_len(window[0] + int(padding), True)
-        if not self._is_series or 2 * size > usual.size:
+        size = fft.next_fast_len(2 * window[0] + 64, True)
+        if not self._is_series or self.coherence is None or 2 * size > usual.size:
             return usual
-        return Grid((size,)).aligned(int(padding) // 2, *self._peaks)
+        return Grid((size,)).aligned(size // 4, *self._peaks)
 
     @cached_property
     def _peaks(self) -> tuple[np.ndarray, np.ndarray]:

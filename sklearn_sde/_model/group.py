@@ -15,7 +15,7 @@ from .column import Column
 from .gaps import occupied
 from .gaussian import Gaussian
 from .record import Record
-from .spells import Spells, may_have_spells
+from .spells import Spells, is_rough
 
 ROUGH = 0.15  # relative error of a std that only corrects an unwarped mean, or shapes a draw
 MANY = 2**14  # cells, of which one round of hidden values tells enough
@@ -109,7 +109,7 @@ class Group:
         rows = self._rows(parts, [np.False_] * len(parts), causal=False)
         parts = [part[rows] for part in parts]
         stack, n_columns = interleave(self.columns, parts), len(self.columns)
-        if not any(may_have_spells(stack[0][i::n_columns]) for i in range(n_columns)):
+        if all(is_rough(stack[0][i::n_columns]) is False for i in range(n_columns)):
             return self
         residuals = self.gaussian.condition(*stack).residuals()
         spells = [Spells.learn(residuals[i::n_columns]) for i in range(n_columns)]

@@ -1,6 +1,7 @@
 """From a record and the estimator's parameters to a `SpectrumModel`."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -12,7 +13,8 @@ from .. import _validation as check
 from .._core.data import Data
 from .._core.fit import Fit, Settings, fit_spectrum, flat_fit
 from .._core.grid import Grid
-from .._core.spectrum.laplace import TYPICAL_SCALE, degrees_of_freedom, log_power_variance
+from .._core.spectrum.laplace import TYPICAL_SCALE, degrees_of_freedom, node_variance
+from .._core.spectrum.noise import with_least_noise
 from .._core.spectrum.prior import Hyperpriors
 from .._runtime import progress, single_threaded_blas, warn
 from .conditional import significant, trust
@@ -42,12 +44,13 @@ class Learner:
     tol: float
     verbose: int
     seed: int
+    baseline: str | None = "auto"
 
     @single_threaded_blas()
     def learn(self, record: Record, padded: Grid | None = None) -> SpectrumModel:
         """Fit a record, on a given grid or on one that suits it. Nothing is warned of."""
         n_observed = count_observed(record)
-        geometry = self._geometry(record)
+        geometry = self.geometry(record)
         if geometry.has_open_ends and padded is None:
             record = record[occupied(~np.isnan(record.values))]
             geometry = replace(geometry, window=(len(record.values), *geometry.window[1:]))
@@ -61,8 +64,10 @@ class Learner:
         with progress(self.verbose, "round") as advance:
             settings = self._settings(scale, padded is None, advance)
             fit = (fit_spectrum if spread and n_observed >= FEWEST else flat_fit)(data, settings)
-        psd, report = _in_units(fit, scale, geometry.spacing)
         noise = self.noise_variance
+        if noise is None and spread and n_observed >= FEWEST and not fit.spectrum.noise:
+            fit = fit._replace(spectrum=with_least_noise(fit.spectrum))
+        psd, report = _in_units(fit, scale, geometry.spacing)
         return SpectrumModel(
             geometry=geometry,
             grid_shape=fit.spectrum.knots.grid.shape,
@@ -87,6 +92,7 @@ class Learner:
             tuned=tuned,
             noise=None if self.noise_variance is None else self.noise_variance / scale**2,
             lines=self.lines,
+            baseline=self.baseline is not None,
             align=align,
             solver=self.solver,
             method=self.method,
@@ -97,7 +103,7 @@ class Learner:
             report=lambda gain: advance(f"gained {gain:.3g} nats"),
         )
 
-    def _geometry(self, record: Record) -> Geometry:
+    def geometry(self, record: Record) -> Geometry:
         """Decide which axes carry frequencies, with what spacing and periodicity."""
         shape, rows = record.values.shape, self.layout == "rows"
         if rows and len(shape) < 2:
@@ -174,18 +180,25 @@ def _location_and_spread(record: Record, center: bool) -> tuple[float, float]:
     return mean, spread
 
 
+def lay_out(grid: Grid, half: np.ndarray) -> np.ndarray:
+    """Return values on the kept half of the modes in the order of ``frequencies_``."""
+    return half if grid.ndim == 1 else fft.fftshift(grid.unfold(half))
+
+
 def _in_units(fit: Fit, scale: float, spacing: tuple[float, ...]) -> tuple[np.ndarray, Report]:
     """Take a fit from its knots to the modes, in the user's units and order."""
     spectrum, knots = fit.spectrum, fit.spectrum.knots
     grid = knots.grid
-
-    def laid_out(half: np.ndarray) -> np.ndarray:
-        return half if grid.ndim == 1 else fft.fftshift(grid.unfold(half))
-
+    laid_out = partial(lay_out, grid)
     t = knots.spread(spectrum.theta[:, 1])
-    density = np.exp(knots.spread(spectrum.log_power).clip(-100, 100)) + spectrum.floor
+    density = (
+        np.exp(knots.spread_nodes(spectrum.log_power_on_nodes).clip(-100, 100)) + spectrum.floor
+    )
     density *= scale**2 * prod(spacing)
-    variance = knots.spread(log_power_variance(fit.hamiltonian, spectrum))
+    variance = knots.spread_nodes(node_variance(fit.hamiltonian, spectrum, fit.baseline_alone))
+    resolved = fit.hamiltonian.weight / np.maximum(knots.node_counts, 1e-12)
+    noise_std = scale**2 * fit.doubt.noise_std(spectrum, variance)
+    variance += fit.doubt.variance(spectrum)
     report = Report(
         tau=laid_out(np.log(density) - t),
         delta=laid_out(np.arctan(t)),
@@ -196,6 +209,8 @@ def _in_units(fit: Fit, scale: float, spacing: tuple[float, ...]) -> tuple[np.nd
         n_iter=len(fit.gains),
         converged=bool(fit.converged and fit.solves_converged),
         solves_converged=bool(fit.solves_converged),
+        resolved=laid_out(knots.spread_nodes(resolved)),
+        noise_std=noise_std,
     )
     return density * grid.multiplicity if grid.ndim == 1 else laid_out(density), report
 

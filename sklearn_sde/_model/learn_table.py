@@ -18,6 +18,7 @@ from .learn import Learner, warn_unsolved
 from .outliers import Outliers
 from .record import Record
 from .spectrum import FEWEST, SpectrumModel
+from .spells import is_rough
 from .table import TableModel
 from .warp import Warp, choose_warp
 
@@ -77,8 +78,14 @@ class TableLearner:
         is_free = self.frozen is None and learner.center and not learner.noise_variance
         if power == "auto" and is_free and not self.is_grid:
             warp = choose_warp(part.values.ravel())
-        spectrum = self.frozen or learner.learn(part if warp is None else warp.apply(part))
+        part = part if warp is None else warp.apply(part)
+        spectrum = self.frozen or self._learner_for(part).learn(part)
         return Column(spectrum, warp, outliers), flags
+
+    def _learner_for(self, part: Record) -> Learner:
+        """The evidence for a baseline is a Gaussian's, and overstated where tails are heavy."""
+        is_doubtful = not self.is_grid and is_rough(part.values)
+        return replace(self.learner, baseline=None) if is_doubtful else self.learner
 
     @single_threaded_blas()
     def _related(self, columns: dict[int, Column], parts: list[Record]) -> list[tuple[int, ...]]:
@@ -93,7 +100,7 @@ class TableLearner:
         grid, modes = _commonest_grid([columns[i] for i in joinable], parts[0]), []
         for turn, i in enumerate(joinable):
             model, stack = columns[i].spectrum, interleave([columns[i]], [parts[i]])
-            data, spectra, *_ = standardise([model], *stack, (grid, model.spectrum_on(grid)[None]))
+            data, spectra, *_ = standardise([model], *stack, grid)
             modes.append(whitened_draw(data, spectra[0], self.seed + turn))
         found = related_groups(grid, np.array(modes), self.strategy == "multivariate")
         return [tuple(joinable[i] for i in group) for group in found if len(group) > 1]
@@ -106,9 +113,9 @@ class TableLearner:
         grid = _commonest_grid(columns, parts[0])
         columns = [
             column
-            if column.spectrum.grid == grid or column.spectrum.grid.size < len(part.values)
-            else replace(column, spectrum=self.learner.learn(column.forward(part), grid))
-            for column, part in zip(columns, parts, strict=True)
+            if column.spectrum.grid == grid or column.spectrum.grid.size < len(warped.values)
+            else replace(column, spectrum=self._learner_for(warped).learn(warped, grid))
+            for column, warped in zip(columns, map(Column.forward, columns, parts), strict=True)
         ]
         data, spectra, *_ = standardise([c.spectrum for c in columns], *interleave(columns, parts))
         coherence, converged = fit_coherence(data, spectra, len(columns), self.seed)

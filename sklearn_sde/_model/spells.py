@@ -93,14 +93,14 @@ class Spells:
         return float(np.sum(terms - np.log(variance[seen]) / 2))
 
 
-def may_have_spells(values: np.ndarray) -> bool:
-    """Tell quickly whether a series' residuals could be other than Gaussian."""
+def is_rough(values: np.ndarray) -> bool | None:
+    """Tell quickly whether a series' residuals are other than Gaussian; None if too few show."""
     # Third differences leave little of any smooth signal.
-    rough = np.diff(values, 3, axis=-1)
-    squares = rough[~np.isnan(rough)] ** 2
-    return len(squares) < 4 * FEWEST or (
-        bool(squares.any()) and _has_heavy_tails(squares / squares.mean())
-    )
+    differences = np.diff(values, 3, axis=-1)
+    squares = differences[~np.isnan(differences)] ** 2
+    if len(squares) >= FEWEST and squares.any() and _has_heavy_tails(squares / squares.mean()):
+        return True
+    return False if len(squares) >= 4 * FEWEST else None
 
 
 def _has_heavy_tails(squares: np.ndarray) -> bool:

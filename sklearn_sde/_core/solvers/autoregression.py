@@ -42,13 +42,20 @@ def precision_kernel(precision: np.ndarray, n: int) -> np.ndarray:
     return np.correlate(row, row, "full")[order:] / row[0]
 
 
-def _continuum(precision: np.ndarray, n: int, modes: np.ndarray) -> np.ndarray:
-    """Return the spectrum without its lines, which a short filter would make broad peaks."""
+def in_bins(precision: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Average 1 / S along axis 0, to which a line adds next to nothing.
+
+    Return each bin's first mode, its centre and its mean.
+    """
     # Narrower bins near zero keep the red continuum that long gaps need.
     edges = np.concatenate([np.geomspace(1, n / 2, LOG_BINS), np.linspace(0, n / 2, EVEN_BINS)])
     starts = np.unique(edges.astype(int).clip(max=len(precision) - 1))
     counts = np.diff(starts, append=len(precision))
-    centres = starts + (counts - 1) / 2
-    # A line adds next to nothing to the mean of 1 / S.
-    log_level = -np.log(np.add.reduceat(precision, starts) / counts)
+    return starts, starts + (counts - 1) / 2, (np.add.reduceat(precision, starts).T / counts).T
+
+
+def _continuum(precision: np.ndarray, n: int, modes: np.ndarray) -> np.ndarray:
+    """Return the spectrum without its lines, which a short filter would make broad peaks."""
+    _, centres, means = in_bins(precision, n)
+    log_level = -np.log(means)
     return np.exp(np.interp(np.log1p(modes), np.log1p(centres), log_level))

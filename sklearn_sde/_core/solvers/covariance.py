@@ -68,13 +68,13 @@ class Coherent(Circulant):
         adjoint = vectors.conj().transpose(0, 2, 1)
         self._root = vectors / np.sqrt(self._eigenvalues)[:, None] @ adjoint
         self._matrix = self._root @ self._root
-        self._n_sets = len(spectra) // coherence.shape[1]
+        self.n_sets = len(spectra) // coherence.shape[1]
 
     @cached_property
     def own_precision(self) -> np.ndarray:
         diagonal = np.einsum("bii->ib", self._matrix).real
         diagonal = np.repeat(diagonal, np.diff(self.edges), axis=1)
-        return self._inverse * np.tile(diagonal, (self._n_sets, 1))
+        return self._inverse * np.tile(diagonal, (self.n_sets, 1))
 
     def _mix(self, matrices: np.ndarray, z: np.ndarray) -> np.ndarray:
         sets = z.reshape(-1, matrices.shape[1], z.shape[-1])
@@ -98,4 +98,4 @@ class Coherent(Circulant):
 
     def log_det(self, n_records: int) -> float:
         coupling = np.repeat(np.log(self._eigenvalues).sum(axis=1), np.diff(self.edges))
-        return float(self.grid.total(np.log(self.spectrum).sum(axis=0) + self._n_sets * coupling))
+        return float(self.grid.total(np.log(self.spectrum).sum(axis=0) + self.n_sets * coupling))

@@ -8,7 +8,8 @@ from scipy.linalg import cho_solve
 
 from ..data import Data
 from ..linalg import BandedCholesky, cholesky
-from .covariance import Circulant
+from .autoregression import in_bins
+from .covariance import Circulant, Coherent
 from .iterative import IterativePosterior, Preconditioner
 
 ORDER = 12
@@ -18,13 +19,19 @@ N_MODES = 2**11  # of the grid on which the smooth cross-spectrum is held
 
 
 class JointPosterior(IterativePosterior):
-    """For one set of series with a `Coherent` covariance; many are preconditioned one by one."""
+    """For a `Coherent` covariance. Many series, or several sets, are preconditioned one by one."""
 
     @cached_property
     def _preconditioner(self) -> Preconditioner:
         n_series = len(self.data.values)
         entries = len(self.data.free) * (ORDER + 1) * n_series
-        if n_series > MAX_SERIES or entries > MAX_ENTRIES or self.grid.size <= 4 * ORDER:
+        is_one_set = isinstance(self.covariance, Coherent) and self.covariance.n_sets == 1
+        if (
+            not is_one_set
+            or n_series > MAX_SERIES
+            or entries > MAX_ENTRIES
+            or self.grid.size <= 4 * ORDER
+        ):
             return super()._preconditioner
         return JointAutoregression(self.data, self.covariance)
 
@@ -83,11 +90,7 @@ def _smooth_covariance(covariance: Circulant, n_series: int) -> np.ndarray:
     impulses = np.zeros((n_series, n_series, grid.size))
     impulses[np.arange(n_series), np.arange(n_series), 0] = 1
     precision = fft.rfft(covariance.precision(impulses)).T
-    # Averaging the precision removes the lines, which a short autoregression would turn into
-    # broad peaks. Narrower bins near zero keep the red continuum that long gaps need.
-    edges = np.concatenate([np.geomspace(1, grid.size / 2, 40), np.linspace(0, grid.size / 2, 64)])
-    starts = np.unique(edges.astype(int).clip(max=len(precision) - 1))
-    counts = np.diff(starts, append=len(precision))
-    smooth = np.linalg.inv(np.add.reduceat(precision, starts) / counts[:, None, None])
+    starts, _, means = in_bins(precision, grid.size)
+    smooth = np.linalg.inv(means)
     modes = np.arange(N_MODES // 2 + 1) * (grid.size / N_MODES)
     return fft.irfft(smooth[np.searchsorted(starts, modes + 0.5, "right") - 1], axis=0)
