@@ -18,9 +18,9 @@ from .solvers.iterative import IterativePosterior
 from .solvers.joint import JointPosterior
 
 MAX_ROUNDS = 100
-LEAST_FALL = 0.002  # of the log determinant in a round, per value; the fill no longer moves
+LEAST_FALL = 0.005  # of the log determinant in a round, per value; the fill no longer moves
 SOLVE_TOLERANCE = 1e-3  # squared error per free cell, far below the scatter of a draw
-SMOOTHING = (np.inf, 8.0, 2.5, 0.7)  # widths, in bands, of ever finer averages
+SMOOTHING = (np.inf, 8.0, 2.5, 0.7, 0.1)  # widths, in bands, of ever finer averages
 LEAST_EIGENVALUE = 1e-3  # keeps duplicated columns solvable
 
 FEWEST_MODES = 8  # in a band, and one for each series, so that its matrix has full rank
