@@ -111,3 +111,13 @@ def test_a_causal_fill_ignores_a_spike_just_before_a_gap(clean):
     assert_array_equal(imputer.find_outliers(spiked), T == 1000)
     expected = imputer.transform(hide(clean, hidden | (T == 1000)))
     assert_allclose(imputer.transform(hide(spiked, hidden))[hidden], expected[hidden])
+
+
+@pytest.mark.parametrize(
+    "kept",
+    [T[:200] % 6 == 0, T[:200] % 10 < 3, (T[:200] < 53) | (T[:200] > 60)],
+    ids=["sparse", "bursts", "a gap after a step"],
+)
+def test_a_plateau_is_no_run_of_spikes(kept, rng):
+    levels = np.select([T[:200] < 50, T[:200] < 100], [0, 1.0], 0.1) + rng.normal(0, 0.03, 200)
+    assert not found_in(hide(levels, ~kept)).any()
