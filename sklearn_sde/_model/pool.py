@@ -45,6 +45,8 @@ class Pool:
 
         standard = [_standardise(*pair) for pair in zip(records, units, strict=True)]
         rows = replace(learner.learner, layout="rows", center=True)
+        if learner.is_grid:  # whose columns the pool takes one by one
+            rows = replace(rows, periodic=False, spacing=None)
         if rows.noise_variance:
             rows = replace(rows, noise_variance=rows.noise_variance / np.mean(typical[1] ** 2))
         # A warp is a statement about levels, which the series do not share.
