@@ -26,6 +26,8 @@ from .spectrum.start import align_padding, first_look, pad_for_forecast
 # The least power, over the data's variance, that the solvers resolve.
 SERIES_FLOOR, FIELD_FLOOR = 1e-9, 1e-6
 HIGHEST_FLOOR = 5e-6  # a series' floor rises to about this while its solves struggle
+# A step can overshoot to a power, over that of all the data, from which no gradient leads back.
+RUNAWAY = 1e6
 JOINT_FLOOR = 1e-2  # over the noise level; the joint Hamiltonian is unbounded without
 SETTLING = 0.005  # nats a value; once a round gains less, baseline and noise are chosen
 # A baseline that moves the spectrum by so many nats has outrun the moments behind it, and is
@@ -146,12 +148,21 @@ def _iterate(data: Data, settings: Settings, search: LineSearch | None, spectrum
             move = _distance(before, spectrum, moments.q)
             choices = choices - 1 if proposal and move > FAR_MOVE else 0
             gain += move
+        if spectrum.on_nodes[1].max() > RUNAWAY * data.values.size:
+            spectrum, gain = _reined_in(spectrum, data), max(gain, goal)
         gains.append(gain)
         settings.report(gain)
     assert posterior is not None
     alone = None if settings.tuned else baseline_alone(spectrum, hamiltonian)
     converged = gain < goal, posterior.converged
     return Fit(alone or spectrum, hamiltonian, gains, *converged, doubt, alone is not None)
+
+
+def _reined_in(spectrum: Spectrum, data: Data) -> Spectrum:
+    """Cut a spectrum off at the power of all the data, and narrow its range from below too."""
+    excess = np.maximum(spectrum.log_power - np.log(data.values.size), 0)
+    floor = max(spectrum.floor, min(10 * spectrum.floor, HIGHEST_FLOOR))
+    return replace(spectrum.moved(np.column_stack([-excess, 0 * excess])), floor=floor)
 
 
 def _solve(

@@ -1,5 +1,7 @@
 """What the estimator learns about a series."""
 
+import itertools
+
 import numpy as np
 import pytest
 from helpers import autoregression, blocks, cycle, hide, linear, rms, textbook
@@ -8,6 +10,7 @@ from scipy import signal
 from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator
+from sklearn_sde._core.spectrum.optimize import Pace
 
 
 def ar1_density(f, phi):
@@ -189,3 +192,18 @@ def test_error_bars_are_not_counted_as_noise_again(rng):
     assert told.noise_variance_ < 0.2
     untold = SpectralDensityEstimator().fit(x).predict(x)
     assert rms(told.predict(x, errors=errors) - field) < 0.6 * rms(untold - field)
+
+
+def test_a_fit_that_overshoots_comes_back(monkeypatch, gappy):
+    expected = SpectralDensityEstimator().fit(gappy).predict(gappy, return_std=True)
+    adjust, calls = Pace.adjust, itertools.count()
+
+    def overshoot(*arguments):
+        spectrum = adjust(*arguments)
+        step = np.outer(spectrum.knots.positive < 5, [300.0 * (next(calls) == 1), 0])
+        return spectrum.moved(step)
+
+    monkeypatch.setattr(Pace, "adjust", overshoot)
+    mean, std = SpectralDensityEstimator().fit(gappy).predict(gappy, return_std=True)
+    assert rms(mean - expected[0]) < 0.05
+    assert std.max() < 2 * expected[1].max()
