@@ -7,7 +7,7 @@ from helpers import autoregression, blocks, cycle, hide, linear, rms, textbook
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator
+from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator, fill_gaps
 from sklearn_sde._model.warp import Warp
 
 
@@ -220,3 +220,12 @@ def test_verbose_shows_progress(width, unit, gappy, capsys):
     assert capsys.readouterr() == ("", "")
     fill(X, verbose=1)
     assert unit in capsys.readouterr().err
+
+
+def test_a_long_forecast_of_a_walk_has_an_honest_band(rng):
+    covered = []
+    for _ in range(40):
+        x = rng.normal(size=150).cumsum()
+        filled, std = fill_gaps(hide(x, np.arange(150) >= 110), return_std=True)
+        covered.append((np.abs(filled - x) < 1.96 * std)[130:])
+    assert 0.88 < np.mean(covered) < 0.995

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .corners import pull
+from .gaps import beyond
 from .marginal import Marginal
 from .outliers import Outliers
 from .record import Record
@@ -18,6 +19,8 @@ from .warp import Warp
 SHALLOW = 8.0  # times a lone gap's variance, up to which they count in full
 FADING = 0.5  # the power of the variance with which they fade beyond that
 TRACKING = Spells(np.ones(3), memory=60.0)
+# The record holds only span / horizon examples of a change over a forecast's horizon, so
+FORECAST = 4.0  # its variance is widened as for a fit of two parameters to so few
 AT_REST = 0.01  # share of its spread that a value keeps at a phase that rests on a limit
 
 
@@ -31,6 +34,7 @@ class Column:
     outliers: Outliers | None = None
     spells: Spells | None = None
     corners: float = 0.0  # the share of a monotone curve in short gaps
+    span: float = np.inf  # the rows of a series from which all this was learned
 
     def find_outliers(self, values: np.ndarray, causal: bool = False) -> np.ndarray:
         outliers = self.outliers
@@ -69,6 +73,8 @@ class Column:
             series = self.forward(part).values.ravel()
             centre = centre + self.corners * pull(series, cells.ravel(), centre)
         spread, tails = self.spectrum.widening * std, np.inf
+        if np.isfinite(self.span) and not causal:
+            spread *= np.sqrt(1 + FORECAST * beyond(part.values.ravel(), cells.ravel()) / self.span)
         centre, spread = self._at_rest(part, cells, causal, centre, spread)
         # A filter cannot take a pooled series' scale from its later values, so it has to track it.
         spells = self.spells or (TRACKING if causal and self.spectrum.geometry.stacked else None)

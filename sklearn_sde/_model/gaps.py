@@ -26,6 +26,13 @@ def occupied(used: np.ndarray) -> slice:
     return slice(rows[0], rows[-1] + 1) if is_mostly_idle else slice(None)
 
 
+def beyond(series: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Return how far each marked cell lies outside the observed span; 0 within it."""
+    seen, rows = ~np.isnan(series), np.flatnonzero(cells)
+    first, last = seen.argmax(), len(seen) - 1 - seen[::-1].argmax()
+    return np.abs(rows - rows.clip(first, last))
+
+
 def neighbours(missing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the last observed row up to each cell, or -1, and the first from it on, or n."""
     n = len(missing)

@@ -80,7 +80,9 @@ class TableLearner:
             warp = choose_warp(part.values.ravel())
         part = part if warp is None else warp.apply(part)
         spectrum = self.frozen or self._learner_for(part).learn(part)
-        return Column(spectrum, warp, outliers), flags
+        is_series = spectrum.grid.ndim == 1 and spectrum.geometry.has_open_ends
+        span = spectrum.geometry.window[0] if is_series else np.inf
+        return Column(spectrum, warp, outliers, span=span), flags
 
     def _learner_for(self, part: Record) -> Learner:
         """The evidence for a baseline is a Gaussian's, and overstated where tails are heavy."""
