@@ -15,7 +15,7 @@ from .window import Window, Windows
 
 WINDOW_CELLS = 3000  # in all, of records that dense algebra takes
 WINDOW_VALUES = 900, 1500  # observed among them: beside a short fit, and beside a long one
-MEMORY_CELLS = 576  # of the recent past that inform a fill
+MEMORY_CELLS = 512  # of the recent past that inform a fill
 FEWEST_ROWS = 8  # of that past, also for wide tables
 FIELD_MEMORY = 4  # frames
 

@@ -41,7 +41,8 @@ class Window:
             self._test_levels(matrix, data, trust(data, bars))
         if self._doubt.any():
             matrix += self._level_covariance(seen, seen)
-        self._factor = cholesky(matrix) if len(seen) else matrix
+        # The transpose is the same matrix, in the order that LAPACK takes without reshuffling.
+        self._factor = cholesky(matrix.T) if len(seen) else matrix
         self._white = self._whiten(data - self._level[self._column[seen]])
         self._weights = self._whiten(self._white, transpose=True)
 
