@@ -8,9 +8,11 @@ import numpy as np
 
 from .data import Data
 from .grid import power
+from .response import ResponseData
 from .solvers.choice import condition
 from .solvers.covariance import Circulant
 from .solvers.posterior import Posterior
+from .solvers.response.base import ResponsePosterior
 from .spectrum.doubt import Doubt
 from .spectrum.hamiltonian import Hamiltonian, Spectrum
 from .spectrum.knots import Knots
@@ -20,6 +22,7 @@ from .spectrum.noise import choose_noise
 from .spectrum.optimize import Pace, descend
 from .spectrum.prior import Hyperpriors, Prior
 from .spectrum.rebase import baseline_alone, can_rebase, rebase
+from .spectrum.response import blind_look, held, with_first_noise
 from .spectrum.selection import Moments, add_lines
 from .spectrum.start import align_padding, first_look, pad_for_forecast
 
@@ -78,11 +81,15 @@ def fit_spectrum(data: Data, settings: Settings) -> Fit:
         data = align_padding(data) if settings.align else data
         search = LineSearch(data, settings.derivative)
     knots, rough = first_look(data, search, floor)
+    if isinstance(data, ResponseData) and not data.is_sketched:
+        rough = blind_look(data, knots)
     tau = knots.from_nodes @ (rough.weight * np.log(rough.periodogram))
     tau /= knots.from_nodes @ rough.weight
     prior, theta = Prior(knots, settings.derivative), np.column_stack([tau, 0 * tau])
     spectrum = Spectrum(prior, settings.hyper, theta, floor, settings.noise or 0.0)
     spectrum = descend(rough, spectrum, 10 * _goal(data, settings))[0]
+    if isinstance(data, ResponseData) and settings.noise is None:
+        spectrum = with_first_noise(spectrum, rough, data)
 
     if settings.method == "marginal":
         return _iterate(data, settings, search, spectrum)
@@ -115,16 +122,17 @@ def _iterate(data: Data, settings: Settings, search: LineSearch | None, spectrum
     goal, gain, pace = _goal(data, settings), np.inf, Pace()
     posterior: Posterior | None = None
     gains: list[float] = []
+    # Through a response the noise is a parameter from the start, and nothing is chosen.
+    choices, doubt = 0 if isinstance(data, ResponseData) else MAX_CHOICES, Doubt()
     may_rebase = settings.baseline and can_rebase(spectrum.knots)
     noise = settings.noise if settings.method == "marginal" else 0.0
-    choices, doubt = MAX_CHOICES, Doubt()
     while gain >= goal and len(gains) < settings.max_iter:
         # A solve need only be accurate beside what the round can gain.
         tolerance = max(goal / 4, min(0.01 * len(data.free), 0.02 * gain))
         thorough = bool(may_rebase and gains and choices == MAX_CHOICES)
         posterior, moments = _solve(data, settings, spectrum, tolerance, posterior, thorough)
         hamiltonian = Hamiltonian.tangent(*moments)
-        spectrum, gain = descend(hamiltonian, spectrum, goal / 10)
+        spectrum, gain = descend(hamiltonian, moments.spectrum, goal / 10)
         spectrum = pace.adjust(moments.spectrum, spectrum, hamiltonian)
         for _ in range(3 if settings.tuned else 0):
             spectrum = retune(hamiltonian, spectrum, settings.tuned)
@@ -176,8 +184,11 @@ def _solve(
     joint = settings.method == "joint"
     noise = (settings.noise or 0.0) * joint
     covariance = Circulant(data.grid, spectrum.total + noise)
-    posterior = condition(data, covariance, settings.solver, settings.seed, tolerance, last)
+    solver, seed = settings.solver, settings.seed
+    posterior = condition(data, covariance, solver, seed, tolerance, last, spectrum.noise)
     posterior.mean_share = THOROUGH if thorough else 1.0
+    if isinstance(posterior, ResponsePosterior) and spectrum.noise_prior is not None:
+        spectrum = held(spectrum, *posterior.noise_terms())
     if not joint:
         return posterior, Moments(spectrum, *posterior.moments())
     # The likeliest field passes for perfect data.

@@ -3,10 +3,12 @@
 import numpy as np
 
 from ..data import Data
+from ..response import ResponseData
 from .covariance import Circulant
 from .dense import DensePosterior
 from .iterative import IterativePosterior
 from .posterior import Posterior
+from .response.choice import condition_through
 
 
 def dense_entries(data: Data) -> int:
@@ -21,8 +23,14 @@ def condition(
     seed: int,
     tolerance: float | None = None,
     previous: Posterior | None = None,
+    noise: float = 0.0,
 ) -> Posterior:
-    """Return the posterior by the named solver, or by the faster one for "auto"."""
+    """Return the posterior by the named solver, or by the faster one for "auto".
+
+    Only a response needs to know the `noise`, the white part of the covariance's spectrum.
+    """
+    if isinstance(data, ResponseData):
+        return condition_through(data, covariance, noise, solver, seed, tolerance, previous)
     if solver == "auto":
         # Conjugate gradients take more, and dearer, steps on more than one axis.
         per_cell = 30 if data.grid.ndim == 1 else 400

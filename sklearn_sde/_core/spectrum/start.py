@@ -71,7 +71,7 @@ def first_look(data: Data, search: LineSearch | None, floor: float) -> tuple[Kno
 
     The data's `guess` is improved by running those lines on through the gaps.
     """
-    periodogram, share = _periodogram(data), data.n_observed / data.values.size
+    periodogram, share = _periodogram(data), float(data.observed.mean())
     peaks = search.outstanding(periodogram, OBVIOUS, OBVIOUS_FROM) if search else []
     knots = Knots(data.grid, [peak.mode for peak in peaks], sampling=Sampling.of(data))
     if peaks:

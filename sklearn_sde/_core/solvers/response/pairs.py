@@ -1,0 +1,42 @@
+"""The covariances between rows of sparse matrices, from the field's own at each lag."""
+
+import numpy as np
+from scipy import sparse
+
+from ...grid import Grid
+
+
+class Lags:
+    """Looks up a periodic kernel between cells of the window by one subtraction."""
+
+    def __init__(self, grid: Grid, window: tuple[int, ...]) -> None:
+        self._window, self._shape = window, tuple(2 * n - 1 for n in window)
+        axes = [np.arange(1 - n, n) % size for n, size in zip(window, grid.shape, strict=True)]
+        self._grid, self._axes = grid, np.ix_(*axes)
+        self.size = int(np.prod(self._shape))
+
+    def table(self, spectrum: np.ndarray) -> np.ndarray:
+        """Return the kernel at every lag within the window, flat."""
+        return self._grid.kernel(spectrum)[self._axes].ravel()
+
+    def spectrum(self, table: np.ndarray) -> np.ndarray:
+        """Apply the adjoint of `table`, but for the modes' multiplicity."""
+        grid = self._grid
+        cells = np.ravel_multi_index(self._axes, grid.shape).ravel()
+        by_lag = np.bincount(cells, table, grid.size).reshape(grid.shape)
+        return grid.forward(by_lag).real / np.sqrt(grid.size)
+
+    def code(self, cells: np.ndarray) -> np.ndarray:
+        """Return numbers for flat cells, whose difference plus ``size // 2`` indexes a table."""
+        return np.ravel_multi_index(np.unravel_index(cells, self._window), self._shape)
+
+    def between(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return the index into a table for every pair of flat cells."""
+        return (self.code(rows) + self.size // 2)[:, None] - self.code(columns)
+
+
+def compact(matrix: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]:
+    """Return a matrix without its empty columns, and the cells of those that are left."""
+    cells, columns = np.unique(matrix.indices, return_inverse=True)
+    entries = matrix.data, columns, matrix.indptr
+    return sparse.csr_array(entries, shape=(matrix.shape[0], len(cells))), cells

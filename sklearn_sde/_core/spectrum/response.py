@@ -1,0 +1,49 @@
+"""The start and the noise level of a fit through a response.
+
+The spectrum's white part stands for noise with covariance ``R R'``, which the tangent
+Hamiltonian fits together with the field. What white readings differ from that by enters
+each round as a prior on the level, so that the gradient is the marginal likelihood's.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..response import ResponseData
+from .hamiltonian import Hamiltonian, NoisePrior, Spectrum
+from .knots import Knots
+from .noise import lowest
+
+FIRST_SHARE = 0.7  # of the first look's floor, which starts as noise; it falls more readily
+BLIND_NOISE = 0.1  # of the readings' variance, where there is no first look
+DAMPING = 0.5  # least precision with which a round holds the log noise level where it is
+LEAST_NOISE = 1e-12
+
+
+def blind_look(data: ResponseData, knots: Knots) -> Hamiltonian:
+    """Stand in for the first look with a rough field that gives readings of the right size."""
+    grid = data.grid
+    squares = sum((k / n) ** 2 for k, n in zip(np.ix_(*knots.nodes), grid.shape, strict=True))
+    shape = np.ravel(squares + 4 / max(grid.shape) ** 2) ** (-(grid.ndim + 1) / 2)
+    white = np.random.default_rng(0).standard_normal((4, *grid.shape))
+    simulated = data.observe(grid.filter(white, np.sqrt(knots.spread_nodes(shape))))
+    level = np.mean(data.readings**2) / (np.mean(simulated**2) or 1.0)
+    return Hamiltonian(np.maximum(knots.node_counts, 1e-12), level * shape)
+
+
+def with_first_noise(spectrum: Spectrum, rough: Hamiltonian, data: ResponseData) -> Spectrum:
+    """Give noise to a spectrum that was fitted to the first look without any."""
+    if data.is_sketched:
+        floor = lowest(spectrum.on_nodes[1], rough.weight)
+        noise = FIRST_SHARE * floor / spectrum.knots.sampling.n_aliases(data.grid)
+    else:
+        noise = BLIND_NOISE * float(np.mean(data.readings**2)) / data.gain
+    return replace(spectrum, noise=noise, noise_prior=NoisePrior(noise, DAMPING))
+
+
+def held(spectrum: Spectrum, slope: float, curvature: float) -> Spectrum:
+    """Give the log noise level the prior that has this slope and curvature where it is."""
+    noise = max(spectrum.noise, LEAST_NOISE)
+    precision = max(curvature, abs(slope) / 2) + DAMPING
+    prior = NoisePrior(noise * float(np.exp(-slope / precision)), precision)
+    return replace(spectrum, noise=noise, noise_prior=prior)
