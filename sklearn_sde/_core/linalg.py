@@ -11,6 +11,8 @@ Operator = Callable[[np.ndarray], np.ndarray]
 
 # Relative lifts of the diagonal, tried in turn when rounding breaks a factorisation.
 _JITTERS = (0.0, *10.0 ** np.arange(-14, 4))
+_SINGLE_GAIN = 1e-7  # by which a solve in single precision can be trusted to cut the squared error
+_MAX_REFINEMENTS = 6
 
 
 def cholesky(matrix: np.ndarray) -> np.ndarray:
@@ -150,7 +152,7 @@ def conjugate_gradients(
     rows, residual = np.arange(len(b)), b.copy()
     direction = precondition(residual)
     energy = _dot(residual, direction)
-    goal = np.maximum(tolerance, 1e-24 * energy)
+    goal = np.maximum(tolerance, (_SINGLE_GAIN if b.dtype == np.float32 else 1e-24) * energy)
     active = energy > 0
     for _ in range(max_steps):
         if not active.any():
@@ -173,6 +175,22 @@ def conjugate_gradients(
         # A long step shows that the preconditioner understates the error.
         active = energy * np.maximum(alpha, 1) > goal
     return Solution(x, bool(not active.any() and np.isfinite(x).all()), alphas, betas)
+
+
+def refined_gradients(
+    matrix: Operator, precondition: Operator, b: np.ndarray, tolerance: float, max_steps: int
+) -> Solution:
+    """Do the same in single precision, and solve again for what its rounding leaves."""
+    x, residual = np.zeros_like(b), b
+    for _ in range(_MAX_REFINEMENTS):
+        part = conjugate_gradients(
+            matrix, precondition, residual.astype(np.float32), tolerance, max_steps
+        )
+        x += part.x
+        if not part.converged or _SINGLE_GAIN * _dot(part.x, residual).max() <= tolerance:
+            return part._replace(x=x)
+        residual = b - matrix(x)
+    return part._replace(x=x, converged=False)
 
 
 def _dot(u: np.ndarray, v: np.ndarray) -> np.ndarray:

@@ -21,6 +21,10 @@ class Circulant:
         return 1 / self.spectrum
 
     @cached_property
+    def _single(self) -> np.ndarray:
+        return self._inverse.astype(np.float32)
+
+    @cached_property
     def _inverse_root(self) -> np.ndarray:
         return np.sqrt(self._inverse)
 
@@ -39,8 +43,8 @@ class Circulant:
         return self.grid.inverse(z * self._inverse_root)
 
     def precision(self, x: np.ndarray) -> np.ndarray:
-        """Multiply by Q."""
-        return self.grid.filter(x, self._inverse)
+        """Multiply by Q, in the precision of x."""
+        return self.grid.filter(x, self._single if x.dtype == np.float32 else self._inverse)
 
     def log_det(self, n_records: int) -> float:
         return n_records * float(self.grid.total(np.log(self.spectrum)))

@@ -2,25 +2,27 @@
 
 from functools import cached_property
 from math import ceil
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 
 from ..data import Data
 from ..grid import power
-from ..linalg import DenseCholesky, Solution, conjugate_gradients
+from ..linalg import DenseCholesky, Solution, conjugate_gradients, refined_gradients
 from .autoregression import autoregressive_preconditioner
 from .blocks import BlockInverse
 from .covariance import Circulant
 from .deflation import DeflatedPreconditioner
 from .kriging import KrigingPreconditioner
 from .posterior import STD_ERROR, Posterior
+from .schwarz import SchwarzPreconditioner
 
 MAX_STEPS = 2000
 DEFLATE_AFTER = 40  # steps, which cost about as much as deflating a series' preconditioner
 MAX_DEFLATED = 2**16  # free cells; more leave room for too few modes
 PATIENCE = 100  # steps after which A is factored outright, if it has at most
 MAX_DIRECT = 5000  # this many rows
+SINGLE_RANGE = 1e7  # of the variance over the least power, within which float32 converges
 SCORE_ERROR = 0.001  # aimed-for standard error of the log likelihood per value
 DRAWS = 32, 512  # the most that are spent on the largest grids, and on small ones
 
@@ -28,10 +30,14 @@ DRAWS = 32, 512  # the most that are spent on the largest grids, and on small on
 class Preconditioner(Protocol):
     """A matrix M near A that is cheap to invert. Vectors lie along the last axis."""
 
+    def solve(self, b: np.ndarray) -> np.ndarray: ...
+
+
+class Factor(Preconditioner, Protocol):
+    """One whose root is at hand."""
+
     @property
     def log_det(self) -> float: ...
-
-    def solve(self, b: np.ndarray) -> np.ndarray: ...
 
     def colour(self, w: np.ndarray) -> np.ndarray:
         """Turn white noise into noise with covariance M."""
@@ -80,10 +86,16 @@ class IterativePosterior(Posterior):
             return DeflatedPreconditioner(self.data, self.covariance.own_precision[0])
         if self.grid.ndim == 1:
             return autoregressive_preconditioner(self.data, self._built_for)
-        return KrigingPreconditioner(self.data, self.covariance.spectrum)
+        return SchwarzPreconditioner(self.data, self.covariance.spectrum)
+
+    @cached_property
+    def _is_single(self) -> bool:
+        """Tell whether single precision, in which a step takes half the time, will do."""
+        spectrum = self.covariance.spectrum
+        return self.grid.ndim > 1 and spectrum.mean() < SINGLE_RANGE * spectrum.min()
 
     def _scatter(self, u: np.ndarray) -> np.ndarray:
-        full = np.zeros((len(u), self.data.values.size))
+        full = np.zeros((len(u), self.data.values.size), u.dtype)
         for row, values in zip(full, u, strict=True):
             row[self.data.free] = values
         return full.reshape(len(u), *self.data.shape)
@@ -94,13 +106,15 @@ class IterativePosterior(Posterior):
     def _multiply(self, u: np.ndarray) -> np.ndarray:
         """Multiply by A."""
         image = self._gather(self.covariance.precision(self._scatter(u)))
-        return image + self.data.weight * u
+        if self.data.error_variance is not None:
+            image += self.data.weight * u
+        return image
 
-    def _solve(self, b: np.ndarray, tolerance: float, may_adapt: bool = True) -> Solution:
+    def _solve(self, b: np.ndarray, tolerance: float) -> Solution:
         """Solve with A. Where that is slow, turn to a dearer preconditioner and start anew."""
         if not self._n_free:
             return Solution(b, True, [], [])
-        may_adapt = may_adapt and len(self.data.values) == 1
+        may_adapt = len(self.data.values) == 1
         may_deflate = self.grid.ndim == 1 and not self._deflated and self._n_free <= MAX_DEFLATED
         if may_adapt and may_deflate:
             solution = self._iterate(b, tolerance, min(DEFLATE_AFTER, PATIENCE))
@@ -120,7 +134,8 @@ class IterativePosterior(Posterior):
 
     def _iterate(self, b: np.ndarray, tolerance: float, steps: int) -> Solution:
         precondition = self._preconditioner.solve
-        solution = conjugate_gradients(self._multiply, precondition, b, tolerance, steps)
+        method = refined_gradients if self._is_single else conjugate_gradients
+        solution = method(self._multiply, precondition, b, tolerance, steps)
         self.struggled |= max(map(len, solution.alphas)) >= PATIENCE
         return solution
 
@@ -226,20 +241,25 @@ class IterativePosterior(Posterior):
         if not self._n_free:
             return 0.0
         rng = np.random.default_rng(self._seed)
+        factor = cast(Factor, self._preconditioner)
+        if isinstance(factor, SchwarzPreconditioner):  # a sum, whose determinant is unknown
+            factor = KrigingPreconditioner(self.data, self.covariance.spectrum)
         moments: list[tuple[float, float]] = []
         wanted = 1
         while len(moments) < wanted and (self.converged or not moments):
             count = self._batches(wanted - len(moments))[0]
             signs = rng.choice([-1.0, 1.0], (count, self._n_free))
-            probes = self._preconditioner.colour(signs)
-            solution = self._solve(probes, 1e-5 * self._n_free, may_adapt=False)
+            solution = conjugate_gradients(
+                self._multiply, factor.solve, factor.colour(signs), 1e-5 * self._n_free, MAX_STEPS
+            )
+            self.converged &= solution.converged
             for nodes, weights in map(solution.quadrature, range(count)):
                 moments.append((weights @ np.log(nodes), weights @ np.log(nodes) ** 2))
             first, second = np.mean(moments, axis=0)
             scatter = self._n_free * (second - first**2) / 2
             allowed = (SCORE_ERROR * self.data.n_observed) ** 2
             wanted = min(self._max_draws, ceil(scatter / allowed))
-        return self._preconditioner.log_det + self._n_free * first
+        return factor.log_det + self._n_free * first
 
 
 def _similar(old: np.ndarray, new: np.ndarray) -> bool:

@@ -1,0 +1,90 @@
+"""Exact solves on the padding of a field, on its land, and on its empty frames.
+
+Each axis' padding runs unchanged along all other axes, as land does along time. An FFT along
+those axes splits its block of A into one small matrix for each frequency.
+"""
+
+from collections.abc import Iterator
+from math import prod
+
+import numpy as np
+from scipy import fft, ndimage
+
+from ..data import Data
+from ..grid import Grid
+
+THIN = 24  # cells across, up to which a loop over them beats one over the frequencies
+COAST = 2  # cells of padding round land, which its solve includes
+
+
+class Prism:
+    """The inverse of A on the cells of a cross-section, repeated along all other axes.
+
+    `section` marks them, and has length 1 on those axes. `rank` is each cell's place among
+    the free ones.
+    """
+
+    def __init__(
+        self, grid: Grid, precision: np.ndarray, section: np.ndarray, rank: np.ndarray
+    ) -> None:
+        across = [axis for axis, n in enumerate(section.shape) if n > 1]
+        along = [axis for axis in range(grid.ndim) if axis not in across]
+        self._shape = [grid.shape[axis] for axis in along]
+        self._axes = tuple(range(-len(along), 0))
+        cells = np.flatnonzero(section)
+        rank = rank.transpose(0, *(1 + axis for axis in across + along))
+        self._index = np.ascontiguousarray(rank[:, section.squeeze(tuple(along))])
+
+        plane = Grid(tuple(grid.shape[axis] for axis in across))
+        half = precision.take(np.arange(self._shape[-1] // 2 + 1), along[-1])
+        kernels = fft.ifftn(half.transpose(along + across), axes=plane.axes)
+        blocks = kernels.reshape(-1, plane.size).take(plane.lags(cells, cells), axis=1)
+        np.einsum("bii->bi", blocks)[:] *= 1 + 1e-13
+        # Unlike the inverse itself, the square of its root stays positive when it is rounded.
+        roots = _invert_lower(np.linalg.cholesky(blocks)).astype(np.complex64)
+        self._roots = roots.transpose(1, 2, 0).copy() if len(cells) <= THIN else roots
+
+    def add_solution(self, b: np.ndarray, result: np.ndarray) -> None:
+        z = fft.rfftn(b.take(self._index, axis=1), axes=self._axes)
+        z = self._solve(z.reshape(-1, self._index.shape[1], prod(z.shape[3:]))).reshape(z.shape)
+        for row, x in zip(result, fft.irfftn(z, self._shape, axes=self._axes), strict=True):
+            row[self._index] += x
+
+    def _solve(self, z: np.ndarray) -> np.ndarray:
+        """Apply each frequency's inverse to an array of (vector, cell, frequency)."""
+        roots, n = self._roots, z.shape[1]
+        if n > THIN:
+            white = (roots @ z.T.copy()).conj()
+            return (white.transpose(0, 2, 1) @ roots).transpose(1, 2, 0).conj()
+        white, solved = np.zeros((2, *z.shape), z.dtype)
+        for i in range(n):
+            white[:, i:] += roots[i:, i] * z[:, i, None]
+        white = white.conj()
+        for i in range(n):
+            solved[:, : i + 1] += roots[i, : i + 1] * white[:, i, None]
+        return solved.conj()
+
+
+def sections(data: Data) -> Iterator[np.ndarray]:
+    """Yield the positions on each axis at which nothing is observed, and then the land."""
+    seen, axes = np.asarray(data.observed.any(axis=0)), range(data.grid.ndim)
+    empty = [~np.max(seen, tuple(set(axes) - {axis}), keepdims=True) for axis in axes]
+    yield from (section for section in empty if section.any())
+    never = ~seen.any(axis=0, keepdims=True)
+    land = never.copy()
+    for section in empty[1:]:
+        land &= ~section
+    if land.any():
+        yield never & ndimage.maximum_filter(land, 2 * COAST + 1, mode="wrap")
+
+
+def _invert_lower(factors: np.ndarray) -> np.ndarray:
+    """Invert a stack of lower triangular matrices, by halves. NumPy would take a general LU."""
+    n = factors.shape[-1]
+    if n == 1:
+        return 1 / factors
+    h, inverse = n // 2, np.zeros_like(factors)
+    inverse[:, :h, :h] = first = _invert_lower(factors[:, :h, :h])
+    inverse[:, h:, h:] = second = _invert_lower(factors[:, h:, h:])
+    inverse[:, h:, :h] = -second @ factors[:, h:, :h] @ first
+    return inverse

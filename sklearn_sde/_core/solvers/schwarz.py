@@ -1,0 +1,106 @@
+"""The preconditioner for fields: the sum of solves on overlapping parts, after Schwarz.
+
+Most free cells of a cube are padding, which is solved exactly. The holes in the data are
+left to a sparse approximation.
+"""
+
+from math import prod
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from ..data import Data
+from .kriging import KrigingPreconditioner
+from .neighbours import as_matrix, correlation_lengths, nearby, regress
+from .prisms import Prism, sections
+
+# Operations for each cell of the grid that a prism's factors may take. More cost as much
+# as the steps that they save.
+MAX_WORK = 4000
+MAX_MAP_WORK = 600  # the same on two axes, where kriging alone does well
+SHALLOW = 2  # cells from the data, along the best correlated axis, that `NearInverse` reaches
+MAX_DEEP = 0.02  # share of the holes' cells that may lie deeper
+NEIGHBOURS = 12  # of `NearInverse`; twice as many save a sixth of the steps
+
+
+class SchwarzPreconditioner:
+    """Works in single precision, which is enough for a preconditioner."""
+
+    def __init__(self, data: Data, spectrum: np.ndarray) -> None:
+        grid, is_free = data.grid, np.zeros(data.shape, bool)
+        is_free.ravel()[data.free] = True
+        rank = np.cumsum(is_free).reshape(data.shape) - 1
+        covered, dear = np.zeros((2, *grid.shape), bool)
+        self._prisms, precision = [], grid.unfold(1 / spectrum)
+        for section in sections(data):
+            work = float(section.sum()) ** 3 / prod(section.shape)
+            if work <= (MAX_WORK if grid.ndim > 2 else MAX_MAP_WORK):
+                self._prisms.append(Prism(grid, precision, section, rank))
+                covered |= section
+            else:
+                dear |= section
+
+        holes = is_free & (dear | ~covered)
+        lengths = correlation_lengths(grid.kernel(spectrum))
+        self._holes: NearInverse | KrigingPreconditioner | None = None
+        if not holes.any():
+            return
+        deep = _eroded(holes, np.rint(SHALLOW * lengths))
+        if grid.ndim > 2 and not data.weight.any() and deep.sum() <= MAX_DEEP * holes.sum():
+            self._cells = rank[is_free & _widened(holes, np.ones(grid.ndim))]
+            self._holes = NearInverse(data, spectrum, self._cells, lengths)
+        else:
+            self._cells = rank[is_free & _with_overlap(holes, lengths) if self._prisms else holes]
+            self._holes = KrigingPreconditioner(data, spectrum, self._cells, np.float32)
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        single = b.astype(np.float32, copy=False)
+        if self._holes and not self._prisms:
+            return self._holes.solve(single).astype(b.dtype, copy=False)
+        result = np.zeros_like(single)
+        if self._holes:
+            result[:, self._cells] = self._holes.solve(single.take(self._cells, axis=1))
+        for prism in self._prisms:
+            prism.add_solution(single, result)
+        return result.astype(b.dtype, copy=False)
+
+
+class NearInverse:
+    """``G' G``, a sparse approximate inverse of A on a `subset` of the free cells.
+
+    G would whiten noise of covariance A, if each cell depended on its nearest earlier ones
+    alone. Unlike kriging this takes all the data into account, but it has no long reach.
+    """
+
+    def __init__(
+        self, data: Data, spectrum: np.ndarray, subset: np.ndarray, lengths: np.ndarray
+    ) -> None:
+        grid, cells, n = data.grid, data.free[subset], len(subset)
+        turn = np.full(data.shape, n, np.int32)
+        turn.ravel()[cells] = np.arange(n)
+        offsets = nearby([np.ones(grid.ndim, int)], lengths, grid, 8 * NEIGHBOURS)
+        kernel = grid.kernel(1 / spectrum)
+        neighbours, weights, rest = regress(grid, kernel, turn, cells, offsets, NEIGHBOURS)
+        root = sparse.eye_array(n) - as_matrix(weights, turn.take(neighbours), n)
+        self._root = (sparse.diags_array(rest**-0.5) @ root).tocsr().astype(np.float32)
+        self._transpose = self._root.T.tocsr()
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        return np.array([self._transpose @ (self._root @ row) for row in b])
+
+
+def _eroded(cells: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    return ndimage.minimum_filter(cells, (1, *(2 * radii.astype(int) + 1)), mode="wrap")
+
+
+def _widened(cells: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    return ~_eroded(~cells, radii)
+
+
+def _with_overlap(holes: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Widen each hole by about its own radius, since so far it shares errors with the padding."""
+    result, radius = holes.copy(), 1
+    while radius < max(holes.shape) and (core := _eroded(holes, np.rint(radius * lengths))).any():
+        result |= _widened(core, np.ceil(3 * radius * lengths))
+        radius *= 2
+    return result
