@@ -16,7 +16,7 @@ from .solvers.response.base import ResponsePosterior
 from .spectrum.doubt import Doubt
 from .spectrum.hamiltonian import Hamiltonian, Spectrum
 from .spectrum.knots import Knots
-from .spectrum.laplace import retune
+from .spectrum.laplace import occam_slope, retune
 from .spectrum.lines import LineSearch
 from .spectrum.noise import choose_noise
 from .spectrum.optimize import Pace, descend
@@ -132,7 +132,11 @@ def _iterate(data: Data, settings: Settings, search: LineSearch | None, spectrum
         thorough = bool(may_rebase and gains and choices == MAX_CHOICES)
         posterior, moments = _solve(data, settings, spectrum, tolerance, posterior, thorough)
         hamiltonian = Hamiltonian.tangent(*moments)
-        spectrum, gain = descend(hamiltonian, moments.spectrum, goal / 10)
+        if isinstance(posterior, ResponsePosterior) and spectrum.noise_prior is not None:
+            slope, curvature = posterior.noise_terms()
+            # Block means hardly tell noise from a flat tail, but the evidence does.
+            spectrum = held(spectrum, slope + occam_slope(hamiltonian, spectrum), curvature)
+        spectrum, gain = descend(hamiltonian, spectrum, goal / 10)
         spectrum = pace.adjust(moments.spectrum, spectrum, hamiltonian)
         for _ in range(3 if settings.tuned else 0):
             spectrum = retune(hamiltonian, spectrum, settings.tuned)
@@ -187,8 +191,6 @@ def _solve(
     solver, seed = settings.solver, settings.seed
     posterior = condition(data, covariance, solver, seed, tolerance, last, spectrum.noise)
     posterior.mean_share = THOROUGH if thorough else 1.0
-    if isinstance(posterior, ResponsePosterior) and spectrum.noise_prior is not None:
-        spectrum = held(spectrum, *posterior.noise_terms())
     if not joint:
         return posterior, Moments(spectrum, *posterior.moments())
     # The likeliest field passes for perfect data.

@@ -69,8 +69,12 @@ class ResponseData(Data):
 
     def observe(self, fields: np.ndarray) -> np.ndarray:
         """Multiply by R a batch of fields on the padded grid."""
+        return self.apply(self.matrix, fields)
+
+    def apply(self, matrix: Any, fields: np.ndarray) -> np.ndarray:
+        """The same with other rows."""
         flat = fields[self.window].reshape(len(fields), -1)
-        return np.asarray(self.matrix @ flat.T).T
+        return np.ascontiguousarray((matrix @ flat.T).T)
 
     def back_project(self, weights: np.ndarray) -> np.ndarray:
         """Multiply by R' each row of `weights`."""
@@ -83,6 +87,13 @@ class ResponseData(Data):
         """The most columns from a row's first entry to its last; infinite for an operator."""
         return row_span(self.matrix) if sparse.issparse(self.matrix) else np.inf
 
+    @cached_property
+    def cells(self) -> np.ndarray:
+        """The flat index in the window of the cell at each row's centre."""
+        # Rounding must not scatter centres that all lie halfway between two cells.
+        nearest = np.floor(self.footprints.centres.T + 0.499).astype(np.intp)
+        return np.asarray(np.ravel_multi_index(tuple(nearest), self.window_shape, mode="wrap"))
+
     def _place(self, grid: Grid) -> None:
         for cached in ("free", "weight", "guess"):
             vars(self).pop(cached, None)
@@ -90,10 +101,8 @@ class ResponseData(Data):
         self.n_observed = len(self.readings)
 
     def _draw_sketch(self) -> np.ndarray:
-        sums, centres, is_local = self.footprints
-        # Rounding must not scatter centres that all lie halfway between two cells.
-        nearest = np.floor(centres[is_local].T + 0.499).astype(np.intp)
-        cells = np.ravel_multi_index(tuple(nearest), self.window_shape, mode="wrap")
+        sums, _, is_local = self.footprints
+        cells = self.cells[is_local]
         weights = (sums / (1 + self.reading_variance / np.mean(sums**2)))[is_local]
         size = self.matrix.shape[1]
         total = np.bincount(cells, weights * self.readings[is_local], size)

@@ -110,6 +110,13 @@ def occam_factor(hamiltonian: Hamiltonian, spectrum: Spectrum) -> float:
     return float(_occam(hamiltonian, spectrum).sum()) / 2
 
 
+def occam_slope(hamiltonian: Hamiltonian, spectrum: Spectrum) -> float:
+    """Return the slope of `occam_factor` in log noise: more noise leaves less to be fitted."""
+    noisier = replace(spectrum, noise=1.01 * spectrum.noise)
+    change = _factor(hamiltonian, noisier).log_det - _factor(hamiltonian, spectrum).log_det
+    return change / np.log(1.01) / 2
+
+
 def complexity(hamiltonian: Hamiltonian, spectrum: Spectrum) -> np.ndarray:
     """Return what each knot adds to the negative log evidence, beside the misfit.
 

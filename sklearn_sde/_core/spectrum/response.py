@@ -34,8 +34,7 @@ def blind_look(data: ResponseData, knots: Knots) -> Hamiltonian:
 def with_first_noise(spectrum: Spectrum, rough: Hamiltonian, data: ResponseData) -> Spectrum:
     """Give noise to a spectrum that was fitted to the first look without any."""
     if data.is_sketched:
-        floor = lowest(spectrum.on_nodes[1], rough.weight)
-        noise = FIRST_SHARE * floor / spectrum.knots.sampling.n_aliases(data.grid)
+        noise = FIRST_SHARE * lowest(spectrum.on_nodes[1], rough.weight)
     else:
         noise = BLIND_NOISE * float(np.mean(data.readings**2)) / data.gain
     return replace(spectrum, noise=noise, noise_prior=NoisePrior(noise, DAMPING))

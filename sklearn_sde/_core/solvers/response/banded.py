@@ -17,12 +17,14 @@ from ..autoregression import in_bins
 from ..covariance import Circulant
 from ..posterior import STD_ERROR
 from .base import Estimate
+from .pairs import quadratic_forms
 from .sampled import SampledResponse, similar
 
 ORDER = 8  # the factor costs its square for each cell
 MAX_FFT = 2**14  # points from which the autoregression's first lags are computed
 MAX_ENTRIES, MAX_WORK = 2**27, 5e9  # of the band matrix, and operations of its factor
 MISJUDGED = 3.0  # factor by which M must miss a variance, for two FFT pairs a step to mend that
+REFINEMENTS = 20
 BLOCK = 32  # least rows that a step of the band's inversion takes
 
 
@@ -69,14 +71,7 @@ class BandedModel:
         if span > max(len(factor), BLOCK):
             return None
         band = _inverse_band(factor, span)[:, self.shift :]
-        row = np.repeat(np.arange(targets.shape[0]), np.diff(targets.indptr))
-        variance, columns = np.zeros(targets.shape[0]), targets.indices
-        for offset in range(np.diff(targets.indptr).max(initial=0)):
-            i = np.flatnonzero(row[offset:] == row[: len(row) - offset])
-            one, other = columns[i], columns[i + offset]
-            terms = targets.data[i] * targets.data[i + offset]
-            terms = terms * band[np.abs(one - other), np.minimum(one, other)]
-            variance += (2 if offset else 1) * np.bincount(row[i], terms, len(variance))
+        variance = quadratic_forms(targets, lambda i, j: band[np.abs(i - j), np.minimum(i, j)])
         return np.maximum(variance, 0)
 
 
@@ -180,7 +175,7 @@ class BandedResponse(SampledResponse):
             control = model.solve(model.force(white, rng) + self._pull(noise))
             tolerance = 1e-4 * min(data.n_observed, self.grid.size)
             draws = self._solve(self.grid.filter(white, colour), noise, control, tolerance)
-            return np.array([(targets @ u[data.window].T).T for u in (draws, control)])
+            return np.array([data.apply(targets, u) for u in (draws, control)])
 
         def batched(n: int) -> tuple[np.ndarray, np.ndarray]:
             draws, controls = np.concatenate([pairs(count) for count in self._batches(n)], axis=1)
@@ -215,7 +210,32 @@ def _whitening_filter(spectrum: np.ndarray, n: int) -> np.ndarray:
     continuum = np.exp(-np.interp(np.log1p(modes), np.log1p(centres), np.log(precision)))
     covariance = toeplitz(fft.irfft(continuum, size)[: order + 1])
     row = cho_solve((cholesky(covariance), True), np.eye(order + 1)[0])
-    return row / np.sqrt(row[0])
+    return _refined(row / np.sqrt(row[0]), centres / n, precision)
+
+
+def _refined(taps: np.ndarray, frequencies: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """Fit a filter's gain to the precision by Whittle's likelihood, where that is much amiss.
+
+    Yule and Walker's filter spreads a narrow peak at zero over a band, whose modes would
+    each cost steps. This fit would rather miss the peak.
+    """
+    waves = np.exp(-2j * np.pi * np.outer(frequencies, np.arange(len(taps))))
+    weight = np.gradient(frequencies)
+
+    def cost(taps: np.ndarray) -> float:
+        ratio = precision / power(waves @ taps)
+        return weight @ (ratio - np.log(ratio))
+
+    for _ in range(REFINEMENTS):
+        response = waves @ taps
+        slopes = 2 * (waves / response[:, None]).real * np.sqrt(weight)[:, None]
+        excess = (precision / power(response) - 1) * np.sqrt(weight)
+        step = np.linalg.lstsq(slopes, excess, rcond=None)[0]
+        best = min((taps + step / 4**i for i in range(8)), key=cost)
+        if not cost(best) < cost(taps) - 1e-3:
+            break
+        taps = best
+    return taps
 
 
 def _inverse_band(factor: np.ndarray, count: int) -> np.ndarray:

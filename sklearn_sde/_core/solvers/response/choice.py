@@ -1,13 +1,18 @@
 """The choice among the solvers for a response."""
 
+from typing import Any
+
 from ...response import ResponseData
 from ..covariance import Circulant
 from ..posterior import Posterior
 from .banded import BandedResponse, is_banded
 from .base import ResponsePosterior
 from .dense import DenseResponse
+from .scattered import ScatteredResponse
 
-FEW_BANDED = 400  # readings of a series up to which exact traces are worth their cost
+# Readings up to which the dense solver is the faster: of a banded series, of other rows that
+# have a place, and of rows that have none.
+FEW_BANDED, FEW_PLACED, FEW_OTHERS = 400, 700, 2500
 
 
 def condition_through(
@@ -20,9 +25,11 @@ def condition_through(
     previous: Posterior | None = None,
 ) -> ResponsePosterior:
     """Return the posterior by the named solver, or by the faster one for "auto"."""
-    if solver == "dense" or (solver == "auto" and data.n_observed <= FEW_BANDED):
+    banded = is_banded(data)
+    few = FEW_BANDED if banded else FEW_PLACED if data.is_sketched else FEW_OTHERS
+    if solver == "dense" or (solver == "auto" and data.n_observed <= few):
         return DenseResponse(data, covariance, noise)
-    if not is_banded(data):
-        return DenseResponse(data, covariance, noise)
-    warm = previous if isinstance(previous, BandedResponse) else None
-    return BandedResponse(data, covariance, noise, seed, tolerance, warm)
+    kind: Any = BandedResponse if banded else ScatteredResponse
+    return kind(
+        data, covariance, noise, seed, tolerance, previous if isinstance(previous, kind) else None
+    )

@@ -13,7 +13,7 @@ from ...response import ResponseData
 from ..covariance import Circulant
 from ..posterior import STD_ERROR
 from .base import Estimate, ResponsePosterior
-from .pairs import Lags, compact
+from .pairs import Lags, compact, prior_variance
 
 MAX_PAIRS = 2**25  # of cells, between which the kernel is looked up
 CHUNK = 2**21  # entries of a temporary matrix
@@ -92,11 +92,10 @@ class DenseResponse(ResponsePosterior):
     ) -> np.ndarray:
         lags = Lags(self.grid, self.data.window_shape)
         table = lags.table(self.prior.spectrum)
-        variance = _prior_variance(targets, lags, table)
+        variance = prior_variance(targets, lags, table)
         if not self._by_lookup:
             for fields in self._fields(self._root):
-                flat = fields[self.data.window].reshape(len(fields), -1)
-                variance -= np.sum((targets @ flat.T) ** 2, axis=1)
+                variance -= np.sum(self.data.apply(targets, fields) ** 2, axis=0)
             return np.maximum(variance, 0)
         step = max(1, CHUNK * targets.shape[0] // max(len(self._cells) * targets.nnz, 1))
         for start in range(0, len(variance), step):
@@ -108,16 +107,3 @@ class DenseResponse(ResponsePosterior):
 
     def _log_det(self) -> float:
         return self._factor.log_det
-
-
-def _prior_variance(targets: sparse.csr_array, lags: Lags, table: np.ndarray) -> np.ndarray:
-    """Sum the kernel over the pairs of entries in each row."""
-    counts, codes = np.diff(targets.indptr), lags.code(targets.indices)
-    row = np.repeat(np.arange(len(counts)), counts)
-    variance = np.zeros(len(counts))
-    for offset in range(counts.max(initial=0)):
-        i = np.flatnonzero(row[offset:] == row[: len(row) - offset])
-        kernel = table[codes[i + offset] - codes[i] + lags.size // 2]
-        terms = targets.data[i] * targets.data[i + offset] * kernel
-        variance += (2 if offset else 1) * np.bincount(row[i], terms, len(counts))
-    return variance

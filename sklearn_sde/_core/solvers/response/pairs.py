@@ -1,5 +1,7 @@
 """The covariances between rows of sparse matrices, from the field's own at each lag."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
@@ -40,3 +42,18 @@ def compact(matrix: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]:
     cells, columns = np.unique(matrix.indices, return_inverse=True)
     entries = matrix.data, columns, matrix.indptr
     return sparse.csr_array(entries, shape=(matrix.shape[0], len(cells))), cells
+
+
+def quadratic_forms(matrix: sparse.csr_array, covariance: Callable[..., np.ndarray]) -> np.ndarray:
+    """Return the variance of each row times a field, given the covariance between cells."""
+    counts, cells = np.diff(matrix.indptr), matrix.indices
+    row, variance = np.repeat(np.arange(len(counts)), counts), np.zeros(len(counts))
+    for offset in range(counts.max(initial=0)):
+        i = np.flatnonzero(row[offset:] == row[: len(row) - offset])
+        terms = matrix.data[i] * matrix.data[i + offset] * covariance(cells[i], cells[i + offset])
+        variance += (2 if offset else 1) * np.bincount(row[i], terms, len(counts))
+    return variance
+
+
+def prior_variance(matrix: sparse.csr_array, lags: Lags, table: np.ndarray) -> np.ndarray:
+    return quadratic_forms(matrix, lambda i, j: table[lags.code(i) - lags.code(j) + lags.size // 2])

@@ -16,7 +16,6 @@ from ..covariance import Circulant
 from .base import Estimate, ResponsePosterior
 
 MAX_STEPS = 2000
-PATIENCE = 200  # steps, after which a solve counts as a struggle
 SCORE_ERROR = 0.001  # aimed-for standard error of the log likelihood per reading
 DRAWS = 32, 512  # the most that are spent on the largest grids, and on small ones
 FIRST_DRAWS = 6  # tell how well the control follows the posterior
@@ -47,7 +46,7 @@ class SampledResponse(ResponsePosterior):
         self._max_draws = int(np.clip(2**24 // self.grid.size, *DRAWS))
         self._probes: tuple[np.ndarray, np.ndarray] | None = previous._probes if previous else None
         self._starts: dict[str, np.ndarray] = dict(previous._starts) if previous else {}
-        self.steps = 0  # of conjugate gradients, in all systems
+        self.steps = 0  # of the longest solve so far
 
     @abstractmethod
     def _solve_simulated(self, modes: np.ndarray, jitter: np.ndarray) -> Estimate:
@@ -58,8 +57,7 @@ class SampledResponse(ResponsePosterior):
     ) -> Solution:
         solution = conjugate_gradients(matrix, precondition, b, tolerance, MAX_STEPS)
         self.converged &= solution.converged
-        self.struggled |= max(map(len, solution.alphas)) >= PATIENCE
-        self.steps += sum(map(len, solution.alphas))
+        self.steps = max(self.steps, *map(len, solution.alphas))
         return solution
 
     @cached_property
@@ -104,7 +102,7 @@ class SampledResponse(ResponsePosterior):
             scatter = (
                 residual * (variance - residual / 2) / np.maximum(variance + beside, 1e-150) ** 2
             )
-            needed = np.mean(scatter) / error**2
+            needed = np.mean(scatter) / error**2 * done / (done - 1) + 2  # the slope is fitted too
             wanted = int(np.clip(ceil(needed), FIRST_DRAWS, self._max_draws))
         return variance
 
