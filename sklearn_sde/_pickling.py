@@ -4,6 +4,7 @@ from dataclasses import fields, is_dataclass
 from typing import Any
 
 from ._core.coherence import Coherence
+from ._core.factors import Factors
 from ._io.adapter import Axis, Schema
 from ._io.context import Past
 from ._io.stamps import Stamps
@@ -29,6 +30,7 @@ _CLASSES: dict[str, Any] = {
     "axis": Axis,
     "coherence": Coherence,
     "column": Column,
+    "factors": Factors,
     "geometry": Geometry,
     "group": Group,
     "imputation": Imputation,

@@ -4,12 +4,9 @@ Each column is whitened by its own spectrum. What covariance is left between the
 modes is their coherence, which is taken as constant within a band of frequencies.
 """
 
-from math import ceil
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
-from scipy.sparse.csgraph import connected_components
 
 from .data import Data
 from .grid import Grid
@@ -23,13 +20,11 @@ SOLVE_TOLERANCE = 1e-3  # squared error per free cell, far below the scatter of 
 SMOOTHING = (np.inf, 8.0, 2.5, 0.7, 0.1)  # widths, in bands, of ever finer averages
 LEAST_EIGENVALUE = 1e-3  # keeps duplicated columns solvable
 
+FOLDS = 5  # of which one is held out
+
 FEWEST_MODES = 8  # in a band, and one for each series, so that its matrix has full rank
 BAND_WIDTH = 1 / 4  # relative to the band's frequency
 WIDEST_BAND = 1 / 128  # cycles per sample; a lag of 32 samples turns a quarter within it
-
-POOLED_BANDS = (1, 4, 16)  # narrow bands show a lag, and wide ones a weak relation
-FALSE_LINKS = 1e-4  # about the chance that a table of unrelated columns gets a link
-MAX_GROUP = 128  # columns; the cost of a group grows with the cube of its size
 
 
 class Coherence(NamedTuple):
@@ -39,7 +34,28 @@ class Coherence(NamedTuple):
     matrices: np.ndarray
 
     def covariance(self, grid: Grid, spectra: np.ndarray) -> Coherent:
-        return Coherent(grid, spectra, _edges(self.starts, grid), self.matrices)
+        return Coherent(grid, spectra, band_edges(self.starts, grid), self.matrices)
+
+    def posterior(self, data: Data, spectra: np.ndarray, seed: int) -> JointPosterior:
+        return JointPosterior(data, self.covariance(data.grid, spectra), seed)
+
+    def kernel(self, grid: Grid, spectra: np.ndarray, lags: np.ndarray) -> np.ndarray:
+        """Return the cross-covariance as (lag, later series, earlier one)."""
+        band = np.searchsorted(self.starts * grid.size - 1e-9, grid.modes(0), "right") - 1
+        roots = np.sqrt(spectra)
+        rows = [
+            grid.kernel(self.matrices[band, i].T * root * roots)[:, lags]
+            for i, root in enumerate(roots)
+        ]
+        return np.ascontiguousarray(np.moveaxis(np.array(rows), -1, 0))
+
+    def coherency(self, i: int, j: int, frequencies: np.ndarray) -> np.ndarray:
+        """Interpolate one entry in modulus and phase, so that a lag keeps its strength."""
+        centres = (self.starts + np.append(self.starts[1:], 0.5)) / 2
+        entries = self.matrices[:, i, j]
+        modulus = np.interp(frequencies, centres, np.abs(entries))
+        phase = np.interp(frequencies, centres, np.unwrap(np.angle(entries)))
+        return modulus * np.exp(1j * phase)
 
 
 def fit_coherence(
@@ -50,8 +66,8 @@ def fit_coherence(
     Also tell whether the solves converged.
     """
     grid, by_set = data.grid, (-1, n_series, *data.grid.half_shape)
-    starts = _band_starts(grid, n_series)
-    edges = _edges(starts, grid)
+    starts = band_starts(grid, n_series)
+    edges = band_edges(starts, grid)
     samples = np.diff(edges) * _overlap(data, n_series)
     coherence = Coherence(starts, np.tile(np.eye(n_series, dtype=complex), (len(starts), 1, 1)))
     posterior, log_det = None, np.inf
@@ -79,33 +95,18 @@ def whitened_draw(data: Data, spectrum: np.ndarray, seed: int) -> np.ndarray:
     return covariance.whiten(posterior.mean + posterior.probe_deviations()[0])
 
 
-def related_groups(grid: Grid, modes: np.ndarray, everything: bool) -> list[np.ndarray]:
-    """Group series by their `whitened_draw`, leaving alone those coherent with no other.
-
-    With `everything`, series are parted only where a group would grow too large.
-    """
-    n_series = len(modes)
-    edges = _edges(_band_starts(grid, 1), grid)
-    p_values = np.ones((n_series, n_series))
-    for pooled in (*POOLED_BANDS, len(edges)):
-        wider = np.append(edges[:-1:pooled], edges[-1])
-        p_values = np.minimum(p_values, _p_values(modes, wider))
-    linked = everything | (p_values < FALSE_LINKS / n_series**2)
-    n_groups, labels = connected_components(linked, directed=False)
-    groups = [np.flatnonzero(labels == label) for label in range(n_groups)]
-    return [part for group in groups for part in _split(group, modes.reshape(n_series, -1))]
-
-
-def _p_values(modes: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """Return, for each pair, the chance that unrelated series look as coherent."""
-    statistic = np.zeros((len(modes), len(modes)))
-    for records in np.split(modes, edges[1:-1], axis=-1):
-        band = records.reshape(len(modes), -1)
-        unit = band / np.maximum(np.linalg.norm(band, axis=1, keepdims=True), 1e-300)
-        squared_coherence = np.minimum(np.abs(unit @ unit.conj().T) ** 2, 1 - 1e-12)
-        # For unrelated series each band adds an exponential with mean 1.
-        statistic -= (band.shape[1] - 1) * np.log1p(-squared_coherence)
-    return special.gammaincc(len(edges) - 1, statistic)
+def held_out_gain(grid: Grid, modes: np.ndarray) -> float:
+    """Return the nats a value that coherence gains on whitened modes which it has not seen."""
+    edges = band_edges(band_starts(grid, len(modes)), grid)
+    sets, total = modes.swapaxes(0, 1), 0.0
+    folds = np.arange(grid.half_shape[0]) % FOLDS
+    samples = np.diff(edges) * len(sets) * (1 - 1 / FOLDS)
+    seen, unseen = _band_means(sets * (folds > 0), edges), np.split(sets, edges[1:-1], axis=-1)
+    for matrix, band, start in zip(_shrink(seen, samples), unseen, edges, strict=False):
+        z = np.concatenate(band[..., -start % FOLDS :: FOLDS], axis=1)
+        misfit = np.vdot(z, np.linalg.solve(matrix, z) - z).real
+        total -= misfit + z.shape[1] * np.linalg.slogdet(matrix)[1]
+    return total / (2 * sets[..., ::FOLDS].size)
 
 
 def _overlap(data: Data, n_series: int) -> float:
@@ -115,20 +116,7 @@ def _overlap(data: Data, n_series: int) -> float:
     return max(pairs_seen / (n_series * (n_series - 1)), 1e-6)
 
 
-def _split(group: np.ndarray, modes: np.ndarray) -> list[np.ndarray]:
-    """Cut a large group into parts whose members are most like each other."""
-    parts = []
-    while len(group) > MAX_GROUP:
-        likeness = np.abs(modes[group] @ modes[group[0]].conj())
-        n_parts = ceil(len(group) / MAX_GROUP)
-        size = ceil(len(group) / n_parts)
-        closest, rest = np.split(group[np.argsort(-likeness, kind="stable")], [size])
-        parts.append(np.sort(closest))
-        group = np.sort(rest)
-    return [*parts, group]
-
-
-def _band_starts(grid: Grid, n_series: int) -> np.ndarray:
+def band_starts(grid: Grid, n_series: int) -> np.ndarray:
     """Space bands by log frequency, but narrowly enough to follow the phase of a lag."""
     n, starts = grid.size, [0.0]
     narrowest, widest = max(FEWEST_MODES, n_series), WIDEST_BAND * n
@@ -139,7 +127,7 @@ def _band_starts(grid: Grid, n_series: int) -> np.ndarray:
         starts.append(start)
 
 
-def _edges(starts: np.ndarray, grid: Grid) -> np.ndarray:
+def band_edges(starts: np.ndarray, grid: Grid) -> np.ndarray:
     """Return the first mode of each band, and the end of the last."""
     return np.append(np.ceil(starts * grid.size - 1e-9), grid.half_shape[0]).astype(int)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import _validation as check
-from .._core.coherence import Coherence
+from .._core.factors import Factors
 from .._runtime import warn
 from .table import TableModel
 
@@ -35,9 +35,11 @@ def coherency(
     frequencies = np.asarray(spectrum.frequencies)
     if a == b or b not in group.positions or group.coherence is None:
         return frequencies, np.full(len(frequencies), complex(a == b))
-    per_sample = frequencies * spectrum.geometry.spacing[0]
     i, j = group.positions.index(a), group.positions.index(b)
-    return frequencies, _between_bands(group.coherence, j, i, per_sample)
+    if isinstance(group.coherence, Factors):
+        both = spectrum.spectrum * group.columns[j].spectrum.spectrum
+        return frequencies, group.coherence.cross_spectrum(i, j) / np.sqrt(both) + 0j
+    return frequencies, group.coherence.coherency(j, i, frequencies * spectrum.geometry.spacing[0])
 
 
 def _position(table: TableModel, name: str, column: Any, labels: list[Any]) -> int:
@@ -49,12 +51,3 @@ def _position(table: TableModel, name: str, column: Any, labels: list[Any]) -> i
     was_seen = table.columns[position] is not None
     check.require(was_seen, name, column, "a column that had observed values in the fit")
     return int(position) % n
-
-
-def _between_bands(coherence: Coherence, i: int, j: int, frequencies: np.ndarray) -> np.ndarray:
-    """Interpolate one entry in modulus and phase, so that a lag keeps its strength."""
-    centres = (coherence.starts + np.append(coherence.starts[1:], 0.5)) / 2
-    entries = coherence.matrices[:, i, j]
-    modulus = np.interp(frequencies, centres, np.abs(entries))
-    phase = np.interp(frequencies, centres, np.unwrap(np.angle(entries)))
-    return modulus * np.exp(1j * phase)

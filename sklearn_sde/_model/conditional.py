@@ -4,12 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._core.coherence import Coherence
 from .._core.data import Data
+from .._core.factors import Relation
 from .._core.grid import Grid, power
 from .._core.solvers.choice import condition
 from .._core.solvers.covariance import Circulant
-from .._core.solvers.joint import JointPosterior
 from .._core.solvers.posterior import STD_ERROR, Posterior
 from .spectrum import SpectrumModel
 
@@ -95,7 +94,7 @@ class Conditional:
         models: Sequence[SpectrumModel],
         values: np.ndarray,
         errors: np.ndarray | None,
-        coherence: Coherence | None,
+        coherence: Relation | None,
         placed: tuple[Grid, np.ndarray],
         solver: str,
     ) -> None:
@@ -107,8 +106,7 @@ class Conditional:
             covariance = Circulant(data.grid, spectra[0])
             self._posterior = condition(data, covariance, solver, model.seed)
         else:
-            covariance = coherence.covariance(data.grid, spectra)
-            self._posterior = JointPosterior(data, covariance, model.seed)
+            self._posterior = coherence.posterior(data, spectra, model.seed)
 
     @property
     def converged(self) -> bool:

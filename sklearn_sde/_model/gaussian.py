@@ -6,8 +6,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import fft
 
-from .._core.coherence import Coherence
+from .._core.factors import Factors, Relation
 from .._core.grid import Grid
+from .._core.links import MAX_GROUP
 from .causal import Filter, Filtered, has_moved
 from .conditional import Conditional, significant
 from .spectrum import SpectrumModel
@@ -23,9 +24,7 @@ FIELD_MEMORY = 4  # frames
 class Gaussian:
     """The spectra of some columns and their coherence. What is dear is computed once."""
 
-    def __init__(
-        self, spectra: Sequence[SpectrumModel], coherence: Coherence | None = None
-    ) -> None:
+    def __init__(self, spectra: Sequence[SpectrumModel], coherence: Relation | None = None) -> None:
         self.spectra, self.coherence = spectra, coherence
         self._first, self._width = spectra[0], len(spectra)
         self._is_series = self._first.grid.ndim == 1 and not self._first.geometry.periodic[0]
@@ -65,7 +64,21 @@ class Gaussian:
     def filter(self, values: np.ndarray, errors: np.ndarray | None) -> Filtered:
         """Condition each row of a stack of records on itself and the rows before it."""
         level, scale, tables = self._standardise(values, errors)
-        return Filtered([self._filtered(*table) for table in tables], level, scale)
+        if self._width <= MAX_GROUP:
+            return Filtered([self._filtered(*table) for table in tables], level, scale)
+        # A filter costs the cube of its columns, and a share of them shows the factors as well.
+        assert isinstance(self.coherence, Factors)
+        results, n_parts = (
+            np.empty((len(tables), 3, *tables[0][0].shape)),
+            -(-self._width // MAX_GROUP),
+        )
+        for own in (np.arange(first, self._width, n_parts) for first in range(n_parts)):
+            part = Gaussian([self.spectra[i] for i in own.tolist()], self.coherence.among(own))
+            for result, (table, bars) in zip(results, tables, strict=True):
+                result[..., own] = part._filtered(
+                    table[:, own], None if bars is None else bars[:, own]
+                )
+        return Filtered(list(map(tuple, results)), level, scale)
 
     def kernel(self, length: int) -> np.ndarray:
         """Return the standardised (cross-)covariance at the lags from 1 - length to length - 1."""
@@ -95,13 +108,7 @@ class Gaussian:
         spectra, lags = self._resample(grid), np.arange(1 - length, length)
         if self.coherence is None:
             return grid.kernel(spectra)[:, lags].T[:, :, None].copy()
-        starts, matrices = self.coherence
-        band = np.searchsorted(starts * grid.size - 1e-9, grid.modes(0), "right") - 1
-        roots = np.sqrt(spectra)
-        rows = [
-            grid.kernel(matrices[band, i].T * root * roots)[:, lags] for i, root in enumerate(roots)
-        ]
-        return np.ascontiguousarray(np.moveaxis(np.array(rows), -1, 0))
+        return self.coherence.kernel(grid, spectra, lags)
 
     def _resample(self, grid: Grid) -> np.ndarray:
         return np.array([model.spectrum_on(grid) for model in self.spectra], order="C")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from .._core.coherence import Coherence
+from .._core.factors import Factors, Relation
 from .._runtime import single_threaded_blas
 from . import corners
 from .column import Column
@@ -48,7 +48,7 @@ class Group:
 
     positions: tuple[int, ...]
     columns: tuple[Column, ...]
-    coherence: Coherence | None = None
+    coherence: Relation | None = None
 
     @cached_property
     def gaussian(self) -> Gaussian:
@@ -82,6 +82,9 @@ class Group:
         has_width = request.std or request.levels or request.seed is not None
         has_spells = causal or any(column.spells for column in self.columns)
         residuals = posterior.residuals() if has_width and has_spells else None
+        if has_width and isinstance(self.coherence, Factors):
+            doubt = self._widening(self.coherence, np.where(where, mean, stack[0]))
+            std, rough = std * doubt, rough * doubt
 
         fills = []
         for i, (column, part, cells) in enumerate(zip(self.columns, parts, wanted, strict=True)):
@@ -120,9 +123,16 @@ class Group:
         )
         return replace(self, columns=tuple(columns))
 
+    def _widening(self, factors: Factors, filled: np.ndarray) -> np.ndarray:
+        """Return the factor by which the doubt about the loadings widens each error bar."""
+        units = [(column.spectrum.mean, column.spectrum.scale) for column in self.columns]
+        level, scale = np.transpose(units)[..., None]
+        sets = (filled.reshape(-1, len(units), filled.shape[1]) - level) / scale
+        return factors.widening(np.nan_to_num(sets)).reshape(filled.shape)
+
     def _corner_shares(self, values: np.ndarray) -> list[float]:
         """Hide single values, and see how far a monotone curve would have mended their fill."""
-        if self.columns[0].spectrum.geometry.stacked:
+        if self.columns[0].spectrum.geometry.stacked or isinstance(self.coherence, Factors):
             return [0.0] * len(self.columns)
         # The columns take turns, so that they still inform each other.
         turn = (np.arange(values.shape[1]) + np.arange(len(values))[:, None]) % corners.STRIDE

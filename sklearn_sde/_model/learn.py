@@ -54,7 +54,7 @@ class Learner:
         if geometry.has_open_ends and padded is None:
             record = record[occupied(~np.isnan(record.values))]
             geometry = replace(geometry, window=(len(record.values), *geometry.window[1:]))
-        mean, spread = _location_and_spread(record, self.center)
+        mean, spread = location_and_spread(record, self.center)
         scale = spread or np.finfo(float).eps * max(abs(mean), 1)
         values, errors = geometry.stack(record, self.solver)
         grid = padded or Grid.around(geometry.window, geometry.periodic)
@@ -161,7 +161,7 @@ def warn_unsolved(converged: bool, nested: bool) -> None:
         )
 
 
-def _location_and_spread(record: Record, center: bool) -> tuple[float, float]:
+def location_and_spread(record: Record, center: bool) -> tuple[float, float]:
     """Return the mean, and the RMS about it, which is exactly 0 for constant data."""
     observed = ~np.isnan(record.values)
     known, weights = record.values[observed], None

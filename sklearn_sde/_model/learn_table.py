@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core.coherence import fit_coherence, related_groups, whitened_draw
+from .._core.coherence import fit_coherence, whitened_draw
 from .._core.grid import Grid
+from .._core.links import cut, linked_groups
 from .._runtime import run_all, single_threaded_blas
 from .channels import part_indices
 from .column import Column
@@ -17,6 +18,7 @@ from .group import Group, interleave
 from .learn import Learner, warn_unsolved
 from .outliers import Outliers
 from .record import Record
+from .shared import learn_shared
 from .spectrum import FEWEST, SpectrumModel
 from .spells import is_rough
 from .table import TableModel
@@ -39,14 +41,15 @@ class TableLearner:
     unwarped: tuple[int, ...] = ()  # columns
 
     def learn(self, record: Record, channels: tuple[int, ...]) -> TableModel:
-        """Fit each column alone, then join those that belong together."""
+        """Fit like columns through their factors. Fit the others alone, then join some."""
         parts = [record[index] for index in part_indices(record.values.shape, channels)]
-        columns = {}
-        for i, (column, flags) in self._learn_columns(parts).items():
-            columns[i], parts[i] = column, parts[i].without(flags)
+        found = run_all(self._without_outliers, [(part,) for part in parts], self.n_jobs)
+        finders, parts = map(list, zip(*found, strict=True))
+        groups = self._learn_shared(parts, finders)
+        taken = {i for group in groups for i in group.positions}
+        columns = self._learn_columns(parts, finders, taken)
         joined = self._related(columns, parts)
         jobs: list[Any] = [(g, [columns[i] for i in g], [parts[i] for i in g]) for g in joined]
-        groups = []
         for group, converged in run_all(self._learn_group, jobs, self.n_jobs):
             warn_unsolved(converged, nested=True)
             groups.append(group)
@@ -57,32 +60,58 @@ class TableLearner:
         groups = run_all(Group.with_roughness, jobs, self.n_jobs)
         return TableModel(tuple(groups), len(parts), channels, self.is_grid)
 
-    def _learn_columns(self, parts: list[Record]) -> dict[int, tuple[Column, np.ndarray]]:
-        """Return each column with its outliers, by position; an empty one has no entry."""
+    def _without_outliers(self, part: Record) -> tuple[Outliers | None, Record]:
+        if not self.drops_outliers:
+            return None, part
+        outliers = Outliers.learn(part.values, stacked=self.learner.layout == "rows")
+        return outliers, part.without(outliers.find(part.values))
+
+    @single_threaded_blas()
+    def _learn_shared(self, parts: list[Record], finders: list[Outliers | None]) -> list[Group]:
+        if self.strategy == "univariate" or self.is_grid or self.frozen:
+            return []
+        # A warp of its own for each column would bend what they share.
+        warps = [self._fixed_warp(i) for i in range(len(parts))]
+        warped = [
+            warp.apply(part) if warp else part for warp, part in zip(warps, parts, strict=True)
+        ]
+        groups = []
+        for shared in learn_shared(self.learner, warped, self.strategy == "multivariate"):
+            warn_unsolved(shared.converged, nested=True)
+            columns = (
+                _column(spectrum, warps[i], finders[i])
+                for i, spectrum in zip(shared.positions, shared.spectra, strict=True)
+            )
+            groups.append(Group(shared.positions, tuple(columns), shared.factors))
+        return groups
+
+    def _fixed_warp(self, position: int) -> Warp | None:
+        return Warp() if self.power == "log" and position not in self.unwarped else None
+
+    def _learn_columns(
+        self, parts: list[Record], finders: list[Outliers | None], taken: set[int]
+    ) -> dict[int, Column]:
+        """Return each column that is not taken, by position; an empty one has no entry."""
         learner = self
         if len(parts) == 1 and self.verbose:
             learner = replace(self, learner=replace(self.learner, verbose=self.verbose))
-        jobs = {i: (i, part) for i, part in enumerate(parts) if part.n_observed or self.frozen}
+        jobs = {
+            i: (i, part, finders[i])
+            for i, part in enumerate(parts)
+            if i not in taken and (part.n_observed or self.frozen)
+        }
         verbose = self.verbose if len(parts) > 1 else 0
         results = run_all(learner.learn_column, list(jobs.values()), self.n_jobs, verbose)
         return dict(zip(jobs, results, strict=True))
 
-    def learn_column(self, position: int, part: Record) -> tuple[Column, np.ndarray]:
-        learner, outliers, flags = self.learner, None, np.zeros(0, bool)
-        if self.drops_outliers:
-            outliers = Outliers.learn(part.values, stacked=learner.layout == "rows")
-            part = part.without(flags := outliers.find(part.values))
-        power = None if position in self.unwarped else self.power
-        warp = Warp() if power == "log" else None
+    def learn_column(self, position: int, part: Record, outliers: Outliers | None) -> Column:
+        learner, warp = self.learner, self._fixed_warp(position)
         # A given spectrum or noise level, or a mean of zero, refers to the values as they are.
         is_free = self.frozen is None and learner.center and not learner.noise_variance
-        if power == "auto" and is_free and not self.is_grid:
+        if self.power == "auto" and position not in self.unwarped and is_free and not self.is_grid:
             warp = choose_warp(part.values.ravel())
         part = part if warp is None else warp.apply(part)
-        spectrum = self.frozen or self._learner_for(part).learn(part)
-        is_series = spectrum.grid.ndim == 1 and spectrum.geometry.has_open_ends
-        span = spectrum.geometry.window[0] if is_series else np.inf
-        return Column(spectrum, warp, outliers, span=span), flags
+        return _column(self.frozen or self._learner_for(part).learn(part), warp, outliers)
 
     def _learner_for(self, part: Record) -> Learner:
         """The evidence for a baseline is a Gaussian's, and overstated where tails are heavy."""
@@ -104,8 +133,12 @@ class TableLearner:
             model, stack = columns[i].spectrum, interleave([columns[i]], [parts[i]])
             data, spectra, *_ = standardise([model], *stack, grid)
             modes.append(whitened_draw(data, spectra[0], self.seed + turn))
-        found = related_groups(grid, np.array(modes), self.strategy == "multivariate")
-        return [tuple(joinable[i] for i in group) for group in found if len(group) > 1]
+        whitened = np.array(modes)
+        found = [np.arange(len(modes))]
+        if self.strategy != "multivariate":
+            found = linked_groups(grid, whitened)
+        groups = [part for group in found for part in cut(group, whitened)]
+        return [tuple(joinable[i] for i in group) for group in groups if len(group) > 1]
 
     @single_threaded_blas()
     def _learn_group(
@@ -122,6 +155,13 @@ class TableLearner:
         data, spectra, *_ = standardise([c.spectrum for c in columns], *interleave(columns, parts))
         coherence, converged = fit_coherence(data, spectra, len(columns), self.seed)
         return Group(positions, tuple(columns), coherence), converged
+
+
+def _column(spectrum: SpectrumModel, warp: Warp | None, outliers: Outliers | None) -> Column:
+    is_series = spectrum.grid.ndim == 1 and spectrum.geometry.has_open_ends
+    return Column(
+        spectrum, warp, outliers, span=spectrum.geometry.window[0] if is_series else np.inf
+    )
 
 
 def _commonest_grid(columns: Sequence[Column], part: Record) -> Grid:

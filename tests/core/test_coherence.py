@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from sklearn_sde import GaussianFieldImputer
-from sklearn_sde._core import coherence
+from sklearn_sde._core import coherence, links
 from sklearn_sde._core.data import Data
 from sklearn_sde._core.grid import Grid
 from sklearn_sde._core.solvers.iterative import IterativePosterior
@@ -83,9 +83,9 @@ def test_duplicated_and_collinear_columns_fill_each_other(rng):
 
 
 def test_many_columns_are_split_into_groups_of_their_like(rng, monkeypatch):
-    monkeypatch.setattr(coherence, "MAX_GROUP", 8)
+    monkeypatch.setattr(links, "MAX_GROUP", 6)
     factors = np.column_stack([autoregression(rng, 600, 0.8) for _ in range(2)])
-    X = np.tile(factors, 8) + rng.normal(0, 0.3, (600, 16))
+    X = np.tile(factors, 6) + rng.normal(0, 0.3, (600, 12))
     imputer, ratio = errors(X, with_gaps(X, rng), "multivariate")
-    assert_array_equal(imputer.groups_, np.arange(16).reshape(8, 2).T)
+    assert_array_equal(imputer.groups_, np.arange(12).reshape(6, 2).T)
     assert ratio < 0.4

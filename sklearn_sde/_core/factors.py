@@ -1,0 +1,150 @@
+"""What many like series share: a few factors, each with a spectrum, and a rest of their own.
+
+The fit is expectation maximisation. Each round fills the gaps, takes the factors from the
+principal components of the whitened result, and smooths the spectra of both parts.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .coherence import MAX_ROUNDS, SOLVE_TOLERANCE, Coherence
+from .components import Start, moderated, principal_factors
+from .data import Data
+from .grid import Grid, power
+from .smoothing import smooth_power
+from .solvers.factored import Factored, FactoredPosterior
+
+LEAST_FALL = 0.02  # of the log determinant in a round, per value; the fill no longer moves
+FEWEST_ROUNDS = 2  # the start is too rough to judge the first by
+LEAST_SHARE = 0.05  # of the rest that leaks into a factor, which its own power keeps
+LEAST_POWER = 1e-7  # of a standardised series; keeps duplicates solvable
+
+
+class Factors(NamedTuple):
+    """The loadings (n_series, rank), and the factors' spectra on a grid of `size` cells."""
+
+    loadings: np.ndarray
+    spectra: np.ndarray
+    size: int
+    # The covariance of each series' loadings and level, over the variance of its rest.
+    doubt: np.ndarray = np.zeros((0, 0, 0))
+    projection: np.ndarray = np.zeros((0, 0))  # from a row of the series to the factors
+
+    def covariance(self, grid: Grid, spectra: np.ndarray) -> Factored:
+        return Factored(grid, spectra, self.loadings, self._on(grid))
+
+    def posterior(self, data: Data, spectra: np.ndarray, seed: int) -> FactoredPosterior:
+        return FactoredPosterior(data, self.covariance(data.grid, spectra), seed)
+
+    def kernel(self, grid: Grid, spectra: np.ndarray, lags: np.ndarray) -> np.ndarray:
+        """Return the cross-covariance as (lag, later series, earlier one)."""
+        shared = grid.kernel(self._on(grid))[:, lags].T
+        kernel = self.loadings * shared[:, None, :] @ self.loadings.T
+        np.einsum("tii->it", kernel)[:] = grid.kernel(spectra)[:, lags]
+        return kernel
+
+    def cross_spectrum(self, i: int, j: int) -> np.ndarray:
+        return self.loadings[i] * self.loadings[j] @ self.spectra
+
+    def with_doubt(self, series: np.ndarray, observed: np.ndarray, own: np.ndarray) -> "Factors":
+        """Add how well the rows in which each series was observed tell its loadings."""
+        grid, rank = Grid((self.size,)), len(self.spectra)
+        variance = grid.total(own)[:, None] / grid.size
+        weighted = self.loadings.T / variance.T
+        known = self._replace(projection=np.linalg.pinv(weighted @ self.loadings) @ weighted)
+        regressors = np.concatenate(known._regressors(series), axis=1)
+        pairs = (regressors[:, None] * regressors).reshape(-1, regressors.shape[1])
+        information = (np.concatenate(observed, axis=1) @ pairs.T).reshape(-1, rank + 1, rank + 1)
+        # A rest that varies as slowly as a factor makes the rows count for less.
+        shapes = self.spectra * grid.multiplicity / grid.total(self.spectra)[:, None]
+        rows_per_value = np.maximum(own @ shapes.T / variance, 1)
+        root = np.sqrt(np.column_stack([rows_per_value, rows_per_value.max(axis=1)]))
+        information /= root[:, :, None] * root[:, None, :]
+        # The loadings of all series are the prior of each.
+        prior = variance / np.append(np.mean(self.loadings**2, axis=0) + 1e-100, 1)
+        return known._replace(doubt=np.linalg.inv(information + prior[:, None] * np.eye(rank + 1)))
+
+    def widening(self, series: np.ndarray) -> np.ndarray:
+        """Return the factor by which the doubt widens the error bars of filled sets of series."""
+        regressors = self._regressors(series)
+        pairs = (regressors[:, :, None] * regressors[:, None]).reshape(
+            len(series), -1, series.shape[2]
+        )
+        return np.sqrt(1 + self.doubt.reshape(len(self.doubt), -1) @ pairs)
+
+    def _regressors(self, series: np.ndarray) -> np.ndarray:
+        return np.concatenate([self.projection @ series, np.ones_like(series[:, :1])], axis=1)
+
+    def among(self, series: np.ndarray) -> "Factors":
+        """Return the model of some of the series."""
+        return Factors(self.loadings[series], self.spectra, self.size)
+
+    def _on(self, grid: Grid) -> np.ndarray:
+        return Grid((self.size,)).resample(self.spectra, grid)
+
+
+Relation = Coherence | Factors  # how the series of a group move together
+
+
+class FactorFit(NamedTuple):
+    """The factors, with each series' total spectrum."""
+
+    factors: Factors
+    spectra: np.ndarray
+    draw: np.ndarray  # the sets of series, with a posterior draw in the gaps
+    converged: bool
+
+
+def fit_factors(
+    data: Data,
+    start: Start,
+    typical: tuple[np.ndarray, np.ndarray],
+    scale: np.ndarray,
+    noise: float,
+    seed: int,
+) -> FactorFit:
+    """Fit one or more sets of series, given the typical spectra of a factor and of the rest.
+
+    The data are free of the start's levels, and in units of each series' `scale`. In the
+    original units, each has at least this much `noise` of its own.
+    """
+    grid, (n_sets, n_series, n_times) = data.grid, start.residuals.shape
+    (of_factors, of_rest), loadings = typical, start.loadings
+    samples, n_rows = n_sets * data.n_observed / data.values.size, n_sets * n_times
+    least = noise / scale**2 + LEAST_POWER
+    factors = np.tile(of_factors, (loadings.shape[1], 1))
+    own = of_rest * np.nanmean(start.residuals**2, axis=(0, 2))[:, None] + least
+    posterior, log_det = None, np.inf
+    for done in range(MAX_ROUNDS):
+        model, spectra = Factors(loadings, factors, grid.size), own + loadings**2 @ factors
+        covariance = model.covariance(grid, np.tile(spectra, (n_sets, 1)))
+        log_det, previous = covariance.log_det(0), log_det
+        if done >= FEWEST_ROUNDS and previous - log_det < LEAST_FALL * data.values.size:
+            break
+        tolerance = 10 * SOLVE_TOLERANCE * len(data.free)
+        posterior = FactoredPosterior(data, covariance, seed, tolerance, posterior)
+        # The expected outer product is that of the mean, plus the posterior's covariance.
+        deviations = posterior.probe_deviations()
+        parts = np.concatenate([posterior.mean[None], deviations / np.sqrt(len(deviations))])
+        modes = grid.forward(parts).reshape(-1, n_series, *grid.half_shape)
+
+        # Against the spectrum that they have in common, the series' own parts are white noise.
+        common = np.exp(np.mean(np.log(own), axis=0))
+        white = np.concatenate(grid.inverse(modes / np.sqrt(common))[..., :n_times], axis=1)
+        directions, _, variance = principal_factors(white, n_rows, np.random.default_rng(seed))
+        spread, loadings = np.sqrt(variance), np.sqrt(variance) * directions
+        scores = (directions / spread).T @ modes
+        rest = power(modes - loadings @ scores).sum(axis=0) + 1e-300
+        rest *= common.size / np.sum(rest / common, axis=1, keepdims=True)
+        common = smooth_power(rest.mean(axis=0), of_rest, samples * n_series)
+        own = smooth_power(rest, common, samples)
+        total = smooth_power(power(scores).sum(axis=0) / n_sets, of_factors, samples)
+        leak = directions.T**2 @ own
+        factors = np.maximum(total - leak, LEAST_SHARE * leak)
+        variance = moderated(variance * scale**2, n_rows - len(factors) - 1) / scale**2
+        own = np.maximum(own * variance, least)
+    assert posterior is not None
+    draw = (posterior.mean + deviations[0])[data.window].reshape(n_sets, n_series, n_times)
+    observed = data.observed[data.window].reshape(draw.shape)
+    return FactorFit(model.with_doubt(draw, observed, own), spectra, draw, posterior.converged)
