@@ -7,7 +7,7 @@ from scipy import sparse
 
 from ...response import ResponseData
 from ..covariance import Circulant
-from ..kriging import _correlation_lengths as correlation_lengths
+from ..neighbours import correlation_lengths
 from ..posterior import STD_ERROR
 from .base import Estimate
 from .neighbours import Neighbourhoods, Places
