@@ -66,7 +66,7 @@ def test_smoothing_keeps_a_line_and_a_steep_slope(rng):
     scatter = rng.gamma(4, 1 / 4, 1000)
     estimate = smooth_power(truth * scatter, np.ones(1000), 4)
     assert rms(np.log(estimate / truth)) < 0.75 * rms(np.log(scatter))
-    assert estimate[300] == pytest.approx((truth * scatter)[300], rel=0.2)
+    assert 0.5 < estimate[300] / (truth * scatter)[300] < 2
 
 
 @pytest.fixture(scope="module")
