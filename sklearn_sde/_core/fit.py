@@ -8,11 +8,12 @@ import numpy as np
 
 from .data import Data
 from .grid import power
-from .response import ResponseData
+from .response import Measured
 from .solvers.choice import condition
 from .solvers.covariance import Circulant
 from .solvers.posterior import Posterior
 from .solvers.response.base import ResponsePosterior
+from .solvers.response.stack import StackedResponse
 from .spectrum.doubt import Doubt
 from .spectrum.hamiltonian import Hamiltonian, Spectrum
 from .spectrum.knots import Knots
@@ -81,14 +82,14 @@ def fit_spectrum(data: Data, settings: Settings) -> Fit:
         data = align_padding(data) if settings.align else data
         search = LineSearch(data, settings.derivative)
     knots, rough = first_look(data, search, floor)
-    if isinstance(data, ResponseData) and not data.is_sketched:
+    if isinstance(data, Measured) and not data.is_sketched:
         rough = blind_look(data, knots)
     tau = knots.from_nodes @ (rough.weight * np.log(rough.periodogram))
     tau /= knots.from_nodes @ rough.weight
     prior, theta = Prior(knots, settings.derivative), np.column_stack([tau, 0 * tau])
     spectrum = Spectrum(prior, settings.hyper, theta, floor, settings.noise or 0.0)
     spectrum = descend(rough, spectrum, 10 * _goal(data, settings))[0]
-    if isinstance(data, ResponseData) and settings.noise is None:
+    if isinstance(data, Measured) and settings.noise is None:
         spectrum = with_first_noise(spectrum, rough, data)
 
     if settings.method == "marginal":
@@ -123,7 +124,7 @@ def _iterate(data: Data, settings: Settings, search: LineSearch | None, spectrum
     posterior: Posterior | None = None
     gains: list[float] = []
     # Through a response the noise is a parameter from the start, and nothing is chosen.
-    choices, doubt = 0 if isinstance(data, ResponseData) else MAX_CHOICES, Doubt()
+    choices, doubt = 0 if isinstance(data, Measured) else MAX_CHOICES, Doubt()
     may_rebase = settings.baseline and can_rebase(spectrum.knots)
     noise = settings.noise if settings.method == "marginal" else 0.0
     while gain >= goal and len(gains) < settings.max_iter:
@@ -132,7 +133,10 @@ def _iterate(data: Data, settings: Settings, search: LineSearch | None, spectrum
         thorough = bool(may_rebase and gains and choices == MAX_CHOICES)
         posterior, moments = _solve(data, settings, spectrum, tolerance, posterior, thorough)
         hamiltonian = Hamiltonian.tangent(*moments)
-        if isinstance(posterior, ResponsePosterior) and spectrum.noise_prior is not None:
+        if (
+            isinstance(posterior, ResponsePosterior | StackedResponse)
+            and spectrum.noise_prior is not None
+        ):
             slope, curvature = posterior.noise_terms()
             # Block means hardly tell noise from a flat tail, but the evidence does.
             spectrum = held(spectrum, slope + occam_slope(hamiltonian, spectrum), curvature)

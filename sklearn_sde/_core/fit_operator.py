@@ -12,9 +12,15 @@ from .dynamics.modes import Modes
 from .dynamics.operator import Basis, Operator, Term
 from .dynamics.search import Search, Trial
 from .fit import FIELD_FLOOR, SERIES_FLOOR
+from .response import Measured, ResponseData
 from .solvers.choice import condition
 from .solvers.covariance import Circulant
 from .solvers.posterior import Posterior
+from .solvers.response.base import ResponsePosterior
+from .solvers.response.choice import condition_through
+from .solvers.response.stack import StackedResponse
+from .spectrum.hamiltonian import NoisePrior
+from .spectrum.response import pull
 from .spectrum.whittle import Whittle
 
 VAGUE = 1e-8  # prior precision of a parameter, which leaves an undetermined one a finite error
@@ -58,11 +64,19 @@ class _Rounds(NamedTuple):
     solves_converged: bool
 
 
-def fit_operator(problem: Problem, terms: Sequence[Term] | None, free: np.ndarray) -> OperatorFit:
-    """Fit these terms, or those that the evidence chooses. `free` is a total spectrum."""
+def fit_operator(
+    problem: Problem, terms: Sequence[Term] | None, free: np.ndarray, white: float = 0.0
+) -> OperatorFit:
+    """Fit these terms, or those that the evidence chooses.
+
+    `free` is a total spectrum. A response needs to know its `white` part, the noise.
+    """
     data, modes = problem.data, problem.modes
-    posterior = condition(data, Circulant(data.grid, free), problem.solver, problem.seed)
-    search = Search(modes, modes.tangent(free, *posterior.moments()), problem.noise, problem.floor)
+    posterior = condition(
+        data, Circulant(data.grid, free), problem.solver, problem.seed, noise=white
+    )
+    tangent, held = modes.tangent(free, *posterior.moments()), _held(problem, posterior, white)
+    search = Search(modes, tangent, problem.noise, problem.floor, held)
     start = search.choose() if terms is None else search.fit(terms)
     basis = modes.basis(start.terms, modes.frequencies)
     operator, noise, gains, solves_converged = _iterate(problem, start, basis, posterior)
@@ -72,8 +86,13 @@ def fit_operator(problem: Problem, terms: Sequence[Term] | None, free: np.ndarra
     raw = np.exp(operator.log_power(basis))
     power = modes.symmetric(raw) + problem.floor
     slopes = np.array([modes.symmetric(row) for row in operator.jacobian(basis) * raw])
-    by_noise = np.full((1, *power.shape), noise * (problem.noise is None))
-    information, solved = average_information(problem, power + noise, np.vstack([slopes, by_noise]))
+    if isinstance(data, Measured):
+        parts = [_information_through(problem, part, power, noise, slopes) for part in data.parts]
+        information, solved = sum(part[0] for part in parts), all(part[1] for part in parts)
+    else:
+        by_noise = np.full((1, *power.shape), noise * (problem.noise is None))
+        changes = np.vstack([slopes, by_noise])
+        information, solved = average_information(problem, power + noise, changes)
     covariance = _invert(information + np.diag([VAGUE] * len(slopes) + [NOISE_PRECISION]))[:-1, :-1]
     variance = np.einsum("i...,ij,j...->...", slopes, covariance, slopes)
     std = np.sqrt(covariance.diagonal()) * operator.units
@@ -101,19 +120,35 @@ def _iterate(problem: Problem, start: Trial, basis: Basis, posterior: Posterior)
         total = modes.symmetric(np.exp(operator.log_power(basis))) + floor + noise
         covariance = Circulant(data.grid, total)
         tolerance = max(problem.tol / 4, min(0.01 * gain, 1))
-        posterior = condition(data, covariance, problem.solver, problem.seed, tolerance, posterior)
+        posterior = condition(
+            data, covariance, problem.solver, problem.seed, tolerance, posterior, noise
+        )
         tangent = modes.tangent(total, *posterior.moments())
         # The ratio to the spectrum is what counts, whatever binning did to that.
         now = np.exp(operator.log_power(binned)) + floor + noise
-        whittle = Whittle(binned, tangent.weight, tangent.periodogram / tangent.total * now, floor)
+        whittle = Whittle(
+            binned,
+            tangent.weight,
+            tangent.periodogram / tangent.total * now,
+            floor,
+            _held(problem, posterior, noise),
+        )
         best = whittle.fit(operator, noise, problem.noise is None, settled=problem.tol / 4)
+        before = whittle.evaluate(operator, noise).misfit
         step = best.shape.parameters - operator.parameters
         # A round that undoes the last has overshot.
         pace = pace / 2 if step @ last_step < -0.5 * last_step @ last_step else min(1.2 * pace, 1)
         operator = replace(operator, parameters=operator.parameters + pace * step)
         noise, last_step = noise + pace * (best.noise - noise), step
-        gains.append(gain := pace * (float(whittle.misfit(now)) - best.misfit))
+        gains.append(gain := pace * (before - best.misfit))
     return _Rounds(operator, noise, gains, posterior.converged)
+
+
+def _held(problem: Problem, posterior: Posterior, noise: float) -> NoisePrior | None:
+    """Return what the tangent through a response misses of the noise level's likelihood."""
+    if problem.noise is None and isinstance(posterior, ResponsePosterior | StackedResponse):
+        return pull(noise, *posterior.noise_terms())
+    return None
 
 
 def _least_std(search: Search, fit: Trial, coefficients: np.ndarray) -> np.ndarray:
@@ -151,6 +186,27 @@ def average_information(
     images = np.array([data.grid.filter(weights, change) for change in changes])
     solved = np.array([solve(image) for image in images])
     information = images.reshape(len(changes), -1) @ solved.reshape(len(changes), -1).T
+    return (information + information.T) / 4, all(converged)
+
+
+def _information_through(
+    problem: Problem, data: ResponseData, power: np.ndarray, noise: float, changes: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """The same through a response, along changes of the field's spectrum and then log noise."""
+    covariance, converged = Circulant(data.grid, power + noise), []
+
+    def solve(readings: np.ndarray) -> np.ndarray:
+        size = np.sqrt(np.mean(readings**2) / data.gain) or 1.0
+        other = data.with_readings(readings / size)
+        posterior = condition_through(other, covariance, noise, problem.solver, 0)
+        weights = size * posterior.estimate.weights
+        converged.append(posterior.converged)
+        return weights
+
+    weights = solve(data.readings)
+    images = [data.observe(data.grid.filter(data.back_project(weights), c)) for c in changes]
+    stacked = np.vstack([*images, data.gain * noise * (problem.noise is None) * weights])
+    information = stacked @ np.vstack([solve(image) for image in stacked]).T
     return (information + information.T) / 4, all(converged)
 
 

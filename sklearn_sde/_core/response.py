@@ -1,5 +1,6 @@
 """Data that are a linear response to the field: ``d = R phi + n``."""
 
+from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -26,14 +27,28 @@ class Footprints(NamedTuple):
     is_local: np.ndarray  # whether a row is about a mean of the field round its centre
 
 
-class ResponseData(Data):
-    """One record of `readings`, each a row of `matrix` times the field in the window.
+class Measured(Data):
+    """Records that are seen through a response.
 
-    `matrix` is a CSR array or a LinearOperator. Rows whose reading is NaN are dropped.
     White noise of level 1 in the field stands for noise of variance `gain` in the readings.
 
     The attributes of `Data` hold a sketch, with each reading in the cell at the centre of
     its row. That serves the first look and the search for lines, and never the likelihood.
+    Without `is_sketched` the rows have no centres, and it is blank.
+    """
+
+    gain: float
+    is_sketched: bool
+
+    @property
+    def parts(self) -> Sequence["ResponseData"]:
+        raise NotImplementedError
+
+
+class ResponseData(Measured):
+    """One record of `readings`, each a row of `matrix` times the field in the window.
+
+    `matrix` is a CSR array or a LinearOperator. Rows whose reading is NaN are dropped.
     """
 
     def __init__(
@@ -53,8 +68,12 @@ class ResponseData(Data):
         self.window_shape = window
         self.footprints = _footprints(self.matrix, window)
         self.is_sketched = bool(self.footprints.is_local.mean() > LOCAL_SHARE)
-        self._sketch = self._draw_sketch() if self.is_sketched else np.zeros(window)
+        self.sketch = self._draw_sketch() if self.is_sketched else np.zeros(window)
         self._place(grid)
+
+    @property
+    def parts(self) -> Sequence["ResponseData"]:
+        return [self]
 
     def on(self, grid: Grid) -> "ResponseData":
         other = copy(self)
@@ -97,7 +116,7 @@ class ResponseData(Data):
     def _place(self, grid: Grid) -> None:
         for cached in ("free", "weight", "guess"):
             vars(self).pop(cached, None)
-        super().__init__(grid, self._sketch[None])
+        super().__init__(grid, self.sketch[None])
         self.n_observed = len(self.readings)
 
     def _draw_sketch(self) -> np.ndarray:
@@ -108,6 +127,23 @@ class ResponseData(Data):
         total = np.bincount(cells, weights * self.readings[is_local], size)
         count = np.bincount(cells, weights * sums[is_local], size)
         return (total / np.where(count > 0, count, np.nan)).reshape(self.window_shape)
+
+
+class ResponseStack(Measured):
+    """Independent records, with one grid, window and gain."""
+
+    def __init__(self, parts: Sequence[ResponseData]) -> None:
+        super().__init__(parts[0].grid, np.array([part.sketch for part in parts]))
+        self._parts, self.gain = parts, parts[0].gain
+        self.is_sketched = all(part.is_sketched for part in parts)
+        self.n_observed = sum(part.n_observed for part in parts)
+
+    @property
+    def parts(self) -> Sequence[ResponseData]:
+        return self._parts
+
+    def on(self, grid: Grid) -> "ResponseStack":
+        return ResponseStack([part.on(grid) for part in self.parts])
 
 
 def select_rows(matrix: Any, rows: np.ndarray) -> Any:

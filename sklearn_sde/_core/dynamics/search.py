@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy.linalg import solve_toeplitz
 
+from ..spectrum.hamiltonian import NoisePrior
 from ..spectrum.noise import lowest
 from ..spectrum.whittle import Candidate, Whittle
 from .modes import Modes, Tangent
@@ -38,10 +39,20 @@ def pure_terms(orders: Sequence[int]) -> tuple[Term, ...]:
 class Search:
     """Fits to the tangent at a free spectrum. A `noise` of None is learned."""
 
-    def __init__(self, modes: Modes, tangent: Tangent, noise: float | None, floor: float) -> None:
+    def __init__(
+        self,
+        modes: Modes,
+        tangent: Tangent,
+        noise: float | None,
+        floor: float,
+        noise_prior: NoisePrior | None = None,
+    ) -> None:
         self._modes, self._tangent, self._floor = modes, tangent, floor
         self._learn = noise is None
         self._noise = 0.7 * lowest(tangent.total, tangent.weight) if noise is None else noise
+        self._noise_prior = noise_prior
+        if noise_prior is not None:
+            self._noise = noise_prior.median
         self._price = np.log(max(tangent.weight.sum(), 3)) / 2  # of a term, by Schwarz's rule
         # Most modes of a large grid are alike, and a resonance has few.
         importance = np.sqrt(tangent.total) * self._share(tangent) ** 2
@@ -109,7 +120,7 @@ class Search:
 
     def _whittle(self, terms: Sequence[Term], tangent: Tangent) -> Whittle:
         basis = self._modes.basis(terms, tangent.frequencies)
-        return Whittle(basis, tangent.weight, tangent.periodogram, self._floor)
+        return Whittle(basis, tangent.weight, tangent.periodogram, self._floor, self._noise_prior)
 
     def _share(self, tangent: Tangent) -> np.ndarray:
         """Return about the share of each mode's power that is not noise."""

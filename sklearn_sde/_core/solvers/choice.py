@@ -3,12 +3,12 @@
 import numpy as np
 
 from ..data import Data
-from ..response import ResponseData
+from ..response import Measured
 from .covariance import Circulant
 from .dense import DensePosterior
 from .iterative import IterativePosterior
 from .posterior import Posterior
-from .response.choice import condition_through
+from .response.choice import condition_each
 
 
 def dense_entries(data: Data) -> int:
@@ -29,8 +29,8 @@ def condition(
 
     Only a response needs to know the `noise`, the white part of the covariance's spectrum.
     """
-    if isinstance(data, ResponseData):
-        return condition_through(data, covariance, noise, solver, seed, tolerance, previous)
+    if isinstance(data, Measured):
+        return condition_each(data, covariance, noise, solver, seed, tolerance, previous)
     if solver == "auto":
         # Conjugate gradients take more, and dearer, steps on more than one axis.
         per_cell = 30 if data.grid.ndim == 1 else 400

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..response import ResponseData
+from ..response import Measured
 from .hamiltonian import Hamiltonian, NoisePrior, Spectrum
 from .knots import Knots
 from .noise import lowest
@@ -20,29 +20,36 @@ DAMPING = 0.5  # least precision with which a round holds the log noise level wh
 LEAST_NOISE = 1e-12
 
 
-def blind_look(data: ResponseData, knots: Knots) -> Hamiltonian:
+def blind_look(data: Measured, knots: Knots) -> Hamiltonian:
     """Stand in for the first look with a rough field that gives readings of the right size."""
     grid = data.grid
     squares = sum((k / n) ** 2 for k, n in zip(np.ix_(*knots.nodes), grid.shape, strict=True))
     shape = np.ravel(squares + 4 / max(grid.shape) ** 2) ** (-(grid.ndim + 1) / 2)
     white = np.random.default_rng(0).standard_normal((4, *grid.shape))
-    simulated = data.observe(grid.filter(white, np.sqrt(knots.spread_nodes(shape))))
-    level = np.mean(data.readings**2) / (np.mean(simulated**2) or 1.0)
+    simulated = data.parts[0].observe(grid.filter(white, np.sqrt(knots.spread_nodes(shape))))
+    level = _mean_square(data) / (np.mean(simulated**2) or 1.0)
     return Hamiltonian(np.maximum(knots.node_counts, 1e-12), level * shape)
 
 
-def with_first_noise(spectrum: Spectrum, rough: Hamiltonian, data: ResponseData) -> Spectrum:
+def with_first_noise(spectrum: Spectrum, rough: Hamiltonian, data: Measured) -> Spectrum:
     """Give noise to a spectrum that was fitted to the first look without any."""
     if data.is_sketched:
         noise = FIRST_SHARE * lowest(spectrum.on_nodes[1], rough.weight)
     else:
-        noise = BLIND_NOISE * float(np.mean(data.readings**2)) / data.gain
+        noise = BLIND_NOISE * _mean_square(data) / data.gain
     return replace(spectrum, noise=noise, noise_prior=NoisePrior(noise, DAMPING))
 
 
 def held(spectrum: Spectrum, slope: float, curvature: float) -> Spectrum:
     """Give the log noise level the prior that has this slope and curvature where it is."""
     noise = max(spectrum.noise, LEAST_NOISE)
+    return replace(spectrum, noise=noise, noise_prior=pull(noise, slope, curvature))
+
+
+def pull(noise: float, slope: float, curvature: float) -> NoisePrior:
     precision = max(curvature, abs(slope) / 2) + DAMPING
-    prior = NoisePrior(noise * float(np.exp(-slope / precision)), precision)
-    return replace(spectrum, noise=noise, noise_prior=prior)
+    return NoisePrior(noise * float(np.exp(-slope / precision)), precision)
+
+
+def _mean_square(data: Measured) -> float:
+    return sum(float(part.readings @ part.readings) for part in data.parts) / data.n_observed

@@ -5,6 +5,8 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from .hamiltonian import NoisePrior
+
 MAX_STEPS, SETTLED = 30, 0.05  # of Fisher's scoring, and the nats at which it stops
 LONGEST_STEP = 2.0  # in log power, RMS; beyond that the curvature is no guide
 OPTIMISM = 10.0  # times what its next step promises, which a fit may yet gain
@@ -47,6 +49,7 @@ class Whittle:
     weight: np.ndarray
     periodogram: np.ndarray
     floor: float
+    noise_prior: NoisePrior | None = None
 
     def misfit(self, total: np.ndarray) -> np.ndarray:
         """Return the negative log likelihood of one spectrum, or of one in each row."""
@@ -58,7 +61,9 @@ class Whittle:
 
     def evaluate(self, shape: T, noise: float) -> Candidate[T]:
         total = np.exp(np.minimum(shape.log_power(self.at), 100)) + (noise + self.floor)
-        return Candidate(shape, noise, total, float(self.misfit(total)))
+        return Candidate(
+            shape, noise, total, float(self.misfit(total)) + self._prior_terms(noise)[0]
+        )
 
     def fit(
         self,
@@ -97,4 +102,18 @@ class Whittle:
         signal = 1 - (now.noise + self.floor) / now.total
         slopes = np.vstack([now.shape.jacobian(self.at) * signal, learn * now.noise / now.total])
         weighted = slopes * (self.weight / 2)
-        return weighted @ (self.periodogram / now.total - 1), weighted @ slopes.T
+        pull, fisher = weighted @ (self.periodogram / now.total - 1), weighted @ slopes.T
+        _, slope, curvature = self._prior_terms(now.noise)
+        pull[-1] -= slope
+        fisher[-1, -1] += curvature
+        return pull, fisher
+
+    def _prior_terms(self, noise: float) -> tuple[float, float, float]:
+        """Return the energy of the noise level's prior, and its two derivatives in log noise."""
+        if self.noise_prior is None:
+            return 0.0, 0.0, 0.0
+        offset, precision = (
+            float(np.log(noise / self.noise_prior.median)),
+            self.noise_prior.precision,
+        )
+        return precision * offset**2 / 2, precision * offset, precision

@@ -2,17 +2,22 @@
 
 from typing import Any
 
-from ...response import ResponseData
+from ...response import Measured, ResponseData
 from ..covariance import Circulant
 from ..posterior import Posterior
 from .banded import BandedResponse, is_banded
 from .base import ResponsePosterior
 from .dense import DenseResponse
 from .scattered import ScatteredResponse
+from .stack import StackedResponse
 
 # Readings up to which the dense solver is the faster: of a banded series, of other rows that
 # have a place, and of rows that have none.
 FEW_BANDED, FEW_PLACED, FEW_OTHERS = 400, 700, 2500
+PATIENCE = 0.3  # steps for each reading, which cost about as much as the dense solver
+MAX_DIRECT = 4000  # readings up to which that then takes over
+PATIENCE = 150  # steps, after which the dense solver takes over if there are at most
+MAX_DIRECT = 4000  # this many readings
 
 
 def condition_through(
@@ -30,6 +35,33 @@ def condition_through(
     if solver == "dense" or (solver == "auto" and data.n_observed <= few):
         return DenseResponse(data, covariance, noise)
     kind: Any = BandedResponse if banded else ScatteredResponse
-    return kind(
-        data, covariance, noise, seed, tolerance, previous if isinstance(previous, kind) else None
-    )
+    warm = previous if isinstance(previous, kind) else None
+    if solver == "iterative" or data.n_observed > MAX_DIRECT:
+        return kind(data, covariance, noise, seed, tolerance, warm)
+    if not isinstance(previous, DenseResponse):
+        posterior = kind(data, covariance, noise, seed, tolerance, warm)
+        if posterior.solves_within(int(PATIENCE * data.n_observed)):
+            return posterior
+    return DenseResponse(data, covariance, noise)
+
+
+def condition_each(
+    data: Measured,
+    covariance: Circulant,
+    noise: float,
+    solver: str,
+    seed: int,
+    tolerance: float | None = None,
+    previous: Posterior | None = None,
+) -> ResponsePosterior | StackedResponse:
+    """The same for any number of records."""
+    if isinstance(data, ResponseData):
+        return condition_through(data, covariance, noise, solver, seed, tolerance, previous)
+    count = len(data.parts)
+    before = previous.parts if isinstance(previous, StackedResponse) else [None] * count
+    share = tolerance and tolerance / count
+    parts = [
+        condition_through(part, covariance, noise, solver, seed + i, share, last)
+        for i, (part, last) in enumerate(zip(data.parts, before, strict=True))
+    ]
+    return StackedResponse(data, parts)

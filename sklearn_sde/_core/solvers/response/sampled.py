@@ -46,7 +46,14 @@ class SampledResponse(ResponsePosterior):
         self._max_draws = int(np.clip(2**24 // self.grid.size, *DRAWS))
         self._probes: tuple[np.ndarray, np.ndarray] | None = previous._probes if previous else None
         self._starts: dict[str, np.ndarray] = dict(previous._starts) if previous else {}
-        self.steps = 0  # of the longest solve so far
+        self._max_steps = MAX_STEPS
+
+    def solves_within(self, steps: int) -> bool:
+        """Tell whether the mean takes at most so many steps. If not, this posterior is spoilt."""
+        self._max_steps = steps
+        is_finite = np.isfinite(self.estimate.field).all()
+        self._max_steps = MAX_STEPS
+        return bool(is_finite and self.converged)
 
     @abstractmethod
     def _solve_simulated(self, modes: np.ndarray, jitter: np.ndarray) -> Estimate:
@@ -55,9 +62,8 @@ class SampledResponse(ResponsePosterior):
     def _iterate(
         self, matrix: Operator, precondition: Operator, b: np.ndarray, tolerance: float
     ) -> Solution:
-        solution = conjugate_gradients(matrix, precondition, b, tolerance, MAX_STEPS)
+        solution = conjugate_gradients(matrix, precondition, b, tolerance, self._max_steps)
         self.converged &= solution.converged
-        self.steps = max(self.steps, *map(len, solution.alphas))
         return solution
 
     @cached_property
