@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_info
 
-from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator, _blockwise, fill_gaps
+from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator, fill_gaps
+from sklearn_sde._blockwise import sample
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +36,7 @@ def table(rng):
 
 @pytest.fixture
 def small_sample(monkeypatch):
-    monkeypatch.setattr(_blockwise, "SAMPLE_CELLS", 2**16)
+    monkeypatch.setattr(sample, "SAMPLE_CELLS", 2**16)
 
 
 @pytest.mark.parametrize("backend", ["loky", "threading"])
@@ -99,8 +100,15 @@ def test_work_does_not_grow_with_the_record():
 def test_the_sample_avoids_an_outage(rng):
     values = rng.normal(size=(400, 30, 30))
     values[150:250] = np.nan
-    sample, _ = _blockwise._sample(da.from_array(values, 50), independent=False, is_table=False)
-    assert sample.std() == pytest.approx(1, 0.05)
+    rows, _ = sample.sample_rows(da.from_array(values, 50), independent=False, is_table=False)
+    assert rows.std() == pytest.approx(1, 0.05)
+
+
+@pytest.mark.usefixtures("small_sample")
+def test_cycles_run_on_through_the_joints_of_the_sample():
+    rows, _ = sample.sample_rows(da.from_array(cycle(500_000, 25), 50_000), False, True)
+    assert 0 < np.isnan(rows).mean() < 0.05
+    assert np.nanmax(abs(rows[25:] - np.resize(rows[:25], len(rows) - 25))) < 1e-6
 
 
 def test_lazy_rows_are_placed_like_those_in_memory(gappy):

@@ -1,10 +1,10 @@
 """Time the imputer against FFT pairs and against peers, within one run.
 
     pip install ".[benchmark]"
-    python examples/benchmarks/speed.py [peers panel serving lengths shapes huge dask]
+    python examples/benchmarks/speed.py [peers panel serving lengths shapes huge dask maps]
 
-Each time is the least of a few repeats. "huge" and "dask" take minutes, and are not run
-by default.
+Each time is the least of a few repeats. "huge", "dask" and "maps" take minutes, and are
+not run by default.
 """
 
 import argparse
@@ -244,6 +244,44 @@ def measure_lazy(millions):
     return line
 
 
+def make_lazy_map(side):
+    """Return a map that repeats a periodic field under ever new clouds, and its gappy copy."""
+    import dask.array as da
+
+    def block(block_id=None):
+        x = make_cloudy_field((1024, 1024), np.random.default_rng(0))[0]
+        hidden = make_cloudy_field(x.shape, np.random.default_rng(block_id))[1]
+        return np.stack([x, np.where(hidden, np.nan, x)])
+
+    chunks = (1024,) * (side // 1024)
+    return da.map_blocks(block, chunks=((2,), chunks, chunks), meta=np.empty((0, 0, 0)))
+
+
+def compare_lazy_maps(sides=(2048, 6144)):
+    """Fill maps with their std, each on a new cluster, and the smallest in memory too."""
+    import dask.array as da
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options["worker_dashboard_address"] = "127.0.0.1:0"
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+
+    def sizes(x, gappy):
+        filled, std = fill_gaps(gappy, strategy="grid", return_std=True)
+        return np.sqrt(da.compute(((filled - x) ** 2).mean(), (std**2).mean()))
+
+    results = []
+    for side in sides:
+        with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+            seconds, result = timed(partial(sizes, *make_lazy_map(side)), 1)
+            gib = max(client.run(peak_gib).values())
+        print(f"{side} x {side} map on two workers: {gib:.2f} GiB each at most, {seconds:.0f} s")
+        results.append(result)
+    error, std = results[0] / sizes(*make_lazy_map(sides[0]).compute())
+    print(f"{sides[0]} x {sides[0]} map in memory: {peak_gib():.2f} GiB")
+    print(f"from Dask, its error is {error:.4f} times as large, and its std {std:.3f} times")
+
+
 CASES = {
     "lengths": ["10000", "100000", "1000000", "512 x 512"],
     "shapes": [
@@ -256,7 +294,12 @@ CASES = {
     "huge": ["10000000", "128 x 128 x 128"],
 }
 
-COMPARISONS = {"peers": compare_with_peers, "panel": compare_panel, "serving": compare_serving}
+COMPARISONS = {
+    "peers": compare_with_peers,
+    "panel": compare_panel,
+    "serving": compare_serving,
+    "maps": compare_lazy_maps,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
