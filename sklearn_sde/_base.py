@@ -14,6 +14,7 @@ from ._io.adapter import Options, Schema
 from ._io.context import Context
 from ._io.reading import Reading, adapt
 from ._model.gaussian import Gaussian
+from ._model.uneven import UnevenGaussian
 from ._pickling import FORMAT_VERSION, from_builtins, to_builtins
 
 
@@ -26,9 +27,9 @@ class Fitted:
     context: Context = field(default_factory=dict)
 
     @cached_property
-    def gaussian(self) -> Gaussian:
+    def prior(self) -> UnevenGaussian:
         """The prior of a model that is a single spectrum."""
-        return Gaussian([self.model])
+        return UnevenGaussian(Gaussian([self.model]))
 
 
 class GappyEstimator(BaseEstimator):
@@ -36,9 +37,11 @@ class GappyEstimator(BaseEstimator):
 
     _fitted: Fitted
 
-    def _read_training(self, X: ArrayLike, errors: ArrayLike | None, options: Options) -> Reading:
+    def _read_training(
+        self, X: ArrayLike, errors: ArrayLike | None, times: ArrayLike | None, options: Options
+    ) -> Reading:
         self.__dict__.pop("_fitted", None)  # so that a failed fit does not pass for the last one
-        reading = Reading(adapt(X, options), errors)
+        reading = Reading(adapt(X, options), errors, times)
         validate_data(self, _features(reading), skip_check_array=True)
         return reading
 
@@ -86,9 +89,15 @@ def fitted(estimator: Any) -> Fitted:
     return estimator._fitted
 
 
-def read_new(estimator: Any, X: ArrayLike, errors: ArrayLike | None, options: Options) -> Reading:
+def read_new(
+    estimator: Any,
+    X: ArrayLike,
+    errors: ArrayLike | None,
+    times: ArrayLike | None,
+    options: Options,
+) -> Reading:
     """Read data for a fitted estimator, and check that they are laid out as in its fit."""
-    reading = Reading(adapt(X, options), errors)
+    reading = Reading(adapt(X, options), errors, times)
     if not reading.row_shape and reading.source.named is None and estimator.n_features_in_ > 1:
         raise ValueError(
             f"X is one-dimensional, but the training data had {estimator.n_features_in_} "

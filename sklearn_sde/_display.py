@@ -106,9 +106,9 @@ class SpectrumDisplay:
             frequencies=chosen.frequencies_,
             psd=chosen.psd_,
             log_psd_std=chosen.log_psd_std_,
-            noise_density=sides * chosen.noise_variance_ * np.prod(model.geometry.spacing),
+            noise_density=sides * model.noise_density,
             line_frequencies=model.report.line_frequencies,
-            in_seconds=timed and chosen.spacing is None,
+            in_seconds=timed and (chosen.spacing is None or schema.uneven),
         ).plot(ax, **kwargs)
 
     def plot(self, ax: Any = None, **kwargs: Any) -> Self:
@@ -223,6 +223,7 @@ class FillDisplay:
         series: Any = None,
         show: str = "fill",
         ax: Any = None,
+        times: ArrayLike | None = None,
         **kwargs: Any,
     ) -> Self:
         """Plot an imputer's fill of X, or an estimator's noise-free field.
@@ -241,6 +242,9 @@ class FillDisplay:
             What the image of a field shows.
         ax : matplotlib Axes, default=None
             Where to draw. None opens a new figure.
+        times : array-like of shape (n_rows,), default=None
+            The time of each row. At uneven times the fill is drawn at the rows of X alone,
+            so add rows of NaN where you want to see it.
         **kwargs
             Passed to :meth:`plot`.
 
@@ -251,7 +255,7 @@ class FillDisplay:
         """
         which = 0
         if hasattr(estimator, "estimators_"):
-            filler, model, reading = prepare(estimator, X, None)
+            filler, model, reading = prepare(estimator, X, None, times)
             which = _series_position(reading.series, series)
             filled, low, high, std = filler.fill(model, reading, std=True, levels=(0.025, 0.975))
             layers = [grids[which] for grids in (filled, std, low, high)]
@@ -259,7 +263,7 @@ class FillDisplay:
             layers.append(is_ignored & filler.find_outliers(model, reading)[which])
             is_rows, channels = filler.gap_axis, model.table.channels
         else:
-            reading = field.read(estimator, X, None)
+            reading = field.read(estimator, X, None, times)
             layers = field.on_grid(estimator, reading, return_std=True)
             is_rows, channels = estimator.layout == "rows", ()
         arrays = [reading.records[which].values, *layers]
@@ -369,11 +373,11 @@ def _series_position(found: list[Series], name: Any) -> int:
 
 def _times(series: Series) -> tuple[slice, Any]:
     """Return the cells that have a time, and those times in a form that matplotlib draws."""
-    if series.timeline is None:
+    line, stamps = series.timeline, series.stamps
+    if stamps is None:
         return slice(None), None
-    length = series.timeline.length
-    stamps = series.timeline.stamps_at(np.arange(length))
+    stamps = stamps if line is None else line.stamps_at(np.arange(line.length))
     times = stamps.instants if stamps.real_calendar else stamps.wall
     if stamps.kind == "time spans":
         times = stamps.instants / np.timedelta64(1, "s")
-    return slice(series.start, series.start + length), times
+    return slice(series.start, series.start + len(stamps)), times

@@ -58,7 +58,8 @@ class SpectralDensityEstimator(GappyEstimator):
     spacing : float, sequence of float or None, default=None
         Distance between samples on each axis of the field. None takes it from the
         time index, in seconds, and is 1 otherwise. It only sets the units of the
-        fitted attributes.
+        fitted attributes. With uneven times it is the cell of the grid that holds the
+        field, in the units of the times; None then chooses one that suits the data.
     periodic : bool or sequence of bool, default=False
         Whether each axis of the field wraps round. Other axes are padded. New data of
         another length wraps at its own length, so do not forecast along such an axis.
@@ -92,8 +93,8 @@ class SpectralDensityEstimator(GappyEstimator):
     Attributes
     ----------
     frequencies_ : ndarray, or tuple of ndarray
-        In cycles per unit of `spacing`: from zero up for a series, and a tuple of
-        ascending two-sided axes for a field. Axes of length 1 have none.
+        In cycles per unit of `spacing` or of the times, and in Hz for dates: from zero up for
+        a series, and a tuple of ascending two-sided axes for a field. Axes of length 1 have none.
     psd_ : ndarray
         Power spectral density of the field without the noise. For a series it is
         one-sided, as from :func:`scipy.signal.welch`. Times the frequency cell, it
@@ -184,7 +185,14 @@ class SpectralDensityEstimator(GappyEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(self, X: ArrayLike, y: None = None, errors: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: ArrayLike,
+        y: None = None,
+        errors: ArrayLike | None = None,
+        *,
+        times: ArrayLike | None = None,
+    ) -> Self:
         """Learn the spectrum.
 
         Parameters
@@ -196,6 +204,9 @@ class SpectralDensityEstimator(GappyEstimator):
         errors : array-like, default=None
             Standard error of each value, added to the noise in quadrature. It is matched
             with X by its labels, or else must broadcast to the shape of X.
+        times : array-like of shape (n_rows,), default=None
+            The time of each row, as numbers, dates or time spans, in place of any that X
+            holds. They may be uneven, unordered and repeated.
 
         Returns
         -------
@@ -203,7 +214,7 @@ class SpectralDensityEstimator(GappyEstimator):
             The fitted estimator.
         """
         parameters.check_estimator(self)
-        reading = self._read_training(X, errors, field.options(self))
+        reading = self._read_training(X, errors, times, field.options(self))
         warn_of_marker(reading.values, "X", by_imputer=False)
         model = parameters.learner_of(self).learn(field.record(self, reading))
         self._publish(model, reading.schema())
@@ -211,7 +222,12 @@ class SpectralDensityEstimator(GappyEstimator):
         return self
 
     def predict(
-        self, X: ArrayLike, return_std: bool = False, errors: ArrayLike | None = None
+        self,
+        X: ArrayLike,
+        return_std: bool = False,
+        errors: ArrayLike | None = None,
+        *,
+        times: ArrayLike | None = None,
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """Return the posterior mean of the noise-free field in every cell.
 
@@ -224,6 +240,8 @@ class SpectralDensityEstimator(GappyEstimator):
             estimates it with up to a few hundred draws, to about 4% on small grids.
         errors : array-like, default=None
             As in :meth:`fit`.
+        times : array-like of shape (n_rows,), default=None
+            As in :meth:`fit`.
 
         Returns
         -------
@@ -232,9 +250,16 @@ class SpectralDensityEstimator(GappyEstimator):
         std : ndarray with the shape of X
             Its standard deviation, without the noise. Only if `return_std`.
         """
-        return field.predict(self, X, return_std, errors)
+        return field.predict(self, X, return_std, errors, times)
 
-    def score(self, X: ArrayLike, y: None = None, errors: ArrayLike | None = None) -> float:
+    def score(
+        self,
+        X: ArrayLike,
+        y: None = None,
+        errors: ArrayLike | None = None,
+        *,
+        times: ArrayLike | None = None,
+    ) -> float:
         """Return the log likelihood of X under the fitted spectrum, per observed value.
 
         Parameters
@@ -245,13 +270,15 @@ class SpectralDensityEstimator(GappyEstimator):
             Ignored.
         errors : array-like, default=None
             As in :meth:`fit`.
+        times : array-like of shape (n_rows,), default=None
+            As in :meth:`fit`.
 
         Returns
         -------
         score : float
             In nats; higher is better. The iterative solver is accurate to about 0.001.
         """
-        return field.score(self, X, errors)
+        return field.score(self, X, errors, times)
 
     def sample(
         self,
@@ -259,6 +286,8 @@ class SpectralDensityEstimator(GappyEstimator):
         n_samples: int = 1,
         random_state: check.Seed = None,
         errors: ArrayLike | None = None,
+        *,
+        times: ArrayLike | None = None,
     ) -> np.ndarray:
         """Draw noise-free fields from the posterior, at the cost of one solve each.
 
@@ -272,13 +301,15 @@ class SpectralDensityEstimator(GappyEstimator):
             Seeds the draws.
         errors : array-like, default=None
             As in :meth:`fit`.
+        times : array-like of shape (n_rows,), default=None
+            As in :meth:`fit`.
 
         Returns
         -------
         draws : ndarray of shape (n_samples,) + X.shape
             The draws.
         """
-        return field.sample(self, X, n_samples, random_state, errors)
+        return field.sample(self, X, n_samples, random_state, errors, times)
 
     def band_power(self, low: float, high: float) -> tuple[float, float]:
         """Return the variance of the noise-free field in a band of frequencies.

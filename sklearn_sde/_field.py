@@ -18,11 +18,17 @@ from ._runtime import single_threaded_blas
 
 
 def options(estimator: Any, schema: Schema | None = None) -> Options:
-    return Options(use_index=parameters.reads_index(estimator), schema=schema)
+    return Options(
+        use_index=parameters.reads_index(estimator),
+        schema=schema,
+        holds_records=estimator.layout == "rows",
+    )
 
 
-def read(estimator: Any, X: ArrayLike, errors: ArrayLike | None) -> Reading:
-    return read_new(estimator, X, errors, options(estimator, fitted(estimator).schema))
+def read(
+    estimator: Any, X: ArrayLike, errors: ArrayLike | None, times: ArrayLike | None
+) -> Reading:
+    return read_new(estimator, X, errors, times, options(estimator, fitted(estimator).schema))
 
 
 def record(estimator: Any, reading: Reading) -> Record:
@@ -45,23 +51,34 @@ def on_grid(estimator: Any, reading: Reading, return_std: bool) -> list[np.ndarr
     return [array.reshape(data.values.shape) for array in _given(estimator, data, moments)]
 
 
-def predict(estimator: Any, X: ArrayLike, return_std: bool, errors: ArrayLike | None) -> Any:
-    reading = read(estimator, X, errors)
+def predict(
+    estimator: Any,
+    X: ArrayLike,
+    return_std: bool,
+    errors: ArrayLike | None,
+    times: ArrayLike | None,
+) -> Any:
+    reading = read(estimator, X, errors, times)
     mean, *std = (reading.restore([grid]) for grid in on_grid(estimator, reading, return_std))
     return (mean, std[0]) if return_std else mean
 
 
-def score(estimator: Any, X: ArrayLike, errors: ArrayLike | None) -> float:
-    data = record(estimator, read(estimator, X, errors))
+def score(estimator: Any, X: ArrayLike, errors: ArrayLike | None, times: ArrayLike | None) -> float:
+    data = record(estimator, read(estimator, X, errors, times))
     n_observed = count_observed(data)
     return _given(estimator, data, lambda posterior: posterior.log_likelihood()) / n_observed
 
 
 def sample(
-    estimator: Any, X: ArrayLike, n: int, random_state: check.Seed, errors: ArrayLike | None
+    estimator: Any,
+    X: ArrayLike,
+    n: int,
+    random_state: check.Seed,
+    errors: ArrayLike | None,
+    times: ArrayLike | None,
 ) -> np.ndarray:
     check.check_count("n_samples", n, 1)
-    reading, seed = read(estimator, X, errors), check.draw_seed(random_state)
+    reading, seed = read(estimator, X, errors, times), check.draw_seed(random_state)
     data = record(estimator, reading)
     draws = _given(estimator, data, lambda posterior: posterior.draw(n, seed, field=True))
     return reading.restore([draws.reshape(n, *data.values.shape)], lead=1)
@@ -72,7 +89,7 @@ def _given(estimator: Any, data: Record, compute: Callable[[Any], Any]) -> Any:
     """Compute something of the posterior given a record, and warn if that was inexact."""
     state = fitted(estimator)
     values, errors = state.model.geometry.stack(data, estimator.solver)
-    posterior = state.gaussian.condition(values, errors, estimator.solver)
+    posterior = state.prior.for_rows(data).condition(values, errors, estimator.solver)
     result = compute(posterior)
     warn_unsolved(posterior.converged, nested=False)
     return result

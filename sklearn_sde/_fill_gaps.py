@@ -21,7 +21,12 @@ from ._validation import check_flag, is_flag, require
 
 
 def fill_gaps(
-    data: Any, *, return_std: bool = False, insert: bool | None = None, **imputer_params: Any
+    data: Any,
+    *,
+    return_std: bool = False,
+    insert: bool | None = None,
+    times: Any = None,
+    **imputer_params: Any,
 ) -> Any:
     """Fill the gaps of a series, table or field in one call.
 
@@ -35,7 +40,10 @@ def fill_gaps(
         Whether to return the standard deviation too.
     insert : bool or None, default=None
         Whether to add rows for the absent stamps. None adds them to a plain time index,
-        but not to a column, an index level, text or a model calendar.
+        but not to a column, an index level, text or a model calendar. Uneven times have
+        no absent stamps.
+    times : array-like of shape (n_rows,), default=None
+        As in :meth:`GaussianFieldImputer.fit`.
     **imputer_params
         Passed to :class:`GaussianFieldImputer`.
 
@@ -60,6 +68,7 @@ def fill_gaps(
     """
     check_flag("return_std", return_std)
     require(insert is None or is_flag(insert), "insert", insert, "None, True or False")
+    require(not insert or times is None, "insert", insert, "None or False where times= is given")
     if imputer_params.get("estimator") is not None:
         # Nested parameters must not reach the caller's own estimator.
         imputer_params["estimator"] = clone(imputer_params["estimator"], safe=False)
@@ -68,19 +77,22 @@ def fill_gaps(
     require(not imputer.add_indicator, "add_indicator", True, expected)
 
     def fill_variable(array: Any) -> list[Any]:
-        return _fill(_for_variable(imputer, array.name), array, return_std, insert)
+        return _fill(_for_variable(imputer, array.name), array, return_std, insert, times)
 
     if is_dataset(data):
         results = map_dataset(data, Filler(imputer).options, fill_variable)
     else:
-        results = _fill(imputer, data, return_std, insert)
+        results = _fill(imputer, data, return_std, insert, times)
     return tuple(results) if return_std else results[0]
 
 
-def _fill(imputer: GaussianFieldImputer, data: Any, return_std: bool, insert: bool | None) -> Any:
+def _fill(
+    imputer: GaussianFieldImputer, data: Any, return_std: bool, insert: bool | None, times: Any
+) -> Any:
     filler = Filler(imputer)
-    reading = Reading(adapt(data, replace(filler.options, returns_container=True), "data"))
-    new_rows = insertion.plan(reading.source, reading.series, insert)
+    options = replace(filler.options, returns_container=True, insert=insert)
+    reading = Reading(adapt(data, options, "data"), times=times)
+    new_rows = insertion.plan(reading.source, reading.series)
     if reading.is_lazy:
         layers = [[layer] for layer in fill_blockwise(filler, reading, return_std)]
     else:
@@ -111,7 +123,9 @@ def _keep_to_codes(reading: Reading, grids: list[np.ndarray], causal: bool) -> N
         for index in indices:
             filled = grid[index]
             np.copyto(
-                filled, nearest_observed(record.values[index], causal), where=~np.isnan(filled)
+                filled,
+                nearest_observed(record.values[index], causal, record.ticks),
+                where=~np.isnan(filled),
             )
 
 

@@ -16,7 +16,7 @@ from ._estimator import SpectralDensityEstimator
 from ._io.adapter import Options
 from ._io.context import Context, Memory, distance, joined, remembered
 from ._io.reading import Reading
-from ._io.spans import gap_limit
+from ._io.spans import gap_limit, gap_measure
 from ._io.suspects import warn_of_marker
 from ._model.channels import channel_axes, part_indices
 from ._model.gaps import fillable
@@ -53,7 +53,8 @@ class Filler:
             by=imputer.by,
             use_index=parameters.reads_index(self.template),
             missing_values=parameters.markers(imputer.missing_values),
-            step=self.frozen.schema.step if self.frozen else None,
+            frozen=self.frozen.schema if self.frozen else None,
+            holds_records=bool(self.gap_axis),
             by_imputer=True,
         )
         if self.gap_axis:
@@ -121,12 +122,15 @@ class Filler:
         """Mark the cells to fill in each record of a reading, or in the same with their past."""
         masks = []
         for series, record in zip(reading.series, records or reading.records, strict=True):
-            limit = gap_limit(self.params.max_gap, series.step or reading.step)
             missing = np.isnan(record.values)
             # A gap goes on from the past only if no time lies between, and so can be measured.
-            first = 0 if distance(self.context, series) == 1 else record.past
+            is_measured = record.times is not None or distance(self.context, series) == 1
+            first = 0 if is_measured else record.past
+            limit, ticks = gap_measure(self.params.max_gap, series.step or reading.step, record)
             mask = np.zeros(missing.shape, bool)
-            mask[first:] = fillable(missing[first:], limit, self.params.extrapolate, self.gap_axis)
+            mask[first:] = fillable(
+                missing[first:], limit, self.params.extrapolate, self.gap_axis, ticks
+            )
             mask[: record.past] = False
             if not self.params.fill_unobserved:
                 never = missing.all(axis=self.gap_axis, keepdims=True)

@@ -59,7 +59,9 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         Markers of missing values. NaN, None, ``pd.NA`` and masked cells are always
         missing.
     max_gap : int, str, timedelta or None, default=None
-        A gap of more samples, or of a longer time span, is left unfilled as a whole.
+        A gap of more samples, or of a longer time span, is left unfilled as a whole. At
+        uneven times, samples are rows, and a gap lasts from one value to the next, less a
+        typical step.
     extrapolate : bool, default=True
         Whether to fill before the first observed value and after the last.
     fill_unobserved : bool, default=True
@@ -195,7 +197,14 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
             params["estimator"] = SpectralDensityEstimator(random_state=seed)
         return super().set_params(**params)
 
-    def fit(self, X: ArrayLike, y: Any = None, errors: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: ArrayLike,
+        y: Any = None,
+        errors: ArrayLike | None = None,
+        *,
+        times: ArrayLike | None = None,
+    ) -> Self:
         """Learn the spectra, the warps and the coherence.
 
         Parameters
@@ -207,6 +216,9 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         errors : array-like, default=None
             Standard error of each value. It is matched with X by its labels, or else
             must broadcast to the shape of X.
+        times : array-like of shape (n_rows,), default=None
+            The time of each row, as numbers, dates or time spans, in place of any that X
+            holds. They may be uneven, unordered and repeated.
 
         Returns
         -------
@@ -214,7 +226,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
             The fitted imputer.
         """
         filler = Filler(self)
-        reading = self._read_training(X, errors, filler.options)
+        reading = self._read_training(X, errors, times, filler.options)
         self._check_indicator(reading)
         model = filler.fit(reading)
         grids = [record.values for record in reading.records]
@@ -224,7 +236,9 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         )
         return self
 
-    def transform(self, X: ArrayLike, errors: ArrayLike | None = None) -> np.ndarray:
+    def transform(
+        self, X: ArrayLike, errors: ArrayLike | None = None, *, times: ArrayLike | None = None
+    ) -> np.ndarray:
         """Fill the gaps of X, without fitting again.
 
         Parameters
@@ -233,6 +247,8 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
             Data shaped like the training data, but of any length along axis 0.
         errors : array-like, default=None
             As in :meth:`fit`.
+        times : array-like of shape (n_rows,), default=None
+            As in :meth:`fit`.
 
         Returns
         -------
@@ -240,7 +256,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
             The values of X with the gaps filled, without the time and `by` columns,
             and with the indicator columns if asked for.
         """
-        filler, model, reading = prepare(self, X, errors)
+        filler, model, reading = prepare(self, X, errors, times)
         self._check_indicator(reading)
         filled = reading.restore(filler.fill(model, reading, std=False)[0])
         if not self.add_indicator:
@@ -248,7 +264,12 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         return np.column_stack([filled, reading.missing()[:, list(self._fitted.schema.incomplete)]])
 
     def fit_transform(
-        self, X: ArrayLike, y: Any = None, errors: ArrayLike | None = None
+        self,
+        X: ArrayLike,
+        y: Any = None,
+        errors: ArrayLike | None = None,
+        *,
+        times: ArrayLike | None = None,
     ) -> np.ndarray:
         """Fit, then fill the gaps of the same data.
 
@@ -260,16 +281,23 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
             Ignored.
         errors : array-like, default=None
             As in :meth:`fit`; used in both steps.
+        times : array-like of shape (n_rows,), default=None
+            As in :meth:`fit`.
 
         Returns
         -------
         filled : ndarray
             As from :meth:`transform`.
         """
-        return self.fit(X, errors=errors).transform(X, errors=errors)
+        return self.fit(X, errors=errors, times=times).transform(X, errors=errors, times=times)
 
     def impute(
-        self, X: ArrayLike, return_std: bool = False, errors: ArrayLike | None = None
+        self,
+        X: ArrayLike,
+        return_std: bool = False,
+        errors: ArrayLike | None = None,
+        *,
+        times: ArrayLike | None = None,
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """Return the fill as an array in the shape of X, with error bars if asked.
 
@@ -281,6 +309,8 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
             Whether to return the standard deviation too.
         errors : array-like, default=None
             As in :meth:`fit`.
+        times : array-like of shape (n_rows,), default=None
+            As in :meth:`fit`.
 
         Returns
         -------
@@ -291,12 +321,19 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
             uncertainty of the spectrum. It is 0 where X is observed, and NaN where a
             gap is left. Only if `return_std`.
         """
-        filler, model, reading = prepare(self, X, errors)
+        filler, model, reading = prepare(self, X, errors, times)
         filled, *std = filler.fill(model, reading, return_std)
         result = reading.restore(filled)
         return (result, reading.restore(std[0], observed=0)) if return_std else result
 
-    def quantiles(self, X: ArrayLike, q: ArrayLike, errors: ArrayLike | None = None) -> np.ndarray:
+    def quantiles(
+        self,
+        X: ArrayLike,
+        q: ArrayLike,
+        errors: ArrayLike | None = None,
+        *,
+        times: ArrayLike | None = None,
+    ) -> np.ndarray:
         """Return quantiles of each missing value.
 
         Unlike a band of `std`, they follow skew, heavy tails, floors and ceilings.
@@ -309,6 +346,8 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
             The levels, each above 0 and below 1.
         errors : array-like, default=None
             As in :meth:`fit`. The bar of a missing cell widens its quantiles.
+        times : array-like of shape (n_rows,), default=None
+            As in :meth:`fit`.
 
         Returns
         -------
@@ -316,28 +355,32 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
             The observed value where there is one, and NaN where a gap is left.
         """
         levels = parameters.levels(q)
-        filler, model, reading = prepare(self, X, errors)
+        filler, model, reading = prepare(self, X, errors, times)
         layers = filler.fill(model, reading, std=False, levels=levels)
         return np.stack([reading.restore(grids) for grids in layers[1:]])
 
-    def find_outliers(self, X: ArrayLike) -> np.ndarray:
+    def find_outliers(self, X: ArrayLike, *, times: ArrayLike | None = None) -> np.ndarray:
         """Mark the spikes in X.
 
         Parameters
         ----------
         X : array-like
             As in :meth:`transform`.
+        times : array-like of shape (n_rows,), default=None
+            As in :meth:`fit`.
 
         Returns
         -------
         is_outlier : ndarray of bool with the shape of X
             True where a value is taken for a spike.
         """
-        filler, model, reading = prepare(self, X, None)
+        filler, model, reading = prepare(self, X, None, times)
         flags = [found * 1.0 for found in filler.find_outliers(model, reading)]
         return reading.restore(flags, observed=0) == 1
 
-    def update(self, X: ArrayLike, errors: ArrayLike | None = None) -> Self:
+    def update(
+        self, X: ArrayLike, errors: ArrayLike | None = None, *, times: ArrayLike | None = None
+    ) -> Self:
         """Add rows to the context, without learning from them.
 
         Cost and size do not grow with the length of a stream.
@@ -348,13 +391,15 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
             Stamped rows that all follow those seen so far, series by series.
         errors : array-like, default=None
             As in :meth:`fit`.
+        times : array-like of shape (n_rows,), default=None
+            As in :meth:`fit`.
 
         Returns
         -------
         self : object
             The imputer, whose next fills continue these rows.
         """
-        filler, model, reading = prepare(self, X, errors)
+        filler, model, reading = prepare(self, X, errors, times)
         check.require(self.context, "context", self.context, "True for update to keep rows")
         check_follows(filler.context, reading)
         context = filler.remember(model, reading)
@@ -363,7 +408,14 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         )
         return self
 
-    def score(self, X: ArrayLike, y: Any = None, errors: ArrayLike | None = None) -> float:
+    def score(
+        self,
+        X: ArrayLike,
+        y: Any = None,
+        errors: ArrayLike | None = None,
+        *,
+        times: ArrayLike | None = None,
+    ) -> float:
         """Return the log likelihood of X under the fitted model, per observed value.
 
         Parameters
@@ -374,6 +426,8 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
             Ignored.
         errors : array-like, default=None
             As in :meth:`fit`.
+        times : array-like of shape (n_rows,), default=None
+            As in :meth:`fit`.
 
         Returns
         -------
@@ -381,7 +435,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
             In nats; higher is better. Columns that were empty or constant in
             :meth:`fit` do not count, unless all were.
         """
-        filler, model, reading = prepare(self, X, errors)
+        filler, model, reading = prepare(self, X, errors, times)
         return filler.score(model, reading)
 
     def coherency(self, a: Any, b: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -455,7 +509,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
             for axis, n in enumerate(schema.row_shape, -len(schema.row_shape))
             if axis not in table.channels
         ]
-        part = Schema(tuple(kept), schema.step)
+        part = Schema(tuple(kept), schema.step, uneven=schema.uneven)
         self.estimators_ = [c and as_estimator(template, c.spectrum, part) for c in table.columns]
 
     def _upgrade(self, state: dict[str, Any]) -> dict[str, Any]:
@@ -463,8 +517,8 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
 
 
 def prepare(
-    imputer: Any, X: ArrayLike, errors: ArrayLike | None
+    imputer: Any, X: ArrayLike, errors: ArrayLike | None, times: ArrayLike | None
 ) -> tuple[Filler, Imputation, Reading]:
     """Return what a fitted imputer needs to work on new data."""
     model, filler = fitted(imputer).model, Filler(imputer, fitted(imputer).context)
-    return filler, model, read_new(imputer, X, errors, filler.options_for(imputer))
+    return filler, model, read_new(imputer, X, errors, times, filler.options_for(imputer))

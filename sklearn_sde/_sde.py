@@ -44,7 +44,8 @@ class LinearSDE(GappyEstimator):
         Variance of the white measurement noise; 0 for perfect data. None learns it.
     spacing : float, sequence of float or None, default=None
         Distance between samples on each axis, which sets the units of the derivatives.
-        None takes it from the time index, in seconds, and is 1 otherwise.
+        None takes it from the time index, in seconds, and is 1 otherwise. With uneven
+        times it is the cell of the grid that holds the field, and the times set the units.
     periodic : bool or sequence of bool, default=False
         Whether each axis wraps round. The field then has only the grid's modes. Along any
         other axis the data are samples of a continuous field, whose aliases count.
@@ -130,7 +131,14 @@ class LinearSDE(GappyEstimator):
         self.tol = tol
         self.random_state = random_state
 
-    def fit(self, X: ArrayLike, y: None = None, errors: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: ArrayLike,
+        y: None = None,
+        errors: ArrayLike | None = None,
+        *,
+        times: ArrayLike | None = None,
+    ) -> Self:
         """Learn the coefficients.
 
         Parameters
@@ -141,6 +149,9 @@ class LinearSDE(GappyEstimator):
             Ignored.
         errors : array-like, default=None
             Standard error of each value, added to the noise in quadrature.
+        times : array-like of shape (n_rows,), default=None
+            The time of each row, as numbers, dates or time spans, in place of any that X
+            holds. They may be uneven, unordered and repeated.
 
         Returns
         -------
@@ -152,7 +163,7 @@ class LinearSDE(GappyEstimator):
         parameters.check_estimator(SpectralDensityEstimator(**shared))
         max_iter, tol = shared.pop("max_iter"), shared.pop("tol")
         learner = parameters.learner_of(SpectralDensityEstimator(**shared))
-        reading = self._read_training(X, errors, field.options(self))
+        reading = self._read_training(X, errors, times, field.options(self))
         warn_of_marker(reading.values, "X", by_imputer=False)
         model, equation = learn_equation(learner, reading.records[0], self.terms, max_iter, tol)
 
@@ -173,7 +184,12 @@ class LinearSDE(GappyEstimator):
         return self
 
     def predict(
-        self, X: ArrayLike, return_std: bool = False, errors: ArrayLike | None = None
+        self,
+        X: ArrayLike,
+        return_std: bool = False,
+        errors: ArrayLike | None = None,
+        *,
+        times: ArrayLike | None = None,
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """Return the posterior mean of the noise-free field in every cell.
 
@@ -185,6 +201,8 @@ class LinearSDE(GappyEstimator):
             Whether to return the standard deviation too.
         errors : array-like, default=None
             As in :meth:`fit`.
+        times : array-like of shape (n_rows,), default=None
+            As in :meth:`fit`.
 
         Returns
         -------
@@ -193,9 +211,16 @@ class LinearSDE(GappyEstimator):
         std : ndarray with the shape of X
             Its standard deviation, without the noise. Only if `return_std`.
         """
-        return field.predict(self, X, return_std, errors)
+        return field.predict(self, X, return_std, errors, times)
 
-    def score(self, X: ArrayLike, y: None = None, errors: ArrayLike | None = None) -> float:
+    def score(
+        self,
+        X: ArrayLike,
+        y: None = None,
+        errors: ArrayLike | None = None,
+        *,
+        times: ArrayLike | None = None,
+    ) -> float:
         """Return the log likelihood of X under the equation, per observed value.
 
         Parameters
@@ -206,6 +231,8 @@ class LinearSDE(GappyEstimator):
             Ignored.
         errors : array-like, default=None
             As in :meth:`fit`.
+        times : array-like of shape (n_rows,), default=None
+            As in :meth:`fit`.
 
         Returns
         -------
@@ -213,7 +240,7 @@ class LinearSDE(GappyEstimator):
             In nats, on the scale of :meth:`SpectralDensityEstimator.score`. If that is
             clearly higher on new data, the equation misses something.
         """
-        return field.score(self, X, errors)
+        return field.score(self, X, errors, times)
 
     def sample(
         self,
@@ -221,6 +248,8 @@ class LinearSDE(GappyEstimator):
         n_samples: int = 1,
         random_state: check.Seed = None,
         errors: ArrayLike | None = None,
+        *,
+        times: ArrayLike | None = None,
     ) -> np.ndarray:
         """Draw noise-free fields from the posterior, at the cost of one solve each.
 
@@ -234,13 +263,15 @@ class LinearSDE(GappyEstimator):
             Seeds the draws.
         errors : array-like, default=None
             As in :meth:`fit`.
+        times : array-like of shape (n_rows,), default=None
+            As in :meth:`fit`.
 
         Returns
         -------
         draws : ndarray of shape (n_samples,) + X.shape
             The draws.
         """
-        return field.sample(self, X, n_samples, random_state, errors)
+        return field.sample(self, X, n_samples, random_state, errors, times)
 
     def impulse_response(self, t: ArrayLike) -> np.ndarray:
         """Return the field that a unit impulse at time 0 causes.

@@ -25,6 +25,7 @@ def cross_validate_gaps(
     hide: float = 0.1,
     n_jobs: int | None = None,
     random_state: check.Seed = 0,
+    times: ArrayLike | None = None,
 ) -> dict[str, np.ndarray]:
     """Hide gaps like the record's own, fit again, and score the fill.
 
@@ -46,6 +47,8 @@ def cross_validate_gaps(
         Number of joblib workers over which the repeats are spread.
     random_state : int, RandomState, Generator or None, default=0
         Seeds the choice of gaps.
+    times : array-like of shape (n_rows,), default=None
+        As for :meth:`GaussianFieldImputer.fit`.
 
     Returns
     -------
@@ -65,7 +68,7 @@ def cross_validate_gaps(
     check.require(check.is_number(hide) and 0 < hide <= 0.5, "hide", hide, "above 0, at most 0.5")
     check.check_n_jobs(n_jobs)
     filler = Filler(clone(imputer).set_params(sample_posterior=False))
-    reading = Reading(adapt(X, filler.options))
+    reading = Reading(adapt(X, filler.options), times=times)
     records = reading.records
     count_observed(*records)
     is_table = reading.values.ndim < 3 and not filler.layout(reading.values)[1]
@@ -91,7 +94,11 @@ def cross_validate_gaps(
     for masks, layers in zip(repeats, fills, strict=True):
         for record, *arrays in zip(records, masks, *layers, strict=True):
             truth, mask, filled, low, high = map(arrange, (record.values, *arrays))
-            error, linear = filled - truth, _interpolate(np.where(mask, np.nan, truth)) - truth
+            ticks = np.arange(len(truth)) if filler.gap_axis else record.ticks
+            error, linear = (
+                filled - truth,
+                _interpolate(np.where(mask, np.nan, truth), ticks) - truth,
+            )
             terms = [error**2, linear**2, (low <= truth) & (truth <= high), mask]
             sums += [np.where(mask, term, 0).reshape(-1, width).sum(axis=0) for term in terms]
     squared, linear, coverage = sums[:3] / np.where(sums[3] > 0, sums[3], np.nan)
@@ -143,10 +150,9 @@ def _hide(
     return hidden
 
 
-def _interpolate(values: np.ndarray) -> np.ndarray:
+def _interpolate(values: np.ndarray, time: np.ndarray) -> np.ndarray:
     """Fill each line along axis 0 with straight lines, level beyond its ends."""
     lines = values.reshape(len(values), -1).copy()
-    time = np.arange(len(lines))
     for line in lines.T:
         known = ~np.isnan(line)
         if known.any():

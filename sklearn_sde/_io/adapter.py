@@ -31,6 +31,7 @@ class Schema:
     time: Hashable = None  # the label of the column or level that held it
     by: tuple[Hashable, ...] = ()
     incomplete: tuple[int, ...] = ()  # the columns of values that had gaps
+    uneven: bool = False  # whether the times fitted no grid, so that `step` is only typical
 
 
 @dataclass(frozen=True)
@@ -42,9 +43,16 @@ class Options:
     use_index: bool | str = False
     missing_values: tuple[Any, ...] = ()
     schema: Schema | None = None  # of the fit, if X is new data
-    step: Step | None = None  # that a frozen estimator imposes
+    frozen: Schema | None = None  # of a frozen estimator, whose clock X must keep
+    insert: bool | None = False  # whether the absent rows are to be added; None as by default
+    holds_records: bool = False  # whether axis 0 counts independent records
     by_imputer: bool = False  # and not by a bare estimator, which has fewer parameters
     returns_container: bool = False  # so columns of text pass through, and Dask stays lazy
+
+    @property
+    def trained(self) -> Schema | None:
+        """The layout that sets the clock and the step."""
+        return self.frozen if self.frozen and self.frozen.step else self.schema or self.frozen
 
     @property
     def names_time(self) -> bool:
@@ -103,6 +111,14 @@ class Adapter:
     def rebuild(self, values: Any, insertion: Insertion | None, is_std: bool) -> Any:
         """Return a container like this one that holds these values."""
         raise NotImplementedError
+
+    @property
+    def inserts(self) -> bool:
+        """Whether the absent rows of a grid are added."""
+        time, insert = self.time, self.options.insert
+        if time is None or time.is_complete:
+            return False
+        return time.is_index and self.keys is None if insert is None else insert
 
     def refuse(self, *names: str) -> None:
         """Raise if `time` or `by` names a part, which this container cannot have."""

@@ -32,16 +32,21 @@ def describe(step: Step) -> str:
     return f"{step[1]:g} {step[0].rstrip(' 01')}{'s' * (step[1] != 1)}"
 
 
+def plain(stamps: Stamps) -> str:
+    """Return the clock that knows no calendar."""
+    return "unit" if stamps.kind == "numbers" else "second"
+
+
 def can_read(stamps: Stamps, clock: str) -> bool:
     if stamps.kind == "dates":
         return clock != "unit"
-    return clock == ("unit" if stamps.kind == "numbers" else "second")
+    return clock == plain(stamps)
 
 
 def candidates(stamps: Stamps) -> Iterator[str]:
     """Yield the clocks that could have made these stamps; earlier ones win a tie."""
     if stamps.wall is None:
-        yield "unit" if stamps.kind == "numbers" else "second"
+        yield plain(stamps)
         return
     days = np.diff(read(stamps, "local second")) / DAY
     if days.min() > 25:
@@ -70,6 +75,16 @@ def read(stamps: Stamps, clock: str) -> np.ndarray:
     # A stamp on a day off makes a working day of it.
     extra = ~np.is_busday(days, week)
     return np.busday_count(days[0], days, week) + np.cumsum(extra) - extra * 1.0
+
+
+def elapsed(stamps: Stamps, clock: str) -> np.ndarray:
+    """Return the exact time from the first stamp to each, in the units of `step_size`."""
+    if stamps.wall is None or not clock.startswith(WORKING):
+        return read(stamps, plain(stamps))
+    days, week = stamps.wall.astype("M8[D]"), _week(clock)
+    since_midnight = (stamps.wall - days) / np.timedelta64(1, "s") * np.is_busday(days, week)
+    seconds = np.busday_count(days[0], days, week) * DAY + since_midnight
+    return np.maximum.accumulate(seconds - seconds[0])
 
 
 def write(stamps: Stamps, clock: str, ticks: np.ndarray) -> Stamps:
@@ -102,6 +117,13 @@ def month_drift(stamps: Stamps) -> float:
     days, months = stamps.wall.astype("M8[D]"), stamps.wall.astype("M8[M]")
     drift = min(np.ptp((days - months).astype(int)), np.ptp((months + 1 - days).astype(int)))
     return max(drift - 3, 0) / 30
+
+
+def day_drift(stamps: Stamps, clock: str) -> float:
+    """Return how far, in days, stamps wander through the day, if the clock counts only days."""
+    if stamps.wall is None or not clock.startswith(WORKING):
+        return 0.0
+    return float(np.ptp(stamps.wall - stamps.wall.astype("M8[D]")) / np.timedelta64(1, "D"))
 
 
 def _after(first: np.ndarray, seconds: np.ndarray) -> np.ndarray:

@@ -18,11 +18,12 @@ FEWEST_ROWS = 2  # as long as each series keeps this many rows
 
 @dataclass(frozen=True)
 class Past:
-    """The last rows of a series on its grid, and the stamp of the very last."""
+    """The last rows of a series, and the stamp of the very last."""
 
     values: np.ndarray
     errors: np.ndarray | None
     end: Stamps
+    times: np.ndarray | None = None  # up to 0, unless the rows are the cells of a grid
 
 
 Context = dict[Key, Past]
@@ -30,37 +31,53 @@ Memory = Callable[[Key], int]  # the rows of a series' past that inform a fill
 
 
 def distance(context: Context, series: Series) -> int | None:
-    """Return the steps from a series' past to its first row; None unless all rows follow it."""
-    past, line = context.get(series.key), series.timeline
-    if past is None or line is None or series.start or line.stamps.kind != past.end.kind:
+    """Return the steps from a series' past to its first row, if its grid continues that past."""
+    ends, line = _ends(context, series), series.timeline
+    if ends is None or line is None or series.times is not None:
         return None
-    end, first = past.end, line.stamps[:1]
-    if first.instants[0] <= end.instants[0]:
+    steps = float(clocks.read(ends, line.step[0])[1] / line.step[1])
+    is_on_grid = context[series.key].times is None and abs(steps - round(steps)) <= JITTER
+    return round(steps) if is_on_grid and round(steps) else None
+
+
+def _ends(context: Context, series: Series) -> Stamps | None:
+    """Return the last stamp of a series' past and its own first; None unless all rows follow."""
+    past, stamps = context.get(series.key), series.stamps
+    if past is None or stamps is None or series.start or stamps.kind != past.end.kind:
         return None
-    wall = None if end.wall is None or first.wall is None else np.append(end.wall, first.wall)
-    both = Stamps(np.append(end.instants, first.instants), wall, first.real_calendar)
-    steps = float(clocks.read(both, line.step[0])[1] / line.step[1])
-    # Each of the two stamps may be off the grid by the jitter.
-    return round(steps) if steps > 1 - 2 * JITTER else None
+    return past.end.followed_by(stamps[:1]) if stamps.instants[0] > past.end.instants[0] else None
 
 
 def joined(context: Context, reading: Reading, memory: Memory) -> list[Record]:
     """Return the records of a reading, each after as much of its past as is worth it."""
     records = list(reading.records)
-    for i, series in enumerate(reading.series):
-        steps, record = distance(context, series), records[i]
-        if steps is None or (rows := memory(series.key) + 1 - steps) <= 0:
+    for i, (series, record) in enumerate(zip(reading.series, records, strict=True)):
+        if (ends := _ends(context, series)) is None or series.step is None:
             continue
-        past, shape = context[series.key], record.values.shape[1:]
-        old, between = past.values[-rows:].reshape(-1, *shape), np.zeros((steps - 1, *shape))
-        errors = None
-        if past.errors is not None or record.errors is not None:
-            old_errors = np.zeros(old.shape) if past.errors is None else past.errors[-rows:]
-            new_errors = np.zeros(record.values.shape) if record.errors is None else record.errors
-            errors = np.concatenate([old_errors.reshape(old.shape), between, new_errors])
-        values = np.concatenate([old, between + np.nan, record.values])
-        records[i] = replace(record, values=values, errors=errors, past=len(old) + len(between))
+        past, rows = context[series.key], memory(series.key)
+        if (steps := distance(context, series)) is not None:
+            records[i] = (
+                _after(past, rows + 1 - steps, steps - 1, record) if steps <= rows else record
+            )
+            continue
+        size, lead = record.step or 1.0, clocks.elapsed(ends, series.step[0])[1]
+        old = size * np.arange(1 - len(past.values), 1) if past.times is None else past.times
+        times = np.append(old[-rows:], lead + record.row_times)
+        records[i] = _after(past, rows, 0, record).at(times - times[0])
     return records
+
+
+def _after(past: Past, rows: int, absent: int, record: Record) -> Record:
+    """Put the last rows of a past, and then some absent ones, before a record."""
+    shape = record.values.shape[1:]
+    old, between = past.values[-rows:].reshape(-1, *shape), np.zeros((absent, *shape))
+    errors = None
+    if past.errors is not None or record.errors is not None:
+        old_errors = np.zeros(old.shape) if past.errors is None else past.errors[-rows:]
+        new_errors = np.zeros(record.values.shape) if record.errors is None else record.errors
+        errors = np.concatenate([old_errors.reshape(old.shape), between, new_errors])
+    values = np.concatenate([old, between + np.nan, record.values])
+    return replace(record, values=values, errors=errors, past=len(old) + absent)
 
 
 def remembered(context: Context, reading: Reading, memory: Memory) -> Context:
@@ -69,27 +86,29 @@ def remembered(context: Context, reading: Reading, memory: Memory) -> Context:
     most = max(MAX_CELLS // (n_series * reading.values[0].size), FEWEST_ROWS)
     result = dict(context)
     for series, record in zip(reading.series, joined(context, reading, memory), strict=True):
-        if series.timeline is not None:
-            stop = record.past + series.start + series.timeline.length
+        if series.stamps is not None:
+            line = series.timeline
+            stop = record.past + (series.start + line.length if line else series.length)
             kept = record[max(stop - min(memory(series.key), most), 0) : stop]
             # Copies, which neither keep a large record alive nor follow changes to it.
             errors = None if kept.errors is None else kept.errors.copy()
-            result[series.key] = Past(kept.values.copy(), errors, series.timeline.stamps[[-1]])
+            times = None if kept.times is None else kept.row_times - kept.row_times[-1]
+            result[series.key] = Past(kept.values.copy(), errors, series.stamps[[-1]], times)
     return result
 
 
 def check_follows(context: Context, reading: Reading) -> None:
     """Raise unless all rows of a reading are stamped, and later than the past of their series."""
     for series in reading.series:
-        if series.timeline is None:
+        if series.stamps is None:
             raise ValueError(
                 "update needs the time of each row, but X is read by position. Give X, and the "
-                "training data, a time index or a time column."
+                "training data, a time index, a time column or times=."
             )
-        if series.key in context and distance(context, series) is None:
+        if series.key in context and _ends(context, series) is None:
             which = f" of series {series.key}" if series.key else ""
             raise ValueError(
-                f"X holds a row{which} at {series.timeline.stamps.describe(0)}, but the rows seen "
+                f"X holds a row{which} at {series.stamps.describe(0)}, but the rows seen "
                 f"so far run to {context[series.key].end.describe(0)}. Pass update only later "
                 "rows, each of them once."
             )

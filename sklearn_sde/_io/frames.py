@@ -30,7 +30,8 @@ class FrameAdapter(Adapter):
 
         self._time, self.time = roles.choose_time(free, options, called) or (None, None)
         free = [column for column in free if column is not self._time]
-        self._by = roles.choose_series(free, self.time, options, called)
+        by = roles.choose_series(free, self.time, options, called)
+        self._by, self.time = by or [], None if by is None else self.time
         self.by = tuple(column.label for column in self._by)
         self.keys = roles.keys_of(self._by) if self._by and len(self._frame) else None
 

@@ -1,10 +1,11 @@
-"""The stamps of a pandas index, which xarray uses too."""
+"""The stamps of a pandas index, which xarray uses too, and of a bare list of times."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .adapter import is_instance
 from .stamps import Stamps, TimeAxis, from_objects
 from .text import from_text
 
@@ -32,6 +33,29 @@ def from_index(index: Any) -> TimeAxis | None:
     cells = index.tolist()
     time = from_objects(cells)
     return replace(time, is_index=time.stamps.real_calendar) if time else from_text(cells)
+
+
+def from_any(times: Any) -> TimeAxis | None:
+    """Read a sequence of numbers, dates, time spans or ISO text. None for anything else."""
+    if is_instance(times, "pandas", "Index", "Series"):
+        import pandas as pd
+
+        index = pd.Index(times)
+        if index.dtype.kind not in "iuf":
+            return from_index(index)
+        times = index.to_numpy(float, na_value=np.nan)
+    array = np.asarray(getattr(times, "values", times) if hasattr(times, "dims") else times)
+    array = array[:, 0] if array.shape[1:] == (1,) else array
+    if array.ndim != 1 or array.dtype.kind not in "iufmMOU":
+        return None
+    if array.dtype.kind in "iuf":
+        return from_numbers(np.ma.filled(np.ma.array(times, float), np.nan).ravel(), whole=False)
+    if array.dtype.kind in "mM":
+        unit = np.datetime_data(array.dtype)[0]
+        array = array.astype(f"{array.dtype.kind}8[s]") if unit in "YMWDhm" else array
+        wall = array if array.dtype.kind == "M" else None
+        return TimeAxis(Stamps(array, wall), lambda new, clock: new.instants)
+    return from_objects(array.tolist()) or from_text(array.tolist())
 
 
 def from_numbers(values: np.ndarray, whole: bool) -> TimeAxis:

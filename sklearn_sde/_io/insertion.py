@@ -18,12 +18,10 @@ def absent_cells(series: Series) -> np.ndarray:
     return series.start + np.flatnonzero(absent)
 
 
-def plan(source: Adapter, series: list[Series], insert: bool | None) -> Insertion | None:
+def plan(source: Adapter, series: list[Series]) -> Insertion | None:
     """Decide whether to add rows, and where they go."""
     time = source.time
-    if time is None or time.is_complete:
-        return None
-    if not (time.is_index and source.keys is None if insert is None else insert):
+    if time is None or not source.inserts:
         return None
     stamps, siblings, n_rows = [], [], len(time.stamps)
     for one in series:
@@ -33,7 +31,7 @@ def plan(source: Adapter, series: list[Series], insert: bool | None) -> Insertio
     if not stamps:
         return None
     sources = np.concatenate([np.arange(n_rows), *siblings])
-    if insert is None and len(sources) > MULTIPLIED * n_rows:
+    if source.options.insert is None and len(sources) > MULTIPLIED * n_rows:
         warn(
             f"Inserting the absent stamps turns the {n_rows:,} rows of {source.called} into "
             f"{len(sources):,}, so most values are made up. Pass insert=False to keep the rows, "

@@ -1,6 +1,8 @@
 """The one way in and out: a container as records, and results back in its order."""
 
+import reprlib
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from statistics import mode
 from typing import Any
@@ -14,12 +16,13 @@ from .adapter import Adapter, Axis, Insertion, Options, Schema, is_instance
 from .arrays import ArrayAdapter
 from .clocks import step_size
 from .frames import FrameAdapter
+from .indexes import from_any
 from .insertion import absent_cells
 from .labels import align, arrange, to_list
 from .lazy import DaskAdapter
 from .pandas_frames import PandasAdapter
 from .series import Series, split
-from .stamps import Step
+from .stamps import Step, TimeAxis
 from .values import LARGEST, check_finite
 from .xarrays import DataArrayAdapter
 
@@ -59,7 +62,7 @@ def is_dataset(data: Any) -> bool:
 class Reading:
     """The values of a container, with time on axis 0, and the series that its rows form."""
 
-    def __init__(self, source: Adapter, errors: Any = None) -> None:
+    def __init__(self, source: Adapter, errors: Any = None, times: Any = None) -> None:
         self.source = source
         values, self.dtype = source.load()
         self.is_lazy = not isinstance(values, np.ndarray)
@@ -73,6 +76,9 @@ class Reading:
         )
         self.values = self._arrangement.apply(values)
         self._errors = None if errors is None else self._read_errors(errors, values)
+        if times is not None:
+            source.time = _given_time(times, len(self.values), source)
+        _check_has_times(source)
         self.series = split(source, self.values.shape, self.is_lazy)
 
     @cached_property
@@ -86,9 +92,8 @@ class Reading:
     @cached_property
     def step(self) -> Step | None:
         """The step of most series, or else that of the fit."""
-        options, steps = self.source.options, [s.step for s in self.series if s.step]
-        fitted = options.schema.step if options.schema else None
-        return mode(steps) if steps else options.step or fitted
+        trained, steps = self.source.options.trained, [s.step for s in self.series if s.step]
+        return mode(steps) if steps else trained.step if trained else None
 
     @cached_property
     def axes(self) -> list[Axis]:
@@ -120,6 +125,7 @@ class Reading:
             time=source.time.label if source.time else None,
             by=source.by,
             incomplete=tuple(np.flatnonzero(self.missing().any(axis=0)).tolist()),
+            uneven=any(s.track is not None and not s.track.has_grid for s in self.series),
         )
 
     def missing(self) -> np.ndarray:
@@ -186,10 +192,12 @@ class Reading:
         return np.flatnonzero(odd)
 
     def _record(self, series: Series) -> Record:
-        step = series.step or self.step
+        has_grid = series.track is None or series.track.has_grid
+        step = series.step or self.step if has_grid else None
         errors = None if self._errors is None else np.nan_to_num(_on_grid(self._errors, series))
         values = _on_grid(self.values, series)
-        return Record(values, errors, step and step_size(step), series.key)
+        record = Record(values, errors, step and step_size(step), series.key)
+        return record if series.times is None else record.at(series.times)
 
     def _read_errors(self, errors: Any, values: np.ndarray) -> np.ndarray:
         """Return an error bar for every cell, in the order of `values`; a gap need not have one."""
@@ -220,9 +228,34 @@ class Reading:
         return self._arrangement.apply(np.where(usable, bars, 0))
 
 
+def _given_time(times: Any, n_rows: int, source: Adapter) -> TimeAxis:
+    """Read the argument `times`, which takes the place of any that the container holds."""
+    time = from_any(times)
+    if time is None or len(time.stamps) != n_rows:
+        raise ValueError(
+            f"times must hold one number, date or time span for each of the {n_rows} rows of "
+            f"{source.called}; got times={reprlib.repr(times)}, of shape {np.shape(times)}."
+        )
+    if source.options.holds_records:
+        raise ValueError(
+            "times= gives the time of each row, but with layout='rows' a row is a whole record. "
+            "Pass a long table, with a column that tells the records apart, and name it with by=."
+        )
+    return replace(time, label="times", is_index=False, is_complete=True, is_given=True)
+
+
+def _check_has_times(source: Adapter) -> None:
+    trained = source.options.trained
+    if source.time is None and trained is not None and trained.uneven:
+        raise ValueError(
+            f"The training data had uneven times, but {source.called} has none. Pass times=, or "
+            "a time index or column as in the fit."
+        )
+
+
 def _on_grid(array: Any, series: Series) -> Any:
     """Return a series' rows in their cells: NaN where there is none, the mean where several."""
-    if series.cells is None:
+    if series.cells is None or series.track is not None:
         rows = array[series.rows]
         return np.ascontiguousarray(rows) if isinstance(rows, np.ndarray) else rows
     sources = np.full(series.length, -1)

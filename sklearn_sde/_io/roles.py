@@ -55,8 +55,11 @@ def choose_time(
 
 def choose_series(
     columns: Sequence[Column], time: TimeAxis | None, options: Options, called: str
-) -> list[Column]:
-    """Return the columns and levels that tell the series of a long table apart."""
+) -> list[Column] | None:
+    """Return the columns and levels that tell the series of a long table apart.
+
+    None says that the stamps are only a part of the time, and so cannot place the rows.
+    """
     if options.names_series:
         labels = options.by if isinstance(options.by, list) else [options.by]
         if isinstance(options.by, tuple) and all(c.label != options.by for c in columns):
@@ -83,9 +86,10 @@ def choose_series(
     if clock := next((c for c in candidates if text.looks_like_times_of_day(c.cells)), None):
         warn(
             f"{clock.label!r} of {called} seems to hold the time of day. Join it with "
-            f"{time.label!r} into one column, as with pandas.to_datetime(date + ' ' + time)."
+            f"{time.label!r} into one column, as with pandas.to_datetime(date + ' ' + time). Until "
+            "then, the rows are read by position."
         )
-        return []
+        return None
     return _resolving(candidates, moments, known, repeats)
 
 

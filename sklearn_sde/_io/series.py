@@ -1,31 +1,48 @@
-"""From the rows of a container to its series, each on its own grid."""
+"""From the rows of a container to its series, each on a grid or at its own times."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._model.placement import longest_gap, typical_step
 from .._model.record import Key
 from .._runtime import warn
 from .._validation import MAX_CELLS
 from . import clocks
-from .adapter import Adapter, Keys, Options
+from .adapter import Adapter, Keys
 from .stamps import Stamps, Step
 from .suspects import warn_of_swapped_days
-from .timeline import OffGrid, Timeline, find_timeline, place
+from .timeline import JITTER, Timeline, find_timeline, place
 
-FEW_REPEATS = 0.1  # share of the rows; more are a sign of several series
+FEW_REPEATS = 0.1  # share of the rows, up to which a grid holds the mean of repeated ones
+EXACT = 0.01  # of a step; the jitter that is left to times which the caller spelled out
 STRAY_SHARE = 0.01  # of the stamps at most, and
 STRAY_DISTANCE = 20  # this many times the span of the others away from them
 STRAY_MARGIN = 4096  # cells between a stray and the others, at most
 TELLS_ITS_STEP = 20  # stamps with which a series may have another step than its panel
 
 
+Groups = list[tuple[Key, np.ndarray]]  # the rows of each series, in the order of time
+
+
+class BadTimes(ValueError):
+    """Stamps that cannot place their rows."""
+
+
+class Track(NamedTuple):
+    """The stamps of rows that are not laid out on a grid."""
+
+    stamps: Stamps
+    step: Step
+    has_grid: bool  # whether that is the step of the model's grid, or only a typical one
+
+
 @dataclass(frozen=True)
 class Series:
-    """Some rows of a container, and the cell of each on a grid."""
+    """Some rows of a container, and the row of its record that each becomes."""
 
     key: Key
     rows: Any  # in the order of time; a slice for all of them
@@ -33,10 +50,18 @@ class Series:
     cells: np.ndarray | None = None  # None where the rows are the cells
     timeline: Timeline | None = None  # of all stamps but the strays
     start: int = 0  # the cell at which the timeline begins
+    track: Track | None = None  # in place of a timeline
+    times: np.ndarray | None = None  # of the record's rows, if a grid would not do or be too long
 
     @property
     def step(self) -> Step | None:
-        return self.timeline.step if self.timeline else None
+        line = self.timeline or self.track
+        return line.step if line else None
+
+    @property
+    def stamps(self) -> Stamps | None:
+        line = self.timeline or self.track
+        return line.stamps if line else None
 
     @property
     def repeats(self) -> np.ndarray:
@@ -49,7 +74,7 @@ def split(source: Adapter, shape: tuple[int, ...], lazy: bool) -> list[Series]:
     if source.time is not None:
         try:
             return _by_time(source, 0 if lazy else prod(shape[1:]))
-        except OffGrid as problem:
+        except BadTimes as problem:
             _report(problem, source)
     if source.keys is None:
         return [Series((), slice(None), shape[0])]
@@ -61,31 +86,101 @@ def _by_time(source: Adapter, width: int) -> list[Series]:
     stamps, options = source.time.stamps, source.options
     rows = np.flatnonzero(stamps.known)
     if not len(rows):
-        raise OffGrid("are all missing")
+        raise BadTimes("are all missing")
     if len(rows) < len(stamps):
         warn(
             f"{len(stamps) - len(rows)} row(s) of {source.called} have no time, the first at row "
             f"{stamps.known.argmin()}. They inform nothing, and stay as they are. Drop them, "
             "or give them a time."
         )
+    step = options.trained and options.trained.step
+    if step and not clocks.can_read(stamps, step[0]):
+        trained = clocks.describe(step)
+        raise BadTimes(f"are {stamps.kind}, but the training data had a step of {trained}")
     warn_of_swapped_days(stamps[rows], source.called)
     rows = rows[np.argsort(stamps.instants[rows], kind="stable")]
     groups = list(_groups(source.keys, rows))
     firsts = [np.append(True, np.diff(stamps.instants[rows]).astype(bool)) for _, rows in groups]
-    _check_repeats(source, groups, firsts)
+    cores = [
+        _without_strays(stamps[rows[first]], source.called)
+        for (_, rows), first in zip(groups, firsts, strict=True)
+    ]
+    n_repeats = _count_repeats(source, groups, firsts)
 
-    # The longest series sets the step, which the short ones could not tell.
-    found, common = {}, options.step or (options.schema.step if options.schema else None)
-    for i in sorted(range(len(groups)), key=lambda i: -len(groups[i][1])):
-        found[i] = _placed(source, *groups[i], firsts[i], common)
-        common = common or found[i].step
-    series = [found[i] for i in range(len(groups))]
+    series = None
+    if n_repeats <= max(1, FEW_REPEATS * len(stamps)) and not _wants_times(source):
+        series = _on_grids(source, groups, firsts, cores)
+    if series is None and not width:
+        raise BadTimes("fit no grid, which Dask data need; computed data need none")
+    if series is None:
+        if options.insert:
+            warn(
+                f"The times of {source.called} fit no grid, so insert=True adds no rows. Add rows "
+                "of NaN at the times that you want, as with reindex."
+            )
+        return _on_tracks(source, groups)
+    series = [_without_idle_time(one, source) if width else one for one in series]
     if (cells := sum(one.length for one in series) * width) > MAX_CELLS:
         first, last = (stamps.describe(row) for row in rows[[0, -1]])
-        raise OffGrid(
-            f"run from {first} to {last}, over {cells:,} cells; the limit is {MAX_CELLS:,}"
+        remedy = "; insert=False would do without them" * source.inserts
+        raise BadTimes(
+            f"run from {first} to {last}, over {cells:,} cells; the limit is {MAX_CELLS:,}{remedy}"
         )
     return series
+
+
+def _wants_times(source: Adapter) -> bool:
+    """Tell whether the fitted model has no step in which to count the rows."""
+    assert source.time is not None
+    trained, time = source.options.trained, source.time
+    if trained is None:
+        return False
+    # Numbers that are given to a model which saw no times are in the units of its spacing.
+    return trained.uneven or (not trained.step and time.is_given and time.stamps.kind == "numbers")
+
+
+def _on_grids(
+    source: Adapter, groups: Groups, firsts: list[np.ndarray], cores: list[tuple[int, int]]
+) -> list[Series] | None:
+    """Place each series on a grid, if all lie on one."""
+    # The longest series sets the step, which the short ones could not tell.
+    found, common = {}, source.options.trained.step if source.options.trained else None
+    for i in sorted(range(len(groups)), key=lambda i: -len(groups[i][1])):
+        if (one := _placed(source, *groups[i], firsts[i], cores[i], common)) is None:
+            return None
+        found[i], common = one, common or one.step
+    return [found[i] for i in range(len(groups))]
+
+
+def _on_tracks(source: Adapter, groups: Groups) -> list[Series]:
+    """Leave each row at its own time."""
+    assert source.time is not None
+    stamps, trained = source.time.stamps, source.options.trained
+    step = trained.step if trained else None
+    if step is None:
+        clock, longest = clocks.plain(stamps), max((rows for _, rows in groups), key=len)
+        step = clock, typical_step(clocks.elapsed(stamps[longest], clock))
+    has_grid, series = trained is not None and not _wants_times(source), []
+    for key, rows in groups:
+        track = Track(
+            stamps[rows], trained.other_steps.get(key, step) if trained else step, has_grid
+        )
+        times = clocks.elapsed(track.stamps, track.step[0])
+        series.append(Series(key, rows, len(rows), np.arange(len(rows)), track=track, times=times))
+    return series
+
+
+def _without_idle_time(series: Series, source: Adapter) -> Series:
+    """Give times to a series whose grid is nearly all gaps between campaigns."""
+    assert source.time is not None
+    if series.cells is None or series.step is None or np.isinf(longest_gap(series.cells)):
+        return series
+    size, n = clocks.step_size(series.step), len(series.rows)
+    if source.inserts:
+        is_possible = series.length <= MAX_CELLS
+        return replace(series, times=size * np.arange(series.length)) if is_possible else series
+    track = Track(source.time.stamps[series.rows], series.step, has_grid=True)
+    return Series(series.key, series.rows, n, np.arange(n), track=track, times=size * series.cells)
 
 
 def _groups(keys: Keys | None, rows: np.ndarray) -> Iterator[tuple[Key, np.ndarray]]:
@@ -99,90 +194,91 @@ def _groups(keys: Keys | None, rows: np.ndarray) -> Iterator[tuple[Key, np.ndarr
 
 
 def _placed(
-    source: Adapter, key: Key, rows: np.ndarray, first: np.ndarray, step: Step | None
-) -> Series:
-    """Place one series. `first` marks the rows whose stamp is a new one."""
+    source: Adapter,
+    key: Key,
+    rows: np.ndarray,
+    first: np.ndarray,
+    core: tuple[int, int],
+    step: Step | None,
+) -> Series | None:
+    """Place one series. `first` marks the rows with a new stamp; those in `core` are no strays."""
     assert source.time is not None
-    stamps, which = source.time.stamps[rows[first]], np.cumsum(first) - 1
+    stamps, which, (start, stop) = source.time.stamps[rows[first]], np.cumsum(first) - 1, core
     if step is None and len(stamps) < 2:
         return Series(key, rows, 1, which)
-    start, stop = _without_strays(stamps)
-    timeline = _timeline(stamps[start:stop], step, key, source.options, source.keys is not None)
+    if (timeline := _timeline(stamps[start:stop], step, key, source)) is None:
+        return None
     cells, margin = timeline.positions, min(timeline.length, STRAY_MARGIN)
     if stop - start < len(stamps):
-        stray = stamps.describe(0 if start else stop)
-        warn(
-            f"The stamp {stray} of {source.called} lies far from the others, which run from "
-            f"{stamps.describe(start)} to {stamps.describe(stop - 1)}. The time between is "
-            "left out. Drop that row, or mend its stamp."
-        )
         cells = cells + (start + margin if start else 0)
         cells = np.r_[:start, cells, cells[-1] + margin + np.arange(len(stamps) - stop)]
     return Series(key, rows, int(cells[-1]) + 1, cells[which], timeline, int(cells[start]))
 
 
-def _timeline(
-    stamps: Stamps, step: Step | None, key: Key, options: Options, in_panel: bool
-) -> Timeline:
-    if step is None:
-        return find_timeline(stamps)
-    if options.schema is not None and key in options.schema.other_steps:
-        return place(stamps, options.schema.other_steps[key])
-    may_differ = in_panel and options.schema is None and options.step is None
-    try:
-        timeline = place(stamps, step)
-    except OffGrid:
-        if not may_differ:
-            raise
-        return find_timeline(stamps)
-    is_coarser = len(stamps) >= TELLS_ITS_STEP and np.diff(timeline.positions).min() > 1
-    return find_timeline(stamps) if may_differ and is_coarser else timeline
+def _timeline(stamps: Stamps, step: Step | None, key: Key, source: Adapter) -> Timeline | None:
+    assert source.time is not None
+    trained, slack = source.options.trained, EXACT if source.time.is_given else JITTER
+    if trained is not None:
+        step = trained.other_steps.get(key, step)
+    timeline = step and place(stamps, step, slack)
+    if step is not None and (trained is not None or source.keys is None):
+        return timeline
+    # A series of a panel may have a step of its own.
+    if timeline and (len(stamps) < TELLS_ITS_STEP or np.diff(timeline.positions).min() == 1):
+        return timeline
+    return find_timeline(stamps, slack, finer=bool(source.options.insert)) or timeline
 
 
-def _without_strays(stamps: Stamps) -> tuple[int, int]:
+def _without_strays(stamps: Stamps, called: str) -> tuple[int, int]:
     """Return the range of the stamps, but for a few at either end that lie far off."""
-    n, ticks = len(stamps), clocks.read(stamps, "unit" if stamps.kind == "numbers" else "second")
+    n, ticks = len(stamps), clocks.read(stamps, clocks.plain(stamps))
     few = max(1, int(STRAY_SHARE * n))
     if n < 10 or ticks[-1] < (far := STRAY_DISTANCE * (ticks[-few - 1] - ticks[few])):
         return 0, n
     jumps = 1 + np.flatnonzero(np.diff(ticks) > far)
-    return int(jumps[jumps <= few].max(initial=0)), int(jumps[jumps > few].min(initial=n))
+    start, stop = int(jumps[jumps <= few].max(initial=0)), int(jumps[jumps > few].min(initial=n))
+    if stop - start < n:
+        warn(
+            f"The stamp {stamps.describe(0 if start else stop)} of {called} lies far from the "
+            f"others, which run from {stamps.describe(start)} to {stamps.describe(stop - 1)}. The "
+            "time between is left out. Drop that row, or mend its stamp."
+        )
+    return start, stop
 
 
-def _check_repeats(
-    source: Adapter, groups: list[tuple[Key, np.ndarray]], firsts: list[np.ndarray]
-) -> None:
-    """Let a few repeated stamps pass as repeated measurements."""
+def _count_repeats(source: Adapter, groups: Groups, firsts: list[np.ndarray]) -> int:
+    """Count the rows whose stamp is that of another, and warn of them."""
     assert source.time is not None
     repeated = np.concatenate(
         [rows[~first] for (_, rows), first in zip(groups, firsts, strict=True)]
     )
     if not len(repeated):
-        return
+        return 0
     remedy = "If the rows belong to several series, " + (
         "add a column that tells them apart, and name it with by=."
         if source.options.by_imputer
         else "pass one at a time, or use GaussianFieldImputer(by=...)."
     )
-    problem = f"hold the duplicate stamp {source.time.stamps.describe(repeated[0])}"
-    if len(repeated) > max(1, FEW_REPEATS * len(source.time.stamps)):
-        raise OffGrid(
-            f"{problem}, and {len(repeated) - 1} more. {remedy} Else merge them, as with "
-            "groupby(...).mean()"
-        )
-    warn(f"The times of {source.called} {problem}. Such rows count as one, their mean. {remedy}")
+    more = f", and {len(repeated) - 1} more" * (len(repeated) > 1)
+    warn(
+        f"The times of {source.called} hold the duplicate stamp "
+        f"{source.time.stamps.describe(repeated[0])}{more}. Such rows count as repeated "
+        f"measurements. {remedy}"
+    )
+    return len(repeated)
 
 
-def _report(problem: OffGrid, source: Adapter) -> None:
+def _report(problem: BadTimes, source: Adapter) -> None:
     """Raise for times that the caller vouched for, and warn for those that were a guess."""
     assert source.time is not None
     time, options = source.time, source.options
+    if time.is_given:
+        raise ValueError(f"The times given for {source.called} {problem}. Mend times=.") from None
     place = "index" if time.label is None else repr(time.label)
     message = f"The times in {source.called}'s {place} {problem}."
-    remedy = "Mend the times"
-    if problem.step is not None:
-        remedy = f"Put them on a step of {clocks.describe(problem.step)}, as pandas' resample does"
     if time.is_index or options.names_time:
-        raise ValueError(f"{message} {remedy}, or {options.to_read_by_position}.") from None
+        raise ValueError(f"{message} Mend the times, or {options.to_read_by_position}.") from None
     quiet = "set time=None" if options.by_imputer else "set use_index=False"
-    warn(f"{message} So the rows are read by position. {remedy}, or {quiet} if that is right.")
+    warn(
+        f"{message} So the rows are read by position. Mend the times, or {quiet} if that is right."
+    )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._model.record import Record
 from .._validation import is_integer, require
 from .clocks import step_size
 from .stamps import DAY, MONTH, Step
@@ -38,6 +39,16 @@ def gap_limit(max_gap: Any, step: Step | None) -> int | None:
     seconds = _seconds(max_gap)
     require(seconds >= 0 and not str(max_gap).isdigit(), "max_gap", max_gap, expected)
     return int(seconds / step_size(step) + 1e-6)
+
+
+def gap_measure(max_gap: Any, step: Step | None, record: Record) -> tuple[Any, np.ndarray | None]:
+    """Return `max_gap` and the place of each row in one unit; None stands for counting rows."""
+    limit = gap_limit(max_gap, step)
+    if limit is None or step is None or record.times is None:
+        return limit, None
+    if is_integer(max_gap):
+        return limit, record.ticks if record.step else None
+    return _seconds(max_gap) / step_size(step), record.row_times / step_size(step)
 
 
 def _seconds(span: Any) -> float:

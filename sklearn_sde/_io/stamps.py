@@ -36,6 +36,11 @@ class Stamps:
     def known(self) -> np.ndarray:
         return np.isfinite(self.instants)
 
+    def followed_by(self, later: Self) -> Self:
+        is_dated = self.wall is not None and later.wall is not None
+        wall = np.append(self.wall, later.wall) if is_dated else None  # type: ignore[arg-type]
+        return type(self)(np.append(self.instants, later.instants), wall, later.real_calendar)
+
     def describe(self, row: int) -> str:
         if self.wall is None:
             return str(self.instants[row])
@@ -49,8 +54,9 @@ class TimeAxis:
     stamps: Stamps
     write: Callable[[Stamps, str], Any]  # takes new stamps and the clock that made them
     label: Hashable = None
-    is_index: bool = False  # a true time index, which must be regular and gets its absent rows
+    is_index: bool = False  # a true time index, which gets its absent rows
     is_complete: bool = False  # by a calendar of its own, such as business hours
+    is_given: bool = False  # as the argument `times`, and so to be taken exactly
 
 
 def from_objects(cells: Sequence[Any]) -> TimeAxis | None:

@@ -12,14 +12,6 @@ JITTER = 0.25  # of a step; stamps this close to the grid are snapped to it
 MAX_SPARSITY = 20  # steps between typical neighbours, past which a grid is only chance
 
 
-class OffGrid(ValueError):
-    """Stamps that fit no grid, or not the one with this `step`."""
-
-    def __init__(self, problem: str, step: Step | None = None) -> None:
-        super().__init__(problem)
-        self.step = step
-
-
 class Timeline(NamedTuple):
     """Where each stamp lies on the grid."""
 
@@ -36,58 +28,45 @@ class Timeline(NamedTuple):
         return clocks.write(self.stamps, self.step[0], self.origin + positions * self.step[1])
 
 
-def find_timeline(stamps: Stamps) -> Timeline:
-    """Place two or more stamps by the clock and the step that fit them best."""
+def find_timeline(stamps: Stamps, slack: float = JITTER, finer: bool = False) -> Timeline | None:
+    """Place two or more stamps by the clock and the step that fit them best, if any do.
+
+    With `finer`, the step may be shorter than any distance between the stamps.
+    """
     fits: list[tuple[float, int, Timeline]] = []
     for clock in clocks.candidates(stamps):
+        if clocks.day_drift(stamps, clock) > 2 * slack:
+            continue
         ticks = clocks.read(stamps, clock)
-        for size in _step_sizes(ticks, whole=clocks.is_counted(clock)):
+        for size in _step_sizes(ticks, clocks.is_counted(clock), finer):
             positions, origin, jitter = _snap(ticks, size)
-            if jitter.max() <= JITTER:
+            if jitter.max() <= slack:
                 line = Timeline(stamps, positions, (clock, size), origin)
                 misfit = jitter.max() + (clocks.month_drift(stamps) if clock == "month" else 0)
                 fits.append((round(float(misfit), 4), len(fits), line))
                 break
     if not fits:
-        clock = "unit" if stamps.kind == "numbers" else "second"
-        typical = (clock, float(np.median(np.diff(clocks.read(stamps, clock)))))
-        raise _off_grid(stamps, typical, "are irregular: most lie")
+        return None
     # Any dates lie exactly on a grid of days; a much coarser grid is the likelier one.
     shortest = min(line.length for *_, line in fits)
     return min(fit for fit in fits if fit[2].length < 2 * shortest)[2]
 
 
-def place(stamps: Stamps, step: Step) -> Timeline:
-    """Place stamps on a grid with the step of the training data."""
-    if not clocks.can_read(stamps, step[0]):
-        trained = clocks.describe(step)
-        raise OffGrid(f"are {stamps.kind}, but the training data had a step of {trained}")
+def place(stamps: Stamps, step: Step, slack: float = JITTER) -> Timeline | None:
+    """Place stamps on a grid with the step of the training data, if they lie on one."""
     positions, origin, jitter = _snap(clocks.read(stamps, step[0]), step[1])
-    if jitter.max() > JITTER:
-        raise _off_grid(stamps, step, "do not match the training data, whose rows lie")
-    return Timeline(stamps, positions, step, origin)
+    return Timeline(stamps, positions, step, origin) if jitter.max() <= slack else None
 
 
-def _off_grid(stamps: Stamps, step: Step, problem: str) -> OffGrid:
-    ticks = clocks.read(stamps, step[0])
-    steps = np.diff(ticks) / step[1]
-    odd = (np.abs(steps - np.rint(steps)) > JITTER) | (steps < 0.5)
-    culprit = stamps.describe(
-        int(odd.argmax() + 1 if odd.any() else _snap(ticks, step[1])[2].argmax())
-    )
-    return OffGrid(
-        f"{problem} a step of {clocks.describe(step)} apart, and {culprit} is off that grid", step
-    )
-
-
-def _step_sizes(ticks: np.ndarray, whole: bool) -> Iterator[float]:
+def _step_sizes(ticks: np.ndarray, whole: bool, finer: bool) -> Iterator[float]:
     """Yield guesses of the step: the typical distance first, then shorter ones."""
     distances = np.diff(ticks)
     if distances.min() <= 0:
         return
     typical, *shorter = np.quantile(distances, [0.5, 0.2, 0], method="lower")
-    changes = np.diff(np.unique(distances.round(9)), prepend=0)
-    for size in (typical, *shorter, changes.min()):
+    if finer:
+        shorter.append(np.diff(np.unique(distances.round(9)), prepend=0).min())
+    for size in (typical, *shorter):
         if size * MAX_SPARSITY < typical:
             return
         # Short distances can be counted in steps first, and calibrate the longer ones.

@@ -69,12 +69,18 @@ class Column:
             np.full(len(centre), default) if limit is None else limit[cells]
             for limit, default in ((part.floor, -np.inf), (part.ceiling, np.inf))
         )
-        if self.corners and not causal:
+        if self.corners and not causal and part.times is None:
             series = self.forward(part).values.ravel()
             centre = centre + self.corners * pull(series, cells.ravel(), centre)
         spread, tails = self.spectrum.widening * std, np.inf
         if np.isfinite(self.span) and not causal:
-            spread *= np.sqrt(1 + FORECAST * beyond(part.values.ravel(), cells.ravel()) / self.span)
+            ticks = (
+                np.arange(part.values.size)
+                if part.times is None
+                else part.times.ravel() / (part.step or self.spectrum.geometry.spacing[0])
+            )
+            ahead = beyond(part.values.ravel(), cells.ravel(), ticks)
+            spread *= np.sqrt(1 + FORECAST * ahead / self.span)
         centre, spread = self._at_rest(part, cells, causal, centre, spread)
         # A filter cannot take a pooled series' scale from its later values, so it has to track it.
         spells = self.spells or (TRACKING if causal and self.spectrum.geometry.stacked else None)
@@ -104,7 +110,7 @@ class Column:
 
     def _rests(self, part: Record, causal: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield each limit on which the series may rest, and the cells at which it does."""
-        period = self.spells.period if self.spells else 0
+        period = self.spells.period if self.spells and part.times is None else 0
         for limit in (part.floor, part.ceiling):
             if period and limit is not None and np.any(part.values == limit):
                 rests = resting(part.values.ravel(), limit.ravel(), period, causal)

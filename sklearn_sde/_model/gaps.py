@@ -5,13 +5,26 @@ import numpy as np
 LONG = 2**13  # rows, from which empty ends are worth cutting off
 
 
-def fillable(missing: np.ndarray, limit: int | None, extrapolate: bool, axis: int) -> np.ndarray:
-    """Mark the missing cells whose gap, measured along one axis, is to be filled."""
+def fillable(
+    missing: np.ndarray,
+    limit: float | None,
+    extrapolate: bool,
+    axis: int,
+    ticks: np.ndarray | None = None,
+) -> np.ndarray:
+    """Mark the missing cells whose gap, measured along one axis, is to be filled.
+
+    `ticks` place the rows, in the unit of the `limit`. A gap lacks one step of its distance.
+    """
     if limit is None and extrapolate:
         return missing
     missing = np.moveaxis(missing, axis, 0)
     n, (before, after) = len(missing), neighbours(missing)
-    wanted = missing & (after - before - 1 <= (n if limit is None else limit))
+    lengths = after - before
+    if ticks is not None:
+        ends = np.r_[ticks, ticks[-1] + 1, ticks[0] - 1]
+        lengths = ends[after] - ends[before] - 1e-6
+    wanted = missing & (lengths - 1 <= (np.inf if limit is None else limit))
     if not extrapolate:
         wanted &= (before >= 0) & (after < n)
     return np.moveaxis(wanted, 0, axis)
@@ -26,11 +39,11 @@ def occupied(used: np.ndarray) -> slice:
     return slice(rows[0], rows[-1] + 1) if is_mostly_idle else slice(None)
 
 
-def beyond(series: np.ndarray, cells: np.ndarray) -> np.ndarray:
+def beyond(series: np.ndarray, cells: np.ndarray, ticks: np.ndarray) -> np.ndarray:
     """Return how far each marked cell lies outside the observed span; 0 within it."""
-    seen, rows = ~np.isnan(series), np.flatnonzero(cells)
-    first, last = seen.argmax(), len(seen) - 1 - seen[::-1].argmax()
-    return np.abs(rows - rows.clip(first, last))
+    seen = ~np.isnan(series)
+    first, last = ticks[seen.argmax()], ticks[len(seen) - 1 - seen[::-1].argmax()]
+    return np.abs(ticks[cells] - ticks[cells].clip(first, last))
 
 
 def neighbours(missing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -41,9 +54,9 @@ def neighbours(missing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return before, np.minimum.accumulate(np.where(missing, n, rows)[::-1])[::-1]
 
 
-def nearest_observed(values: np.ndarray, causal: bool) -> np.ndarray:
+def nearest_observed(values: np.ndarray, causal: bool, ticks: np.ndarray) -> np.ndarray:
     """Give each gap the closest observed value along axis 0, or the last one before it."""
     n, (before, after) = len(values), neighbours(np.isnan(values))
-    rows = np.arange(n).reshape(-1, *[1] * (values.ndim - 1))
-    looks_back = (after == n) | ((before >= 0) & (rows - before <= after - rows))
+    own, ends = ticks.reshape(-1, *[1] * (values.ndim - 1)), np.r_[ticks, np.inf, -np.inf]
+    looks_back = (after == n) | (own - ends[before] <= ends[after] - own)
     return np.take_along_axis(values, np.where(looks_back | causal, before.clip(0), after), 0)

@@ -52,9 +52,9 @@ class Gaussian:
             if len(counts) <= 8 and np.linalg.norm(counts) <= WINDOW_VALUES[is_short]:
                 kernel, (level, scale, tables) = (
                     self.kernel(length),
-                    self._standardise(values, errors),
+                    self.standardise(values, errors),
                 )
-                windows = [Window(kernel, *table, self._first.center) for table in tables]
+                windows = [Window.on_grid(kernel, *table, self._first.center) for table in tables]
                 return Windows(windows, ~np.isnan(values), level, scale, self._first.noise)
         grid = self._grid_for(values.shape[1:])
         return Conditional(
@@ -63,7 +63,7 @@ class Gaussian:
 
     def filter(self, values: np.ndarray, errors: np.ndarray | None) -> Filtered:
         """Condition each row of a stack of records on itself and the rows before it."""
-        level, scale, tables = self._standardise(values, errors)
+        level, scale, tables = self.standardise(values, errors)
         if self._width <= MAX_GROUP:
             return Filtered([self._filtered(*table) for table in tables], level, scale)
         # A filter costs the cube of its columns, and a share of them shows the factors as well.
@@ -136,7 +136,7 @@ class Gaussian:
         strongest = np.argsort(heights)[-32:]
         return np.array(frequencies)[strongest], np.array(heights)[strongest]
 
-    def _standardise(
+    def standardise(
         self, values: np.ndarray, errors: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray, list[tuple[np.ndarray, np.ndarray | None]]]:
         """Return each record's level and scale, and the stack as tables with their error bars."""

@@ -16,6 +16,7 @@ from .gaps import occupied
 from .gaussian import Gaussian
 from .record import Record
 from .spells import Spells, is_rough
+from .uneven import UnevenGaussian
 
 ROUGH = 0.15  # relative error of a std that only corrects an unwarped mean, or shapes a draw
 MANY = 2**14  # cells, of which one round of hidden values tells enough
@@ -54,6 +55,10 @@ class Group:
     def gaussian(self) -> Gaussian:
         return Gaussian([column.spectrum for column in self.columns], self.coherence)
 
+    @cached_property
+    def prior(self) -> UnevenGaussian:
+        return UnevenGaussian(self.gaussian)
+
     def memory(self, causal: bool) -> int:
         """Return the rows of the past that a fill needs; a filter must first fill those."""
         return self.gaussian.memory * (2 if causal else 1)
@@ -67,7 +72,8 @@ class Group:
         parts, wanted = [part[rows] for part in parts], [cells[rows] for cells in wanted]
         awake = [c.without_rest(part, causal) for c, part in zip(self.columns, parts, strict=True)]
         stack = interleave(self.columns, awake)
-        posterior: Any = self.gaussian.filter(*stack) if causal else self.gaussian.condition(*stack)
+        prior = self.prior.for_rows(parts[0])
+        posterior: Any = prior.filter(*stack) if causal else prior.condition(*stack)
         shape = stack[0].shape
         where = np.stack([cells.reshape(-1, *shape[1:]) for cells in wanted], 1).reshape(shape)
         mean = posterior.mean(field=False, where=where)
@@ -109,12 +115,14 @@ class Group:
         # Error bars of their own already tell which values scatter more.
         if self.columns[0].spectrum.grid.ndim > 1 or parts[0].errors is not None:
             return self
+        if parts[0].times is not None:  # whose residuals have no common scale
+            return self
         rows = self._rows(parts, [np.False_] * len(parts), causal=False)
         parts = [part[rows] for part in parts]
         stack, n_columns = interleave(self.columns, parts), len(self.columns)
         if all(is_rough(stack[0][i::n_columns]) is False for i in range(n_columns)):
             return self
-        residuals = self.gaussian.condition(*stack).residuals()
+        residuals: Any = self.gaussian.condition(*stack).residuals()
         spells = [Spells.learn(residuals[i::n_columns]) for i in range(n_columns)]
         shares = self._corner_shares(stack[0]) if any(spells) else [0.0] * n_columns
         columns = (
@@ -149,7 +157,7 @@ class Group:
     @single_threaded_blas()
     def log_likelihood(self, parts: Sequence[Record]) -> tuple[float, bool]:
         """Return the log density of the observed values, and whether the solves converged."""
-        posterior = self.gaussian.condition(*interleave(self.columns, parts))
+        posterior = self.prior.for_rows(parts[0]).condition(*interleave(self.columns, parts))
         total = posterior.log_likelihood()
         for column, part in zip(self.columns, parts, strict=True):
             if column.warp:

@@ -49,7 +49,7 @@ class Imputation:
         learned = {}
         for i, name in kinds.items():
             fullest = max((record[indices[i]] for record in records), key=lambda r: r.n_observed)
-            learned[i] = learn_kind(name, fullest.values.ravel())
+            learned[i] = learn_kind(name, fullest.values.ravel(), fullest.ticks)
         straight = [_straightened(record, learned, indices) for record in records]
         panel = PanelModel.learn(
             replace(learner, unwarped=tuple(kinds)), straight, channels, unobserved
@@ -109,7 +109,9 @@ class Imputation:
             for i, kind in self.kinds.items():
                 index = self._indices(record)[i]
                 series = np.where(cells[index], np.nan, record.values[index]).ravel()
-                back = kind.backward([layer[index].ravel() for layer in points], series)
+                back = kind.backward(
+                    [layer[index].ravel() for layer in points], series, record.ticks
+                )
                 for layer, new in zip(points, back, strict=True):
                     layer[index] = new.reshape(layer[index].shape)
             # All that was not wanted comes back as it was.
@@ -157,5 +159,5 @@ def _straightened(
     values = record.values.copy() if kinds else record.values
     for i, kind in kinds.items():
         part = values[indices[i]]
-        part[...] = kind.forward(part.ravel()).reshape(part.shape)
+        part[...] = kind.forward(part.ravel(), record.ticks).reshape(part.shape)
     return replace(record, values=values)

@@ -13,12 +13,14 @@ from .. import _validation as check
 from .._core.data import Data
 from .._core.fit import Fit, Settings, fit_spectrum, flat_fit
 from .._core.grid import Grid
+from .._core.response import ResponseData
 from .._core.spectrum.laplace import TYPICAL_SCALE, degrees_of_freedom, node_variance
 from .._core.spectrum.noise import with_least_noise
 from .._core.spectrum.prior import Hyperpriors
 from .._runtime import progress, single_threaded_blas, warn
 from .conditional import significant, trust
 from .gaps import occupied
+from .layout import Layout
 from .record import Record, count_observed
 from .spectrum import FEWEST, Geometry, Report, SpectrumModel
 
@@ -50,29 +52,44 @@ class Learner:
     def learn(self, record: Record, padded: Grid | None = None) -> SpectrumModel:
         """Fit a record, on a given grid or on one that suits it. Nothing is warned of."""
         n_observed = count_observed(record)
-        geometry = self.geometry(record)
-        if geometry.has_open_ends and padded is None:
+        geometry, layout = self.geometry(record), None
+        if record.times is not None:
+            cell = geometry.spacing[0] if self.sets_spacing(record) else None
+            layout = Layout.of(record, geometry.stacked, cell, geometry.periodic[0])
+            is_series = len(geometry.window) == 1 and geometry.has_open_ends
+            if layout.is_exact or not is_series or self.method == "joint" or n_observed < FEWEST:
+                return self.learn(layout.snapped(), padded)
+            record = layout.record
+        elif geometry.has_open_ends and padded is None:
             record = record[occupied(~np.isnan(record.values))]
             geometry = replace(geometry, window=(len(record.values), *geometry.window[1:]))
         mean, spread = location_and_spread(record, self.center)
         scale = spread or np.finfo(float).eps * max(abs(mean), 1)
         values, errors = geometry.stack(record, self.solver)
-        grid = padded or Grid.around(geometry.window, geometry.periodic)
-        bars = None if errors is None else significant(errors / scale)
-        data = Data(grid, (values - mean) / scale, bars)
+        values, bars = (
+            (values - mean) / scale,
+            None if errors is None else significant(errors / scale),
+        )
+        if layout is None:
+            data = Data(padded or Grid.around(geometry.window, geometry.periodic), values, bars)
+        else:
+            data = layout.readings(values, bars)
+        gain = data.gain if isinstance(data, ResponseData) else 1.0
 
         with progress(self.verbose, "round") as advance:
-            settings = self._settings(scale, padded is None, advance)
+            settings = self._settings(scale * np.sqrt(gain), padded is None, advance)
             fit = (fit_spectrum if spread and n_observed >= FEWEST else flat_fit)(data, settings)
         noise = self.noise_variance
         if noise is None and spread and n_observed >= FEWEST and not fit.spectrum.noise:
             fit = fit._replace(spectrum=with_least_noise(fit.spectrum))
+        if layout is not None:
+            geometry = layout.geometry(fit.spectrum.knots.grid, cell)
         psd, report = _in_units(fit, scale, geometry.spacing)
         return SpectrumModel(
             geometry=geometry,
             grid_shape=fit.spectrum.knots.grid.shape,
             psd=psd,
-            noise_variance=float(fit.spectrum.noise * scale**2 if noise is None else noise),
+            noise_variance=float(fit.spectrum.noise * gain * scale**2 if noise is None else noise),
             mean=mean,
             scale=float(scale),
             center=self.center,
@@ -102,6 +119,10 @@ class Learner:
             seed=self.seed,
             report=lambda gain: advance(f"gained {gain:.3g} nats"),
         )
+
+    def sets_spacing(self, record: Record) -> bool:
+        """Tell whether the spacing along time is given, and not taken from the record."""
+        return self.geometry(replace(record, step=-1.0)).spacing[0] > 0
 
     def geometry(self, record: Record) -> Geometry:
         """Decide which axes carry frequencies, with what spacing and periodicity."""

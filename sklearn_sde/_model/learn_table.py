@@ -7,17 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from .._core.coherence import fit_coherence, whitened_draw
+from .._core.coherence import Coherence, fit_coherence, whitened_draw
 from .._core.grid import Grid
 from .._core.links import cut, linked_groups
 from .._runtime import run_all, single_threaded_blas
 from .channels import part_indices
+from .clock import common_cell, never_meet, on_common_clock
 from .column import Column
 from .conditional import standardise
 from .group import Group, interleave
+from .layout import Layout
 from .learn import Learner, warn_unsolved
 from .outliers import Outliers
 from .record import Record
+from .refine import carried_on
 from .shared import learn_shared
 from .spectrum import FEWEST, SpectrumModel
 from .spells import is_rough
@@ -42,7 +45,13 @@ class TableLearner:
 
     def learn(self, record: Record, channels: tuple[int, ...]) -> TableModel:
         """Fit like columns through their factors. Fit the others alone, then join some."""
+        if record.times is not None and record.step and not np.any(self.learner.periodic):
+            layout = Layout.of(record, self.learner.layout == "rows", None)
+            record = layout.snapped() if layout.is_exact else record
         parts = [record[index] for index in part_indices(record.values.shape, channels)]
+        may_join = len(parts) > 1 and self.strategy != "univariate" and not self.is_grid
+        if may_join and (record.times is not None or never_meet(parts)):
+            return self._learn_on_own_clocks(record, channels, parts)
         found = run_all(self._without_outliers, [(part,) for part in parts], self.n_jobs)
         finders, parts = map(list, zip(*found, strict=True))
         groups = self._learn_shared(parts, finders)
@@ -59,6 +68,39 @@ class TableLearner:
         ]
         groups = run_all(Group.with_roughness, jobs, self.n_jobs)
         return TableModel(tuple(groups), len(parts), channels, self.is_grid)
+
+    def _learn_on_own_clocks(
+        self, record: Record, channels: tuple[int, ...], parts: list[Record]
+    ) -> TableModel:
+        """Fit each column at its own times, and their relations on a clock that all share."""
+        learner = self.learner
+        if record.times is not None and not record.step and not learner.sets_spacing(parts[0]):
+            learner = replace(learner, spacing=common_cell(parts, learner.layout == "rows"))
+        table = replace(self, learner=learner, strategy="univariate").learn(record, channels)
+        alone = {i: c for i, c in enumerate(table.columns) if c and parts[i].n_observed >= FEWEST}
+        if len(alone) < 2:
+            return table
+        clean = [
+            column.forward(
+                parts[i].without(self.drops_outliers & column.find_outliers(parts[i].values))
+            )
+            for i, column in alone.items()
+        ]
+        coarse, factor = on_common_clock([column.spectrum for column in alone.values()], clean)
+        learner = replace(learner, spacing=None, noise_variance=None, solver="auto")
+        plain = replace(self, learner=learner, frozen=None, power=None)
+        columns, positions = plain._learn_columns(coarse, [None] * len(coarse), set()), list(alone)
+        groups = {group.positions[0]: group for group in table.groups}
+        for joined in plain._related(columns, coarse):
+            problem = [columns[j] for j in joined], [coarse[j] for j in joined]
+            group, converged = plain._learn_group(joined, *problem)
+            warn_unsolved(converged, nested=True)
+            assert isinstance(group.coherence, Coherence)
+            members = tuple(positions[j] for j in joined)
+            # Spells were those of the residuals of a column alone.
+            own = (replace(groups.pop(i).columns[0], spells=None, corners=0.0) for i in members)
+            groups[members[0]] = Group(members, tuple(own), carried_on(group.coherence, factor))
+        return replace(table, groups=tuple(groups[i] for i in sorted(groups)))
 
     def _without_outliers(self, part: Record) -> tuple[Outliers | None, Record]:
         if not self.drops_outliers:

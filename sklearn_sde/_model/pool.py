@@ -11,13 +11,14 @@ import numpy as np
 from .group import Fill, Request
 from .learn_table import TableLearner
 from .outliers import ABSURD, FEWEST
+from .placement import STACKED
 from .record import Key, Record
 from .table import Likelihood, TableModel
 
 MAX_CELLS = 2**17  # in each column of the sample from which the pool is learned
 MAX_WINDOW = 2**12  # rows in one piece of that sample
 PRIOR_VALUES = 2  # the weight of the panel's typical scale in that of one series
-PADDING = {"values": np.nan, "errors": 0.0, "floor": -np.inf, "ceiling": np.inf}
+PADDING = {"values": np.nan, "errors": 0.0, "floor": -np.inf, "ceiling": np.inf, "times": np.nan}
 
 
 @dataclass(frozen=True)
@@ -148,9 +149,10 @@ def _units(
 def _standardise(record: Record, units: np.ndarray) -> Record:
     level, scale = units
     arrays: dict[str, Any] = {
-        name: (array.reshape(len(array), -1) - level * (name != "errors")) / scale
-        for name, array in record.arrays.items()
+        name: array.reshape(len(array), -1) for name, array in record.arrays.items()
     }
+    for name in arrays.keys() - {"times"}:
+        arrays[name] = (arrays[name] - level * (name != "errors")) / scale
     return replace(record, **arrays)
 
 
@@ -164,7 +166,8 @@ def _sample(records: Sequence[Record]) -> Record:
         for record in records
         for start in range(0, len(record.values), window)
     ]
-    chosen = set(range(0, len(pieces), ceil(len(pieces) * window / MAX_CELLS)))
+    most = MAX_CELLS // (1 if records[0].step or records[0].times is None else STACKED)
+    chosen = set(range(0, len(pieces), ceil(len(pieces) * window / most)))
     # Each column's best piece too, so that none is missed.
     counts = np.array([np.sum(~np.isnan(piece.values), axis=0) for piece in pieces])
     chosen.update(counts.argmax(axis=0).tolist())
@@ -172,6 +175,8 @@ def _sample(records: Sequence[Record]) -> Record:
 
 
 def _stack_records(records: Sequence[Record], length: int) -> Record:
+    if any(record.times is not None for record in records):
+        records = [record.at(record.row_times) for record in records]
     arrays: dict[str, Any] = {
         name: _stack([record.arrays[name] for record in records], length, PADDING[name])
         for name in records[0].arrays

@@ -17,8 +17,9 @@ from .._core.fit_operator import OperatorFit, Problem, fit_operator
 from .._runtime import single_threaded_blas
 from .conditional import standardise
 from .gaps import occupied
+from .layout import Layout
 from .learn import Learner, lay_out
-from .record import Record
+from .record import Record, count_observed
 from .spectrum import FEWEST, Geometry, Report, SpectrumModel
 
 HIGHEST_ORDER = 8  # beyond it, a spectrum spans more than double precision resolves
@@ -82,6 +83,10 @@ def learn_equation(
 ) -> tuple[SpectrumModel, Equation]:
     """Fit an equation, starting from the free spectrum that the `learner` finds."""
     geometry = learner.geometry(record)
+    if record.times is not None and count_observed(record):
+        cell = geometry.spacing[0] if learner.sets_spacing(record) else None
+        record = Layout.of(record, geometry.stacked, cell, geometry.periodic[0]).snapped()
+        geometry = learner.geometry(record)
     wanted = _resolve(terms, len(geometry.window))
     if geometry.has_open_ends and record.n_observed:
         record = record[occupied(~np.isnan(record.values))]

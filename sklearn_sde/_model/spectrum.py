@@ -23,6 +23,7 @@ class Geometry:
     stacked: bool  # whether axis 0 counts independent records, and not time
     periodic: tuple[bool, ...]
     spacing: tuple[float, ...]
+    rate: float | None = None  # readings for each cell, if the fit saw them between the cells
 
     @property
     def has_open_ends(self) -> bool:
@@ -95,10 +96,15 @@ class SpectrumModel:
         return self.noise_variance / self.scale**2
 
     @property
+    def noise_density(self) -> float:
+        """The two-sided density of a white field that would scatter the readings as much."""
+        return self.noise_variance * prod(self.geometry.spacing) / (self.geometry.rate or 1)
+
+    @property
     def total_psd(self) -> np.ndarray:
         """`psd` plus the density of the noise."""
         sides = self.grid.multiplicity if self.grid.ndim == 1 else 1.0
-        return self.psd + sides * (self.noise_variance * prod(self.geometry.spacing))
+        return self.psd + sides * self.noise_density
 
     @property
     def spectrum(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The posterior given a short window, by dense algebra with no padding."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
@@ -23,16 +24,24 @@ def covariance(kernel: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.
 class Window:
     """One standardised table (n_rows, n_columns). Costs the cube of its observed values.
 
+    `between` gives the covariance of two lists of cells, and `variances` that of each column.
     An argument `noise` is the white part of the variance to leave out.
     """
 
     def __init__(
-        self, kernel: np.ndarray, values: np.ndarray, errors: np.ndarray | None, center: bool
+        self,
+        between: Callable[[np.ndarray, np.ndarray], np.ndarray],
+        variances: np.ndarray,
+        values: np.ndarray,
+        errors: np.ndarray | None,
+        center: bool,
+        is_even: bool = True,
     ) -> None:
-        self._kernel, self._shape = kernel, values.shape
+        self._covariance, self._variances = between, variances
+        self._shape, self.is_even = values.shape, is_even
         self._seen = seen = np.flatnonzero(~np.isnan(values))
         self._column = np.arange(values.size) % values.shape[1]
-        matrix, data = covariance(kernel, seen, seen), values.ravel()[seen]
+        matrix, data = between(seen, seen), values.ravel()[seen]
         bars = None if errors is None else errors.ravel()[seen]
         if bars is not None:
             np.einsum("ii->i", matrix)[:] += bars**2
@@ -46,6 +55,13 @@ class Window:
         self._white = self._whiten(data - self._level[self._column[seen]])
         self._weights = self._whiten(self._white, transpose=True)
 
+    @classmethod
+    def on_grid(
+        cls, kernel: np.ndarray, values: np.ndarray, errors: np.ndarray | None, center: bool
+    ) -> "Window":
+        variances = kernel[len(kernel) // 2].diagonal()
+        return cls(partial(covariance, kernel), variances, values, errors, center)
+
     def mean(self, cells: np.ndarray, noise: float) -> np.ndarray:
         return self._level[self._column[cells]] + self._weights @ self._between(
             self._seen, cells, noise
@@ -53,7 +69,7 @@ class Window:
 
     def variance(self, cells: np.ndarray, noise: float) -> np.ndarray:
         explained = self._whiten(self._between(self._seen, cells, noise))
-        own = self._kernel[len(self._kernel) // 2].diagonal() + self._doubt - noise
+        own = self._variances + self._doubt - noise
         return np.maximum(own[self._column[cells]] - np.sum(explained**2, axis=0), 0)
 
     def draw(self, cells: np.ndarray, noise: float, n: int, rng: np.random.Generator) -> np.ndarray:
@@ -88,7 +104,7 @@ class Window:
         return np.equal.outer(own, self._column[columns]) * self._doubt[own, None]
 
     def _between(self, rows: np.ndarray, columns: np.ndarray, noise: float) -> np.ndarray:
-        matrix = covariance(self._kernel, rows, columns)
+        matrix = self._covariance(rows, columns)
         if noise:
             matrix -= noise * np.equal.outer(rows, columns)
         return matrix + self._level_covariance(rows, columns) if self._doubt.any() else matrix
@@ -128,7 +144,9 @@ class Windows:
         draws = self._at(where, lambda window, cells: window.draw(cells, noise, n, rng), (n,))
         return self._level + self._scale * draws
 
-    def residuals(self) -> np.ndarray:
+    def residuals(self) -> np.ndarray | None:
+        if not self._windows[0].is_even:
+            return None
         return np.concatenate([window.residuals().T for window in self._windows])
 
     def log_likelihood(self) -> float:

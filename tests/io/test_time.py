@@ -97,14 +97,13 @@ def test_a_sparse_record_finds_its_grid(rng):
         assert fill_gaps(pd.Series(np.sin(kept / 50), index[kept])).index.equals(index)
 
 
-def test_another_step_is_placed_on_the_training_grid_or_refused(y, hours):
+def test_another_step_is_placed_on_the_training_grid(y, hours):
     series = pd.Series(y, hours)
     estimator = SpectralDensityEstimator().fit(series)
     coarse = series[::3]
     assert_allclose(estimator.predict(coarse), estimator.predict(coarse.asfreq("h"))[::3])
-    for freq in ("30min", "90min"):
-        with pytest.raises(ValueError, match=r"training data.*3600 seconds.*resample"):
-            estimator.predict(pd.Series(y, stamps(freq)))
+    with pytest.raises(ValueError, match=r"numbers.*training data.*3600 seconds.*times="):
+        estimator.predict(y, times=np.arange(200))
 
 
 def test_a_numeric_index_is_time_only_on_request(gappy):
@@ -118,18 +117,15 @@ def test_a_numeric_index_is_time_only_on_request(gappy):
     assert_allclose(fill_gaps(series, estimator__use_index=True), fill_gaps(gappy))
 
 
-def test_bad_stamps_are_named_with_a_remedy_that_works(y, hours, rng):
-    irregular = hours[0] + pd.to_timedelta(np.sort(rng.choice(10**6, 200, replace=False)), "s")
-    late = hours.delete(10).insert(10, hours[10] + pd.Timedelta("30min"))
-    for index, message in [
-        (hours[:100].repeat(2), "duplicate stamp 2024-01-01.*by=.*groupby"),
-        (late, "2024-01-01 10:30.*resample"),
-        (irregular, "irregular.*resample"),
-    ]:
-        remedy = r".*estimator=SpectralDensityEstimator\(use_index=False\)"
-        with pytest.raises(ValueError, match=message + remedy):
-            fill_gaps(pd.Series(y, index))
-        fill_gaps(pd.Series(y, index), estimator=SpectralDensityEstimator(use_index=False))
+def test_uneven_stamps_get_no_rows_and_count_as_times(gappy, hours, rng):
+    seconds = np.sort(rng.choice(10**6, 200, replace=False))
+    series = pd.Series(gappy, hours[0] + pd.to_timedelta(seconds, "s"), name="level")
+    expected = fill_gaps(gappy, times=seconds)
+    assert_allclose(fill_gaps(series), expected)
+    assert_allclose(fill_gaps(series[::-1].reset_index())["level"], expected[::-1])
+    assert_allclose(fill_gaps(gappy, times=series.index.tz_localize("UTC")), expected)
+    with pytest.warns(UserWarning, match="insert=True adds no rows"):
+        assert fill_gaps(series, insert=True).index.equals(series.index)
 
 
 def test_a_repeated_stamp_counts_as_the_mean_of_its_rows(gappy, hours):
@@ -150,10 +146,11 @@ def test_a_stray_stamp_is_named_and_costs_nothing(stray, gappy):
     assert_allclose(filled[:-1], fill_gaps(gappy[:-1]), atol=0.15)
 
 
-def test_a_grid_past_the_limit_is_refused(y):
+def test_an_insertion_past_the_limit_is_refused(y):
     index = stamps("s")[:100].append(stamps("s", "2200")[:100])
-    with pytest.raises(ValueError, match=r"to 2200-01-01.*the limit is"):
+    with pytest.raises(ValueError, match=r"to 2200-01-01.*the limit is.*insert=False"):
         fill_gaps(pd.Series(y, index))
+    assert_array_equal(fill_gaps(pd.Series(y, index), insert=False), y)
 
 
 @pytest.mark.parametrize("last_row", ["Total,12.5", ","])
@@ -181,10 +178,8 @@ def test_days_read_as_months_are_pointed_out(gappy, hours):
         SpectralDensityEstimator(max_iter=50).fit(pd.Series(gappy[:72], swapped))
 
 
-def test_times_that_auto_cannot_use_fall_back_to_positions(gappy, hours, rng):
-    irregular = hours[0] + pd.to_timedelta(np.sort(rng.choice(10**6, 200, replace=False)), "s")
+def test_times_that_auto_cannot_use_fall_back_to_positions(gappy, hours):
     for columns, message in [
-        ({"t": irregular}, "irregular.*by position.*time=None"),
         ({"t": hours, "u": hours[::-1]}, r"\['t', 'u'\].*time="),
         ({"day": hours.normalize(), "clock": hours.strftime("%H:%M")}, "time of day|by position"),
     ]:
