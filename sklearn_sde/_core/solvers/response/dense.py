@@ -37,7 +37,7 @@ class DenseResponse(ResponsePosterior):
         if self._by_lookup:
             self._lags = Lags(self.grid, data.window_shape)
             self._table = self._lags.table(self.prior.spectrum)
-            self._rows, self._cells = compact(data.matrix)
+            self._rows, self._cells = compact(data.matrix, np.arange(data.n_observed))
             self._pairs = self._lags.between(self._cells, self._cells)
             matrix = self._rows @ (self._rows @ self._table.take(self._pairs)).T
         else:
@@ -99,7 +99,7 @@ class DenseResponse(ResponsePosterior):
             return np.maximum(variance, 0)
         step = max(1, CHUNK * targets.shape[0] // max(len(self._cells) * targets.nnz, 1))
         for start in range(0, len(variance), step):
-            rows, cells = compact(targets[start : start + step])
+            rows, cells = compact(targets, np.arange(start, min(start + step, len(variance))))
             cross = rows @ (self._rows @ table.take(lags.between(self._cells, cells))).T
             explained = solve_triangular(self._factor.factor, cross.T, lower=True)
             variance[start : start + step] -= np.sum(explained**2, axis=0)

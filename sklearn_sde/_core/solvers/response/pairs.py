@@ -37,11 +37,15 @@ class Lags:
         return (self.code(rows) + self.size // 2)[:, None] - self.code(columns)
 
 
-def compact(matrix: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]:
-    """Return a matrix without its empty columns, and the cells of those that are left."""
-    cells, columns = np.unique(matrix.indices, return_inverse=True)
-    entries = matrix.data, columns, matrix.indptr
-    return sparse.csr_array(entries, shape=(matrix.shape[0], len(cells))), cells
+def compact(matrix: sparse.csr_array, rows: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+    """Return some rows without their empty columns, and the cells of those that are left."""
+    counts = matrix.indptr[rows + 1] - matrix.indptr[rows]
+    pointer = np.append(0, np.cumsum(counts))
+    entries = np.arange(pointer[-1]) + np.repeat(matrix.indptr[rows] - pointer[:-1], counts)
+    cells, columns = np.unique(matrix.indices[entries], return_inverse=True)
+    return sparse.csr_array(
+        (matrix.data[entries], columns, pointer), (len(rows), len(cells))
+    ), cells
 
 
 def quadratic_forms(matrix: sparse.csr_array, covariance: Callable[..., np.ndarray]) -> np.ndarray:

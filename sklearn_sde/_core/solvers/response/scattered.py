@@ -16,7 +16,7 @@ from .tiles import LocalKriging
 
 # Squared errors of the mean, a draw and a draw for the variance, over that of kriging a reading.
 MEAN_ERROR, DRAW_ERROR, VARIANCE_ERROR = 1e-9, 1e-6, 1e-3
-RESHAPED = 1.5  # change in the ratio of correlation lengths that calls for other neighbours
+RESHAPED = 2.5  # change in the ratio of correlation lengths that calls for other neighbours
 SIZE_PROBES = 16  # give the variance of readings that have no place
 
 
@@ -43,7 +43,10 @@ class ScatteredResponse(SampledResponse):
 
     @cached_property
     def _places(self) -> Places:
-        return Places(self.data, correlation_lengths(self.grid.kernel(self.prior.spectrum)))
+        # The data say little of lags below their own spacing.
+        stride = round((self.grid.size / self.data.n_observed) ** (1 / self.grid.ndim))
+        lags = tuple(slice(None, None, max(min(stride, n // 8), 1)) for n in self.grid.shape)
+        return Places(self.data, correlation_lengths(self.grid.kernel(self.prior.spectrum)[lags]))
 
     @cached_property
     def _root(self) -> sparse.csr_array:

@@ -13,6 +13,7 @@ class Stencils(NamedTuple):
 
     matrix: sparse.csr_array
     transfer: np.ndarray | float = 1.0
+    example: int = 0  # the row after which the filter is made
 
     @classmethod
     def typical(cls, data: ResponseData) -> "Stencils":
@@ -25,7 +26,7 @@ class Stencils(NamedTuple):
         at_origin = np.roll(row, np.negative(position), data.grid.axes)
         transfer = np.sqrt(data.grid.size) * data.grid.forward(at_origin).conj()
         entries = sums, data.cells, np.arange(len(sums) + 1)
-        return cls(sparse.csr_array(entries, shape=data.matrix.shape), transfer)
+        return cls(sparse.csr_array(entries, shape=data.matrix.shape), transfer, int(middle))
 
     def padded(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the columns and the weights, with a row for each place in a stencil."""

@@ -4,11 +4,12 @@ Its error has a variance that is known exactly, and is nearly the posterior's ow
 """
 
 from collections.abc import Iterator
+from hashlib import blake2b
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas
+from scipy.linalg import lapack
 
 from ...grid import power
 from ...linalg import cholesky
@@ -18,17 +19,15 @@ from .pairs import Lags, compact, prior_variance
 from .stencils import Stencils, widest
 
 READINGS = 128  # for each tile; its cost grows with their cube
-INSIDE = 0.45  # of the way along each axis across those readings, which the tile may span
+INSIDE = 0.5  # of the way along each axis across those readings, which the tile may span
 MAX_TARGETS = 1024  # of a tile, whose far corners would else need other readings
 MAX_CELLS = 1500  # that a tile's rows may touch; beyond it all rows count as alike
 MAX_KEPT = 2**24  # weights, which are else computed again for each batch of draws
 
 
-class Tile(NamedTuple):
-    targets: np.ndarray
-    rows: np.ndarray
-    factor: np.ndarray  # of the rows' covariance
-    explained: np.ndarray  # the targets' covariance with the whitened rows
+class Kriging(NamedTuple):
+    weights: np.ndarray  # of each target on the tile's rows
+    explained: np.ndarray  # the variance that they explain of it
 
 
 class LocalKriging:
@@ -56,37 +55,53 @@ class LocalKriging:
         most = count * (INSIDE if data.n_observed > count else 1) ** data.grid.ndim
         self._groups = list(_split(points, np.arange(len(points)), places.points, most))
         middles = [(points[g].min(axis=0) + points[g].max(axis=0)) / 2 for g in self._groups]
-        self._rows = places.tree().query(middles, count)[1].reshape(len(middles), -1)
+        # On a lattice, ties must fall alike everywhere for the tiles to repeat.
+        nudge = 1e-3 * np.sqrt(np.arange(2, 2 + data.grid.ndim))
+        self._rows = np.sort(
+            places.tree().query(middles + nudge, count)[1].reshape(len(middles), -1)
+        )
+        self._kept: dict[bytes, Kriging] = {}
+        self._keys: list[bytes] = [b""] * len(middles)
+        self._room = MAX_KEPT
         self.variance = prior_variance(targets, self._lags, self._lags.table(spectrum))
-        self._kept: list[Tile] = []
-        for tile in self._tiles():
-            self.variance[tile.targets] -= np.einsum("ij,ij->i", tile.explained, tile.explained)
-            if count * (len(points) + count * len(middles)) <= MAX_KEPT:
-                self._kept.append(tile)
+        for i, group in enumerate(self._groups):
+            self.variance[group] -= self._tile(i).explained
         self.variance = np.maximum(self.variance, 0)
 
     def errors(self, fields: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Return the error at each target, for a batch of true fields and their readings' noise."""
-        data, (matrix, transfer) = self._data, self._stencils
+        data, (matrix, transfer, _) = self._data, self._stencils
         filtered = fields if self._is_exact else data.grid.filter(fields, np.asarray(transfer))
-        readings = data.apply(matrix, filtered) + noise
-        errors = data.apply(self._targets, fields)
-        for targets, rows, factor, explained in self._kept or self._tiles():
-            errors[:, targets] -= _whiten(factor, readings[:, rows]) @ explained.T
-        return errors
+        readings = (data.apply(matrix, filtered) + noise).T.copy()
+        errors = data.apply(self._targets, fields).T.copy()
+        for i, (group, rows) in enumerate(zip(self._groups, self._rows, strict=True)):
+            errors[group] -= (self._kept.get(self._keys[i]) or self._tile(i)).weights @ readings[
+                rows
+            ]
+        return errors.T
 
-    def _tiles(self) -> Iterator[Tile]:
-        for group, rows in zip(self._groups, self._rows, strict=True):
-            matrix, cells = compact(self._stencils.matrix[rows])
-            targets, target_cells = compact(self._targets[group])
-            among = matrix @ (matrix @ self._among.take(self._lags.between(cells, cells))).T
-            factor = cholesky(among + np.diag(self._noise_variance[rows]))
-            toward = matrix @ self._toward.take(self._lags.between(cells, target_cells))
-            yield Tile(group, rows, factor, _whiten(factor, targets @ toward.T))
-
-
-def _whiten(factor: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return blas.dtrsm(1.0, factor, rows.T, lower=True).T
+    def _tile(self, i: int) -> Kriging:
+        matrix, cells = compact(self._stencils.matrix, self._rows[i])
+        targets, target_cells = compact(self._targets, self._groups[i])
+        noise, codes = (
+            self._noise_variance[self._rows[i]],
+            self._lags.code(np.append(cells, target_cells)),
+        )
+        parts = [
+            getattr(m, name) for m in (matrix, targets) for name in ("data", "indices", "indptr")
+        ]
+        key = self._keys[i] = blake2b(np.concatenate([codes - codes[:1], noise, *parts])).digest()
+        if key in self._kept:
+            return self._kept[key]
+        among = matrix @ (matrix @ self._among.take(self._lags.between(cells, cells))).T
+        factor = cholesky(among + np.diag(noise))
+        toward = targets @ (matrix @ self._toward.take(self._lags.between(cells, target_cells))).T
+        root = lapack.dtrtri(factor, lower=True)[0]
+        white = toward @ root.T
+        kriging = Kriging(white @ root, np.einsum("ij,ij->i", white, white))
+        if white.size <= self._room:
+            self._kept[key], self._room = kriging, self._room - white.size
+        return kriging
 
 
 def _split(
