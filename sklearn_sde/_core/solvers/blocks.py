@@ -1,4 +1,4 @@
-"""Exact inverses of the diagonal blocks of A, for the posterior variance."""
+"""Exact inverses of the diagonal blocks of A, for the variance in the gaps of series."""
 
 import numpy as np
 
@@ -26,10 +26,8 @@ class BlockInverse:
             wanted, labels = np.arange(n_free), data.free // grid.size
         elif not len(wanted):
             return
-        elif grid.ndim == 1:
-            labels = _label_runs(data.free[wanted], grid.size)
         else:
-            labels = _label_tiles(data.free[wanted], data.shape)
+            labels = _label_runs(data.free[wanted], grid.size)
         order = np.argsort(labels, kind="stable")
         _, starts, sizes = np.unique(labels[order], return_index=True, return_counts=True)
         for size in np.unique(sizes):
@@ -73,11 +71,3 @@ def _label_runs(cells: np.ndarray, length: int) -> np.ndarray:
     first = np.maximum.accumulate(np.where(opens, rank, 0))
     piece = first + (rank - first) // limit * limit
     return piece // min(limit, 32) + cells // length * len(cells)
-
-
-def _label_tiles(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Cut each record of a field into cubes."""
-    volume = np.clip(MAX_ENTRIES // len(cells), 8, 256)
-    side = max(2, int(volume ** (1 / (len(shape) - 1)) + 1e-9))
-    record, *position = np.unravel_index(cells, shape)
-    return np.ravel_multi_index((record, *(p // side for p in position)), shape)

@@ -45,5 +45,9 @@ class DeflatedPreconditioner:
     def colour(self, w: np.ndarray) -> np.ndarray:
         return self._banded.colour(self._scale(w, np.sqrt(self._stretch)))
 
+    def inverse_diagonal(self) -> np.ndarray:
+        shapes = self._banded.solve_factor(self._directions.T, transpose=True)
+        return self._banded.inverse_diagonal() + (1 / self._stretch - 1) @ shapes**2
+
     def _scale(self, x: np.ndarray, factors: np.ndarray) -> np.ndarray:
         return x + (x @ self._directions * (factors - 1)) @ self._directions.T

@@ -8,14 +8,14 @@ import numpy as np
 
 from ..data import Data
 from ..grid import power
-from ..linalg import DenseCholesky, Solution, conjugate_gradients, refined_gradients
+from ..linalg import DenseCholesky, Solution, Watch, conjugate_gradients, refined_gradients
 from .autoregression import autoregressive_preconditioner
-from .blocks import BlockInverse
 from .covariance import Circulant
 from .deflation import DeflatedPreconditioner
 from .kriging import KrigingPreconditioner
 from .posterior import STD_ERROR, Posterior
 from .schwarz import SchwarzPreconditioner
+from .variance import FreeVariance
 
 MAX_STEPS = 2000
 DEFLATE_AFTER = 40  # steps, which cost about as much as deflating a series' preconditioner
@@ -110,32 +110,34 @@ class IterativePosterior(Posterior):
             image += self.data.weight * u
         return image
 
-    def _solve(self, b: np.ndarray, tolerance: float) -> Solution:
+    def _solve(self, b: np.ndarray, tolerance: float, watch: Watch | None = None) -> Solution:
         """Solve with A. Where that is slow, turn to a dearer preconditioner and start anew."""
         if not self._n_free:
             return Solution(b, True, [], [])
         may_adapt = len(self.data.values) == 1
         may_deflate = self.grid.ndim == 1 and not self._deflated and self._n_free <= MAX_DEFLATED
         if may_adapt and may_deflate:
-            solution = self._iterate(b, tolerance, min(DEFLATE_AFTER, PATIENCE))
+            solution = self._iterate(b, tolerance, min(DEFLATE_AFTER, PATIENCE), watch)
             if solution.converged:
                 return solution
             self._deflated = True
             del self._preconditioner
         if may_adapt and self._n_free <= MAX_DIRECT:
-            solution = self._iterate(b, tolerance, PATIENCE)
+            solution = self._iterate(b, tolerance, PATIENCE, watch)
             if solution.converged:
                 return solution
             # Long gaps in almost noise-free data are beyond any local preconditioner.
             self._factor_outright()
-        solution = self._iterate(b, tolerance, MAX_STEPS)
+        solution = self._iterate(b, tolerance, MAX_STEPS, watch)
         self.converged &= solution.converged
         return solution
 
-    def _iterate(self, b: np.ndarray, tolerance: float, steps: int) -> Solution:
+    def _iterate(
+        self, b: np.ndarray, tolerance: float, steps: int, watch: Watch | None
+    ) -> Solution:
         precondition = self._preconditioner.solve
         method = refined_gradients if self._is_single else conjugate_gradients
-        solution = method(self._multiply, precondition, b, tolerance, steps)
+        solution = method(self._multiply, precondition, b, tolerance, steps, watch)
         self.struggled |= max(map(len, solution.alphas)) >= PATIENCE
         return solution
 
@@ -191,41 +193,36 @@ class IterativePosterior(Posterior):
         return a, np.maximum(q, 1e-12)
 
     def variance(self, cells: np.ndarray, noise: float, error: float = STD_ERROR) -> np.ndarray:
-        """Return the variance at ascending flat cell indices, its root to about `error`.
-
-        The variance of a block of cells given all others is exact. Draws only have
-        to supply the rest, the variance of that block's conditional mean.
-        """
         data = self.data
         is_free = np.isin(cells, data.free, assume_unique=True, kind="table")
         free, fixed = np.searchsorted(data.free, cells[is_free]), cells[~is_free]
-        blocks = BlockInverse(data, self.covariance.own_precision, free)
-        # An error bar ties x to the field only by this share.
-        tie = 1 / (1 + noise * data.weight[free])
-        exact, sampled = np.zeros((2, len(cells)))
-        exact[is_free] = np.maximum(blocks.diagonal[free] - noise * tie, 0) / tie**2
-        needs_fixed = bool(noise and len(fixed))
-        if needs_fixed:
-            exact[~is_free] = self.grid.total(self._split_spectrum(noise)) / self.grid.size
-        if not self._n_free or not len(cells) or (blocks.is_exact and not needs_fixed):
-            return exact
-
-        rng = np.random.default_rng(self._seed)
-        done, wanted = 0, 4
+        estimate = FreeVariance(data, self.covariance.own_precision, free, noise, error)
+        # Where x is known, the field still moves with the draws of its neighbours.
+        fixed = fixed[: len(fixed) if noise else 0]
+        split = self.grid.total(self._split_spectrum(noise)) / self.grid.size if len(fixed) else 0.0
+        shifts, rng = np.zeros(len(fixed)), np.random.default_rng(self._seed)
+        is_sampled = len(fixed) or (len(free) and not estimate.is_exact)
+        done, wanted = 0, 4 if self._n_free and is_sampled else 0
         while done < wanted and (self.converged or not done):
-            for count in self._batches(min(wanted - done, max(done, 4))):
-                force = self._force(*self._white(count, rng))
-                u = self._solve(force, 1e-3 * self._n_free).x
-                rest = (u - blocks.solve(force))[:, free] / tie
-                sampled[is_free] += np.sum(rest**2, axis=0)
-                if needs_fixed:
-                    shift = self.denoise(self._scatter(u), noise).reshape(count, -1)
-                    sampled[~is_free] += np.sum(shift[:, fixed] ** 2, axis=0)
-                done += count
-            share = sampled / np.maximum(done * exact + sampled, 1e-300)
-            worst = max(np.mean(s**2) for s in (share[is_free], share[~is_free]) if len(s))
-            wanted = min(self._max_draws, ceil(worst / (2 * error**2)))
-        return exact + sampled / done
+            count = self._batches(min(wanted - done, max(done, 4)))[0] if done else 2
+            force = self._force(*self._white(count, rng))
+            u = self._solve(force, 1e-3 * self._n_free, (estimate.watched, error**2 / 4)).x
+            if done:
+                estimate.add(force, u)
+            else:
+                estimate.start(force, u, self._preconditioner)
+            done, needed = done + count, estimate.draws_needed()
+            if len(fixed):
+                moved = self.denoise(self._scatter(u), noise).reshape(count, -1)
+                shifts += np.sum(moved[:, fixed] ** 2, axis=0)
+                share = shifts / np.maximum(done * split + shifts, 1e-300)
+                needed = max(needed, np.mean(share**2) / (2 * error**2))
+            wanted = int(np.clip(np.ceil(needed), 4, self._max_draws))
+        variance = np.zeros(len(cells))
+        variance[is_free] = estimate.variance
+        if len(fixed):
+            variance[~is_free] = split + shifts / max(done, 1)
+        return variance
 
     def log_likelihood(self) -> float:
         data = self.data

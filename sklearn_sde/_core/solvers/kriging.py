@@ -18,6 +18,7 @@ from .neighbours import as_matrix, correlation_lengths, nearby, regress
 
 NEIGHBOURS = (12, 24, 48)
 MAX_WEIGHTS = (10**8, 5 * 10**6)  # that 24 and 48 neighbours may take up
+SWEEPS, BATCH = 768, 32  # draws that give a standard deviation to 2.5%, and how many at once
 PINNING = 0.1  # an error bar's precision, over a cell's given all others, that pins the cell
 NEAR_ENOUGH = 1.1  # residual variance, over the least, at which neighbours suffice
 
@@ -87,6 +88,18 @@ class KrigingPreconditioner:
         for rows, regression, _ in self._stages:
             y[rows] += regression @ y
         return y.T.take(self._rank, axis=1)
+
+    def inverse_diagonal(self) -> np.ndarray:
+        """Estimate it from draws, each of which is one sweep from coarse to fine."""
+        rng, n, total = np.random.default_rng(0), len(self._order), np.zeros(len(self._order))
+        root = np.sqrt(self._variance)[:, None]
+        for _ in range(SWEEPS // BATCH):
+            bits = np.unpackbits(rng.integers(0, 256, (n, BATCH // 8), np.uint8)).reshape(n, -1)
+            y = (2 * bits.view(np.int8) - 1) * root
+            for rows, regression, _ in self._stages:
+                y[rows] += (mean := regression @ y)
+                total[rows] += np.einsum("ij,ij->i", mean, mean)
+        return (self._variance + total / SWEEPS)[self._rank]
 
     def colour(self, w: np.ndarray) -> np.ndarray:
         y = np.ascontiguousarray((w / np.sqrt(self._variance)).T)

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import fft, ndimage
 
 from ..data import Data
-from ..grid import Grid
+from ..grid import Grid, power
 
-THIN = 24  # cells across, up to which a loop over them beats one over the frequencies
-COAST = 2  # cells of padding round land, which its solve includes
+THIN = 10  # cells across, up to which a loop over them beats one over the frequencies
+COAST = 1  # cells of padding round land, which its solve includes
 
 
 class Prism:
@@ -42,6 +42,8 @@ class Prism:
         np.einsum("bii->bi", blocks)[:] *= 1 + 1e-13
         # Unlike the inverse itself, the square of its root stays positive when it is rounded.
         roots = _invert_lower(np.linalg.cholesky(blocks)).astype(np.complex64)
+        by_frequency = power(roots).sum(axis=1).T.reshape(len(cells), *self._shape[:-1], -1)
+        self._diagonal = Grid(tuple(self._shape)).total(by_frequency) / prod(self._shape)
         self._roots = roots.transpose(1, 2, 0).copy() if len(cells) <= THIN else roots
 
     def add_solution(self, b: np.ndarray, result: np.ndarray) -> None:
@@ -49,6 +51,9 @@ class Prism:
         z = self._solve(z.reshape(-1, self._index.shape[1], prod(z.shape[3:]))).reshape(z.shape)
         for row, x in zip(result, fft.irfftn(z, self._shape, axes=self._axes), strict=True):
             row[self._index] += x
+
+    def add_diagonal(self, result: np.ndarray) -> None:
+        result[self._index] += self._diagonal.reshape(-1, *[1] * len(self._shape))
 
     def _solve(self, z: np.ndarray) -> np.ndarray:
         """Apply each frequency's inverse to an array of (vector, cell, frequency)."""

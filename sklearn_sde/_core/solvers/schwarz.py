@@ -7,10 +7,11 @@ left to a sparse approximation.
 from math import prod
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 
 from ..data import Data
 from .kriging import KrigingPreconditioner
+from .morphology import eroded, widened, with_overlap
 from .neighbours import as_matrix, correlation_lengths, nearby, regress
 from .prisms import Prism, sections
 
@@ -20,6 +21,7 @@ MAX_WORK = 4000
 MAX_MAP_WORK = 600  # the same on two axes, where kriging alone does well
 SHALLOW = 2  # cells from the data, along the best correlated axis, that `NearInverse` reaches
 MAX_DEEP = 0.02  # share of the holes' cells that may lie deeper
+IN_CACHE = 2**17  # entries, beyond which vectors are quicker one by one
 NEIGHBOURS = 12  # of `NearInverse`; twice as many save a sixth of the steps
 
 
@@ -30,6 +32,7 @@ class SchwarzPreconditioner:
         grid, is_free = data.grid, np.zeros(data.shape, bool)
         is_free.ravel()[data.free] = True
         rank = np.cumsum(is_free).reshape(data.shape) - 1
+        self._size = len(data.free)
         covered, dear = np.zeros((2, *grid.shape), bool)
         self._prisms, precision = [], grid.unfold(1 / spectrum)
         for section in sections(data):
@@ -45,15 +48,17 @@ class SchwarzPreconditioner:
         self._holes: NearInverse | KrigingPreconditioner | None = None
         if not holes.any():
             return
-        deep = _eroded(holes, np.rint(SHALLOW * lengths))
+        deep = eroded(holes, np.rint(SHALLOW * lengths))
         if grid.ndim > 2 and not data.weight.any() and deep.sum() <= MAX_DEEP * holes.sum():
-            self._cells = rank[is_free & _widened(holes, np.ones(grid.ndim))]
+            self._cells = rank[is_free & widened(holes, np.ones(grid.ndim))]
             self._holes = NearInverse(data, spectrum, self._cells, lengths)
         else:
-            self._cells = rank[is_free & _with_overlap(holes, lengths) if self._prisms else holes]
+            self._cells = rank[is_free & with_overlap(holes, lengths) if self._prisms else holes]
             self._holes = KrigingPreconditioner(data, spectrum, self._cells, np.float32)
 
     def solve(self, b: np.ndarray) -> np.ndarray:
+        if len(b) > 1 and b.size > IN_CACHE:
+            return np.concatenate([self.solve(row[None]) for row in b])
         single = b.astype(np.float32, copy=False)
         if self._holes and not self._prisms:
             return self._holes.solve(single).astype(b.dtype, copy=False)
@@ -63,6 +68,14 @@ class SchwarzPreconditioner:
         for prism in self._prisms:
             prism.add_solution(single, result)
         return result.astype(b.dtype, copy=False)
+
+    def inverse_diagonal(self) -> np.ndarray:
+        result = np.zeros(self._size)
+        if self._holes:
+            result[self._cells] = self._holes.inverse_diagonal()
+        for prism in self._prisms:
+            prism.add_diagonal(result)
+        return result
 
 
 class NearInverse:
@@ -88,19 +101,5 @@ class NearInverse:
     def solve(self, b: np.ndarray) -> np.ndarray:
         return np.array([self._transpose @ (self._root @ row) for row in b])
 
-
-def _eroded(cells: np.ndarray, radii: np.ndarray) -> np.ndarray:
-    return ndimage.minimum_filter(cells, (1, *(2 * radii.astype(int) + 1)), mode="wrap")
-
-
-def _widened(cells: np.ndarray, radii: np.ndarray) -> np.ndarray:
-    return ~_eroded(~cells, radii)
-
-
-def _with_overlap(holes: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Widen each hole by about its own radius, since so far it shares errors with the padding."""
-    result, radius = holes.copy(), 1
-    while radius < max(holes.shape) and (core := _eroded(holes, np.rint(radius * lengths))).any():
-        result |= _widened(core, np.ceil(3 * radius * lengths))
-        radius *= 2
-    return result
+    def inverse_diagonal(self) -> np.ndarray:
+        return self._root.power(2).sum(axis=0)

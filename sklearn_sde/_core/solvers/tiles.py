@@ -1,0 +1,113 @@
+"""Exact inverses of blocks of A that follow the holes of a field, for the posterior variance."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import ndimage
+from scipy.linalg import lapack
+
+from ..data import Data
+from ..linalg import cholesky
+from .morphology import widened, with_overlap
+from .neighbours import correlation_lengths
+
+USUAL_CELLS = 256  # of a tile; three times as many cost as much as the draws that they save
+MAX_CELLS = 1024  # where there are few
+ENTRIES = 2**21, 2**26  # of one layer's inverses: those that cost next to nothing, and the most
+RIM = 0.2  # the weight, in a cut, of a free cell that only borders on a wanted one
+RECUT = 20.0  # by which a second cut near the first is dearer
+
+
+class Tiles:
+    """The covariance of each tile of free cells, given all other cells.
+
+    Tiles cover the `wanted` entries of ``data.free``, and are cut where the holes are thin.
+    Of several layers, a cell takes the tile that explains the most of its variance.
+    """
+
+    is_exact = False
+
+    def __init__(self, data: Data, precision: np.ndarray, wanted: np.ndarray) -> None:
+        grid, self._data = data.grid, data
+        self._kernel = grid.kernel(precision)
+        self._lengths = correlation_lengths(grid.kernel(1 / precision))
+        self._box = (1, *[3] * grid.ndim)
+        is_wanted = np.zeros(data.shape, bool)
+        is_wanted.ravel()[data.free[wanted]] = True
+        near = widened(is_wanted, np.ones(grid.ndim))
+        if grid.ndim == 2:  # in a cube, the padding beside the holes would outnumber them
+            near |= with_overlap(is_wanted, self._lengths)
+        self._members = np.flatnonzero(near.take(data.free))
+        self._cells = data.free[self._members]
+        self._is_wanted = is_wanted.take(self._cells)
+        self._record, *position = np.unravel_index(self._cells, data.shape)
+        # The padding's last cells border on the first ones.
+        self._position = (np.array(position) + 1) % np.array(grid.shape)[:, None]
+        self._price = np.where(self._is_wanted, 1, RIM)
+        self._tiles: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._last: list[np.ndarray] = []
+        self.diagonal = np.zeros(len(data.free))
+        self.add_layer()
+
+    def add_layer(self) -> None:
+        """Cut the cells into tiles anew, away from the last cuts."""
+        if self._last:
+            self._price = self._price * np.where(self._near_cuts(), RECUT, 1)
+        least, most = (entries // len(self._cells) for entries in ENTRIES)
+        size = max(min(most, USUAL_CELLS), min(least, MAX_CELLS), 8)
+        records = np.split(np.arange(len(self._cells)), np.flatnonzero(np.diff(self._record)) + 1)
+        self._last = tiles = [tile for cells in records for tile in self._cut(cells, size)]
+        # Unroll the kernel as far as a tile reaches, so that a lag is a difference of codes.
+        reach = np.max([np.ptp(self._position[:, tile], axis=1) for tile in tiles], axis=0)
+        kernel = self._kernel[np.ix_(*(np.arange(-r, r + 1) for r in reach))].copy()
+        codes = np.array(kernel.strides) // kernel.itemsize @ self._position
+        for tile in tiles:
+            members, code = self._members[tile], codes[tile]
+            block = kernel.take(code[:, None] + (kernel.size // 2 - code))
+            np.einsum("ii->i", block)[:] += self._data.weight[members]
+            root = lapack.dtrtri(cholesky(block.T), lower=True, overwrite_c=True)[0]
+            diagonal = np.einsum("ij,ij->j", root, root)
+            better = self._is_wanted[tile] & (diagonal > self.diagonal[members])
+            self.diagonal[members[better]] = diagonal[better]
+            self._tiles.append((members, members[better], (root.T @ root[:, better]).astype("f4")))
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        """Apply each cell's tile's inverse to the rows of b; cells in no tile get 0."""
+        result, single = np.zeros(b.shape), b.astype(np.float32)
+        for members, served, inverse in self._tiles:
+            result[:, served] = single.take(members, axis=1) @ inverse
+        return result
+
+    def _cut(self, cells: np.ndarray, size: int) -> Iterator[np.ndarray]:
+        """Halve a set of cells, by the planes that sever the fewest ties, until it is small."""
+        pending = [cells]
+        while pending:
+            cells = pending.pop()
+            if len(cells) <= size:
+                yield cells
+                continue
+            least, price = np.inf, self._price[cells]
+            for line, length in zip(self._position[:, cells], self._lengths, strict=True):
+                line = line - line.min()
+                if line.any():
+                    share = np.cumsum(np.bincount(line))[:-1] / len(cells)
+                    planes = np.bincount(line, price)
+                    ties = length * (np.sqrt(planes[1:] * planes[:-1]) + RIM)
+                    cost = ties / (share * (1 - share))
+                    if cost.min() < least:
+                        least, is_first = cost.min(), line <= cost.argmin()
+            pending += [cells[is_first], cells[~is_first]]
+
+    def _near_cuts(self) -> np.ndarray:
+        """Mark the cells within two of another tile of the last layer."""
+        number = np.empty(len(self._cells), np.int32)
+        number[np.concatenate(self._last)] = np.repeat(
+            np.arange(1, len(self._last) + 1), list(map(len, self._last))
+        )
+        is_near = np.zeros(len(number), bool)
+        for order in (number, len(self._last) + 1 - number):
+            labels = np.zeros(self._data.shape, np.int32)
+            labels.ravel()[self._cells] = order
+            box = 2 * np.array(self._box) - 1
+            is_near |= ndimage.maximum_filter(labels, box, mode="wrap").take(self._cells) > order
+        return is_near
