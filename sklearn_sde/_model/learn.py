@@ -13,7 +13,7 @@ from .. import _validation as check
 from .._core.data import Data
 from .._core.fit import Fit, Settings, fit_spectrum, flat_fit
 from .._core.grid import Grid
-from .._core.response import ResponseData
+from .._core.response import Measured
 from .._core.spectrum.laplace import TYPICAL_SCALE, degrees_of_freedom, node_variance
 from .._core.spectrum.noise import with_least_noise
 from .._core.spectrum.prior import Hyperpriors
@@ -74,16 +74,26 @@ class Learner:
             data = Data(padded or Grid.around(geometry.window, geometry.periodic), values, bars)
         else:
             data = layout.readings(values, bars)
-        gain = data.gain if isinstance(data, ResponseData) else 1.0
-
-        with progress(self.verbose, "round") as advance:
-            settings = self._settings(scale * np.sqrt(gain), padded is None, advance)
-            fit = (fit_spectrum if spread and n_observed >= FEWEST else flat_fit)(data, settings)
-        noise = self.noise_variance
-        if noise is None and spread and n_observed >= FEWEST and not fit.spectrum.noise:
-            fit = fit._replace(spectrum=with_least_noise(fit.spectrum))
+        fit = self.fit(data, scale, is_constant=not spread, align=padded is None)
         if layout is not None:
             geometry = layout.geometry(fit.spectrum.knots.grid, cell)
+        return self.model(fit, data, geometry, mean, scale, is_constant=not spread)
+
+    def fit(self, data: Data, scale: float, is_constant: bool, align: bool = True) -> Fit:
+        """Fit data that were divided by `scale`."""
+        is_flat = is_constant or data.n_observed < FEWEST
+        with progress(self.verbose, "round") as advance:
+            settings = self._settings(scale * np.sqrt(gain_of(data)), align, advance)
+            fit = (flat_fit if is_flat else fit_spectrum)(data, settings)
+        if self.noise_variance is None and not is_flat and not fit.spectrum.noise:
+            return fit._replace(spectrum=with_least_noise(fit.spectrum))
+        return fit
+
+    def model(
+        self, fit: Fit, data: Data, geometry: Geometry, mean: float, scale: float, is_constant: bool
+    ) -> SpectrumModel:
+        """Return a fit in the user's units."""
+        noise, gain = self.noise_variance, gain_of(data)
         psd, report = _in_units(fit, scale, geometry.spacing)
         return SpectrumModel(
             geometry=geometry,
@@ -93,8 +103,8 @@ class Learner:
             mean=mean,
             scale=float(scale),
             center=self.center,
-            constant=not spread,
-            n_observed=n_observed,
+            constant=is_constant,
+            n_observed=data.n_observed,
             degrees_of_freedom=degrees_of_freedom(fit.hamiltonian, fit.spectrum),
             solver=self.solver,
             seed=self.seed,
@@ -152,6 +162,11 @@ class Learner:
             periodic=tuple(map(bool, periodic)),
             spacing=tuple(float(s or 1) for s in spacing),
         )
+
+
+def gain_of(data: Data) -> float:
+    """Return the variance of a reading's noise, for each unit of the spectrum's white part."""
+    return data.gain if isinstance(data, Measured) else 1.0
 
 
 def warn_about_fit(model: SpectrumModel, subject: str, nested: bool) -> None:

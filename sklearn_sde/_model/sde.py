@@ -9,6 +9,7 @@ import numpy as np
 from scipy import fft
 
 from .. import _validation as check
+from .._core.data import Data
 from .._core.dynamics.causal import green
 from .._core.dynamics.modes import Modes
 from .._core.dynamics.operator import Term
@@ -18,7 +19,8 @@ from .._runtime import single_threaded_blas
 from .conditional import standardise
 from .gaps import occupied
 from .layout import Layout
-from .learn import Learner, lay_out
+from .learn import Learner, gain_of, lay_out
+from .measured import Readings, learn_through
 from .record import Record, count_observed
 from .spectrum import FEWEST, Geometry, Report, SpectrumModel
 
@@ -94,10 +96,39 @@ def learn_equation(
     _check_enough(free, len(wanted or pure_terms([1] * free.grid.ndim)))
 
     data, (spectrum,), *_ = standardise([free], *free.stack(record), free.grid)
+    return _fit(learner, free, data, spectrum, wanted, max_iter, tol)
+
+
+@single_threaded_blas()
+def learn_equation_through(
+    learner: Learner, readings: Readings, terms: Any, max_iter: int, tol: float
+) -> tuple[SpectrumModel, Equation]:
+    """The same through a response."""
+    wanted = _resolve(terms, len(readings.window))
+    free = learn_through(learner, readings)
+    _check_enough(free, len(wanted or pure_terms([1] * free.grid.ndim)))
+    gain = free.geometry.gain
+    data = readings.standardised(free.grid, free.mean, free.scale, gain)
+    spectrum = replace(free, noise_variance=free.noise_variance / gain).spectrum
+    return _fit(learner, free, data, spectrum, wanted, max_iter, tol)
+
+
+def _fit(
+    learner: Learner,
+    free: SpectrumModel,
+    data: Data,
+    spectrum: np.ndarray,
+    terms: tuple[Term, ...] | None,
+    max_iter: int,
+    tol: float,
+) -> tuple[SpectrumModel, Equation]:
+    """Fit to standardised data, whose total `spectrum` is that of the `free` model."""
+    geometry, white = free.geometry, free.noise / gain_of(data)
     modes = Modes(free.grid, geometry.periodic, learner.center)
-    noise = None if learner.noise_variance is None else free.noise
+    noise = None if learner.noise_variance is None else white
     problem = Problem(data, modes, noise, learner.solver, learner.seed, max_iter, tol)
-    fit = fit_operator(problem, wanted, spectrum)
+    fit = fit_operator(problem, terms, spectrum, white)
+    fit = fit._replace(noise=fit.noise * gain_of(data))
 
     unit = _powers(geometry.spacing, fit.terms) / (free.scale * np.sqrt(prod(geometry.spacing)))
     layers = fit.coefficients, fit.std

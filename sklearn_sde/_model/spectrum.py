@@ -24,6 +24,7 @@ class Geometry:
     periodic: tuple[bool, ...]
     spacing: tuple[float, ...]
     rate: float | None = None  # readings for each cell, if the fit saw them between the cells
+    gain: float = 1.0  # variance that a white field of variance 1 gives readings through a response
 
     @property
     def has_open_ends(self) -> bool:
@@ -98,7 +99,8 @@ class SpectrumModel:
     @property
     def noise_density(self) -> float:
         """The two-sided density of a white field that would scatter the readings as much."""
-        return self.noise_variance * prod(self.geometry.spacing) / (self.geometry.rate or 1)
+        geometry = self.geometry
+        return self.noise_variance * prod(geometry.spacing) / (geometry.rate or geometry.gain)
 
     @property
     def total_psd(self) -> np.ndarray:

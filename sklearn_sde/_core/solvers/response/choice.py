@@ -14,10 +14,8 @@ from .stack import StackedResponse
 # Readings up to which the dense solver is the faster: of a banded series, of other rows that
 # have a place, and of rows that have none.
 FEW_BANDED, FEW_PLACED, FEW_OTHERS = 400, 700, 2500
-PATIENCE = 0.3  # steps for each reading, which cost about as much as the dense solver
+PATIENCE = 0.1  # steps for each reading, which with the probes cost as much as the dense solver
 MAX_DIRECT = 4000  # readings up to which that then takes over
-PATIENCE = 150  # steps, after which the dense solver takes over if there are at most
-MAX_DIRECT = 4000  # this many readings
 
 
 def condition_through(

@@ -49,9 +49,14 @@ class SampledResponse(ResponsePosterior):
         self._max_steps = MAX_STEPS
 
     def solves_within(self, steps: int) -> bool:
-        """Tell whether the mean takes at most so many steps. If not, this posterior is spoilt."""
+        """Tell whether the mean, and a round's probes, take at most so many steps.
+
+        If not, this posterior is spoilt.
+        """
         self._max_steps = steps
         is_finite = np.isfinite(self.estimate.field).all()
+        if self._tolerance and self.converged:
+            is_finite &= np.isfinite(self._probed.field).all()
         self._max_steps = MAX_STEPS
         return bool(is_finite and self.converged)
 

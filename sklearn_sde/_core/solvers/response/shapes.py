@@ -38,7 +38,7 @@ class Shapes:
         first, second, result = first[distinct], second[distinct], np.empty(len(distinct))
         for kind in np.unique(self.kind[first]):
             pairs = np.flatnonzero(self.kind[first] == kind)
-            table = self._lags.table(spectrum * self._modes(self._examples[kind]))
+            table = self._lags.table(spectrum * self._modes(int(self._examples[kind])))
             result[pairs] = self._read(table, second[pairs], self._anchors[first[pairs]])
         return result[which]
 

@@ -90,7 +90,9 @@ class LocalKriging:
         parts = [
             getattr(m, name) for m in (matrix, targets) for name in ("data", "indices", "indptr")
         ]
-        key = self._keys[i] = blake2b(np.concatenate([codes - codes[:1], noise, *parts])).digest()
+        key = self._keys[i] = blake2b(
+            np.concatenate([codes - codes[:1], noise, *parts]).data
+        ).digest()
         if key in self._kept:
             return self._kept[key]
         among = matrix @ (matrix @ self._among.take(self._lags.between(cells, cells))).T
