@@ -15,6 +15,8 @@ class Data:
     same shape, and holds the standard error of each value.
     """
 
+    is_uneven = False  # whether the cells only sketch readings that lie at any time between them
+
     def __init__(self, grid: Grid, values: np.ndarray, errors: np.ndarray | None = None) -> None:
         self.grid = grid
         self.shape = (len(values), *grid.shape)

@@ -80,7 +80,9 @@ class Layout(NamedTuple):
         """Return a series' standardised rows (1, n_rows) as a response to the field."""
         matrix = interpolation(self.positions[0], self.length)
         bars = None if errors is None else errors[0]
-        return ResponseData(self._grid(), (self.length,), matrix, values[0], bars)
+        data = ResponseData(self._grid(), (self.length,), matrix, values[0], bars)
+        data.is_uneven = True
+        return data
 
     def geometry(self, grid: Grid, spacing: float | None) -> Geometry:
         """Return that of a fit to the `readings`, whose padding has room for a few more rows."""

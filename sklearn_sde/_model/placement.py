@@ -16,7 +16,8 @@ ON_CELL = 1e-4  # cells; so near a whole position is on it, but for rounding
 FINE, FINE_CELLS, COARSE = 8, 2**14, 1
 # The same for a record with a cycle that the cells would blur, whose harmonics may matter.
 CELLS_PER_CYCLE, CYCLE_CELLS, FEWEST_PER_CYCLE = 32, 2**16, 6
-SCAN, SCAN_CELLS = 32, 2**22  # the same for the search for such a cycle
+SCAN, SCAN_CELLS = 32, 2**20  # the same for the search for such a cycle,
+SCAN_ROWS = 2**14  # which reads so many rows, and finds one with a hundredth of the variance
 SCAN_EVIDENCE = 5.0  # nats beyond the highest peak of pure noise
 STACKED = 4  # cells in a typical step for a stack of records, whose rows are snapped
 ECHO_MARGIN = 4.0  # times the height that the sampling's own rhythm could give a peak
@@ -163,6 +164,8 @@ def most_cells(n_rows: int, budget: tuple[int, int] = BEARABLE) -> int:
 
 def _shortest_cycle(times: np.ndarray, values: np.ndarray, step: float) -> float | None:
     """Return the period of the fastest clear cycle that spans only a few typical steps."""
+    rows = slice(start := max(len(times) - SCAN_ROWS, 0) // 2, start + SCAN_ROWS)
+    times, values = times[rows] - times[start], values[rows]
     size = max(step / SCAN, times[-1] / SCAN_CELLS)
     cells = np.rint(times / size).astype(np.intp)
     n = fft.next_fast_len(int(cells[-1]) * (2 if cells[-1] < CYCLE_CELLS else 1) + 1, True)

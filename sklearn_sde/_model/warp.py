@@ -1,6 +1,7 @@
 """A shifted logarithm, for records whose swings change with their level."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -56,11 +57,11 @@ class Warp(NamedTuple):
         return median + first, np.sqrt(np.maximum(second - first**2, 0))
 
 
-def choose_warp(series: np.ndarray) -> Warp | None:
+def choose_warp(series: np.ndarray, ticks: np.ndarray | None = None) -> Warp | None:
     """Return the warp under which a series is likeliest, if it clearly beats none.
 
     The candidates are set by the series' range and spread, so they follow any change
-    of its units, and zeros and negative values do no harm.
+    of its units, and zeros and negative values do no harm. `ticks` are uneven times.
     """
     times = np.flatnonzero(~np.isnan(series))
     if len(times) < 20 or not (spread := series[times].std()):
@@ -71,14 +72,19 @@ def choose_warp(series: np.ndarray) -> Warp | None:
         times = times[(starts[:, None] + np.arange(MAX_VALUES // 8)).ravel()]
     known = series[times]
     # Only steps between neighbours count, so that the gaps do not pass for calm spells.
-    close = np.diff(times) <= np.median(np.diff(times))
+    steps = np.diff(times if ticks is None else ticks[times])
+    close = steps <= np.median(steps)
     # Nor does a rest on a floor or a ceiling, which any warp would seem to explain.
     close &= (np.diff(known) != 0) | ~np.isin(known[1:], list(ends.values()))
+    scatter = partial(_log_innovation, close=close)
+    if ticks is not None:
+        close = np.r_[False, close[:-1] & close[1:]]
+        scatter = partial(_log_miss, steps=steps, close=close)
     if close.sum() < 10:
         return None
-    middle = (known[1:] + known[:-1])[close] / 2
+    middle = (known[1:] + known[:-1])[close] / 2 if ticks is None else known[:-1][close]
 
-    best, most = None, LEAST_GAIN + LEAST_NATS / len(middle) - _log_innovation(known, close)
+    best, most = None, LEAST_GAIN + LEAST_NATS / len(middle) - scatter(known)
     for sign in ends:
         for offset in np.multiply(OFFSETS, spread):
             warp = Warp(
@@ -88,7 +94,7 @@ def choose_warp(series: np.ndarray) -> Warp | None:
                 float(offset + 2 * (ends[-1] - ends[1])),
             )
             likelihood = np.log(warp.slope(middle)).mean()
-            likelihood -= _log_innovation(warp.forward(known), close)
+            likelihood -= scatter(warp.forward(known))
             if likelihood > most and _keeps_spread(warp, known):
                 best, most = warp, likelihood + LEAST_GAIN
     return best
@@ -112,3 +118,14 @@ def _log_innovation(values: np.ndarray, close: np.ndarray) -> float:
     steps = np.where(close, np.diff(values), 0)
     power = np.abs(fft.rfft(steps, fft.next_fast_len(2 * len(steps), True))[1:]) ** 2
     return float(np.log(power + 1e-3 * power.mean() + 1e-300).mean() / 2)
+
+
+def _log_miss(values: np.ndarray, steps: np.ndarray, close: np.ndarray) -> float:
+    """Return that of the error of a straight line between a value's neighbours.
+
+    Uneven steps have no spectrum, and would pass a steep slope off as scatter.
+    """
+    i = np.flatnonzero(close)
+    later = (steps[i - 1] + 1e-300) / (steps[i - 1] + steps[i] + 2e-300)
+    miss = values[i] - (1 - later) * values[i - 1] - later * values[i + 1]
+    return float(np.log(np.mean(miss**2) + 1e-300) / 2)

@@ -11,12 +11,15 @@ from scipy import ndimage
 from ..data import Data
 from .aliases import Aliases
 from .combs import find_teeth
+from .echoes import Echoes
 from .hamiltonian import Spectrum
 from .sampling import observed_span
 from .scan import SHARPNESS, Peak, baseline, scan
 
 MAX_LINES = {"finite_difference": 400, "fourier": 12}  # the latter is dense in the knots
 OBVIOUS = 50.0  # nats; a line this strong needs no further proof
+BEYOND_CHANCE = 3.0  # nats over the highest peak of noise, which suffice at uneven times
+LOW_LINE, MAX_LIFTS = 5.0, 2  # times the power expected at a line, which lifts it; and how often
 SHARE_WINDOW = 33  # modes over which q is averaged, since probes make it noisy
 N_ANCHORS = 3  # strongest lines through which combs are sought
 N_SOURCES = 8  # strongest peaks whose echoes are looked for
@@ -44,6 +47,8 @@ class LineSearch:
         # The grid has this many modes within the resolution of the span that was observed.
         self._resolution = self._n / observed_span(data)
         self._aliases = Aliases(data)
+        self._echoes = Echoes(data) if data.is_uneven else None
+        self._lifted: list[int] = []
         self._tried: list[Peak] = []
         self._line_counts = 0, 0  # after each of the last two searches
 
@@ -52,41 +57,84 @@ class LineSearch:
 
         Near zero a steep continuum does so too, hence the `lowest` mode.
         """
+        if self._echoes is not None:
+            # Straight lines between uneven readings would hide the faster cycles.
+            periodogram = self._echoes.periodogram
+            threshold = min(threshold, np.log(len(periodogram)) + BEYOND_CHANCE)
         ratio = periodogram / baseline(periodogram, self._n_records)
         ratio[:lowest] = 0
         peaks = self._scan(ratio, 1.0, threshold, widest=1)
+        if self._echoes is not None:
+            peaks = self._echoes.sources(peaks, periodogram)
         return self._admit(peaks, peaks, [])
 
     def propose(
         self, periodogram: np.ndarray, q: np.ndarray, spectrum: Spectrum
     ) -> tuple[list[int], list[int]]:
         """Return new lines that have yet to prove themselves, and those that have."""
-        ratio = periodogram / spectrum.total / ndimage.uniform_filter1d(q, SHARE_WINDOW)
-        ratio /= baseline(ratio, self._n_records)
+        residuals = periodogram / spectrum.total / ndimage.uniform_filter1d(q, SHARE_WINDOW)
+        ratio = residuals / baseline(residuals, self._n_records)
         # The largest of n exponentials is about log(n).
         n_independent = max(len(ratio) / self._resolution, 2)
         threshold = np.log(n_independent) + 1
         peaks = self._scan(ratio, float(q.mean()), threshold, len(ratio) // SHARPNESS)
+        (top,) = spectrum.knots.sampling.nyquist
+        if self._echoes is not None:
+            anchors = _anchors(periodogram, spectrum.knots.lines)
+            peaks, top = (
+                self._echoes.sources(peaks, residuals, spectrum.knots.lines, anchors),
+                self._echoes.top,
+            )
 
         taken = spectrum.knots.lines.tolist()
         found = self._admit([peak for peak in peaks if self._is_fresh(peak)], peaks, taken)
         self._tried += found
-        proven = [peak for peak in found if peak.gain > OBVIOUS and peak.width <= NARROW]
+        enough = OBVIOUS if self._echoes is None else threshold + BEYOND_CHANCE
+        proven = [peak for peak in found if peak.gain > enough and peak.width <= NARROW]
         doubtful = [peak for peak in found if peak not in proven]
         proven += self._admit(self._spikes(spectrum), peaks, taken)
         # Each new line uncovers weaker teeth; once none has come, look only once more.
         if len(taken) != self._line_counts[0]:
-            (nyquist,) = spectrum.knots.sampling.nyquist
-            proven += self._admit(self._teeth(ratio, periodogram, taken, nyquist), peaks, taken)
+            proven += self._admit(self._teeth(ratio, periodogram, taken, top), peaks, taken)
         self._line_counts = self._line_counts[1], len(taken)
         return [peak.mode for peak in doubtful], [peak.mode for peak in proven]
+
+    def lift(
+        self, spectrum: Spectrum, before: np.ndarray, a: np.ndarray, q: np.ndarray
+    ) -> tuple[Spectrum, float]:
+        """Raise the lines that are far too low to their likeliest height. Also return the nats.
+
+        Uneven readings resolve so little of any one mode that the prior holds a low line
+        down, though they resolve all of it once it is up.
+        """
+        if self._echoes is None:
+            return spectrum, 0.0
+        knots, added, gain = spectrum.knots, 0.0, 0.0
+        for line in knots.lines.tolist():
+            near = np.arange(line - 1, min(line + 2, len(q)))
+            share = np.maximum(
+                q[near], np.median(q[max(line - 8, 0) : line + 9])
+            )  # probes are noisy
+            ratio = a[near] / share
+            k, excess = near[ratio.argmax()], ratio.max() - 1
+            if excess > LOW_LINE and self._lifted.count(line) < MAX_LIFTS:
+                self._lifted.append(line)
+                added += (
+                    before[k]
+                    * excess
+                    / share[ratio.argmax()]
+                    / (1 + (knots.positive - k) ** 2) ** 2
+                )
+                gain += excess - np.log1p(excess)
+        step = np.log1p(added * np.exp(-spectrum.log_power.clip(-100, 100)))
+        return spectrum.moved(np.column_stack([step, 0 * step])) if gain else spectrum, gain
 
     # Candidates
 
     def _scan(self, ratio: np.ndarray, share: float, threshold: float, widest: int) -> list[Peak]:
         # Most hits are a stronger peak over again, so take several for each line.
         peaks = scan(ratio, self._n_records, share, threshold, widest, most=4 * self._limit)
-        return [peak for peak in peaks if not self._aliases.is_alias(peak.mode)]
+        return [peak for peak in peaks if not self._is_alias(peak)]
 
     def _spikes(self, spectrum: Spectrum) -> list[Peak]:
         """Return the narrow peaks that the fit has already taken up, hiding them from the scan."""
@@ -105,7 +153,7 @@ class LineSearch:
     ) -> list[Peak]:
         """Return the raised teeth of the combs that run through the strongest lines."""
         lines = np.array(taken, int)
-        anchors = lines[np.argsort(-periodogram[lines])[:N_ANCHORS]]
+        anchors = _anchors(periodogram, lines)
         # A fitted line leaves no residual, but is a raised tooth all the same.
         raised = ratio.copy()
         raised[lines] = np.inf
@@ -119,12 +167,15 @@ class LineSearch:
         """Add to `taken` the candidates that have room, and that `peaks` do not explain."""
         admitted = []
         for peak in candidates:
-            if not self._has_room(peak, taken) or self._aliases.is_alias(peak.mode):
+            if not self._has_room(peak, taken) or self._is_alias(peak):
                 continue
             if not self._is_side_effect(peak, peaks):
                 taken.append(peak.mode)
                 admitted.append(peak)
         return admitted
+
+    def _is_alias(self, peak: Peak) -> bool:
+        return self._echoes is None and self._aliases.is_alias(peak.mode)
 
     def _has_room(self, peak: Peak, taken: list[int]) -> bool:
         if len(taken) >= self._limit or peak.mode < FEWEST_CYCLES * self._resolution:
@@ -154,3 +205,7 @@ class LineSearch:
             abs(peak.mode - old.mode) <= old.width and peak.gain < REGROWTH * old.gain
             for old in self._tried
         )
+
+
+def _anchors(periodogram: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    return lines[np.argsort(-periodogram[lines])[:N_ANCHORS]]

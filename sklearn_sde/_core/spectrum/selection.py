@@ -36,6 +36,18 @@ def add_lines(
 
     `spectrum` minimises `hamiltonian`. Return both anew, and the nats gained.
     """
+    spectrum, hamiltonian, gain = _select(search, moments, spectrum, hamiltonian, tolerance)
+    spectrum, more = search.lift(spectrum, moments.spectrum.total, moments.a, moments.q)
+    return spectrum, hamiltonian, gain + more
+
+
+def _select(
+    search: LineSearch,
+    moments: Moments,
+    spectrum: Spectrum,
+    hamiltonian: Hamiltonian,
+    tolerance: float,
+) -> tuple[Spectrum, Hamiltonian, float]:
     before, a, q = moments
     doubtful, proven = search.propose(a * before.total, q, spectrum)
     new = np.array(sorted(doubtful + proven), int)
