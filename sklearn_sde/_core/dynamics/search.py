@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import polynomial
+from numpy.typing import ArrayLike
 from scipy.linalg import solve_toeplitz
 
 from ..spectrum.hamiltonian import NoisePrior
@@ -138,7 +139,7 @@ class Search:
         tangent, orders = self._tangent, np.array(terms)
         power = tangent.weight * tangent.total * self._share(tangent)
         sizes = np.abs(tangent.frequencies)
-        typical = np.quantile(sizes, QUANTILES, axis=1, weights=power, method="inverted_cdf")
+        typical = np.transpose([_quantile(axis, QUANTILES, power) for axis in sizes])
         typical = 2 * np.pi * np.maximum(typical, 0.5 / np.array(self._modes.grid.shape))
         odd = orders.sum(axis=1) % 2 == 1
         # The spectrum keeps neither the sign of the real part nor that of the imaginary one.
@@ -159,7 +160,7 @@ class Search:
         (f,) = tangent.frequencies
         power = np.gradient(f) * tangent.total * self._share(tangent) ** 3
         # Slow poles crowd together on a fine grid, so they are sought on a coarser one too.
-        top = np.quantile(f, 0.99, weights=power, method="inverted_cdf")
+        top = _quantile(f, 0.99, power)
         for step in {1, max(int(0.4 / max(top, f[1])), 1)}:
             lags = step * np.arange(order + 1)[:, None]
             covariance = np.cos(2 * np.pi * lags * f) @ (power * (f * step <= 0.5))
@@ -173,3 +174,10 @@ class Search:
 
 def _misfit(candidate: Candidate[Operator]) -> float:
     return candidate.misfit
+
+
+def _quantile(values: np.ndarray, q: ArrayLike, weights: np.ndarray) -> np.ndarray:
+    """Return weighted quantiles, which NumPy has only from version 2."""
+    order = np.argsort(values)
+    below = np.cumsum(weights[order])
+    return values[order[np.searchsorted(below / below[-1], q)]]
