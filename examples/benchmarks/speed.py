@@ -249,7 +249,8 @@ def make_lazy_map(side):
     import dask.array as da
 
     def block(block_id=None):
-        x = make_cloudy_field((1024, 1024), np.random.default_rng(0))[0]
+        i, j = (1024 * (k % 2) for k in block_id[1:])
+        x = make_cloudy_field((2048, 2048), np.random.default_rng(0))[0][i : i + 1024, j : j + 1024]
         hidden = make_cloudy_field(x.shape, np.random.default_rng(block_id))[1]
         return np.stack([x, np.where(hidden, np.nan, x)])
 
@@ -258,28 +259,26 @@ def make_lazy_map(side):
 
 
 def compare_lazy_maps(sides=(2048, 6144)):
-    """Fill maps with their std, each on a new cluster, and the smallest in memory too."""
-    import dask.array as da
+    """Fill maps, each on a new cluster, and the smallest in memory too."""
     from distributed import Client, LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     options["worker_dashboard_address"] = "127.0.0.1:0"
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 
-    def sizes(x, gappy):
-        filled, std = fill_gaps(gappy, strategy="grid", return_std=True)
-        return np.sqrt(da.compute(((filled - x) ** 2).mean(), (std**2).mean()))
+    def error(x, gappy):
+        return float(np.sqrt(((fill_gaps(gappy, strategy="grid") - x) ** 2).mean()))
 
     results = []
     for side in sides:
         with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
-            seconds, result = timed(partial(sizes, *make_lazy_map(side)), 1)
+            seconds, result = timed(partial(error, *make_lazy_map(side)), 1)
             gib = max(client.run(peak_gib).values())
         print(f"{side} x {side} map on two workers: {gib:.2f} GiB each at most, {seconds:.0f} s")
         results.append(result)
-    error, std = results[0] / sizes(*make_lazy_map(sides[0]).compute())
+    ratio = results[0] / error(*make_lazy_map(sides[0]).compute())
     print(f"{sides[0]} x {sides[0]} map in memory: {peak_gib():.2f} GiB")
-    print(f"from Dask, its error is {error:.4f} times as large, and its std {std:.3f} times")
+    print(f"from Dask, its error is {ratio:.4f} times as large")
 
 
 CASES = {

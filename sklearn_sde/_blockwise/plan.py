@@ -13,6 +13,7 @@ from .._imputer import GaussianFieldImputer
 from .._io.reading import Reading
 from .._io.values import check_finite
 from .._model.channels import MAX_COLUMNS, part_indices
+from .._model.column import Column
 from .._model.imputation import Imputation
 from .._model.record import Record
 from .._parameters import learner_of
@@ -58,7 +59,7 @@ class Plan:
         periodic = _periodic(filler, array, channels)
         is_whole = np.equal(shape, array.shape)
         opened = _with_periodic(filler, periodic, is_whole)
-        model = opened.fit(reading, [replace(record, values=sample)])
+        model = _without_reports(opened.fit(reading, [replace(record, values=sample)]))
 
         lengths = _correlation_lengths(model, list(periodic), array.ndim, FORGOTTEN)
         margins = np.maximum(2 * lengths, LEAST_MARGIN)
@@ -117,6 +118,18 @@ def _with_periodic(filler: Filler, periodic: dict[int, bool], is_whole: np.ndarr
         return filler
     estimator = clone(filler.template).set_params(periodic=flags)
     return Filler(copy(filler.params).set_params(estimator=estimator))
+
+
+def _without_reports(model: Imputation) -> Imputation:
+    """Drop what only describes the fit: it is most of the model, which goes with every task."""
+    empty: dict[str, Any] = dict.fromkeys(("tau", "delta", "log_psd_std", "resolved"), np.empty(0))
+
+    def light(column: Column) -> Column:
+        report = replace(column.spectrum.report, **empty)
+        return replace(column, spectrum=replace(column.spectrum, report=report))
+
+    groups = tuple(replace(g, columns=tuple(map(light, g.columns))) for g in model.table.groups)
+    return replace(model, panel=replace(model.panel, others=replace(model.table, groups=groups)))
 
 
 def _correlation_lengths(model: Imputation, axes: list[int], ndim: int, level: float) -> np.ndarray:

@@ -136,12 +136,6 @@ class SpectrumModel:
     def spectrum_on(self, grid: Grid) -> np.ndarray:
         return self.grid.resample(self.spectrum, grid)
 
-    def correlation_length(self, forgotten: float) -> int:
-        """Return the last lag in time at which the field's correlation reaches `forgotten`."""
-        kernel = np.abs(self.grid.kernel(self.spectrum - self.noise))
-        by_lag = kernel.reshape(len(kernel), -1).max(axis=1)[: len(kernel) // 2 + 1]
-        return int(np.flatnonzero(by_lag >= forgotten * by_lag[0])[-1])
-
     def grid_for(self, window: tuple[int, ...]) -> Grid:
         """Return the grid for a record that may have another length than in training."""
         grid, fitted = Grid.around(window, self.geometry.periodic), self.grid_shape[0]
