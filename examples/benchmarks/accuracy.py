@@ -3,14 +3,16 @@
     pip install ".[benchmark]"
     python examples/benchmarks/accuracy.py [records causal sweep]
 
-The records ship with statsmodels, pvlib and iris-sample-data. The peers are told the
-main period; the imputer is told nothing. Errors are RMSE on the hidden values, in units
-of each column's standard deviation.
+The records ship with statsmodels, pvlib and iris-sample-data; the fertility rates are the
+World Bank's, from its World Development Indicators. The peers are told the main period;
+the imputer is told nothing. Errors are RMSE on the hidden values, in units of each column's
+standard deviation.
 """
 
 import argparse
 import time
 import warnings
+from itertools import islice
 from pathlib import Path
 
 import iris_sample_data
@@ -23,7 +25,7 @@ from scipy import ndimage
 from skimage.restoration import inpaint_biharmonic
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
-from statsmodels.datasets import co2, elec_equip, elnino, macrodata, nile, sunspots
+from statsmodels.datasets import co2, elec_equip, elnino, fertility, macrodata, nile, sunspots
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 from sklearn_sde import GaussianFieldImputer
@@ -49,6 +51,8 @@ def load_records():
     yield "weather, 6 columns", "table", weather[columns].to_numpy(float)[2000:6000], 24
     columns = ["realgdp", "realcons", "realinv", "realdpi", "unemp", "tbilrate"]
     yield "US economy, 6 columns", "table", macrodata.load_pandas().data[columns].to_numpy(), None
+    rates = fertility.load_pandas().data.loc[:, "1960":"2011"].dropna()
+    yield f"fertility, {len(rates)} countries", "wide", rates.to_numpy(float).T, None
 
     def field(file, variable):
         path = Path(iris_sample_data.path) / file
@@ -56,6 +60,13 @@ def load_records():
 
     sea = field("ostia_monthly.nc", "surface_temperature")
     yield "Pacific SST, month x longitude", "field", sea[:, 9, 195:320], 12
+    places = sea[:, ~np.isnan(sea).any(axis=0)]
+    yield (
+        "tropical SST, 100 places",
+        "wide",
+        np.random.default_rng(0).choice(places, 100, False, axis=1),
+        12,
+    )
     air = field("A1B_north_america.nc", "air_temperature")
     yield "air temperature, map", "field", air[0], None
     yield "air temperature, year x map", "field", air[:60, ::2, ::2], None
@@ -117,17 +128,50 @@ def biharmonic(gappy, period):
     return inpaint_biharmonic(np.nan_to_num(gappy), np.isnan(gappy))
 
 
+def low_rank(gappy, period):
+    """Iterate a truncated SVD of times by places, at the rank that best fills held-out values."""
+    table = gappy.reshape(len(gappy), -1)
+    missing = np.isnan(table)
+    # The columns of a table have units of their own; the places of a stack of maps share one.
+    scale = np.nanstd(table, axis=0 if gappy.ndim == 2 else None)
+    mean = np.nan_to_num(np.nanmean(table, axis=0), nan=np.nanmean(table))
+    table = (table - mean) / np.where(scale > 0, scale, 1)
+
+    def fills(gaps):
+        """Yield the fill at each rank from 0, which starts from that at the rank before."""
+        yield (filled := np.where(gaps, 0, table))
+        for rank in range(1, min(*table.shape, 41)):
+            for _ in range(100):
+                u, s, vt = np.linalg.svd(filled, full_matrices=False)
+                last, filled = filled, np.where(gaps, u[:, :rank] * s[:rank] @ vt[:rank], table)
+                if np.sqrt(np.mean((filled - last)[gaps] ** 2)) < 1e-3:
+                    break
+            yield filled
+
+    # Some of the gaps, moved in time, hide values as the real ones do.
+    chosen = np.random.default_rng(0).random(table.shape[1]) < 0.5
+    held = np.roll(missing, len(table) // 2, axis=0) & chosen & ~missing
+    errors = []
+    for filled in fills(missing | held):
+        errors.append(np.linalg.norm((filled - table)[held]))
+        if len(errors) > np.argmin(errors) + 3:
+            break
+    best = next(islice(fills(missing), np.argmin(errors), None))
+    return (mean + scale * best).reshape(gappy.shape)
+
+
 PEERS = {
     "series": (linear, kalman, iterative),
-    "table": (linear, kalman, iterative),
-    "field": (linear, biharmonic),
+    "table": (linear, kalman, iterative, low_rank),
+    "wide": (linear, kalman, low_rank),
+    "field": (linear, biharmonic, low_rank),
 }
 
 
 def compare(name, kind, truth, period, pattern):
     hidden = hide(truth, kind, pattern, np.random.default_rng(0))
     gappy = np.where(hidden, np.nan, truth)
-    scale = np.nanstd(truth, axis=0 if kind == "table" else None)
+    scale = np.nanstd(truth, axis=0 if kind in ("table", "wide") else None)
 
     def error(filled):
         return np.sqrt(np.mean(((filled - truth) / scale)[hidden] ** 2))
@@ -148,7 +192,10 @@ def compare(name, kind, truth, period, pattern):
         "record": name,
         "gaps": pattern,
         "ours": ours,
-        **{peer: errors.get(peer) for peer in ("linear", "kalman", "iterative", "biharmonic")},
+        **{
+            peer: errors.get(peer)
+            for peer in ("linear", "kalman", "iterative", "biharmonic", "low_rank")
+        },
         "ours / best": ours / errors[best],
         "coverage": np.mean(((low <= truth) & (truth <= high))[hidden]),
         "best's time / ours": times[best] / seconds,
