@@ -100,6 +100,8 @@ def test_series_may_differ_in_step(gappy):
     assert_allclose(filled, np.tile(fill_gaps(gappy), 3), atol=1e-8)
 
 
+# Matplotlib 3.8 calls pyparsing by old names, whose warning is a UserWarning too.
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:(matplotlib|pyparsing)")
 def test_a_panel_in_a_pipeline_a_plot_and_a_cross_validation(rng):
     frame, table = long_table(rng, 20, 60)
     pipeline = make_pipeline(GaussianFieldImputer(), Ridge()).fit(frame, table["truth"])
