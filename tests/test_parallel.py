@@ -39,15 +39,15 @@ def small_sample(monkeypatch):
     monkeypatch.setattr(sample, "SAMPLE_CELLS", 2**16)
 
 
-@pytest.mark.parametrize("backend", ["loky", "threading"])
-def test_results_do_not_depend_on_n_jobs(backend, table, rng):
+def test_results_do_not_depend_on_n_jobs(table, rng):
     threads = {pool["filepath"]: pool["num_threads"] for pool in threadpool_info()}
-    records = hide(rng.normal(size=(300, 500)).cumsum(axis=1), rng.random((300, 500)) < 0.1)
+    records = hide(rng.normal(size=(150, 500)).cumsum(axis=1), rng.random((150, 500)) < 0.1)
     for X, estimator in [(table, None), (records, SpectralDensityEstimator(layout="rows"))]:
         expected = fill_gaps(X, estimator=estimator, sample_posterior=True)
-        with joblib.parallel_config(backend=backend):
-            result = fill_gaps(X, estimator=estimator, sample_posterior=True, n_jobs=2)
-        assert_array_equal(result, expected)
+        for backend in ("loky", "threading"):
+            with joblib.parallel_config(backend=backend):
+                result = fill_gaps(X, estimator=estimator, sample_posterior=True, n_jobs=2)
+            assert_array_equal(result, expected)
     assert threads == {pool["filepath"]: pool["num_threads"] for pool in threadpool_info()}
 
 
@@ -63,14 +63,15 @@ def test_imputer_and_search_run_on_a_cluster(client, table):
 
 
 @pytest.mark.usefixtures("client")
-def test_blockwise_fill_matches_memory_without_seams(rng):
-    n = 1_000_000
+def test_blockwise_fill_matches_memory_without_seams(rng, monkeypatch):
+    monkeypatch.setattr(sample, "SAMPLE_CELLS", 2**17)
+    n = 200_000
     x = 3 * cycle(n, 24) + cycle(n, 168) + 0.3 * autoregression(rng, n, 0.95)
     hidden = blocks(rng, n, 40)
-    seams = np.abs((np.arange(n) + 100) % 2**18 - 100) < 20
+    seams = np.abs((np.arange(n) + 100) % 2**15 - 100) < 20
     gappy = hide(x, hidden | seams)
-    lazy, lazy_std = fill_gaps(da.from_array(gappy, 2**17), return_std=True)
-    assert lazy.chunks == lazy_std.chunks == da.zeros(n, chunks=2**17).chunks
+    lazy, lazy_std = fill_gaps(da.from_array(gappy, 2**15), return_std=True)
+    assert lazy.chunks == lazy_std.chunks == da.zeros(n, chunks=2**15).chunks
     filled, std = da.compute(lazy, lazy_std)
     expected, expected_std = fill_gaps(gappy, return_std=True)
     assert rms(filled - x) < 1.02 * rms(expected - x)
@@ -119,11 +120,12 @@ def test_lazy_rows_are_placed_like_those_in_memory(gappy):
     assert (filled.encoding, std.encoding) == ({"zlib": True}, {})
 
 
-@pytest.mark.usefixtures("client", "small_sample")
-def test_lazy_data_array_honours_time_and_gap_rules():
-    values = smooth_field((4000, 24), 0).astype(np.float32)
+@pytest.mark.usefixtures("client")
+def test_lazy_data_array_honours_time_and_gap_rules(monkeypatch):
+    monkeypatch.setattr(sample, "SAMPLE_CELLS", 2**14)
+    values = smooth_field((1500, 24), 0).astype(np.float32)
     values[:3] = values[498:503, 2:9] = values[700] = values[990:1020, 5] = np.nan
-    time = pd.date_range("2020", periods=4000, freq="D")
+    time = pd.date_range("2020", periods=1500, freq="D")
     array = xr.DataArray(values.T, {"time": time}, ("x", "time"), "u", {"units": "m/s"})
     array = array.drop_isel(time=700)
     params = {"strategy": "grid", "max_gap": "10D", "extrapolate": False}

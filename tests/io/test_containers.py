@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import cache
 
 import dask.array as da
 import netCDF4
@@ -137,12 +138,18 @@ CONTAINERS = {
 }
 
 
+@cache
+def plain_fill():
+    values = np.sin(np.arange(60) / 3) + np.random.default_rng(0).normal(0, 0.1, 60)
+    values[20:30] = values[45] = np.nan
+    return values, fill_gaps(values)
+
+
 @pytest.mark.parametrize("container", CONTAINERS)
 @settings(max_examples=8)
 @given(st.sampled_from(list(TIME_FORMS)), st.permutations(range(50)), st.booleans())
 def test_any_container_time_form_and_row_order_give_the_same_fill(container, form, order, insert):
-    values = np.sin(np.arange(60) / 3) + np.random.default_rng(0).normal(0, 0.1, 60)
-    values[20:30] = values[45] = np.nan
+    values, expected = plain_fill()
     # The clocks go back within this span.
     times = TIME_FORMS[form](pd.date_range("2024-10-26", periods=60, freq="h", tz="UTC"))
     rows = np.r_[:20, 30:60][order]
@@ -155,7 +162,7 @@ def test_any_container_time_form_and_row_order_give_the_same_fill(container, for
     stamps = unpack(filled)["time"]
     assert {type(stamp) for stamp in stamps} == {type(times[0])}
     assert_array_equal(pd.to_datetime(stamps, utc=True), pd.to_datetime(times[rows], utc=True))
-    assert_allclose(unpack(filled)["level"], fill_gaps(values)[rows], atol=1e-8)
+    assert_allclose(unpack(filled)["level"], expected[rows], atol=1e-8)
 
 
 @pytest.mark.parametrize("make", [pl.from_pandas, pa.Table.from_pandas, pd.DataFrame.copy])
