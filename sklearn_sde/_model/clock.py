@@ -17,6 +17,8 @@ from .spectrum import FEWEST, SpectrumModel
 from .uneven import AtPositions, UnevenGaussian
 
 MAX_SCANNED = 8  # columns that have a say in the cell
+COVERED = 0.85  # share of a column's steps that are no longer than the common one
+PADDED = 16  # cells for each that is added
 APART = 0.1  # share of the values in rows with another's, below which columns never meet
 
 
@@ -55,7 +57,11 @@ def on_common_clock(
     longest = [longest_gap(t[s]) for t, s in zip(times, rows, strict=True)]
     positions = np.array(list(map(shortened, times, rows, longest)))
     fullest = rows.sum(axis=1).argmax()
-    steps = [typical_step(positions[fullest, s]) for s in seen[:, fullest] if s.sum() >= FEWEST]
+    steps = [
+        np.quantile(np.diff(positions[fullest, s]), COVERED)
+        for s in seen[:, fullest]
+        if s.sum() >= FEWEST
+    ]
     factor = max(float(np.quantile(steps or [1], 0.5, method="higher")), 1.0)
     snap = Snap.of(positions / factor)
     return [
@@ -79,5 +85,9 @@ def _moved(
     field = np.take_along_axis(posterior.mean(field=True), np.argsort(order, axis=1), 1)
     at_rows, at_cells = np.hsplit(field, 2)
     values, errors = snap.merge(values + at_cells - at_rows, errors)
+    # Round a periodic grid, a short gap keeps the ends apart and leaves most cells observed.
+    padding = [(0, 0), (0, max(snap.length // PADDED, 8))]
+    values = np.pad(values, padding, constant_values=np.nan)
+    errors = None if errors is None else np.pad(errors, padding)
     record = Record(values, errors)
     return record if model.geometry.stacked else record[0]

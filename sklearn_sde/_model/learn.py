@@ -16,7 +16,7 @@ from .._core.grid import Grid
 from .._core.response import Measured
 from .._core.spectrum.laplace import TYPICAL_SCALE, degrees_of_freedom, node_variance
 from .._core.spectrum.noise import with_least_noise
-from .._core.spectrum.prior import Hyperpriors
+from .._core.spectrum.prior import FLANK, Hyperpriors
 from .._runtime import progress, single_threaded_blas, warn
 from .conditional import significant, trust
 from .gaps import occupied
@@ -51,14 +51,15 @@ class Learner:
     @single_threaded_blas()
     def learn(self, record: Record, padded: Grid | None = None) -> SpectrumModel:
         """Fit a record, on a given grid or on one that suits it. Nothing is warned of."""
-        n_observed = count_observed(record)
+        count_observed(record)
         geometry, layout = self.geometry(record), None
         if record.times is not None:
-            cell = geometry.spacing[0] if self.sets_spacing(record) else None
-            layout = Layout.of(record, geometry.stacked, cell, geometry.periodic[0])
+            layout = self.place(record)
             is_series = len(geometry.window) == 1 and geometry.has_open_ends
-            if layout.is_exact or not is_series or self.method == "joint" or n_observed < FEWEST:
-                return self.learn(layout.snapped(), padded)
+            if (is_exact := layout.is_exact) or not is_series or self.method == "joint":
+                # Snapping adds noise of its own, so the spectrum's floor is taken for noise.
+                learner = self if is_exact else replace(self, baseline=None)
+                return learner.learn(layout.snapped(), padded)
             record = layout.record
         elif geometry.has_open_ends and padded is None:
             record = record[occupied(~np.isnan(record.values))]
@@ -66,17 +67,15 @@ class Learner:
         mean, spread = location_and_spread(record, self.center)
         scale = spread or np.finfo(float).eps * max(abs(mean), 1)
         values, errors = geometry.stack(record, self.solver)
-        values, bars = (
-            (values - mean) / scale,
-            None if errors is None else significant(errors / scale),
-        )
+        bars = None if errors is None else significant(errors / scale)
+        values = (values - mean) / scale
         if layout is None:
             data = Data(padded or Grid.around(geometry.window, geometry.periodic), values, bars)
         else:
             data = layout.readings(values, bars)
         fit = self.fit(data, scale, is_constant=not spread, align=padded is None)
         if layout is not None:
-            geometry = layout.geometry(fit.spectrum.knots.grid, cell)
+            geometry = layout.geometry(fit.spectrum.knots.grid, self._given_spacing(record))
         return self.model(fit, data, geometry, mean, scale, is_constant=not spread)
 
     def fit(self, data: Data, scale: float, is_constant: bool, align: bool = True) -> Fit:
@@ -95,6 +94,11 @@ class Learner:
         """Return a fit in the user's units."""
         noise, gain = self.noise_variance, gain_of(data)
         psd, report = _in_units(fit, scale, geometry.spacing)
+        if geometry.rate:
+            modes = fit.spectrum.knots.lines
+            report = replace(
+                report, line_frequencies=report.line_frequencies[_stand(modes, psd, report)]
+            )
         return SpectrumModel(
             geometry=geometry,
             grid_shape=fit.spectrum.knots.grid.shape,
@@ -130,9 +134,20 @@ class Learner:
             report=lambda gain: advance(f"gained {gain:.3g} nats"),
         )
 
+    def place(self, record: Record) -> Layout:
+        """Lay out a record that has times."""
+        geometry = self.geometry(record)
+        return Layout.of(
+            record, geometry.stacked, self._given_spacing(record), geometry.periodic[0]
+        )
+
     def sets_spacing(self, record: Record) -> bool:
-        """Tell whether the spacing along time is given, and not taken from the record."""
-        return self.geometry(replace(record, step=-1.0)).spacing[0] > 0
+        return self._given_spacing(record) is not None
+
+    def _given_spacing(self, record: Record) -> float | None:
+        """Return the spacing along time, unless it is left to the record."""
+        spacing = self.geometry(replace(record, step=np.inf)).spacing[0]
+        return spacing if spacing < np.inf else None
 
     def geometry(self, record: Record) -> Geometry:
         """Decide which axes carry frequencies, with what spacing and periodicity."""
@@ -249,6 +264,14 @@ def _in_units(fit: Fit, scale: float, spacing: tuple[float, ...]) -> tuple[np.nd
         noise_std=noise_std,
     )
     return density * grid.multiplicity if grid.ndim == 1 else laid_out(density), report
+
+
+def _stand(lines: np.ndarray, psd: np.ndarray, report: Report) -> np.ndarray:
+    """Mark the lines that have held. At uneven times, many that are tried sink back."""
+    assert report.resolved is not None
+    near, flanks = lines[:, None] + np.arange(-1, 2), lines[:, None] + [-FLANK, FLANK]
+    is_resolved = report.resolved.take(near, mode="clip").max(axis=1) > 0.5
+    return is_resolved & (psd[lines] > 3 * psd.take(flanks, mode="clip").min(axis=1))
 
 
 def _line_centres(lines: np.ndarray, density: np.ndarray) -> np.ndarray:

@@ -14,19 +14,26 @@ from .._core.grid import Grid
 from .spectrum import SpectrumModel
 
 TOP = 0.1  # share of the modes that tell the level at the Nyquist frequency
+# A grid can hardly tell noise from a rough field, and close rows would be trusted too far if it
+NOISE_SHARE = 1 / 3  # found none. So this share of the spectrum's floor counts as noise.
 
 
 def refined(model: SpectrumModel, factor: int) -> SpectrumModel:
     """Return a series' model on cells that are so many times shorter."""
     geometry, grid = model.geometry, Grid((factor * model.grid.size,))
     (step,), (length,) = geometry.spacing, geometry.window
-    density, rest = _unfolded(model.psd / model.grid.multiplicity, model.grid.size, factor)
+    density, white = model.psd / model.grid.multiplicity, 0.0
+    if model.noise_variance and not geometry.rate:
+        white = max(
+            NOISE_SHARE * density.min() - (1 - NOISE_SHARE) * model.noise_variance * step, 0
+        )
+    density, rest = _unfolded(density - white, model.grid.size, factor)
     return replace(
         model,
         geometry=replace(geometry, window=(factor * length,), spacing=(step / factor,)),
         grid_shape=grid.shape,
         psd=density * grid.multiplicity,
-        noise_variance=model.noise_variance + rest / step,
+        noise_variance=model.noise_variance + (white + rest) / step,
     )
 
 

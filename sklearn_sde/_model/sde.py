@@ -18,10 +18,9 @@ from .._core.fit_operator import OperatorFit, Problem, fit_operator
 from .._runtime import single_threaded_blas
 from .conditional import standardise
 from .gaps import occupied
-from .layout import Layout
 from .learn import Learner, gain_of, lay_out
 from .measured import Readings, learn_through
-from .record import Record, count_observed
+from .record import Record
 from .spectrum import FEWEST, Geometry, Report, SpectrumModel
 
 HIGHEST_ORDER = 8  # beyond it, a spectrum spans more than double precision resolves
@@ -85,17 +84,21 @@ def learn_equation(
 ) -> tuple[SpectrumModel, Equation]:
     """Fit an equation, starting from the free spectrum that the `learner` finds."""
     geometry = learner.geometry(record)
-    if record.times is not None and count_observed(record):
-        cell = geometry.spacing[0] if learner.sets_spacing(record) else None
-        record = Layout.of(record, geometry.stacked, cell, geometry.periodic[0]).snapped()
-        geometry = learner.geometry(record)
     wanted = _resolve(terms, len(geometry.window))
-    if geometry.has_open_ends and record.n_observed:
+    if geometry.has_open_ends and record.n_observed and record.times is None:
         record = record[occupied(~np.isnan(record.values))]
     free = learner.learn(record)
     _check_enough(free, len(wanted or pure_terms([1] * free.grid.ndim)))
 
-    data, (spectrum,), *_ = standardise([free], *free.stack(record), free.grid)
+    layout = None if record.times is None else learner.place(record)
+    if layout is not None and free.geometry.rate:
+        values, errors = free.stack(layout.record)
+        bars = None if errors is None else errors / free.scale
+        data: Data = layout.readings((values - free.mean) / free.scale, bars).on(free.grid)
+        spectrum = replace(free, noise_variance=free.noise_variance / gain_of(data)).spectrum
+    else:
+        record = record if layout is None else layout.snapped()
+        data, (spectrum,), *_ = standardise([free], *free.stack(record), free.grid)
     return _fit(learner, free, data, spectrum, wanted, max_iter, tol)
 
 

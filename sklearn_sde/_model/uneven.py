@@ -15,8 +15,8 @@ from .refine import refined, refined_relation
 from .window import Windows
 
 FINER = 4  # times, for a model that has not been fitted between its cells
-DENSE_VALUES, DENSE_PAIRS = 1200, 2**22  # observed ones, and with a wanted one, in a record
-SNAPPED_CELLS = 2**19  # in all, up to which rows are snapped to finer cells in any case
+DENSE_VALUES = 1000, 2000  # observed in a record: of a lone series, and of those that else snap
+DENSE_PAIRS = 2**23  # of an observed value and any cell
 
 
 class UnevenGaussian:
@@ -68,7 +68,8 @@ class AtPositions(NamedTuple):
             return Snapped(prior.gaussian, values, errors, positions, solver)
         n_values = np.sum(~np.isnan(values).reshape(len(positions), -1), axis=1).max()
         n_pairs = n_values * values.size // len(positions)
-        if solver != "iterative" and n_values <= DENSE_VALUES and n_pairs <= DENSE_PAIRS:
+        is_small = n_values <= DENSE_VALUES[len(values) > 1] and n_pairs <= DENSE_PAIRS
+        if solver != "iterative" and is_small:
             kernel = prior.kernel(bool(positions.max() >= first.geometry.window[0]))
             if kernel.is_whole or prior.factor * positions.max() < kernel.reach / 8:
                 level, scale, tables = prior.gaussian.standardise(values, errors)
@@ -81,7 +82,7 @@ class AtPositions(NamedTuple):
         if len(values) == 1:
             model = prior.smooth.spectra[0]
             return Interpolated(model, values, errors, prior.factor * positions[0], solver)
-        if FINER * positions.max() * len(values) > max(SNAPPED_CELLS, 2 * FINER * values.size):
+        if positions.max() > FINER * n_values / len(prior.gaussian.spectra):  # fine enough
             return Snapped(prior.gaussian, values, errors, positions, solver)
         return Snapped(prior.finer, values, errors, FINER * positions, solver)
 
