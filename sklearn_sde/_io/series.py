@@ -109,9 +109,9 @@ def _by_time(source: Adapter, width: int) -> list[Series]:
 
     series = None
     if n_repeats <= max(1, FEW_REPEATS * len(stamps)) and not _wants_times(source):
-        series = _on_grids(source, groups, firsts, cores)
+        series = _on_grids(source, groups, firsts, cores, finer=bool(options.insert) or not width)
     if series is None and not width:
-        raise BadTimes("fit no grid, which Dask data need; computed data need none")
+        raise BadTimes("fit no grid, which Dask data need until they are computed")
     if series is None:
         if options.insert:
             warn(
@@ -140,13 +140,17 @@ def _wants_times(source: Adapter) -> bool:
 
 
 def _on_grids(
-    source: Adapter, groups: Groups, firsts: list[np.ndarray], cores: list[tuple[int, int]]
+    source: Adapter,
+    groups: Groups,
+    firsts: list[np.ndarray],
+    cores: list[tuple[int, int]],
+    finer: bool,
 ) -> list[Series] | None:
     """Place each series on a grid, if all lie on one."""
     # The longest series sets the step, which the short ones could not tell.
     found, common = {}, source.options.trained.step if source.options.trained else None
     for i in sorted(range(len(groups)), key=lambda i: -len(groups[i][1])):
-        if (one := _placed(source, *groups[i], firsts[i], cores[i], common)) is None:
+        if (one := _placed(source, *groups[i], firsts[i], cores[i], common, finer)) is None:
             return None
         found[i], common = one, common or one.step
     return [found[i] for i in range(len(groups))]
@@ -200,13 +204,14 @@ def _placed(
     first: np.ndarray,
     core: tuple[int, int],
     step: Step | None,
+    finer: bool,
 ) -> Series | None:
     """Place one series. `first` marks the rows with a new stamp; those in `core` are no strays."""
     assert source.time is not None
     stamps, which, (start, stop) = source.time.stamps[rows[first]], np.cumsum(first) - 1, core
     if step is None and len(stamps) < 2:
         return Series(key, rows, 1, which)
-    if (timeline := _timeline(stamps[start:stop], step, key, source)) is None:
+    if (timeline := _timeline(stamps[start:stop], step, key, source, finer)) is None:
         return None
     cells, margin = timeline.positions, min(timeline.length, STRAY_MARGIN)
     if stop - start < len(stamps):
@@ -215,7 +220,9 @@ def _placed(
     return Series(key, rows, int(cells[-1]) + 1, cells[which], timeline, int(cells[start]))
 
 
-def _timeline(stamps: Stamps, step: Step | None, key: Key, source: Adapter) -> Timeline | None:
+def _timeline(
+    stamps: Stamps, step: Step | None, key: Key, source: Adapter, finer: bool
+) -> Timeline | None:
     assert source.time is not None
     trained, slack = source.options.trained, EXACT if source.time.is_given else JITTER
     if trained is not None:
@@ -226,7 +233,7 @@ def _timeline(stamps: Stamps, step: Step | None, key: Key, source: Adapter) -> T
     # A series of a panel may have a step of its own.
     if timeline and (len(stamps) < TELLS_ITS_STEP or np.diff(timeline.positions).min() == 1):
         return timeline
-    return find_timeline(stamps, slack, finer=bool(source.options.insert)) or timeline
+    return find_timeline(stamps, slack, finer) or timeline
 
 
 def _without_strays(stamps: Stamps, called: str) -> tuple[int, int]:

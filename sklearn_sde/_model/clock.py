@@ -19,6 +19,7 @@ from .uneven import AtPositions, UnevenGaussian
 MAX_SCANNED = 8  # columns that have a say in the cell
 COVERED = 0.85  # share of a column's steps that are no longer than the common one
 PADDED = 16  # cells for each that is added
+FEWEST_PAIRS = 20  # of changes, from which a correlation is taken
 APART = 0.1  # share of the values in rows with another's, below which columns never meet
 
 
@@ -67,6 +68,23 @@ def on_common_clock(
     return [
         _moved(*pair, positions, snap, factor) for pair in zip(models, parts, strict=True)
     ], factor
+
+
+def within_rows(parts: Sequence[Record], stacked: bool) -> np.ndarray | None:
+    """Return the correlation of the columns' changes over short steps, which the coarse grid hides.
+
+    It is NaN for a pair that is too seldom observed together.
+    """
+    if parts[0].times is None:
+        return None
+    times = times_and_seen(parts[0], stacked)[0]
+    steps = np.diff(times)
+    is_short = steps <= typical_step(times.ravel())
+    changes = np.array([np.diff(part.values.reshape(times.shape))[is_short] for part in parts])
+    seen, changes = ~np.isnan(changes) * 1.0, np.nan_to_num(changes)
+    squares, counts = changes**2 @ seen.T, seen @ seen.T
+    correlation = changes @ changes.T / np.sqrt(squares * squares.T + 1e-300)
+    return np.where((counts >= FEWEST_PAIRS) & (squares * squares.T > 0), correlation, np.nan)
 
 
 def _moved(

@@ -86,7 +86,9 @@ class Snapped:
     ) -> None:
         models = list(gaussian.spectra) * len(positions)
         margin = _margin(models[0], positions.max())
-        self._snap = snap = Snap.of(positions.repeat(len(gaussian.spectra), axis=0), margin)
+        # Columns tell most of each other within a row, so their rows are not mixed.
+        width = len(gaussian.spectra)
+        self._snap = snap = Snap.of(positions.repeat(width, axis=0), margin, apart=width > 1)
         shape, self._values = (-1, *[1] * (values.ndim - 1)), values
         self._offsets = snap.offsets.reshape(*snap.offsets.shape, *shape[2:])
         self._noise = np.reshape([model.noise_variance for model in models], shape)

@@ -20,6 +20,7 @@ SCAN, SCAN_CELLS = 32, 2**20  # the same for the search for such a cycle,
 SCAN_ROWS = 2**14  # which reads so many rows, and finds one with a hundredth of the variance
 SCAN_EVIDENCE = 5.0  # nats beyond the highest peak of pure noise
 STACKED = 4  # cells in a typical step for a stack of records, whose rows are snapped
+FURTHEST_MOVE = 2  # cells, of a row that makes way for another
 ECHO_MARGIN = 4.0  # times the height that the sampling's own rhythm could give a peak
 
 # A grid is cheap up to so many cells, or so many for each row; and bearable up to these.
@@ -76,7 +77,7 @@ def cell_size(times: np.ndarray, values: np.ndarray, share: float = 1.0) -> floa
     times = shortened(times, np.ones(len(times), bool), longest_gap(times))
     step, span = typical_step(times), float(times[-1])
     least = span / most_cells(len(times))
-    size = np.clip(span / (share * FINE_CELLS), step / FINE, step / COARSE)
+    size = np.clip(span / (share * FINE_CELLS), step / max(share * FINE, FINE / 3), step / COARSE)
     if cycle := _shortest_cycle(times, values, step):
         wanted = span / (share * CYCLE_CELLS)
         size = min(size, np.clip(wanted, cycle / CELLS_PER_CYCLE, cycle / FEWEST_PER_CYCLE))
@@ -125,8 +126,15 @@ class Snap(NamedTuple):
     length: int
 
     @classmethod
-    def of(cls, positions: np.ndarray, margin: int = 0) -> "Snap":
+    def of(cls, positions: np.ndarray, margin: int = 0, apart: bool = False) -> "Snap":
+        """With `apart`, rows that would share a cell move to the next ones, if those are free."""
         cells = np.floor(positions + 0.5).astype(np.intp)
+        if apart:
+            rows = np.arange(cells.shape[1])
+            later = np.maximum.accumulate(cells - rows, axis=1)
+            earlier = np.minimum.accumulate((cells - rows)[:, ::-1], axis=1)[:, ::-1]
+            own = (later + earlier) // 2 + rows
+            cells = np.where(np.abs(own - cells) <= FURTHEST_MOVE, own.clip(0), cells)
         offsets = positions - cells
         return cls(cells, offsets * (np.abs(offsets) >= ON_CELL), int(cells.max()) + 1 + margin)
 

@@ -11,7 +11,7 @@ from .layout import times_and_seen
 from .placed import Interpolated, Snapped
 from .placement import CHEAP, Snap, longest_gap, shortened
 from .record import Record
-from .refine import refined, refined_relation
+from .refine import refined
 from .window import Windows
 
 FINER = 4  # times, for a model that has not been fitted between its cells
@@ -39,8 +39,7 @@ class UnevenGaussian:
 
     @cached_property
     def finer(self) -> Gaussian:
-        spectra = [refined(model, FINER) for model in self.gaussian.spectra]
-        return Gaussian(spectra, refined_relation(self.gaussian.coherence, FINER))
+        return refined(self.gaussian, FINER)
 
     @property
     def factor(self) -> int:
