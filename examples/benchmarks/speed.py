@@ -1,7 +1,7 @@
 """Time the imputer against FFT pairs and against peers, within one run.
 
     pip install ".[benchmark]"
-    python examples/benchmarks/speed.py [peers panel serving lengths shapes huge dask maps]
+    python examples/benchmarks/speed.py [peers panel serving uneven lengths shapes huge dask maps]
 
 Each time is the least of a few repeats. "huge", "dask" and "maps" take minutes, and are
 not run by default.
@@ -113,11 +113,11 @@ def measure(name):
     )
 
 
-def fill_with_celerite(gappy):
+def fill_with_celerite(gappy, times=None):
     """Fit the amplitudes, dampings and noise of the true terms by L-BFGS, then predict."""
     from celerite2 import GaussianProcess, terms
 
-    times, seen = np.arange(len(gappy), dtype=float), ~np.isnan(gappy)
+    times, seen = np.arange(len(gappy), dtype=float) if times is None else times, ~np.isnan(gappy)
 
     def process(log_parameters):
         variance, decay, noise, *cycles = np.exp(log_parameters)
@@ -174,6 +174,32 @@ def compare_with_peers():
     print(f"{'peer on 10000 points':30}   its time / ours   our error / its")
     for name, (seconds, squared) in totals.items():
         print(f"{name:30}{seconds / ours[0]:18.1f}{np.sqrt(ours[1] / squared):18.3f}")
+
+
+def make_uneven(n, rng):
+    """Return the process of `make_series` at random times, and those times."""
+    times = np.sort(rng.uniform(0, n, n))
+    keep, x = 0.95 ** np.diff(times, prepend=-np.inf), rng.normal(0, 0.96, n)
+    x *= np.sqrt(1 - keep**2)
+    for i in range(1, n):
+        x[i] += keep[i] * x[i - 1]
+    for period, amplitude in CYCLES.items():
+        x += amplitude * np.sin(2 * np.pi / period * times + rng.uniform(0, 2 * np.pi))
+    return x + rng.normal(0, 0.3, n), times
+
+
+def measure_uneven(n):
+    """Fit and fill at random times, beside celerite2 unless that would take minutes."""
+    rng = np.random.default_rng(0)
+    (x, times), hidden = make_uneven(n, rng), make_gaps(n, rng)
+    gappy = np.where(hidden, np.nan, x)
+    seconds, filled = timed(partial(fill_gaps, gappy, times=times), 1 if n > 10**5 else 3)
+    line = f"{n} uneven points: {seconds:.2f} s, {peak_gib():.2f} GiB"
+    if n > 10**5:
+        return line
+    theirs, other = timed(partial(fill_with_celerite, gappy, times), 1)
+    ratio = rmse(filled, x, hidden) / rmse(other, x, hidden)
+    return f"{line}; celerite2 takes {theirs / seconds:.1f} times as long; error {ratio:.3f} of its"
 
 
 def compare_panel():
@@ -304,8 +330,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["peers", "lengths", "shapes"])
     parts = parser.parse_args().parts
-    if unknown := set(parts) - {*COMPARISONS, *CASES, "dask"}:
-        known = ", ".join([*COMPARISONS, *CASES, "dask"])
+    if unknown := set(parts) - {*COMPARISONS, *CASES, "uneven", "dask"}:
+        known = ", ".join([*COMPARISONS, *CASES, "uneven", "dask"])
         parser.error(f"unknown part {unknown.pop()!r}; choose from {known}")
     names = [name for part in parts for name in CASES.get(part, [])]
     if names:
@@ -313,6 +339,8 @@ if __name__ == "__main__":
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         for line in pool.map(measure, names):
+            print(line, flush=True)
+        for line in pool.map(measure_uneven, (10**5, 10**6) if "uneven" in parts else ()):
             print(line, flush=True)
         for line in pool.map(measure_lazy, (4, 16) if "dask" in parts else ()):
             print(line, flush=True)
