@@ -1,14 +1,17 @@
-"""The preconditioner for series with towering lines: an autoregression, put right at them."""
+"""The preconditioner for series with towering lines: a long autoregression, put right at them."""
 
 import numpy as np
 from scipy import fft
 from scipy.linalg import qr
 
 from ..data import Data
-from .autoregression import autoregressive_preconditioner, precision_kernel
+from .autoregression import ORDER, autoregressive_preconditioner, precision_kernel
 
 MAX_MODES = 64  # with more, a step costs several times its FFT pair
-MAX_ENTRIES = 2**23  # of the basis, which has two rows for each mode
+FEWEST_MODES = 16  # that a long record may have
+MAX_ENTRIES = 2**19  # of the basis beyond those, which has two rows for each mode
+LEAST_ERROR = 1.5  # of the log precision, for which a mode is worth its rows
+MAX_ORDER, MAX_BAND = 256, 2**20  # of the autoregression, and the entries of its band
 LEAST_STRETCH = 1e-10  # smaller eigenvalues are rounding error
 
 
@@ -22,11 +25,13 @@ class DeflatedPreconditioner:
 
     def __init__(self, data: Data, precision: np.ndarray) -> None:
         n = data.grid.size
-        self._banded = autoregressive_preconditioner(data, precision[None])
-        kernel = precision_kernel(precision, n)
+        order = int(np.clip(MAX_BAND // len(data.free), ORDER, MAX_ORDER))
+        self._banded = autoregressive_preconditioner(data, precision[None], order)
+        kernel = precision_kernel(precision, n, order)
         assumed = np.maximum(2 * fft.rfft(kernel, n).real - kernel[0], precision.min())
-        count = min(MAX_MODES, MAX_ENTRIES // (2 * len(data.free)))
-        modes = np.argsort(-np.abs(np.log(precision / assumed)))[:count]
+        wrong = np.abs(np.log(precision / assumed))
+        room = np.clip(MAX_ENTRIES // (2 * len(data.free)), FEWEST_MODES, MAX_MODES)
+        modes = np.argsort(-wrong)[: np.clip(np.sum(wrong > LEAST_ERROR), 1, room)]
         error = np.tile(((precision - assumed) * data.grid.multiplicity / n)[modes], 2)
 
         waves = np.exp(2j * np.pi * np.arange(n) / n)[np.outer(modes, data.free) % n]

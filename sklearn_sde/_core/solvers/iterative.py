@@ -1,5 +1,6 @@
 """The fast solver: conjugate gradients on the free cells, one FFT pair a step."""
 
+from collections.abc import Callable
 from functools import cached_property
 from math import ceil
 from typing import Protocol, cast
@@ -8,7 +9,7 @@ import numpy as np
 
 from ..data import Data
 from ..grid import power
-from ..linalg import DenseCholesky, Solution, Watch, conjugate_gradients, refined_gradients
+from ..linalg import DenseCholesky, Watch, conjugate_gradients, refined_gradients
 from .autoregression import autoregressive_preconditioner
 from .covariance import Circulant
 from .deflation import DeflatedPreconditioner
@@ -18,7 +19,7 @@ from .schwarz import SchwarzPreconditioner
 from .variance import FreeVariance
 
 MAX_STEPS = 2000
-DEFLATE_AFTER = 40  # steps, which cost about as much as deflating a series' preconditioner
+DEFLATE_AFTER = 30  # steps, which cost about as much as deflating a series' preconditioner
 MAX_DEFLATED = 2**16  # free cells; more leave room for too few modes
 PATIENCE = 100  # steps after which A is factored outright, if it has at most
 MAX_DIRECT = 5000  # this many rows
@@ -110,38 +111,39 @@ class IterativePosterior(Posterior):
             image += self.data.weight * u
         return image
 
-    def _solve(self, b: np.ndarray, tolerance: float, watch: Watch | None = None) -> Solution:
-        """Solve with A. Where that is slow, turn to a dearer preconditioner and start anew."""
+    def _solve(self, b: np.ndarray, tolerance: float, watch: Watch | None = None) -> np.ndarray:
+        """Solve with A. Where that is slow, turn to a dearer preconditioner."""
         if not self._n_free:
-            return Solution(b, True, [], [])
-        may_adapt = len(self.data.values) == 1
-        may_deflate = self.grid.ndim == 1 and not self._deflated and self._n_free <= MAX_DEFLATED
-        if may_adapt and may_deflate:
-            solution = self._iterate(b, tolerance, min(DEFLATE_AFTER, PATIENCE), watch)
-            if solution.converged:
-                return solution
-            self._deflated = True
-            del self._preconditioner
-        if may_adapt and self._n_free <= MAX_DIRECT:
-            solution = self._iterate(b, tolerance, PATIENCE, watch)
-            if solution.converged:
-                return solution
-            # Long gaps in almost noise-free data are beyond any local preconditioner.
-            self._factor_outright()
-        solution = self._iterate(b, tolerance, MAX_STEPS, watch)
-        self.converged &= solution.converged
-        return solution
+            return b
+        x = np.zeros_like(b)
+        while True:
+            steps, improve = self._next_resort()
+            precondition = self._preconditioner.solve
+            method = refined_gradients if self._is_single else conjugate_gradients
+            solution = method(self._multiply, precondition, b, tolerance, steps, watch)
+            self.struggled |= max(map(len, solution.alphas)) >= PATIENCE
+            x += solution.x
+            if solution.converged or improve is None:
+                self.converged &= solution.converged
+                return x
+            improve()
+            b = b - self._multiply(solution.x)
 
-    def _iterate(
-        self, b: np.ndarray, tolerance: float, steps: int, watch: Watch | None
-    ) -> Solution:
-        precondition = self._preconditioner.solve
-        method = refined_gradients if self._is_single else conjugate_gradients
-        solution = method(self._multiply, precondition, b, tolerance, steps, watch)
-        self.struggled |= max(map(len, solution.alphas)) >= PATIENCE
-        return solution
+    def _next_resort(self) -> tuple[int, Callable[[], None] | None]:
+        """Return the steps after which to turn to a dearer preconditioner, and how to."""
+        if len(self.data.values) == 1:
+            if self.grid.ndim == 1 and not self._deflated and self._n_free <= MAX_DEFLATED:
+                return min(DEFLATE_AFTER, PATIENCE), self._deflate
+            if self._n_free <= MAX_DIRECT and not isinstance(self._preconditioner, DenseCholesky):
+                return PATIENCE, self._factor_outright
+        return MAX_STEPS, None
+
+    def _deflate(self) -> None:
+        self._deflated = True
+        del self._preconditioner
 
     def _factor_outright(self) -> None:
+        """Long gaps in almost noise-free data are beyond any local preconditioner."""
         self._built_for, cells = self.covariance.own_precision, self.data.free
         matrix = self.grid.kernel(self._built_for).take(self.grid.lags(cells, cells))
         np.einsum("ii->i", matrix)[:] += self.data.weight
@@ -151,7 +153,7 @@ class IterativePosterior(Posterior):
         x = self._start[None]
         pull = self.data.weight * (self._gather(self.data.values[None]) - self._gather(x))
         residual = pull - self._gather(self.covariance.precision(x))
-        return (x + self._scatter(self._solve(residual, self._tolerance * self.mean_share).x))[0]
+        return (x + self._scatter(self._solve(residual, self._tolerance * self.mean_share)))[0]
 
     def _white(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Return white noise for the modes, and the error bars' part of `_force`."""
@@ -166,7 +168,7 @@ class IterativePosterior(Posterior):
 
     def _deviations(self, n: int, rng: np.random.Generator) -> np.ndarray:
         force = self._force(*self._white(n, rng))
-        return self._scatter(self._solve(force, 100 * self._tolerance).x)
+        return self._scatter(self._solve(force, 100 * self._tolerance))
 
     def probe_deviations(self) -> np.ndarray:
         """Return draws, less their mean, from probes that stay fixed between rounds."""
@@ -181,7 +183,7 @@ class IterativePosterior(Posterior):
         else:
             modes = modes - self.covariance.whiten(self._probe_draws)
             jitter = jitter - self.data.weight * self._gather(self._probe_draws)
-        step = self._solve(self._force(modes, jitter), self._tolerance).x
+        step = self._solve(self._force(modes, jitter), self._tolerance)
         self._probe_draws = self._probe_draws + self._scatter(step)
         return self._probe_draws
 
@@ -204,9 +206,9 @@ class IterativePosterior(Posterior):
         is_sampled = len(fixed) or (len(free) and not estimate.is_exact)
         done, wanted = 0, 4 if self._n_free and is_sampled else 0
         while done < wanted and (self.converged or not done):
-            count = self._batches(min(wanted - done, max(done, 4)))[0] if done else 2
+            count = max(self._batches(min(wanted - done, max(done, 4)))[0], 2 - done)
             force = self._force(*self._white(count, rng))
-            u = self._solve(force, 1e-3 * self._n_free, (estimate.watched, error**2 / 4)).x
+            u = self._solve(force, 1e-3 * self._n_free, (estimate.watched, error**2 / 4))
             if done:
                 estimate.add(force, u)
             else:

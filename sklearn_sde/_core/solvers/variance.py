@@ -19,9 +19,10 @@ from . import blocks
 from .blocks import BlockInverse
 from .tiles import Tiles
 
-# Draws from which the scatter in deep holes is judged: on large grids, and on small ones.
+# Draws from which the scatter in deep holes is judged: as a rule, and on a small field.
 FEWEST_DEEP = 8, 32
 WORTH_REFINING = 16  # draws still to come, which cost more than a better estimate does
+DOUBT = 4  # extra draws, since a scatter that is low by chance would end them early
 LAND_ERROR = 2.0  # over that of other cells, at places that are never observed
 
 
@@ -54,7 +55,7 @@ class FreeVariance:
         self._tie = 1 / (1 + noise * data.weight[wanted])
         self._is_land = _is_land(data).take(data.free[wanted])
         self.watched = wanted[~self._is_land]
-        self._fewest = int(np.clip(2**19 // data.values.size, *FEWEST_DEEP))
+        self._fewest = int(np.clip(2**19 // data.values.size * (data.grid.ndim > 1), *FEWEST_DEEP))
         self._guide: Guide | None = None
         self._forget()
 
@@ -98,6 +99,7 @@ class FreeVariance:
         relative[self._is_land] /= LAND_ERROR**2
         deep = np.average(relative, weights=variance * np.where(self._is_land, 1e-9, 1))
         needed = max(relative.mean(), deep) / (2 * self._error) ** 2
+        needed *= 1 + DOUBT / max(self._count, DOUBT)
         return float(max(needed, self._fewest if self._guide else 0))
 
     def _estimate(self) -> tuple[np.ndarray, np.ndarray]:
