@@ -64,6 +64,9 @@ class JointAutoregression:
     def solve(self, b: np.ndarray) -> np.ndarray:
         return self._factor.solve(b.take(self._order, -1)).take(self._rank, -1)
 
+    def inverse_diagonal(self) -> np.ndarray:
+        return self._factor.inverse_diagonal()[self._rank]
+
     def colour(self, w: np.ndarray) -> np.ndarray:
         return self._factor.colour(w).take(self._rank, -1)
 
