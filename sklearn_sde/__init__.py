@@ -5,6 +5,7 @@ from ._display import FillDisplay, SpectrumDisplay
 from ._estimator import SpectralDensityEstimator
 from ._fill_gaps import fill_gaps
 from ._imputer import GaussianFieldImputer
+from ._response import Response
 from ._sde import LinearSDE
 
 __version__ = "0.1.0"
@@ -12,6 +13,7 @@ __all__ = [
     "FillDisplay",
     "GaussianFieldImputer",
     "LinearSDE",
+    "Response",
     "SpectralDensityEstimator",
     "SpectrumDisplay",
     "datasets",
@@ -21,4 +23,4 @@ __all__ = [
 
 # Pickles then name the public path, and outlive any move of a private module.
 GaussianFieldImputer.__module__ = SpectralDensityEstimator.__module__ = __name__
-LinearSDE.__module__ = __name__
+LinearSDE.__module__ = Response.__module__ = __name__

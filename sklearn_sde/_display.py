@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _field as field
+from . import _through as through
 from ._base import fitted
 from ._estimator import SpectralDensityEstimator
 from ._imputer import GaussianFieldImputer, prepare
@@ -253,6 +254,14 @@ class FillDisplay:
         display : FillDisplay
             The plot.
         """
+        if getattr(estimator, "response", None) is not None:
+            fields = np.array(through.predict(estimator, X, True, None, times))
+            readings = through.read(estimator, X, None, times)[0]
+            record = _position(None, column, len(readings.values))
+            filled, std = fields.reshape(2, -1, *readings.window)[:, record]
+            # Outlines round every station would hide a map.
+            data = readings.sketch(record) if filled.ndim == 1 else filled
+            return cls(data=data, filled=filled, std=std).plot(ax, show=show, **kwargs)
         which = 0
         if hasattr(estimator, "estimators_"):
             filler, model, reading = prepare(estimator, X, None, times)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from . import _field as field
 from . import _parameters as parameters
+from . import _through as through
 from . import _validation as check
 from ._base import Fitted, GappyEstimator, fitted
 from ._format_1 import upgrade_estimator
@@ -16,7 +17,9 @@ from ._io.adapter import Schema
 from ._io.suspects import warn_of_marker
 from ._model.band import band_power
 from ._model.learn import warn_about_fit
+from ._model.measured import learn_through
 from ._model.spectrum import SpectrumModel
+from ._response import Response
 
 
 class SpectralDensityEstimator(GappyEstimator):
@@ -89,6 +92,10 @@ class SpectralDensityEstimator(GappyEstimator):
         Seeds the iterative solver's probes.
     verbose : int, default=0
         If positive, show a progress bar.
+    response : Response or None, default=None
+        How the data depend on the field, if they are not its cells: means over blocks, a blur,
+        scattered stations or any matrix. X is then the data, read by position, and the
+        results are fields of ``response.shape``. The noise is that of the data.
 
     Attributes
     ----------
@@ -163,6 +170,7 @@ class SpectralDensityEstimator(GappyEstimator):
         tol: float = 0.005,
         random_state: check.Seed = 0,
         verbose: int = 0,
+        response: Response | None = None,
     ) -> None:
         self.sigma = sigma
         self.mu = mu
@@ -184,6 +192,7 @@ class SpectralDensityEstimator(GappyEstimator):
         self.tol = tol
         self.random_state = random_state
         self.verbose = verbose
+        self.response = response
 
     def fit(
         self,
@@ -214,10 +223,15 @@ class SpectralDensityEstimator(GappyEstimator):
             The fitted estimator.
         """
         parameters.check_estimator(self)
-        reading = self._read_training(X, errors, times, field.options(self))
-        warn_of_marker(reading.values, "X", by_imputer=False)
-        model = parameters.learner_of(self).learn(field.record(self, reading))
-        self._publish(model, reading.schema())
+        learner = parameters.learner_of(self)
+        if self.response is None:
+            reading = self._read_training(X, errors, times, field.options(self))
+            warn_of_marker(reading.values, "X", by_imputer=False)
+            model, schema = learner.learn(field.record(self, reading)), reading.schema()
+        else:
+            learner, readings, schema = through.read_training(self, learner, X, errors, times)
+            model = learn_through(learner, readings)
+        self._publish(model, schema)
         warn_about_fit(model, "X", nested=False)
         return self
 
@@ -245,9 +259,9 @@ class SpectralDensityEstimator(GappyEstimator):
 
         Returns
         -------
-        mean : ndarray with the shape of X
+        mean : ndarray with the shape of X, or of the response
             The posterior mean.
-        std : ndarray with the shape of X
+        std : ndarray with the same shape
             Its standard deviation, without the noise. Only if `return_std`.
         """
         return field.predict(self, X, return_std, errors, times)
@@ -306,8 +320,8 @@ class SpectralDensityEstimator(GappyEstimator):
 
         Returns
         -------
-        draws : ndarray of shape (n_samples,) + X.shape
-            The draws.
+        draws : ndarray
+            The draws, along an axis before those of :meth:`predict`'s result.
         """
         return field.sample(self, X, n_samples, random_state, errors, times)
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _parameters as parameters
+from . import _through as through
 from . import _validation as check
 from ._base import fitted, read_new
 from ._io.adapter import Options, Schema
@@ -58,12 +59,16 @@ def predict(
     errors: ArrayLike | None,
     times: ArrayLike | None,
 ) -> Any:
+    if estimator.response is not None:
+        return through.predict(estimator, X, return_std, errors, times)
     reading = read(estimator, X, errors, times)
     mean, *std = (reading.restore([grid]) for grid in on_grid(estimator, reading, return_std))
     return (mean, std[0]) if return_std else mean
 
 
 def score(estimator: Any, X: ArrayLike, errors: ArrayLike | None, times: ArrayLike | None) -> float:
+    if estimator.response is not None:
+        return through.score(estimator, X, errors, times)
     data = record(estimator, read(estimator, X, errors, times))
     n_observed = count_observed(data)
     return _given(estimator, data, lambda posterior: posterior.log_likelihood()) / n_observed
@@ -78,6 +83,8 @@ def sample(
     times: ArrayLike | None,
 ) -> np.ndarray:
     check.check_count("n_samples", n, 1)
+    if estimator.response is not None:
+        return through.sample(estimator, X, n, check.draw_seed(random_state), errors, times)
     reading, seed = read(estimator, X, errors, times), check.draw_seed(random_state)
     data = record(estimator, reading)
     draws = _given(estimator, data, lambda posterior: posterior.draw(n, seed, field=True))

@@ -44,6 +44,12 @@ class Filler:
         valid = isinstance(self.template, SpectralDensityEstimator)
         check.require(valid, "estimator", imputer.estimator, expected)
         parameters.check_estimator(self.template)
+        if self.template.response is not None:
+            raise ValueError(
+                f"estimator has response={self.template.response!r}, but an imputer fills the "
+                "cells of X itself. Set response=None, or get the field from estimator.fit(X)"
+                ".predict(X), and the missing data from response.matrix @ field.ravel()."
+            )
         self.frozen = fitted(self.template) if is_frozen else None
         if imputer.causal:
             parameters.check_causal(imputer, self.template.layout)

@@ -16,7 +16,7 @@ from ._model.table import TableModel
 from ._model.warp import Warp
 
 # The values of later parameters under which the estimators do as they did.
-ESTIMATOR_PARAMETERS: dict[str, Any] = {"outliers": None, "baseline": None}
+ESTIMATOR_PARAMETERS: dict[str, Any] = {"outliers": None, "baseline": None, "response": None}
 IMPUTER_PARAMETERS: dict[str, Any] = {
     "time": None,
     "by": None,

@@ -12,6 +12,7 @@ from ._io.reading import Reading
 from ._io.stamps import is_null
 from ._model.kinds import KINDS
 from ._model.learn import Learner
+from ._response import Response
 
 
 def check_estimator(estimator: Any) -> None:
@@ -36,6 +37,20 @@ def check_estimator(estimator: Any) -> None:
     check.check_option("outliers", estimator.outliers, "ignore", None)
     check.check_count("max_iter", estimator.max_iter, 1)
     check.check_verbose(estimator.verbose)
+    if estimator.response is not None:
+        check_response(estimator)
+
+
+def check_response(estimator: Any) -> None:
+    """Refuse what is no response, and the options that need the data to be cells of the field."""
+    if not isinstance(estimator.response, Response):
+        raise ValueError(
+            f"response must be None or a Response; got a {type(estimator.response).__name__}. "
+            "Pass a matrix as response=Response(shape, matrix), with the shape of the field."
+        )
+    for name, usual in (("outliers", None), ("method", "marginal")):
+        value = getattr(estimator, name, usual)
+        check.require(value == usual, name, value, f"{usual!r} with a response")
 
 
 def check_imputer(imputer: Any) -> None:

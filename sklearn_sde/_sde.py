@@ -9,12 +9,14 @@ from sklearn.exceptions import ConvergenceWarning
 
 from . import _field as field
 from . import _parameters as parameters
+from . import _through as through
 from . import _validation as check
 from ._base import Fitted, GappyEstimator, fitted
 from ._estimator import SpectralDensityEstimator
 from ._io.suspects import warn_of_marker
 from ._model.learn import warn_unsolved
-from ._model.sde import Equation, check_terms, learn_equation
+from ._model.sde import Equation, check_terms, learn_equation, learn_equation_through
+from ._response import Response
 from ._runtime import warn
 
 
@@ -63,6 +65,8 @@ class LinearSDE(GappyEstimator):
         The fit stops when a round gains fewer nats.
     random_state : int, RandomState, Generator or None, default=0
         Seeds the iterative solver's probes.
+    response : Response or None, default=None
+        As in :class:`SpectralDensityEstimator`.
 
     Attributes
     ----------
@@ -118,6 +122,7 @@ class LinearSDE(GappyEstimator):
         max_iter: int = 200,
         tol: float = 0.005,
         random_state: check.Seed = 0,
+        response: Response | None = None,
     ) -> None:
         self.terms = terms
         self.noise_variance = noise_variance
@@ -130,6 +135,7 @@ class LinearSDE(GappyEstimator):
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
+        self.response = response
 
     def fit(
         self,
@@ -163,11 +169,16 @@ class LinearSDE(GappyEstimator):
         parameters.check_estimator(SpectralDensityEstimator(**shared))
         max_iter, tol = shared.pop("max_iter"), shared.pop("tol")
         learner = parameters.learner_of(SpectralDensityEstimator(**shared))
-        reading = self._read_training(X, errors, times, field.options(self))
-        warn_of_marker(reading.values, "X", by_imputer=False)
-        model, equation = learn_equation(learner, reading.records[0], self.terms, max_iter, tol)
+        if self.response is None:
+            reading = self._read_training(X, errors, times, field.options(self))
+            warn_of_marker(reading.values, "X", by_imputer=False)
+            record, schema = reading.records[0], reading.schema()
+            model, equation = learn_equation(learner, record, self.terms, max_iter, tol)
+        else:
+            learner, readings, schema = through.read_training(self, learner, X, errors, times)
+            model, equation = learn_equation_through(learner, readings, self.terms, max_iter, tol)
 
-        self._fitted, report = Fitted(model, reading.schema()), model.report
+        self._fitted, report = Fitted(model, schema), model.report
         self.coef_, self.coef_std_ = equation.coefficients, equation.std
         self.frequencies_: Any = model.frequencies
         self.psd_, self.total_psd_ = model.psd, model.total_psd
@@ -206,9 +217,9 @@ class LinearSDE(GappyEstimator):
 
         Returns
         -------
-        mean : ndarray with the shape of X
+        mean : ndarray with the shape of X, or of the response
             The posterior mean.
-        std : ndarray with the shape of X
+        std : ndarray with the same shape
             Its standard deviation, without the noise. Only if `return_std`.
         """
         return field.predict(self, X, return_std, errors, times)
@@ -268,8 +279,8 @@ class LinearSDE(GappyEstimator):
 
         Returns
         -------
-        draws : ndarray of shape (n_samples,) + X.shape
-            The draws.
+        draws : ndarray
+            The draws, along an axis before those of :meth:`predict`'s result.
         """
         return field.sample(self, X, n_samples, random_state, errors, times)
 
