@@ -40,8 +40,11 @@ def nearby(strides: list[np.ndarray], lengths: np.ndarray, grid: Grid, count: in
 def _distinct_columns(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return an example of each distinct column of booleans, and which one each column is."""
     key = np.zeros(flags.shape[1], np.uint64)
-    for row in np.packbits(flags, axis=0):
-        key = key * HASH_PRIME + row
+    for start in range(0, len(flags), 8):
+        byte = np.zeros(len(key), np.uint8)
+        for row in flags[start : start + 8]:  # many times faster than packbits across rows
+            byte += byte + row
+        key = key * HASH_PRIME + byte
     return np.unique(key, return_index=True, return_inverse=True)[1:]
 
 
