@@ -15,6 +15,8 @@ from ._model.kinds import Angle, Meter
 from ._model.limits import Limits
 from ._model.outliers import Outliers, SpikeFinder
 from ._model.panel import PanelModel
+from ._model.patterns import Patterns, Spread
+from ._model.places import Places
 from ._model.pool import Pool
 from ._model.runs import Yardstick
 from ._model.spectrum import Geometry, Report, SpectrumModel
@@ -39,12 +41,15 @@ _CLASSES: dict[str, Any] = {
     "outliers": Outliers,
     "panel": PanelModel,
     "past": Past,
+    "patterns": Patterns,
+    "places": Places,
     "pool": Pool,
     "report": Report,
     "schema": Schema,
     "spectrum": SpectrumModel,
     "spells": Spells,
     "spikes": SpikeFinder,
+    "spread": Spread,
     "stamps": Stamps,
     "table": TableModel,
     "warp": Warp,

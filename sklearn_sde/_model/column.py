@@ -10,6 +10,7 @@ from .corners import pull
 from .gaps import beyond
 from .marginal import Marginal
 from .outliers import Outliers
+from .places import Places
 from .record import Record
 from .spectrum import SpectrumModel
 from .spells import Spells, resting
@@ -35,6 +36,7 @@ class Column:
     spells: Spells | None = None
     corners: float = 0.0  # the share of a monotone curve in short gaps
     span: float = np.inf  # the rows of a series from which all this was learned
+    places: Places | None = None
 
     def find_outliers(self, values: np.ndarray, causal: bool = False) -> np.ndarray:
         outliers = self.outliers

@@ -73,7 +73,11 @@ class Group:
         awake = [c.without_rest(part, causal) for c, part in zip(self.columns, parts, strict=True)]
         stack = interleave(self.columns, awake)
         prior = self.prior.for_rows(parts[0])
-        posterior: Any = prior.filter(*stack) if causal else prior.condition(*stack)
+        posterior: Any
+        if (places := self.columns[0].places) and parts[0].times is None:
+            posterior = places.condition(self.gaussian, *stack)
+        else:
+            posterior = prior.filter(*stack) if causal else prior.condition(*stack)
         shape = stack[0].shape
         where = np.stack([cells.reshape(-1, *shape[1:]) for cells in wanted], 1).reshape(shape)
         mean = posterior.mean(field=False, where=where)

@@ -19,6 +19,7 @@ from .group import Group, interleave
 from .layout import Layout
 from .learn import Learner, warn_unsolved
 from .outliers import Outliers
+from .places import learn_with_places
 from .record import Record
 from .refine import carried_on
 from .shared import learn_shared
@@ -150,9 +151,12 @@ class TableLearner:
         learner, warp = self.learner, self._fixed_warp(position)
         # A given spectrum or noise level, or a mean of zero, refers to the values as they are.
         is_free = self.frozen is None and learner.center and not learner.noise_variance
-        if self.power == "auto" and position not in self.unwarped and is_free and not self.is_grid:
-            warp = choose_warp(part.values.ravel())
+        if self.power == "auto" and position not in self.unwarped and is_free:
+            warp = choose_warp(_as_series(part.values))
         part = part if warp is None else warp.apply(part)
+        if is_free and self.is_grid:
+            spectrum, places = learn_with_places(learner, part)
+            return replace(_column(spectrum, warp, outliers), places=places)
         return _column(self.frozen or self._learner_for(part).learn(part), warp, outliers)
 
     def _learner_for(self, part: Record) -> Learner:
@@ -204,6 +208,12 @@ def _column(spectrum: SpectrumModel, warp: Warp | None, outliers: Outliers | Non
     return Column(
         spectrum, warp, outliers, span=spectrum.geometry.window[0] if is_series else np.inf
     )
+
+
+def _as_series(values: np.ndarray) -> np.ndarray:
+    """Return the lines along the longest axis one after another, with a gap between any two."""
+    lines = np.moveaxis(values, int(np.argmax(values.shape)), -1).reshape(-1, max(values.shape))
+    return np.pad(lines, [(0, 0), (0, 1)], constant_values=np.nan).ravel()
 
 
 def _commonest_grid(columns: Sequence[Column], part: Record) -> Grid:

@@ -1,0 +1,126 @@
+"""The model of a stack of maps whose places differ.
+
+A plain fill comes first, and tells the places' patterns also where they have few values or
+none. What is left is much closer to a stationary field, and has a spectrum of its own.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._core.solvers.posterior import STD_ERROR
+from .gaussian import Gaussian
+from .learn import Learner
+from .patterns import Patterns
+from .record import Record
+from .spectrum import SpectrumModel
+from .standing import FEWEST_CYCLES, standing_frequencies
+
+FEWEST_ROWS = 24  # that show a place's level and spread
+PLAIN_SHARE = 4  # the plain spectrum is learned from one in so many rows, if there are patterns
+# Over that in the fit, the roughness of a record's anomalies at which
+SAME_PLACES = 1.05  # patterns of its own could do no better, and
+OTHER_PLACES = 4.0  # those of the fit are of no use.
+
+
+@dataclass(frozen=True)
+class Places:
+    """What sets the places apart, and the spectrum of their anomalies."""
+
+    patterns: Patterns
+    anomalies: SpectrumModel
+    roughness: float
+
+    @cached_property
+    def _gaussian(self) -> Gaussian:
+        return Gaussian([self.anomalies])
+
+    def condition(self, plain: Gaussian, values: np.ndarray, errors: np.ndarray | None) -> Any:
+        """Return the posterior of a record, which may show other places than the fit did."""
+        patterns, excess = self.patterns, np.inf
+        if values.shape[2:] == patterns.counts.shape:
+            patterns = patterns.aligned(values[0])
+            excess = _roughness(patterns, values[0]) / self.roughness
+        if excess > SAME_PLACES and self._shows_patterns(values[0]):
+            filled = plain.condition(values, errors).mean(field=False)[0]
+            patterns = Patterns.learn(values[0], filled, patterns.frequencies, patterns.spread)
+        elif excess > OTHER_PLACES:
+            return plain.condition(values, errors)
+        bars = None if errors is None else errors / patterns.scale(values.shape[1])
+        posterior = self._gaussian.condition(patterns.anomalies(values[0])[None], bars)
+        return Restored(posterior, patterns, values.shape[1], self.anomalies.scale)
+
+    def _shows_patterns(self, values: np.ndarray) -> bool:
+        """The anomalies of a much shorter record would be smaller than those of the fit."""
+        rows = np.sum(~np.isnan(values).reshape(len(values), -1).all(axis=1))
+        cycles = rows * min(self.patterns.frequencies, default=1)
+        enough = max(FEWEST_ROWS, min(self.anomalies.geometry.window[0] / 2, 8 * len(self.patterns.weights)))
+        return bool(rows >= enough and cycles >= FEWEST_CYCLES - 1)
+
+
+def learn_with_places(learner: Learner, record: Record) -> tuple[SpectrumModel, Places | None]:
+    """Return the plain spectrum, and the places if the record is a stack in which they differ."""
+    geometry = learner.geometry(record)
+    is_stack = len(geometry.window) > 2 and geometry.has_open_ends and record.times is None
+    if not is_stack or geometry.window[0] < FEWEST_ROWS:
+        return learner.learn(record), None
+    values, errors = geometry.stack(record, learner.solver)
+    standing = standing_frequencies(values[0])
+    if not standing and not Patterns.learn(values[0], None, ()).spread.power:
+        return learner.learn(record), None
+
+    length = max(FEWEST_ROWS, len(record.values) // PLAIN_SHARE)
+    total = np.append(0, np.cumsum(np.sum(~np.isnan(values[0]), axis=tuple(range(1, values.ndim - 1)))))
+    first = int(np.argmax(total[length:] - total[:-length]))
+    plain = learner.learn(record[first : first + length])
+    posterior = Gaussian([plain]).condition(values, errors)
+    patterns = Patterns.learn(values[0], posterior.mean(field=False)[0], standing[1:])
+    anomalies, shape = patterns.anomalies(values[0]), record.values.shape
+    if plain.constant or not posterior.converged or not np.nansum(anomalies**2):
+        return learner.learn(record), None
+    bars = None if errors is None else (errors / patterns.scale(shape[0])).reshape(shape)
+    rest = learner.learn(replace(record, values=anomalies.reshape(shape), errors=bars))
+    return plain, Places(patterns, rest, _roughness(patterns, values[0]) + 1e-300)
+
+
+def _roughness(patterns: Patterns, values: np.ndarray) -> float:
+    """Return the mean square step from each anomaly to the next observed one."""
+    if np.any(np.abs(values - patterns.weights[0])[:, patterns.is_constant] > 0):
+        # A place that has come to life must inform its neighbours, and its own gaps.
+        return np.inf
+    anomalies = patterns.anomalies(values)
+    steps = np.diff(anomalies[~np.isnan(anomalies)])
+    return float(np.mean(steps**2)) if len(steps) else 0.0
+
+
+class Restored:
+    """The anomalies' posterior with the patterns put back, and the methods of `Conditional`."""
+
+    def __init__(self, posterior: Any, patterns: Patterns, n_rows: int, unit: float) -> None:
+        self._posterior, self._patterns, self._unit = posterior, patterns, unit
+        self._base = patterns.base(n_rows)
+        self._scale = patterns.scale(n_rows) / np.sqrt(1 + patterns.counts * patterns.is_constant)
+
+    @property
+    def converged(self) -> bool:
+        return self._posterior.converged
+
+    def mean(self, field: bool, where: np.ndarray | None = None) -> np.ndarray:
+        anomalies = self._posterior.mean(field, where) * ~self._patterns.is_constant
+        return self._base + self._scale * anomalies
+
+    def std(self, where: np.ndarray, field: bool, error: float = STD_ERROR) -> np.ndarray:
+        """Add the doubt about a place's patterns, which grows as its values get fewer."""
+        patterns, std = self._patterns, self._posterior.std(where, field, error)
+        steps = [np.mean(np.diff(self._base, axis=axis) ** 2) for axis in range(1, std.ndim - 1)]
+        # Where a place has no values, its patterns are about as unknown as its anomalies.
+        unknown = np.minimum(std / self._unit, 1) ** 2 * self._base.var()
+        unknown, variance = np.maximum(unknown, np.mean(steps) / 2), (self._scale * std) ** 2
+        told = unknown * patterns.counts / len(patterns.weights)
+        return np.sqrt(variance + unknown * variance / (variance + told + 1e-300))
+
+    def draw(self, n: int, seed: int, field: bool, where: np.ndarray | None = None) -> np.ndarray:
+        spread = self._posterior.draw(n, seed, field, where) - self._posterior.mean(field, where)
+        return self.mean(field, where) + self._scale * spread
