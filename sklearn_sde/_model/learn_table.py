@@ -55,15 +55,21 @@ class TableLearner:
             return self._learn_on_own_clocks(record, channels, parts)
         found = run_all(self._without_outliers, [(part,) for part in parts], self.n_jobs)
         finders, parts = map(list, zip(*found, strict=True))
-        groups = self._learn_shared(parts, finders)
-        taken = {i for group in groups for i in group.positions}
-        columns = self._learn_columns(parts, finders, taken)
+        # In a large set, a warp of its own for each column would bend what they share.
+        steps = {i: (self._fixed_warp(i), finder) for i, finder in enumerate(finders)}
+        groups = self._learn_shared(parts, steps, None)
+        columns = self._learn_columns(parts, finders, _positions(groups))
         joined = self._related(columns, parts)
+        if not any(len(g) == len(columns) for g in joined):
+            steps = {i: (column.warp, column.outliers) for i, column in columns.items()}
+            groups += self._learn_shared(parts, steps, joined)
+        taken = _positions(groups)
+        joined = [g for g in joined if taken.isdisjoint(g)]
         jobs: list[Any] = [(g, [columns[i] for i in g], [parts[i] for i in g]) for g in joined]
         for group, converged in run_all(self._learn_group, jobs, self.n_jobs):
             warn_unsolved(converged, nested=True)
             groups.append(group)
-        groups += [Group((i,), (columns[i],)) for i in set(columns).difference(*joined)]
+        groups += [Group((i,), (columns[i],)) for i in set(columns).difference(taken, *joined)]
         jobs = [
             (g, [parts[i] for i in g.positions]) for g in sorted(groups, key=lambda g: g.positions)
         ]
@@ -110,19 +116,20 @@ class TableLearner:
         return outliers, part.without(outliers.find(part.values))
 
     @single_threaded_blas()
-    def _learn_shared(self, parts: list[Record], finders: list[Outliers | None]) -> list[Group]:
+    def _learn_shared(
+        self,
+        parts: list[Record],
+        steps: dict[int, tuple[Warp | None, Outliers | None]],
+        joined: list[tuple[int, ...]] | None,
+    ) -> list[Group]:
         if self.strategy == "univariate" or self.is_grid or self.frozen:
             return []
-        # A warp of its own for each column would bend what they share.
-        warps = [self._fixed_warp(i) for i in range(len(parts))]
-        warped = [
-            warp.apply(part) if warp else part for warp, part in zip(warps, parts, strict=True)
-        ]
+        warped = {i: warp.apply(parts[i]) if warp else parts[i] for i, (warp, _) in steps.items()}
         groups = []
-        for shared in learn_shared(self.learner, warped, self.strategy == "multivariate"):
+        for shared in learn_shared(self.learner, warped, self.strategy == "multivariate", joined):
             warn_unsolved(shared.converged, nested=True)
             columns = (
-                _column(spectrum, warps[i], finders[i])
+                _column(spectrum, *steps[i])
                 for i, spectrum in zip(shared.positions, shared.spectra, strict=True)
             )
             groups.append(Group(shared.positions, tuple(columns), shared.factors))
@@ -201,6 +208,10 @@ class TableLearner:
         data, spectra, *_ = standardise([c.spectrum for c in columns], *interleave(columns, parts))
         coherence, converged = fit_coherence(data, spectra, len(columns), self.seed)
         return Group(positions, tuple(columns), coherence), converged
+
+
+def _positions(groups: list[Group]) -> set[int]:
+    return {i for group in groups for i in group.positions}
 
 
 def _column(spectrum: SpectrumModel, warp: Warp | None, outliers: Outliers | None) -> Column:

@@ -67,10 +67,14 @@ class Patterns:
         is_constant = (counts >= FEWEST_CONSTANT) & (highest == np.fmin.reduce(values))
         weights = np.full((1, *counts.shape), np.nanmean(values))
         if filled is not None:
-            weights = np.tensordot(np.linalg.pinv(_basis(frequencies, np.arange(len(values)))), filled, 1)
+            weights = np.tensordot(
+                np.linalg.pinv(_basis(frequencies, np.arange(len(values)))), filled, 1
+            )
         weights[:, is_constant] = 0
         weights[0, is_constant] = highest[is_constant]
-        plain = cls(frequencies, weights, counts, is_constant, Spread(), np.ones((1, *counts.shape)))
+        plain = cls(
+            frequencies, weights, counts, is_constant, Spread(), np.ones((1, *counts.shape))
+        )
         anomalies = plain.anomalies(values)
         if spread is not None or not np.nansum(anomalies**2):
             return plain._with_spread(anomalies, spread or Spread())
@@ -78,7 +82,9 @@ class Patterns:
         return max(tried, key=lambda one: one._evidence(anomalies))
 
     def base(self, n_rows: int) -> np.ndarray:
-        return np.tensordot(_basis(self.frequencies, self.start + np.arange(n_rows)), self.weights, 1)
+        return np.tensordot(
+            _basis(self.frequencies, self.start + np.arange(n_rows)), self.weights, 1
+        )
 
     def scale(self, n_rows: int) -> np.ndarray:
         variance = np.tensordot(self._by_phase(n_rows), self.variances, 1)
@@ -93,12 +99,17 @@ class Patterns:
         """Return the patterns from the point of the season at which they fit a record best."""
         if not self.frequencies:
             return self
-        table, weights = values.reshape(len(values), -1), self.weights.reshape(len(self.weights), -1)
+        table, weights = (
+            values.reshape(len(values), -1),
+            self.weights.reshape(len(self.weights), -1),
+        )
         pairs = (weights[:, None] * weights).reshape(-1, weights.shape[1])
         gram = (~np.isnan(table) @ pairs.T).reshape(len(table), len(weights), -1)
         starts = np.arange(STARTS) / (STARTS * self.frequencies[0])
         basis = _basis(self.frequencies, np.add.outer(np.arange(len(table)), starts))
-        misfit = np.sum((basis @ gram - 2 * (np.nan_to_num(table) @ weights.T)[:, None]) * basis, (0, 2))
+        misfit = np.sum(
+            (basis @ gram - 2 * (np.nan_to_num(table) @ weights.T)[:, None]) * basis, (0, 2)
+        )
         return replace(self, start=float(starts[misfit.argmin()]))
 
     def _with_spread(self, anomalies: np.ndarray, spread: Spread) -> Self:
@@ -107,7 +118,9 @@ class Patterns:
             return self
         phases = replace(self, spread=spread)._by_phase(len(squares)).T
         total, count = (
-            ndimage.gaussian_filter(np.tensordot(phases, part, 1), spread.width, axes=range(1, part.ndim))
+            ndimage.gaussian_filter(
+                np.tensordot(phases, part, 1), spread.width, axes=range(1, part.ndim)
+            )
             for part in (squares * (seen.sum() / squares.sum()), seen)
         )
         prior = PRIOR_VALUES / spread.area(self.counts.ndim)

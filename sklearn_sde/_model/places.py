@@ -56,7 +56,9 @@ class Places:
         """The anomalies of a much shorter record would be smaller than those of the fit."""
         rows = np.sum(~np.isnan(values).reshape(len(values), -1).all(axis=1))
         cycles = rows * min(self.patterns.frequencies, default=1)
-        enough = max(FEWEST_ROWS, min(self.anomalies.geometry.window[0] / 2, 8 * len(self.patterns.weights)))
+        enough = max(
+            FEWEST_ROWS, min(self.anomalies.geometry.window[0] / 2, 8 * len(self.patterns.weights))
+        )
         return bool(rows >= enough and cycles >= FEWEST_CYCLES - 1)
 
 
@@ -72,7 +74,9 @@ def learn_with_places(learner: Learner, record: Record) -> tuple[SpectrumModel, 
         return learner.learn(record), None
 
     length = max(FEWEST_ROWS, len(record.values) // PLAIN_SHARE)
-    total = np.append(0, np.cumsum(np.sum(~np.isnan(values[0]), axis=tuple(range(1, values.ndim - 1)))))
+    total = np.append(
+        0, np.cumsum(np.sum(~np.isnan(values[0]), axis=tuple(range(1, values.ndim - 1))))
+    )
     first = int(np.argmax(total[length:] - total[:-length]))
     plain = learner.learn(record[first : first + length])
     posterior = Gaussian([plain]).condition(values, errors)

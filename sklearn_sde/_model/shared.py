@@ -1,6 +1,6 @@
 """The fit of many like columns, which are modelled through the factors that they share."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,11 +18,12 @@ from .learn import Learner, location_and_spread
 from .record import Record
 from .spectrum import FEWEST, Geometry, SpectrumModel
 
+FEWEST_SERIES = 3  # that tell a factor from their own noise
 SHORT = 100  # rows, with fewer of which a crowd of columns cannot tell their spectra apart
 STRAYS = 0.01  # share of unrelated columns that may be taken in; they lose little
 SAMPLE_CELLS = 2**15  # from which a typical spectrum is learned
 CONTESTANTS = 48  # columns on which factors are compared with coherence
-HANDICAP = 0.03  # nats a value by which coherence, which is far dearer, must win
+HANDICAP = 0.03  # nats a value by which coherence, which is far dearer in a large set, must win
 
 
 class Shared(NamedTuple):
@@ -34,21 +35,27 @@ class Shared(NamedTuple):
     converged: bool
 
 
-def learn_shared(learner: Learner, parts: list[Record], everything: bool) -> Iterator[Shared]:
-    """Yield each large set of related columns that factors describe best.
+def learn_shared(
+    learner: Learner,
+    parts: Mapping[int, Record],
+    everything: bool,
+    joined: Sequence[tuple[int, ...]] | None = None,
+) -> Iterator[Shared]:
+    """Yield each set of related columns that factors describe best.
 
-    With `everything`, all columns count as related.
+    With `everything`, all columns count as related. At first only large sets are tried. Once
+    coherence has `joined` what it can, so are the small ones in which it missed a relation.
     """
-    if len(parts) <= MAX_SERIES:
+    fewest, handicap = (MAX_SERIES + 1, HANDICAP) if joined is None else (FEWEST_SERIES, 0.0)
+    if len(parts) < fewest:
         return
     units = {
         i: location_and_spread(part, learner.center)
-        for i, part in enumerate(parts)
+        for i, part in parts.items()
         if part.n_observed >= FEWEST
     }
     usable = np.array([i for i, (_, spread) in units.items() if spread])
-    geometry = learner.geometry(parts[0])
-    if len(usable) <= MAX_SERIES or len(geometry.window) > 1:
+    if len(usable) < fewest or len((geometry := learner.geometry(parts[usable[0]])).window) > 1:
         return
     mean, scale = np.transpose([units[i] for i in usable])[..., None]
     stacks, bars = zip(*(geometry.stack(parts[i], "auto") for i in usable), strict=True)
@@ -60,10 +67,17 @@ def learn_shared(learner: Learner, parts: list[Record], everything: bool) -> Ite
     if not is_crowd and not everything:
         grid, filled = bridged(values)
         groups = linked_groups(grid, roughly_whitened(grid, filled)[0], STRAYS * len(usable))
-    for group in (group for group in groups if len(group) > MAX_SERIES):
+    for group in (group for group in groups if len(group) >= fewest):
+        members = set(usable[group])
+        # Taking only some of the columns that coherence has joined would part them.
+        if joined is not None and (
+            len(group) > MAX_SERIES
+            or any(members & set(g) and not members > set(g) for g in joined)
+        ):
+            continue
         own = None if errors is None else np.concatenate(errors[:, group])
         fit, level, typical = _fit(learner, geometry, values[:, group], own, scale[group])
-        if is_crowd or not _coherence_wins(fit):
+        if is_crowd or not _coherence_wins(fit, handicap):
             counts = np.sum(~np.isnan(values[:, group]), axis=(0, 2))
             levels = (mean[group] + scale[group] * level).ravel()
             spectra = _spectra(learner, fit, typical, levels, scale[group].ravel(), counts)
@@ -98,7 +112,7 @@ def _sample(series: np.ndarray) -> Record:
     return Record(rows / np.sqrt(np.nanmean(rows**2, axis=1, keepdims=True) + 1e-300))
 
 
-def _coherence_wins(fit: FactorFit) -> bool:
+def _coherence_wins(fit: FactorFit, handicap: float) -> bool:
     """Tell whether the columns are likelier with lags, or more patterns than factors hold."""
     likeness = np.abs(np.concatenate(fit.draw, axis=1) @ fit.draw[:, 0].ravel())
     chosen = np.sort(np.argsort(-likeness)[:CONTESTANTS])
@@ -108,7 +122,7 @@ def _coherence_wins(fit: FactorFit) -> bool:
     grid = Grid((fit.factors.size,))
     covariance = fit.factors.among(chosen).covariance(grid, fit.spectra[chosen])
     by_factors = covariance.log_det(0) / (2 * grid.size * len(chosen))
-    return by_coherence + HANDICAP < by_factors
+    return by_coherence + handicap < by_factors
 
 
 def _spectra(

@@ -11,6 +11,7 @@ from sklearn_sde._core import coherence, links
 from sklearn_sde._core.data import Data
 from sklearn_sde._core.grid import Grid
 from sklearn_sde._core.solvers.iterative import IterativePosterior
+from sklearn_sde._model import shared
 
 
 def with_gaps(X, rng, length=20):
@@ -84,6 +85,7 @@ def test_duplicated_and_collinear_columns_fill_each_other(rng):
 
 def test_many_columns_are_split_into_groups_of_their_like(rng, monkeypatch):
     monkeypatch.setattr(links, "MAX_GROUP", 6)
+    monkeypatch.setattr(shared, "FEWEST_SERIES", 13)  # or factors would take them all
     factors = np.column_stack([autoregression(rng, 600, 0.8) for _ in range(2)])
     X = np.tile(factors, 6) + rng.normal(0, 0.3, (600, 12))
     imputer, ratio = errors(X, with_gaps(X, rng), "multivariate")

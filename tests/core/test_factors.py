@@ -117,6 +117,17 @@ def test_a_sensor_that_came_late_has_an_honest_band(rng):
     assert rms((filled - X)[hidden]) < 1.5 * rms(std[hidden])
 
 
+def test_a_few_sensors_that_share_only_their_slow_swings_fill_each_other(rng):
+    slow = np.cumsum(series(rng, 400, 1, 0.95))[:, None] * rng.uniform(0.5, 1.5, 5)
+    X = slow + 20 * series(rng, 400, 5, 0.5)
+    hidden = np.arange(400)[:, None] // 80 == np.arange(5)
+    together, alone = (
+        GaussianFieldImputer(strategy=strategy).fit_transform(hide(X, hidden))
+        for strategy in ("auto", "univariate")
+    )
+    assert rms(together - X) < 0.8 * rms(alone - X)
+
+
 def test_lags_between_many_columns_are_not_lost_to_factors(rng):
     source = autoregression(rng, 500, 0.5)
     X = np.column_stack([source[2 * j : 2 * j + 400] for j in range(13)])

@@ -90,13 +90,15 @@ def test_a_place_without_values_gets_a_band_that_allows_for_its_level(region):
 
 
 def test_a_map_is_warped_bounded_and_rid_of_spikes(rng):
-    shape = 60, 70
+    shape = 40, 45
     X, hidden = np.exp(weather(rng, shape, 2)), weather(rng, shape, 1.5) > 0.8
     imputer = GaussianFieldImputer(strategy="grid").fit(hide(X, hidden))
     assert imputer.warp_origins_[0] < X.min()
     low, high = imputer.quantiles(hide(X, hidden), [0.025, 0.975])
     assert low.min() >= 0
-    assert np.median((high - low)[hidden & (X > 2)]) > 1.5 * np.median((high - low)[hidden & (X < 0.5)])
+    assert np.median((high - low)[hidden & (X > 2)]) > 1.5 * np.median(
+        (high - low)[hidden & (X < 0.5)]
+    )
 
     X = weather(rng, shape, 2)
     spiked = X + 15 * (rng.random(shape) < 0.005)
