@@ -1,7 +1,9 @@
 """Time the imputer against FFT pairs and against peers, within one run.
 
     pip install ".[benchmark]"
-    python examples/benchmarks/speed.py [peers panel serving uneven lengths shapes huge dask maps]
+    python examples/benchmarks/speed.py [part ...]
+
+The parts are peers, panel, serving, uneven, stations, lengths, shapes, huge, dask and maps.
 
 Each time is the least of a few repeats. "huge", "dask" and "maps" take minutes, and are
 not run by default.
@@ -24,7 +26,7 @@ from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 from sklearn.model_selection import GridSearchCV
 
-from sklearn_sde import GaussianFieldImputer, fill_gaps
+from sklearn_sde import GaussianFieldImputer, Response, SpectralDensityEstimator, fill_gaps
 from sklearn_sde.datasets import make_field
 
 CYCLES = {24: 3.0, 12: 1.0, 168: 1.0}  # period: amplitude
@@ -319,7 +321,31 @@ CASES = {
     "huge": ["10000000", "128 x 128 x 128"],
 }
 
+
+def compare_stations():
+    """Map 256 x 256 cells from 10,000 stations, and from the same field behind masks."""
+    rng = np.random.default_rng(0)
+    x, clouds = make_cloudy_field((256, 256), rng)
+    response = Response.points([np.arange(256)] * 2, rng.uniform(0, 255, (10**4, 2)))
+    cases = {
+        "10000 stations": (response, response.matrix @ x.ravel() + rng.normal(0, 0.05, 10**4)),
+        "10000 of the cells": (None, np.where(rng.random(x.shape) < 10**4 / x.size, x, np.nan)),
+        "clouds over 20%": (None, np.where(clouds, np.nan, x)),
+    }
+
+    def run(response, data, return_std):
+        return SpectralDensityEstimator(response=response).fit(data).predict(data, return_std)
+
+    print(f"{'256 x 256 map from':30}   seconds  with std   stations / this, and with std")
+    stations = None
+    for name, case in cases.items():
+        own = np.array([timed(partial(run, *case, std), 2)[0] for std in (False, True)])
+        stations = own if stations is None else stations
+        print(f"{name:30}" + "".join(f"{value:10.2f}" for value in (*own, *stations / own)))
+
+
 COMPARISONS = {
+    "stations": compare_stations,
     "peers": compare_with_peers,
     "panel": compare_panel,
     "serving": compare_serving,
