@@ -114,6 +114,15 @@ def test_monthly_totals_are_kept(solver, rng):
     assert rms(mean - truth) < 0.75 * rms(np.repeat(totals / MONTHS, MONTHS) - truth)
 
 
+def test_uneven_months_do_not_hide_a_harmonic_behind_its_aliases(rng):
+    lengths = pd.date_range("2005", periods=240, freq="MS").days_in_month
+    response, phase = Response.average(sum(lengths), lengths), np.arange(sum(lengths)) / 58.13
+    weather = 0.7 * autoregression(rng, len(phase), 0.97)
+    X = response.matrix @ (12 * np.cos(phase) + 4 * np.cos(2 * phase + 1) + weather)
+    periods = 1 / fit(response, X, noise_variance=0).line_frequencies_
+    assert_allclose(periods[:2], [365.25, 365.25 / 2], rtol=0.01)
+
+
 def test_spectrum_and_noise_are_learned_through_a_blur(rng):
     response = Response.blur(4000, np.array([1, 4, 6, 4, 1]) / 16)
     X = response.matrix @ autoregression(rng, 4000, 0.9) + rng.normal(0, 0.05, 4000)

@@ -44,6 +44,13 @@ class Measured(Data):
     def parts(self) -> Sequence["ResponseData"]:
         raise NotImplementedError
 
+    @property
+    def width(self) -> float:
+        """The number of cells over which a typical row averages."""
+        part = self.parts[0]
+        norms = np.maximum(row_norms(part.matrix), 1e-150)
+        return float(np.median((part.footprints.sums / norms) ** 2))
+
 
 class ResponseData(Measured):
     """One record of `readings`, each a row of `matrix` times the field in the window.

@@ -9,6 +9,7 @@ from scipy import fft, ndimage
 
 from ..data import Data
 from ..grid import power
+from ..response import Measured
 from .sampling import MASK_RECORDS, intervals, observed_span
 from .scan import baseline
 
@@ -20,6 +21,7 @@ ALIKE = 0.5  # below it, a line stands out from its echo on any mode
 IDENTICAL = 0.98  # above it, a few readings would decide
 OVERSAMPLING = 8  # loses at most 1.3% of a peak between two frequencies
 LEAST_ON_MODES = 0.4  # of a peak's height, without oversampling
+POINT_WIDTH = 2.0  # cells, over which a sample between two of them is spread at most
 ALIAS_EVIDENCE = 4.0  # nats by which a frequency must beat a lower one like it
 
 
@@ -33,6 +35,10 @@ class Aliases:
         self._window = power(data.grid.forward(observed.astype(float))).sum(axis=0)
         self._window /= self._window[0]
         self._offsets = self._likeness = np.empty(0)
+
+        # Means over wide blocks damp the faster cycles, which their sketch does not show.
+        width = data.width if isinstance(data, Measured) else 1.0
+        self._passed = self._n / (2 * width) if width > POINT_WIDTH else np.inf
 
         if observed_span(data) * len(data.values) < LEAST_SPACING * data.n_observed:
             return
@@ -75,7 +81,7 @@ class Aliases:
         # A line leads its echo by 1 - likeness of its height. Ask for half, and beyond chance.
         expected = (1 - likeness) * np.maximum(own, other)
         lead = np.maximum(expected / 2, ALIAS_EVIDENCE * self._continuum[k])
-        lead[likeness > IDENTICAL] = np.inf
+        lead[(likeness > IDENTICAL) | (np.maximum(rivals, k) > self._passed)] = np.inf
         loses = np.where(rivals < k, own - other < lead, other - own > lead)
         return bool(np.any(loses & (np.abs(rivals - k) > 1)))
 
