@@ -17,7 +17,7 @@ from .noise import lowest
 FIRST_SHARE = 0.7  # of the first look's floor, which starts as noise; it falls more readily
 BLIND_NOISE = 0.1  # of the readings' variance, where there is no first look
 DAMPING = 0.5  # least precision with which a round holds the log noise level where it is
-LEAST_NOISE = 1e-12
+LEAST_NOISE = 1e-10
 
 
 def blind_look(data: Measured, knots: Knots) -> Hamiltonian:
@@ -42,8 +42,9 @@ def with_first_noise(spectrum: Spectrum, rough: Hamiltonian, data: Measured) -> 
 
 def held(spectrum: Spectrum, slope: float, curvature: float) -> Spectrum:
     """Give the log noise level the prior that has this slope and curvature where it is."""
-    noise = max(spectrum.noise, LEAST_NOISE)
-    return replace(spectrum, noise=noise, noise_prior=pull(noise, slope, curvature))
+    if spectrum.noise <= LEAST_NOISE:  # and it would gain the same in each round by falling again
+        return replace(spectrum, noise=LEAST_NOISE, noise_prior=None)
+    return replace(spectrum, noise_prior=pull(spectrum.noise, slope, curvature))
 
 
 def pull(noise: float, slope: float, curvature: float) -> NoisePrior:
