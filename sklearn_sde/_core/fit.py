@@ -13,6 +13,7 @@ from .solvers.choice import condition
 from .solvers.covariance import Circulant
 from .solvers.posterior import Posterior
 from .solvers.response.base import ResponsePosterior
+from .solvers.response.choice import FEW_BANDED
 from .solvers.response.stack import StackedResponse
 from .spectrum.doubt import Doubt
 from .spectrum.hamiltonian import Hamiltonian, Spectrum
@@ -23,7 +24,7 @@ from .spectrum.noise import choose_noise
 from .spectrum.optimize import Pace, descend
 from .spectrum.prior import Hyperpriors, Prior
 from .spectrum.rebase import baseline_alone, can_rebase, rebase
-from .spectrum.response import blind_look, held, with_first_noise
+from .spectrum.response import LEAST_NOISE, blind_look, held, with_first_noise
 from .spectrum.selection import Moments, add_lines
 from .spectrum.start import align_padding, first_look, pad_for_forecast
 
@@ -32,6 +33,7 @@ SERIES_FLOOR, FIELD_FLOOR = 1e-9, 1e-6
 HIGHEST_FLOOR = 5e-6  # a series' floor rises to about this while its solves struggle
 # A step can overshoot to a power, over that of all the data, from which no gradient leads back.
 RUNAWAY = 1e6
+UNEVEN_NOISE = 1e-6  # below it, many uneven readings of a pure cycle take thousands of steps
 JOINT_FLOOR = 1e-2  # over the noise level; the joint Hamiltonian is unbounded without
 SETTLING = 0.005  # nats a value; once a round gains less, baseline and noise are chosen
 # A baseline that moves the spectrum by so many nats has outrun the moments behind it, and is
@@ -139,7 +141,9 @@ def _iterate(data: Data, settings: Settings, search: LineSearch | None, spectrum
         ):
             slope, curvature = posterior.noise_terms()
             # Block means hardly tell noise from a flat tail, but the evidence does.
-            spectrum = held(spectrum, slope + occam_slope(hamiltonian, spectrum), curvature)
+            slope += occam_slope(hamiltonian, spectrum)
+            is_dear = data.is_uneven and data.n_observed > FEW_BANDED
+            spectrum = held(spectrum, slope, curvature, UNEVEN_NOISE if is_dear else LEAST_NOISE)
         spectrum, gain = descend(hamiltonian, spectrum, goal / 10)
         spectrum = pace.adjust(moments.spectrum, spectrum, hamiltonian)
         for _ in range(3 if settings.tuned else 0):

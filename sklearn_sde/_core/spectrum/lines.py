@@ -20,6 +20,7 @@ MAX_LINES = {"finite_difference": 400, "fourier": 12}  # the latter is dense in 
 OBVIOUS = 50.0  # nats; a line this strong needs no further proof
 BEYOND_CHANCE = 3.0  # nats over the highest peak of noise, which suffice at uneven times
 LOW_LINE, MAX_LIFTS = 5.0, 2  # times the power expected at a line, which lifts it; and how often
+LEAST_CONTINUUM = 0.3  # of the power that the fit expects
 SHARE_WINDOW = 33  # modes over which q is averaged, since probes make it noisy
 N_ANCHORS = 3  # strongest lines through which combs are sought
 N_SOURCES = 8  # strongest peaks whose echoes are looked for
@@ -73,7 +74,9 @@ class LineSearch:
     ) -> tuple[list[int], list[int]]:
         """Return new lines that have yet to prove themselves, and those that have."""
         residuals = periodogram / spectrum.total / ndimage.uniform_filter1d(q, SHARE_WINDOW)
-        ratio = residuals / baseline(residuals, self._n_records)
+        # Where the noise rests on a floor, what lies far below it is no line.
+        least = 0.0 if self._echoes is None else LEAST_CONTINUUM
+        ratio = residuals / np.maximum(baseline(residuals, self._n_records), least)
         # The largest of n exponentials is about log(n).
         n_independent = max(len(ratio) / self._resolution, 2)
         threshold = np.log(n_independent) + 1

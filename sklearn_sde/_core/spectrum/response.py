@@ -40,10 +40,12 @@ def with_first_noise(spectrum: Spectrum, rough: Hamiltonian, data: Measured) -> 
     return replace(spectrum, noise=noise, noise_prior=NoisePrior(noise, DAMPING))
 
 
-def held(spectrum: Spectrum, slope: float, curvature: float) -> Spectrum:
+def held(
+    spectrum: Spectrum, slope: float, curvature: float, least: float = LEAST_NOISE
+) -> Spectrum:
     """Give the log noise level the prior that has this slope and curvature where it is."""
-    if spectrum.noise <= LEAST_NOISE:  # and it would gain the same in each round by falling again
-        return replace(spectrum, noise=LEAST_NOISE, noise_prior=None)
+    if spectrum.noise <= least:  # and it would gain the same in each round by falling again
+        return replace(spectrum, noise=least, noise_prior=None)
     return replace(spectrum, noise_prior=pull(spectrum.noise, slope, curvature))
 
 
