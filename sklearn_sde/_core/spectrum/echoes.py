@@ -27,6 +27,7 @@ class Echoes:
 
     def __init__(self, data: Data) -> None:
         self._n, filled = data.grid.size, observed_span(data) / data.grid.size
+        self._n_values = data.n_observed
         shapes = np.abs(np.sinc((_NEAR - _SHIFTS[:, None]) * filled))
         self._norms = np.linalg.norm(shapes, axis=1)
         self._shapes = shapes / self._norms[:, None]
@@ -75,8 +76,9 @@ class Echoes:
         for is_known in (is_line, _is_harmonic(family, anchors)):
             if np.any(is_known := is_known & (heights > KNOWN_SHARE * best)):
                 return int(family[np.argmax(heights * is_known)])
-        # The lowest wins, unless the data object.
-        return int(family[heights >= best - max(HEIGHT_ERROR * best, ALIAS_EVIDENCE)].min())
+        # The lowest wins, unless the data object. They count for more, the less a cycle leaves.
+        chance = ALIAS_EVIDENCE * (1 - 2 * best / self._n_values)
+        return int(family[heights >= best - max(HEIGHT_ERROR * best, chance)].min())
 
     def _heights(self, values: np.ndarray, modes: np.ndarray) -> np.ndarray:
         """Return the summits of peaks, whose amplitude in the nearest modes is a sinc."""
