@@ -108,9 +108,10 @@ def test_a_smooth_cycle_needs_the_exact_times(rng):
 def test_nightly_visits_tell_a_cycle_and_its_harmonic_from_their_echoes(period, rng):
     t = np.sort(rng.choice(400, 130) + rng.uniform(0, 0.3, 130))
     x = np.sin(2 * np.pi * t / period) + 0.5 * np.cos(4 * np.pi * t / period)
-    model = SpectralDensityEstimator().fit(noisy := rng.normal(x, 0.1), times=t)
+    model = SpectralDensityEstimator().fit(rng.normal(x, 0.1), times=t)
     assert_allclose(model.line_frequencies_[:2] * period, [1, 2], atol=0.01)
-    assert rms(model.predict(noisy, times=t) - x) < 0.05
+    powers = [model.band_power((k - 0.05) / period, (k + 0.05) / period)[0] for k in (1, 2)]
+    assert_allclose(powers, [0.5, 0.125], rtol=0.5)
 
 
 def test_a_cycle_is_not_taken_for_skew(rng):

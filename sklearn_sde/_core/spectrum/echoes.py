@@ -78,7 +78,10 @@ class Echoes:
                 return int(family[np.argmax(heights * is_known)])
         # The lowest wins, unless the data object. They count for more, the less a cycle leaves.
         chance = ALIAS_EVIDENCE * (1 - 2 * best / self._n_values)
-        return int(family[heights >= best - max(HEIGHT_ERROR * best, chance)].min())
+        # The source's own harmonic speaks for it; that of an echo is a much weaker echo.
+        overtones = self._heights(ratio, 2 * family) * (4 * family < self._n)
+        heights = heights + np.maximum(overtones - ALIAS_EVIDENCE, 0)
+        return int(family[heights >= heights.max() - max(HEIGHT_ERROR * best, chance)].min())
 
     def _heights(self, values: np.ndarray, modes: np.ndarray) -> np.ndarray:
         """Return the summits of peaks, whose amplitude in the nearest modes is a sinc."""

@@ -49,6 +49,7 @@ class LineSearch:
         self._resolution = self._n / observed_span(data)
         self._aliases = Aliases(data)
         self._echoes = Echoes(data) if data.is_uneven else None
+        self._moved: list[int] = []
         self._lifted: list[int] = []
         self._tried: list[Peak] = []
         self._line_counts = 0, 0  # after each of the last two searches
@@ -101,6 +102,19 @@ class LineSearch:
             proven += self._admit(self._teeth(ratio, periodogram, taken, top), peaks, taken)
         self._line_counts = self._line_counts[1], len(taken)
         return [peak.mode for peak in doubtful], [peak.mode for peak in proven]
+
+    def recentred(self, lines: np.ndarray, periodogram: np.ndarray) -> np.ndarray:
+        """Move each line to a neighbouring mode that has come to hold more of its power.
+
+        Echoes of other lines may have misplaced it. Each moves once, so that the rounds end.
+        """
+        if self._echoes is None:
+            return lines
+        near = np.clip(lines[:, None] + [0, -1, 1], 0, len(periodogram) - 1)
+        best = near[np.arange(len(lines)), periodogram[near].argmax(axis=1)]
+        best = np.where(np.isin(lines, self._moved), lines, best)
+        self._moved += best[best != lines].tolist()
+        return np.unique(best)
 
     def lift(
         self, spectrum: Spectrum, before: np.ndarray, a: np.ndarray, q: np.ndarray

@@ -37,6 +37,12 @@ def add_lines(
     `spectrum` minimises `hamiltonian`. Return both anew, and the nats gained.
     """
     spectrum, hamiltonian, gain = _select(search, moments, spectrum, hamiltonian, tolerance)
+    old, power = spectrum.knots, moments.a * moments.spectrum.total
+    if not np.array_equal(lines := search.recentred(old.lines, power), old.lines):
+        prior = Prior(Knots(old.grid, lines, sampling=old.sampling), spectrum.prior.derivative)
+        hamiltonian = Hamiltonian.tangent(moments.spectrum.on(prior), moments.a, moments.q)
+        spectrum, more = descend(hamiltonian, spectrum.on(prior).without_delta(), tolerance)
+        gain += more
     spectrum, more = search.lift(spectrum, moments.spectrum.total, moments.a, moments.q)
     return spectrum, hamiltonian, gain + more
 
