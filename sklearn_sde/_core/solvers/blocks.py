@@ -5,6 +5,7 @@ import numpy as np
 from ..data import Data
 
 MAX_ENTRIES = 2**27
+PIECE = 128  # of a gap too long for one block, whose depths no block can tell
 WHOLE = 1500  # so few free cells make one block
 
 
@@ -69,5 +70,7 @@ def _label_runs(cells: np.ndarray, length: int) -> np.ndarray:
     rank = np.arange(len(cells))
     opens = np.diff(cells, prepend=-2) > 1
     first = np.maximum.accumulate(np.where(opens, rank, 0))
-    piece = first + (rank - first) // limit * limit
+    run = np.cumsum(opens)
+    size = np.where(np.bincount(run)[run] > limit, min(limit, PIECE), limit)
+    piece = first + (rank - first) // size * size
     return piece // min(limit, 32) + cells // length * len(cells)

@@ -8,7 +8,7 @@ from ..data import Data
 from .autoregression import ORDER, autoregressive_preconditioner, precision_kernel
 
 MAX_MODES = 64  # with more, a step costs several times its FFT pair
-FEWEST_MODES = 16  # that a long record may have
+FEWEST_MODES = 24  # that a long record may have
 MAX_ENTRIES = 2**19  # of the basis beyond those, which has two rows for each mode
 LEAST_ERROR = 1.5  # of the log precision, for which a mode is worth its rows
 MAX_ORDER, MAX_BAND = 256, 2**20  # of the autoregression, and the entries of its band

@@ -206,7 +206,7 @@ class IterativePosterior(Posterior):
         is_sampled = len(fixed) or (len(free) and not estimate.is_exact)
         done, wanted = 0, 4 if self._n_free and is_sampled else 0
         while done < wanted and (self.converged or not done):
-            count = max(self._batches(min(wanted - done, max(done, 4)))[0], 2 - done)
+            count = max(self._batches(min(wanted - done, max(done, 4)))[0], 3 - done)
             force = self._force(*self._white(count, rng))
             u = self._solve(force, 1e-3 * self._n_free, (estimate.watched, error**2 / 4))
             if done:

@@ -35,7 +35,7 @@ class Tiles:
         is_wanted = np.zeros(data.shape, bool)
         is_wanted.ravel()[data.free[wanted]] = True
         near = widened(is_wanted, np.ones(grid.ndim))
-        if grid.ndim == 2:  # in a cube, the padding beside the holes would outnumber them
+        if grid.ndim == 2 and len(wanted) * USUAL_CELLS < ENTRIES[0]:  # else too dear
             near |= with_overlap(is_wanted, self._lengths)
         self._members = np.flatnonzero(near.take(data.free))
         self._cells = data.free[self._members]

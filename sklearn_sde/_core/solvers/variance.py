@@ -66,12 +66,16 @@ class FreeVariance:
     def start(self, force: np.ndarray, draws: np.ndarray, preconditioner: object) -> None:
         """Take the first draws, and turn to dearer estimates while many more would be needed."""
         self.add(force, draws)
-        if self.draws_needed() > FEWEST_DEEP[0] and isinstance(preconditioner, Guide):
+        unguided = self.draws_needed()
+        if unguided > FEWEST_DEEP[0] and isinstance(preconditioner, Guide):
             self._guide = preconditioner
             self._guided = preconditioner.inverse_diagonal()[self._wanted]
             self._forget()
             self.add(force, draws)
-        if self.draws_needed() >= WORTH_REFINING and isinstance(self._blocks, Tiles):
+        # Where the guide serves the holes, more tiles would only serve their rims.
+        is_guided = self._guide is not None and self.draws_needed() < 0.5 * unguided
+        is_dear = self.draws_needed() >= WORTH_REFINING
+        if is_dear and not is_guided and isinstance(self._blocks, Tiles):
             self._blocks.add_layer()
             self._forget()
             self.add(force, draws)
