@@ -11,6 +11,7 @@ import narwhals.dependencies as libraries
 import numpy as np
 
 from .._model.record import Record
+from .._runtime import warn
 from .._validation import check_size
 from .adapter import Adapter, Axis, Insertion, Options, Schema, is_instance
 from .arrays import ArrayAdapter
@@ -192,12 +193,15 @@ class Reading:
         return np.flatnonzero(odd)
 
     def _record(self, series: Series) -> Record:
+        trained, times = self.source.options.trained, series.times
         has_grid = series.track is None or series.track.has_grid
+        if times is None and trained is not None and trained.uneven and trained.step:
+            has_grid, times = False, step_size(trained.step) * np.arange(series.length)
         step = series.step or self.step if has_grid else None
         errors = None if self._errors is None else np.nan_to_num(_on_grid(self._errors, series))
         values = _on_grid(self.values, series)
         record = Record(values, errors, step and step_size(step), series.key)
-        return record if series.times is None else record.at(series.times)
+        return record if times is None else record.at(times)
 
     def _read_errors(self, errors: Any, values: np.ndarray) -> np.ndarray:
         """Return an error bar for every cell, in the order of `values`; a gap need not have one."""
@@ -247,10 +251,12 @@ def _given_time(times: Any, n_rows: int, source: Adapter) -> TimeAxis:
 def _check_has_times(source: Adapter) -> None:
     trained = source.options.trained
     if source.time is None and trained is not None and trained.uneven:
-        raise ValueError(
-            f"The training data had uneven times, but {source.called} has none. Pass times=, or "
-            "a time index or column as in the fit."
-        )
+        problem = f"The training data had uneven times, but {source.called} has none."
+        remedy = "Pass times=, or a time index or column as in the fit."
+        if trained.time == "times":
+            raise ValueError(f"{problem} {remedy}")
+        # An array may always stand in for the container of the fit.
+        warn(f"{problem} Its rows are taken to be a typical step apart. {remedy}")
 
 
 def _on_grid(array: Any, series: Series) -> Any:

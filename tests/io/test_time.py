@@ -124,6 +124,12 @@ def test_uneven_stamps_get_no_rows_and_count_as_times(gappy, hours, rng):
     assert_allclose(fill_gaps(series), expected)
     assert_allclose(fill_gaps(series[::-1].reset_index())["level"], expected[::-1])
     assert_allclose(fill_gaps(gappy, times=series.index.tz_localize("UTC")), expected)
+    model = SpectralDensityEstimator().fit(series)
+    even = series.set_axis(
+        hours[0] + pd.to_timedelta(np.median(np.diff(seconds)) * np.arange(200), "s")
+    )
+    with pytest.warns(UserWarning, match="uneven times.*typical step.*times="):
+        assert_allclose(model.predict(gappy), model.predict(even), atol=1e-6)
     with pytest.warns(UserWarning, match="insert=True adds no rows"):
         assert fill_gaps(series, insert=True).index.equals(series.index)
 
