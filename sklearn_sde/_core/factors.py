@@ -7,6 +7,7 @@ principal components of the whitened result, and smooths the spectra of both par
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from .coherence import MAX_ROUNDS, SOLVE_TOLERANCE, Coherence
 from .components import Start, moderated, principal_factors
@@ -120,7 +121,7 @@ def fit_factors(
         model, spectra = Factors(loadings, factors, grid.size), own + loadings**2 @ factors
         covariance = model.covariance(grid, np.tile(spectra, (n_sets, 1)))
         log_det, previous = covariance.log_det(0), log_det
-        if done >= FEWEST_ROUNDS and previous - log_det < LEAST_FALL * data.values.size:
+        if done >= FEWEST_ROUNDS and abs(previous - log_det) < LEAST_FALL * data.values.size:
             break
         tolerance = 10 * SOLVE_TOLERANCE * len(data.free)
         posterior = FactoredPosterior(data, covariance, seed, tolerance, posterior)
@@ -136,15 +137,27 @@ def fit_factors(
         spread, loadings = np.sqrt(variance), np.sqrt(variance) * directions
         scores = (directions / spread).T @ modes
         rest = power(modes - loadings @ scores).sum(axis=0) + 1e-300
+        # What the loadings and the level have absorbed is taken to be like the other modes.
+        usual = np.exp(np.log(common).mean()) * np.mean(rest / common, axis=1, keepdims=True)
+        rest += usual * _absorbed(grid, scores[:n_sets], n_times)
         rest *= common.size / np.sum(rest / common, axis=1, keepdims=True)
         common = smooth_power(rest.mean(axis=0), of_rest, samples * n_series)
         own = smooth_power(rest, common, samples)
         total = smooth_power(power(scores).sum(axis=0) / n_sets, of_factors, samples)
         leak = directions.T**2 @ own
         factors = np.maximum(total - leak, LEAST_SHARE * leak)
-        variance = moderated(variance * scale**2, n_rows - len(factors) - 1) / scale**2
+        freedom = max(n_rows - len(factors) - 1, 1)  # the level took one too
+        variance = moderated(variance * scale**2 * (1 + 1 / freedom), freedom) / scale**2
         own = np.maximum(own * variance, least)
     assert posterior is not None
     draw = (posterior.mean + deviations[0])[data.window].reshape(n_sets, n_series, n_times)
     observed = data.observed[data.window].reshape(draw.shape)
     return FactorFit(model.with_doubt(draw, observed, own), spectra, draw, posterior.converged)
+
+
+def _absorbed(grid: Grid, scores: np.ndarray, n_times: int) -> np.ndarray:
+    """Return the share of the rest's power at each mode that passes for a level or a loading."""
+    series = np.concatenate(grid.inverse(scores)[..., :n_times], axis=1)
+    basis = np.linalg.qr(np.vstack([series, np.ones(series.shape[1])]).T)[0]
+    modes = fft.rfft(basis.T.reshape(-1, n_times), grid.size)
+    return power(modes).sum(axis=0) / len(basis)

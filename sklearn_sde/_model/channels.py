@@ -1,5 +1,6 @@
 """Axes that only list channels, such as markers or coordinates, and the columns that they make."""
 
+from functools import lru_cache
 from math import prod
 from typing import Any
 
@@ -26,6 +27,7 @@ def channel_axes(values: np.ndarray) -> tuple[int, ...]:
     return unlike if prod(values.shape[axis] for axis in unlike) <= MAX_COLUMNS else ()
 
 
+@lru_cache(8)
 def part_indices(shape: tuple[int, ...], channels: tuple[int, ...]) -> list[tuple[Any, ...]]:
     """Return the index of each column of a record; with no channel axes, the one of it all."""
     indices = []

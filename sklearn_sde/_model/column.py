@@ -9,7 +9,7 @@ import numpy as np
 from .corners import pull
 from .gaps import beyond
 from .marginal import Marginal
-from .outliers import Outliers
+from .outliers import Outliers, may_have_spikes
 from .places import Places
 from .record import Record
 from .spectrum import SpectrumModel
@@ -40,7 +40,7 @@ class Column:
 
     def find_outliers(self, values: np.ndarray, causal: bool = False) -> np.ndarray:
         outliers = self.outliers
-        if outliers is None and not causal:
+        if outliers is None and not causal and may_have_spikes(values):
             outliers = Outliers.learn(values, self.spectrum.geometry.stacked)
         return np.zeros(values.shape, bool) if outliers is None else outliers.find(values, causal)
 

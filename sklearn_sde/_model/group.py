@@ -15,7 +15,7 @@ from .column import Column
 from .gaps import occupied
 from .gaussian import Gaussian
 from .record import Record
-from .spells import Spells, is_rough
+from .spells import FEWEST, Spells, is_rough
 from .uneven import UnevenGaussian
 
 ROUGH = 0.15  # relative error of a std that only corrects an unwarped mean, or shapes a draw
@@ -124,7 +124,9 @@ class Group:
         rows = self._rows(parts, [np.False_] * len(parts), causal=False)
         parts = [part[rows] for part in parts]
         stack, n_columns = interleave(self.columns, parts), len(self.columns)
-        if all(is_rough(stack[0][i::n_columns]) is False for i in range(n_columns)):
+        if stack[0].size < FEWEST * n_columns or all(
+            is_rough(stack[0][i::n_columns]) is False for i in range(n_columns)
+        ):
             return self
         residuals: Any = self.gaussian.condition(*stack).residuals()
         spells = [Spells.learn(residuals[i::n_columns]) for i in range(n_columns)]
@@ -144,10 +146,9 @@ class Group:
 
     def _corner_shares(self, values: np.ndarray) -> list[float]:
         """Hide single values, and see how far a monotone curve would have mended their fill."""
-        if self.columns[0].spectrum.geometry.stacked or isinstance(self.coherence, Factors):
+        if self.columns[0].spectrum.geometry.stacked or self.coherence is not None:
             return [0.0] * len(self.columns)
-        # The columns take turns, so that they still inform each other.
-        turn = (np.arange(values.shape[1]) + np.arange(len(values))[:, None]) % corners.STRIDE
+        turn = np.arange(values.shape[1]) % corners.STRIDE
         pulls, errors = np.zeros((2, *values.shape))
         for phase in range(0, corners.STRIDE, 2 if values.size < MANY else corners.STRIDE):
             hidden = (turn == phase) & ~np.isnan(values)

@@ -18,15 +18,17 @@ from .conditional import standardise
 from .group import Group, interleave
 from .layout import Layout
 from .learn import Learner, warn_unsolved
-from .outliers import Outliers
+from .outliers import Outliers, may_have_spikes
 from .places import learn_with_places
 from .record import Record
 from .refine import carried_on
-from .shared import learn_shared
+from .shared import is_crowd, learn_shared
 from .spectrum import FEWEST, SpectrumModel
 from .spells import is_rough
 from .table import TableModel
 from .warp import Warp, choose_warp
+
+BLUR = 0.05  # share of a column's variance that may slip to other modes on a common grid
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class TableLearner:
         may_join = len(parts) > 1 and self.strategy != "univariate" and not self.is_grid
         if may_join and (record.times is not None or never_meet(parts)):
             return self._learn_on_own_clocks(record, channels, parts)
-        found = run_all(self._without_outliers, [(part,) for part in parts], self.n_jobs)
+        found = run_all(self._without_outliers, [(part, len(parts)) for part in parts], self.n_jobs)
         finders, parts = map(list, zip(*found, strict=True))
         # In a large set, a warp of its own for each column would bend what they share.
         steps = {i: (self._fixed_warp(i), finder) for i, finder in enumerate(finders)}
@@ -109,8 +111,9 @@ class TableLearner:
             groups[members[0]] = Group(members, tuple(own), carried_on(group.coherence, factor))
         return replace(table, groups=tuple(groups[i] for i in sorted(groups)))
 
-    def _without_outliers(self, part: Record) -> tuple[Outliers | None, Record]:
-        if not self.drops_outliers:
+    def _without_outliers(self, part: Record, n_columns: int) -> tuple[Outliers | None, Record]:
+        is_spared = is_crowd(n_columns, part.values.size) and not may_have_spikes(part.values)
+        if not self.drops_outliers or is_spared:
             return None, part
         outliers = Outliers.learn(part.values, stacked=self.learner.layout == "rows")
         return outliers, part.without(outliers.find(part.values))
@@ -201,7 +204,7 @@ class TableLearner:
         grid = _commonest_grid(columns, parts[0])
         columns = [
             column
-            if column.spectrum.grid == grid or column.spectrum.grid.size < len(warped.values)
+            if _suits(column.spectrum, grid) or column.spectrum.grid.size < len(warped.values)
             else replace(column, spectrum=self._learner_for(warped).learn(warped, grid))
             for column, warped in zip(columns, map(Column.forward, columns, parts), strict=True)
         ]
@@ -225,6 +228,15 @@ def _as_series(values: np.ndarray) -> np.ndarray:
     """Return the lines along the longest axis one after another, with a gap between any two."""
     lines = np.moveaxis(values, int(np.argmax(values.shape)), -1).reshape(-1, max(values.shape))
     return np.pad(lines, [(0, 0), (0, 1)], constant_values=np.nan).ravel()
+
+
+def _suits(model: SpectrumModel, grid: Grid) -> bool:
+    """Tell whether a spectrum can move to a grid without a new fit: its lines would blur."""
+    if model.grid == grid:
+        return True
+    there_and_back = grid.resample(model.spectrum_on(grid), model.grid)
+    moved = model.grid.total(np.abs(there_and_back - model.spectrum)) / 2
+    return bool(moved < BLUR * model.grid.total(model.spectrum))
 
 
 def _commonest_grid(columns: Sequence[Column], part: Record) -> Grid:

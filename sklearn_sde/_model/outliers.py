@@ -163,6 +163,12 @@ class Outliers:
         return flags.reshape(values.shape)
 
 
+def may_have_spikes(values: np.ndarray) -> bool:
+    """Tell quickly whether any jump is far beyond the usual one."""
+    jumps = np.sort(np.abs(np.diff(values[~np.isnan(values)])))
+    return len(jumps) + 1 >= FEWEST and bool(jumps[-1] > TALL * jumps[len(jumps) // 2] / 0.674)
+
+
 def _lines(values: np.ndarray, axis: int) -> np.ndarray:
     """Return every line along an axis as a row, or a single one as a series."""
     rows = np.moveaxis(values, axis, -1).reshape(-1, values.shape[axis])

@@ -21,7 +21,7 @@ from .spectrum import FEWEST, Geometry, SpectrumModel
 FEWEST_SERIES = 3  # that tell a factor from their own noise
 SHORT = 100  # rows, with fewer of which a crowd of columns cannot tell their spectra apart
 STRAYS = 0.01  # share of unrelated columns that may be taken in; they lose little
-SAMPLE_CELLS = 2**15  # from which a typical spectrum is learned
+SAMPLE_CELLS = 2**14  # from which a typical spectrum is learned
 CONTESTANTS = 48  # columns on which factors are compared with coherence
 HANDICAP = 0.03  # nats a value by which coherence, which is far dearer in a large set, must win
 
@@ -33,6 +33,11 @@ class Shared(NamedTuple):
     spectra: list[SpectrumModel]
     factors: Factors
     converged: bool
+
+
+def is_crowd(n_columns: int, n_rows: int) -> bool:
+    """Tell whether columns are too many, and too short, for a fit of each to pay."""
+    return n_columns > MAX_GROUP and n_rows < SHORT
 
 
 def learn_shared(
@@ -62,9 +67,9 @@ def learn_shared(
     values = (np.stack(stacks, 1) - mean) / scale
     errors = None if bars[0] is None else significant(np.stack(bars, 1) / scale)
 
-    is_crowd = len(usable) > MAX_GROUP and values[:, 0].size < SHORT
+    is_one = is_crowd(len(usable), values[:, 0].size)
     groups = [np.arange(len(usable))]
-    if not is_crowd and not everything:
+    if not is_one and not everything:
         grid, filled = bridged(values)
         groups = linked_groups(grid, roughly_whitened(grid, filled)[0], STRAYS * len(usable))
     for group in (group for group in groups if len(group) >= fewest):
@@ -77,7 +82,7 @@ def learn_shared(
             continue
         own = None if errors is None else np.concatenate(errors[:, group])
         fit, level, typical = _fit(learner, geometry, values[:, group], own, scale[group])
-        if is_crowd or not _coherence_wins(fit, handicap):
+        if is_one or not _coherence_wins(fit, handicap):
             counts = np.sum(~np.isnan(values[:, group]), axis=(0, 2))
             levels = (mean[group] + scale[group] * level).ravel()
             spectra = _spectra(learner, fit, typical, levels, scale[group].ravel(), counts)

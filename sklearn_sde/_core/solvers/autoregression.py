@@ -2,9 +2,10 @@
 
 import numpy as np
 from scipy import fft
-from scipy.linalg import cho_solve, toeplitz
+from scipy.linalg import lapack, toeplitz
 
 from ..data import Data
+from ..grid import two_point_matrix
 from ..linalg import BandedCholesky, cholesky
 
 ORDER = 16  # the factor costs its square for each free cell
@@ -22,7 +23,7 @@ def autoregressive_preconditioner(
     n = data.grid.size
     order = min(order, n // 2)
     kernels = np.zeros((len(precisions), order + 2))  # ends in 0, for all longer lags
-    kernels[:, :-1] = [precision_kernel(row, n, order) for row in precisions]
+    kernels[:, :-1] = precision_kernel(precisions, n, order)
     record = data.free // n
     position = data.free + record * order  # keeps the records out of each other's reach
     position = np.append(position, np.full(order, position[-1] + order + 1))
@@ -35,13 +36,18 @@ def autoregressive_preconditioner(
 
 
 def precision_kernel(precision: np.ndarray, n: int, order: int = ORDER) -> np.ndarray:
-    """Fit an autoregression to a spectrum, and return its precision at each lag."""
+    """Fit an autoregression to a spectrum, or to each of some, and return its precision at each lag."""
     order, size = min(order, n // 2), min(n, MAX_FFT)
     spectrum = _continuum(precision, n, np.arange(size // 2 + 1) * (n / size), order)
-    covariance = fft.irfft(spectrum, size)[: order + 1]
+    covariances = fft.irfft(spectrum, size)[..., : order + 1]
+    lags, first = toeplitz(np.arange(order + 1)), np.eye(order + 1)[0]
     # Yule and Walker's equations: this is the whitening filter over its residual variance.
-    row = cho_solve((cholesky(toeplitz(covariance)), True), np.eye(order + 1)[0])
-    return np.correlate(row, row, "full")[order:] / row[0]
+    rows = (
+        lapack.dpotrs(cholesky(c[lags]), first, lower=True)[0] for c in np.atleast_2d(covariances)
+    )
+    return np.reshape(
+        [np.correlate(row, row, "full")[order:] / row[0] for row in rows], covariances.shape
+    )
 
 
 def in_bins(
@@ -61,6 +67,10 @@ def in_bins(
 
 def _continuum(precision: np.ndarray, n: int, modes: np.ndarray, order: int) -> np.ndarray:
     """Return the spectrum without its lines, which a short filter would make broad peaks."""
-    _, centres, means = in_bins(precision, n, order)
-    log_level = -np.log(means)
-    return np.exp(np.interp(np.log1p(modes), np.log1p(centres), log_level))
+    _, centres, means = in_bins(precision.T, n, order)
+    place = np.interp(np.log1p(modes), np.log1p(centres), np.arange(len(centres)))
+    left = place.astype(int)
+    between = two_point_matrix(
+        left, np.minimum(left + 1, len(centres) - 1), place - left, len(centres)
+    )
+    return np.exp(between @ -np.log(means)).T

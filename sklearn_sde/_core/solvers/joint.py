@@ -12,7 +12,7 @@ from .autoregression import in_bins
 from .covariance import Circulant, Coherent
 from .iterative import IterativePosterior, Preconditioner
 
-ORDER = 12
+ORDER = 5  # a longer one saves fewer steps than it costs
 MAX_SERIES = 12  # beyond which the band is too wide to pay
 MAX_ENTRIES = 2**25  # of the band
 N_MODES = 2**11  # of the grid on which the smooth cross-spectrum is held
