@@ -46,7 +46,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         inform each other, also at a lag. ``"grid"`` passes X whole to the estimator.
         ``"auto"`` is ``"grid"`` from three axes on and for ``layout="rows"``, but takes
         an axis whose neighbours are not alike for columns. It joins those columns that
-        are significantly coherent.
+        are significantly coherent, many like ones through the factors that they share.
     time : label, "auto" or None, default="auto"
         The column, index level or dimension that holds time. ``"auto"`` takes a time
         index, or else the only column of dates or of ISO 8601 text. None reads only a
@@ -79,8 +79,8 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         gives the kinds of some columns.
     power : {"auto", "log"} or None, default="auto"
         ``"log"`` models the logarithm of the values, which must be positive.
-        ``"auto"`` gives a column a shifted logarithm where that raises its likelihood;
-        it takes any values, and leaves grids alone. None never warps.
+        ``"auto"`` gives a column or a grid a shifted logarithm where that raises its
+        likelihood; it takes any values. None never warps.
     sample_posterior : bool, default=False
         Whether to fill with a posterior draw, for multiple imputation.
     causal : bool, default=False

@@ -36,7 +36,7 @@ def autoregressive_preconditioner(
 
 
 def precision_kernel(precision: np.ndarray, n: int, order: int = ORDER) -> np.ndarray:
-    """Fit an autoregression to a spectrum, or to each of some, and return its precision at each lag."""
+    """Fit an autoregression to each spectrum, and return its precision at each lag."""
     order, size = min(order, n // 2), min(n, MAX_FFT)
     spectrum = _continuum(precision, n, np.arange(size // 2 + 1) * (n / size), order)
     covariances = fft.irfft(spectrum, size)[..., : order + 1]
