@@ -15,10 +15,11 @@ from .solvers.posterior import Posterior
 from .solvers.response.base import ResponsePosterior
 from .solvers.response.choice import FEW_BANDED
 from .solvers.response.stack import StackedResponse
+from .spectrum.ambiguity import judged, with_some_field
 from .spectrum.doubt import Doubt
 from .spectrum.hamiltonian import Hamiltonian, Spectrum
 from .spectrum.knots import Knots
-from .spectrum.laplace import occam_slope, retune
+from .spectrum.laplace import retune
 from .spectrum.lines import LineSearch
 from .spectrum.noise import choose_noise
 from .spectrum.optimize import Pace, descend
@@ -139,9 +140,8 @@ def _iterate(data: Data, settings: Settings, search: LineSearch | None, spectrum
             isinstance(posterior, ResponsePosterior | StackedResponse)
             and spectrum.noise_prior is not None
         ):
-            slope, curvature = posterior.noise_terms()
-            # Block means hardly tell noise from a flat tail, but the evidence does.
-            slope += occam_slope(hamiltonian, spectrum)
+            slope, told = posterior.noise_terms()
+            slope, curvature = judged(hamiltonian, spectrum, slope, told)
             is_dear = data.is_uneven and data.n_observed > FEW_BANDED
             spectrum = held(spectrum, slope, curvature, UNEVEN_NOISE if is_dear else LEAST_NOISE)
         spectrum, gain = descend(hamiltonian, spectrum, goal / 10)
@@ -173,6 +173,8 @@ def _iterate(data: Data, settings: Settings, search: LineSearch | None, spectrum
         gains.append(gain)
         settings.report(gain)
     assert posterior is not None
+    if isinstance(data, Measured) and spectrum.noise_prior is not None:
+        spectrum = with_some_field(hamiltonian, spectrum, told)
     alone = None if settings.tuned else baseline_alone(spectrum, hamiltonian)
     converged = gain < goal, posterior.converged
     return Fit(alone or spectrum, hamiltonian, gains, *converged, doubt, alone is not None)
