@@ -136,15 +136,15 @@ def test_spectrum_and_noise_are_learned_through_a_blur(rng):
     assert abs(power - truth[(f > 0.1) & (f < 0.25)].sum() * f[1]) < 3 * std < 0.3 * power
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_rough_field_does_not_pass_for_noise_alone(seed):
-    response, field = (
-        Response.average(120, 6),
-        autoregression(np.random.default_rng(seed), 120, 0.5),
-    )
-    X = response.matrix @ field
-    mean, std = fit(response, X).predict(X, return_std=True)
-    assert 0.4 < rms((mean - field) / std) < 2.5
+def test_a_rough_field_does_not_pass_for_noise_alone():
+    response, misses = Response.average(120, 6), []
+    for seed in range(12):
+        field = autoregression(np.random.default_rng(seed), 120, 0.5)
+        X = response.matrix @ field
+        mean, std = fit(response, X).predict(X, return_std=True)
+        misses.append(rms((mean - field) / std))
+    assert 0.7 < np.median(misses) < 1.5
+    assert max(misses) < 3
 
 
 def test_totals_and_means_give_one_field(weekly):
