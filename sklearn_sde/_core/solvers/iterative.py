@@ -19,12 +19,13 @@ from .schwarz import SchwarzPreconditioner
 from .variance import FreeVariance
 
 MAX_STEPS = 2000
-DEFLATE_AFTER = 30  # steps, which cost about as much as deflating a series' preconditioner
+ESCALATE_AFTER = 30  # steps, which cost about as much as deflating a series' preconditioner
 MAX_DEFLATED = 2**16  # free cells; more leave room for too few modes
 PATIENCE = 100  # steps after which A is factored outright, if it has at most
 MAX_DIRECT = 5000  # this many rows
 SINGLE_RANGE = 1e7  # of the variance over the least power, within which float32 converges
 SCORE_ERROR = 0.001  # aimed-for standard error of the log likelihood per value
+SLOW_DRAWS = 200  # the most where solves are slow; they leave an error of 5% at worst
 DRAWS = 32, 512  # the most that are spent on the largest grids, and on small ones
 
 
@@ -69,13 +70,13 @@ class IterativePosterior(Posterior):
         self._probes: tuple[np.ndarray, np.ndarray] | None = None
         self._probe_draws: np.ndarray | None = None
         self._built_for = covariance.own_precision
-        self._deflated: bool = previous is not None and previous._deflated
+        self._escalated: bool = previous is not None and previous._escalated
         if previous is not None:
             self._probes, self._probe_draws = previous._probes, previous._probe_draws
             # Deflation is exact at the lines, so it serves no other spectrum.
             if (
                 self._n_free
-                and not self._deflated
+                and not self._escalated
                 and _similar(previous._built_for, self._built_for)
             ):
                 self._built_for = previous._built_for
@@ -83,17 +84,20 @@ class IterativePosterior(Posterior):
 
     @cached_property
     def _preconditioner(self) -> Preconditioner:
-        if self._deflated:
+        if self._escalated and self.grid.ndim == 2:
+            return KrigingPreconditioner(self.data, self.covariance.spectrum)
+        if self._escalated:
             return DeflatedPreconditioner(self.data, self.covariance.own_precision[0])
         if self.grid.ndim == 1:
             return autoregressive_preconditioner(self.data, self._built_for)
         return SchwarzPreconditioner(self.data, self.covariance.spectrum)
 
-    @cached_property
+    @property
     def _is_single(self) -> bool:
         """Tell whether single precision, in which a step takes half the time, will do."""
         spectrum = self.covariance.spectrum
-        return self.grid.ndim > 1 and spectrum.mean() < SINGLE_RANGE * spectrum.min()
+        is_quick = self.grid.ndim > 1 and not self._escalated
+        return is_quick and spectrum.mean() < SINGLE_RANGE * spectrum.min()
 
     def _scatter(self, u: np.ndarray) -> np.ndarray:
         full = np.zeros((len(u), self.data.values.size), u.dtype)
@@ -131,15 +135,18 @@ class IterativePosterior(Posterior):
 
     def _next_resort(self) -> tuple[int, Callable[[], None] | None]:
         """Return the steps after which to turn to a dearer preconditioner, and how to."""
+        if self.grid.ndim == 2 and not self._escalated:
+            return min(ESCALATE_AFTER, PATIENCE), self._escalate
         if len(self.data.values) == 1:
-            if self.grid.ndim == 1 and not self._deflated and self._n_free <= MAX_DEFLATED:
-                return min(DEFLATE_AFTER, PATIENCE), self._deflate
+            if self.grid.ndim == 1 and not self._escalated and self._n_free <= MAX_DEFLATED:
+                return min(ESCALATE_AFTER, PATIENCE), self._escalate
             if self._n_free <= MAX_DIRECT and not isinstance(self._preconditioner, DenseCholesky):
                 return PATIENCE, self._factor_outright
         return MAX_STEPS, None
 
-    def _deflate(self) -> None:
-        self._deflated = True
+    def _escalate(self) -> None:
+        """Deflate a series; krige all of a map, in double precision, as a smooth one needs."""
+        self._escalated = True
         del self._preconditioner
 
     def _factor_outright(self) -> None:
@@ -219,7 +226,8 @@ class IterativePosterior(Posterior):
                 shifts += np.sum(moved[:, fixed] ** 2, axis=0)
                 share = shifts / np.maximum(done * split + shifts, 1e-300)
                 needed = max(needed, np.mean(share**2) / (2 * error**2))
-            wanted = int(np.clip(np.ceil(needed), 4, self._max_draws))
+            most = min(self._max_draws, SLOW_DRAWS) if self._escalated else self._max_draws
+            wanted = int(np.clip(np.ceil(needed), 4, most))
         variance = np.zeros(len(cells))
         variance[is_free] = estimate.variance
         if len(fixed):

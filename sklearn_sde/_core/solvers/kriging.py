@@ -48,7 +48,7 @@ class KrigingPreconditioner:
         pinned = weight * least_variance > PINNING
         known = np.ones(data.shape, bool)
         known.ravel()[free[~pinned]] = False
-        strides, level, stage = _stages(known, free, lengths)
+        strides, level, stage = _stages(known, free, lengths, 2 if dtype is np.float64 else 1)
         stage[pinned], level[pinned] = -1, 0
         self._order = np.argsort(stage, kind="stable")
         self._rank = np.argsort(self._order)
@@ -141,7 +141,7 @@ def _count_neighbours(grid: Grid, kernel: np.ndarray, lengths: np.ndarray) -> in
 
 
 def _stages(
-    known: np.ndarray, cells: np.ndarray, lengths: np.ndarray
+    known: np.ndarray, cells: np.ndarray, lengths: np.ndarray, bits: int
 ) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
     """Return the lattice strides of every level, and each cell's level and stage."""
     position = np.array(np.unravel_index(cells, known.shape)[1:])
@@ -156,10 +156,13 @@ def _stages(
         on_lattice = np.all(position[:, deep] % stride[:, None] == 0, axis=0)
         deep = deep[on_lattice & ~near[cells[deep]]]
         level[deep] += 1
-    # Within a level, cells take turns by the parity of their lattice coordinates.
+    # Within a level, cells take turns by the low bits of their lattice coordinates. One bit
+    # makes a step cheaper; two leave a smooth field more neighbours.
     position //= np.array(strides).T[:, level]
-    digits = position & 1
-    stage = 2 * (level.max() - level) + digits.sum(axis=0) % 2
-    for digit in digits[1:]:
-        stage = 2 * stage + digit
+    stage = level.max() - level
+    for bit in range(bits if len(lengths) <= 3 else 1):
+        digits = position >> bit & 1
+        stage = 2 * stage + digits.sum(axis=0) % 2
+        for digit in digits[1:]:
+            stage = 2 * stage + digit
     return strides, level, stage
