@@ -112,7 +112,7 @@ class FreeVariance:
         rest = self._rest / max(n, 1) / tie**2
         variance, scatter = np.maximum(own - self._noise * tie, 0) / tie**2 + rest, 2 * rest**2
         if self._guide and n > 1:
-            uv = np.maximum(self._uv, 1e-150)
+            uv = np.maximum(self._uv, 1e-3 * np.sqrt(self._uu * self._vv) + 1e-150)
             total = self._guided * self._vv / uv
             misfit = (self._uu / uv * self._vv / uv - 1) * n / (n - 1)
             # Chance makes `rest` small along with its estimate, so it must not take part.
