@@ -12,7 +12,7 @@ from .._core.grid import Grid
 from .._core.links import cut, linked_groups
 from .._runtime import run_all, single_threaded_blas
 from .channels import part_indices
-from .clock import common_cell, never_meet, on_common_clock
+from .clock import common_cell, never_meet, on_common_clock, within_rows
 from .column import Column
 from .conditional import standardise
 from .group import Group, interleave
@@ -96,7 +96,7 @@ class TableLearner:
             for i, column in alone.items()
         ]
         coarse, factor = on_common_clock([column.spectrum for column in alone.values()], clean)
-        learner = replace(learner, spacing=None, noise_variance=None, solver="auto")
+        learner = replace(learner, spacing=None, noise_variance=None, solver="auto", periodic=True)
         plain = replace(self, learner=learner, frozen=None, power=None)
         columns, positions = plain._learn_columns(coarse, [None] * len(coarse), set()), list(alone)
         groups = {group.positions[0]: group for group in table.groups}
@@ -108,7 +108,9 @@ class TableLearner:
             members = tuple(positions[j] for j in joined)
             # Spells were those of the residuals of a column alone.
             own = (replace(groups.pop(i).columns[0], spells=None, corners=0.0) for i in members)
-            groups[members[0]] = Group(members, tuple(own), carried_on(group.coherence, factor))
+            known = within_rows([clean[j] for j in joined], learner.layout == "rows")
+            coherence = carried_on(group.coherence, factor, known)
+            groups[members[0]] = Group(members, tuple(own), coherence)
         return replace(table, groups=tuple(groups[i] for i in sorted(groups)))
 
     def _without_outliers(self, part: Record, n_columns: int) -> tuple[Outliers | None, Record]:
@@ -162,7 +164,10 @@ class TableLearner:
         # A given spectrum or noise level, or a mean of zero, refers to the values as they are.
         is_free = self.frozen is None and learner.center and not learner.noise_variance
         if self.power == "auto" and position not in self.unwarped and is_free:
-            warp = choose_warp(_as_series(part.values))
+            is_timed = part.times is not None and not self.is_grid
+            warp = choose_warp(
+                _as_series(part.values), part.arrays["times"].ravel() if is_timed else None
+            )
         part = part if warp is None else warp.apply(part)
         if is_free and self.is_grid:
             spectrum, places = learn_with_places(learner, part)

@@ -171,7 +171,7 @@ def test_the_time_between_campaigns_is_not_solved_for(jitter, rng):
     assert rms(error[hidden]) < 1.05 * rms((exact(t, gappy)[0] - x)[hidden])
 
 
-@pytest.mark.parametrize(("offset", "n"), [(None, 900)])
+@pytest.mark.parametrize(("offset", "n"), [(0.5, 500), (None, 900)])
 def test_columns_on_their_own_clocks_inform_each_other(offset, n, rng):
     t = np.arange(2 * n) * offset if offset else np.sort(rng.uniform(0, n, 2 * n))
     own = np.arange(2 * n) % 2 == 0 if offset else rng.random(2 * n) < 0.5
