@@ -72,12 +72,7 @@ class Group:
         parts, wanted = [part[rows] for part in parts], [cells[rows] for cells in wanted]
         awake = [c.without_rest(part, causal) for c, part in zip(self.columns, parts, strict=True)]
         stack = interleave(self.columns, awake)
-        prior = self.prior.for_rows(parts[0])
-        posterior: Any
-        if (places := self.columns[0].places) and parts[0].times is None:
-            posterior = places.condition(self.gaussian, *stack)
-        else:
-            posterior = prior.filter(*stack) if causal else prior.condition(*stack)
+        posterior = self._condition(parts[0], stack, causal)
         shape = stack[0].shape
         where = np.stack([cells.reshape(-1, *shape[1:]) for cells in wanted], 1).reshape(shape)
         mean = posterior.mean(field=False, where=where)
@@ -137,6 +132,14 @@ class Group:
         )
         return replace(self, columns=tuple(columns))
 
+    def _condition(
+        self, rows: Record, stack: tuple[np.ndarray, np.ndarray | None], causal: bool = False
+    ) -> Any:
+        if (places := self.columns[0].places) and rows.times is None:
+            return places.condition(self.gaussian, *stack)
+        prior = self.prior.for_rows(rows)
+        return prior.filter(*stack) if causal else prior.condition(*stack)
+
     def _widening(self, factors: Factors, filled: np.ndarray) -> np.ndarray:
         """Return the factor by which the doubt about the loadings widens each error bar."""
         units = [(column.spectrum.mean, column.spectrum.scale) for column in self.columns]
@@ -162,7 +165,7 @@ class Group:
     @single_threaded_blas()
     def log_likelihood(self, parts: Sequence[Record]) -> tuple[float, bool]:
         """Return the log density of the observed values, and whether the solves converged."""
-        posterior = self.prior.for_rows(parts[0]).condition(*interleave(self.columns, parts))
+        posterior = self._condition(parts[0], interleave(self.columns, parts))
         total = posterior.log_likelihood()
         for column, part in zip(self.columns, parts, strict=True):
             if column.warp:

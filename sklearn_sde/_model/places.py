@@ -50,7 +50,7 @@ class Places:
             return plain.condition(values, errors)
         bars = None if errors is None else errors / patterns.scale(values.shape[1])
         posterior = self._gaussian.condition(patterns.anomalies(values[0])[None], bars)
-        return Restored(posterior, patterns, values.shape[1], self.anomalies.scale)
+        return Restored(posterior, patterns, values[0], self.anomalies.scale)
 
     def _shows_patterns(self, values: np.ndarray) -> bool:
         """The anomalies of a much shorter record would be smaller than those of the fit."""
@@ -102,8 +102,9 @@ def _roughness(patterns: Patterns, values: np.ndarray) -> float:
 class Restored:
     """The anomalies' posterior with the patterns put back, and the methods of `Conditional`."""
 
-    def __init__(self, posterior: Any, patterns: Patterns, n_rows: int, unit: float) -> None:
+    def __init__(self, posterior: Any, patterns: Patterns, values: np.ndarray, unit: float) -> None:
         self._posterior, self._patterns, self._unit = posterior, patterns, unit
+        self._seen, n_rows = ~np.isnan(values) & ~patterns.is_constant, len(values)
         self._base = patterns.base(n_rows)
         self._scale = patterns.scale(n_rows) / np.sqrt(1 + patterns.counts * patterns.is_constant)
 
@@ -123,7 +124,11 @@ class Restored:
         unknown = np.minimum(std / self._unit, 1) ** 2 * self._base.var()
         unknown, variance = np.maximum(unknown, np.mean(steps) / 2), (self._scale * std) ** 2
         told = unknown * patterns.counts / len(patterns.weights)
-        return np.sqrt(variance + unknown * variance / (variance + told + 1e-300))
+        return np.sqrt(variance * (1 + unknown / (variance + told + 1e-300)))
+
+    def log_likelihood(self) -> float:
+        """Take the patterns as known. Constant places count as little as constant columns."""
+        return self._posterior.log_likelihood() - float(np.log(self._scale[self._seen]).sum())
 
     def draw(self, n: int, seed: int, field: bool, where: np.ndarray | None = None) -> np.ndarray:
         spread = self._posterior.draw(n, seed, field, where) - self._posterior.mean(field, where)

@@ -10,6 +10,7 @@ from .autoregression import autoregressive_preconditioner
 from .covariance import Circulant
 from .iterative import IterativePosterior, Preconditioner
 
+PROBE_CELLS = 2**17  # in all the probes of a determinant
 BLIND = 0.2  # share of a factor's information that is left in a row which hardly shows it
 
 
@@ -92,8 +93,12 @@ class FactoredPosterior(IterativePosterior):
         return TwoLevels(self.data, self.covariance)
 
     def _log_det_free(self) -> float:
-        # Only the first level has a known determinant.
-        return IterativePosterior(self.data, self.covariance, self._seed)._log_det_free()
+        # The first level alone has a known determinant, and its probes take many steps.
+        plain = IterativePosterior(self.data, self.covariance, self._seed)
+        plain._max_draws = int(np.clip(PROBE_CELLS // self.data.values.size, 8, self._max_draws))
+        log_det = plain._log_det_free()
+        self.converged &= plain.converged
+        return log_det
 
 
 class TwoLevels:
@@ -105,7 +110,6 @@ class TwoLevels:
     def __init__(self, data: Data, covariance: Factored) -> None:
         self._data, self._loadings = data, covariance.loadings
         self._own = autoregressive_preconditioner(data, covariance.own_precision)
-        self.log_det, self.colour = self._own.log_det, self._own.colour
         n_series, grid = len(self._loadings), data.grid
 
         own = covariance.spectrum.reshape(-1, n_series, grid.half_shape[0])
