@@ -90,6 +90,8 @@ class Snapped:
         width = len(gaussian.spectra)
         self._snap = snap = Snap.of(positions.repeat(width, axis=0), margin, apart=width > 1)
         shape, self._values = (-1, *[1] * (values.ndim - 1)), values
+        # A joint posterior knows no noise-free field, so there a shared cell has twice the noise.
+        self._has_field = width == 1
         self._offsets = snap.offsets.reshape(*snap.offsets.shape, *shape[2:])
         self._noise = np.reshape([model.noise_variance for model in models], shape)
         self._slip = np.zeros(self._offsets.shape)
@@ -110,7 +112,7 @@ class Snapped:
         read, moves = self._snap.read, self._offsets.any() and self._snap.length > 1
         cells = None if where is None or moves else self._cells(where)
         mean = read(self._posterior.mean(field, cells))
-        if not moves and (field or not self._is_taken.any()):
+        if not self._has_field or (not moves and (field or not self._is_taken.any())):
             return mean
         smooth = self._posterior.mean(True, cells)
         mean = np.where(self._is_taken, read(smooth), mean)
@@ -118,8 +120,8 @@ class Snapped:
 
     def std(self, where: np.ndarray, field: bool, error: float = STD_ERROR) -> np.ndarray:
         taken = where & self._is_taken & (not field)
-        variance = self._slip + taken * self._noise
-        for rows, is_field in ((where & ~taken, field), (taken, True)):
+        variance = self._slip + taken * self._noise * (2 - self._has_field)
+        for rows, is_field in ((where & ~taken, field), (taken, self._has_field)):
             if rows.any():
                 std = self._posterior.std(self._cells(rows), is_field, error)
                 variance = variance + rows * self._snap.read(std) ** 2
@@ -128,8 +130,10 @@ class Snapped:
     def draw(self, n: int, seed: int, field: bool, where: np.ndarray | None = None) -> np.ndarray:
         adds_noise = not field and bool(self._is_taken.any())
         cells = self._cells(np.ones(self._values.shape, bool) if where is None else where)
-        draws = self._posterior.draw(n, seed, field or adds_noise, cells)
-        spread = np.sqrt(self._slip + adds_noise * self._noise)
+        draws = self._posterior.draw(n, seed, field or (adds_noise and self._has_field), cells)
+        spread = np.sqrt(
+            self._slip + adds_noise * self._noise * (self._has_field or 2 * self._is_taken)
+        )
         return np.random.default_rng([seed, 1]).normal(list(map(self._snap.read, draws)), spread)
 
     def residuals(self) -> np.ndarray | None:

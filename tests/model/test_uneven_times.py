@@ -290,3 +290,14 @@ def test_bad_times_are_named(record, imputer):
     with pytest.warns(UserWarning, match=r"stamp -1000000000.0 .* far from the others"):
         filled = imputer.transform(gappy, times=np.r_[-1e9, t[1:]])
     assert_allclose(filled[20:], imputer.transform(gappy, times=t)[20:], atol=0.05)
+
+
+def test_rows_of_a_table_that_share_a_cell_keep_their_noise(rng):
+    t = np.r_[np.arange(200.0), np.arange(200.0, 230).repeat(8)]
+    x = wander(t, rng)[:, None] * [1, 2] + rng.normal(0, [0.3, 0.1], (440, 2))
+    estimator = SpectralDensityEstimator(solver="iterative")
+    model = GaussianFieldImputer(estimator, context=False).fit(x[:200], times=t[:200])
+    hidden = rng.random((240, 2)) < 0.2
+    with pytest.warns(UserWarning, match="duplicate"):
+        filled, std = model.impute(np.where(hidden, np.nan, x[200:]), True, times=t[200:])
+    assert 0.5 < rms((filled - x[200:])[hidden] / std[hidden]) < 1.3
