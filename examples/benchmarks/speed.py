@@ -67,6 +67,9 @@ def make_case(name):
         own = np.column_stack([make_series(10**4, rng) for _ in range(100)])
         hidden = np.column_stack([make_gaps(10**4, rng) for _ in range(100)])
         return factors @ rng.normal(size=(5, 100)) + own, hidden
+    if name == "12 x 16000 table":
+        x = rng.normal(size=(12, 2)).cumsum(axis=0) @ rng.normal(size=(2, 16000))
+        return x + rng.normal(0, 0.3, x.shape), rng.random(x.shape) < 0.2
     length, _, pattern = name.partition(", ")
     n = int(length)
     x, hidden = make_series(n, rng), make_gaps(n, rng)
@@ -317,6 +320,7 @@ CASES = {
         "100000, 90% scattered",
         "100000, one gap of a quarter",
         "10000 x 100 table",
+        "12 x 16000 table",
     ],
     "huge": ["10000000", "128 x 128 x 128"],
 }
