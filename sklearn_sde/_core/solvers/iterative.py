@@ -266,6 +266,11 @@ class IterativePosterior(Posterior):
             scatter = self._n_free * (second - first**2) / 2
             allowed = (SCORE_ERROR * self.data.n_observed) ** 2
             wanted = min(self._max_draws, ceil(scatter / allowed))
+            is_small = len(self.data.values) == 1 and self._n_free <= MAX_DIRECT
+            if is_small and wanted * len(solution.alphas[0]) > self._n_free / 2:
+                # So many steps cost more than the exact factor.
+                self._factor_outright()
+                return cast(Factor, self._preconditioner).log_det
         return factor.log_det + self._n_free * first
 
 
