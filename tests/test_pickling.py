@@ -35,7 +35,7 @@ def test_pickles_of_every_format_open_and_fill_as_they_did(path):
         assert opened.get_params().keys() == clone(opened).get_params().keys()
         for estimator in (opened, pickle.loads(pickle.dumps(opened))):
             result = getattr(estimator, "impute", None) or estimator.predict
-            new, new_std = result(X, return_std=True)
+            new, new_std = result(pd.DataFrame(X) if isinstance(X, dict) else X, return_std=True)
             assert_array_equal(np.isnan(new), np.isnan(filled))
             assert not np.any(np.abs(new - filled) > 0.05 * std)
             assert_allclose(new_std, std, rtol=0.2)

@@ -1,6 +1,6 @@
 """From a record and the imputer's parameters to a `TableModel`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from statistics import mode
 from typing import Any
@@ -96,10 +96,28 @@ class TableLearner:
             for i, column in alone.items()
         ]
         coarse, factor = on_common_clock([column.spectrum for column in alone.values()], clean)
-        learner = replace(learner, spacing=None, noise_variance=None, solver="auto", periodic=True)
+        groups, positions = {group.positions[0]: group for group in table.groups}, list(alone)
+        step = factor * alone[positions[0]].spectrum.geometry.spacing[0]
+        learner = replace(learner, spacing=step, noise_variance=None, solver="auto")
+        steps = dict.fromkeys(range(0 if record.step else len(coarse)), (None, None))
+        shared = (
+            []
+            if record.times is None
+            else replace(self, learner=learner)._learn_shared(coarse, steps, None)
+        )
+        for group in shared:
+            # Factors stay on the common clock, whose model takes rows off its grid.
+            members = tuple(positions[j] for j in group.positions)
+            joint = (
+                replace(new, warp=alone[i].warp, outliers=alone[i].outliers)
+                for i, new in zip(members, group.columns, strict=True)
+            )
+            groups = {i: rest for i, rest in groups.items() if i not in members}
+            groups[members[0]] = Group(members, tuple(joint), group.coherence)
+
+        learner = replace(learner, spacing=None, periodic=True)
         plain = replace(self, learner=learner, frozen=None, power=None)
-        columns, positions = plain._learn_columns(coarse, [None] * len(coarse), set()), list(alone)
-        groups = {group.positions[0]: group for group in table.groups}
+        columns = plain._learn_columns(coarse, [None] * len(coarse), _positions(shared))
         for joined in plain._related(columns, coarse):
             problem = [columns[j] for j in joined], [coarse[j] for j in joined]
             group, converged = plain._learn_group(joined, *problem)
@@ -124,7 +142,7 @@ class TableLearner:
     def _learn_shared(
         self,
         parts: list[Record],
-        steps: dict[int, tuple[Warp | None, Outliers | None]],
+        steps: Mapping[int, tuple[Warp | None, Outliers | None]],
         joined: list[tuple[int, ...]] | None,
     ) -> list[Group]:
         if self.strategy == "univariate" or self.is_grid or self.frozen:

@@ -19,7 +19,8 @@ from .spectrum import SpectrumModel
 from .standing import FEWEST_CYCLES, standing_frequencies
 
 FEWEST_ROWS = 24  # that show a place's level and spread
-PLAIN_SHARE = 4  # the plain spectrum is learned from one in so many rows, if there are patterns
+PLAIN_SHARE = 4  # the plain spectrum is learned from at least one in so many rows, and
+ENOUGH = 10**5  # without patterns from so many values; more would not change a fill
 # Over that in the fit, the roughness of a record's anomalies at which
 SAME_PLACES = 1.05  # patterns of its own could do no better, and
 OTHER_PLACES = 4.0  # those of the fit are of no use.
@@ -65,20 +66,15 @@ class Places:
 def learn_with_places(learner: Learner, record: Record) -> tuple[SpectrumModel, Places | None]:
     """Return the plain spectrum, and the places if the record is a stack in which they differ."""
     geometry = learner.geometry(record)
-    is_stack = len(geometry.window) > 2 and geometry.has_open_ends and record.times is None
-    if not is_stack or geometry.window[0] < FEWEST_ROWS:
+    if len(geometry.window) < 2 or not geometry.has_open_ends or record.times is not None:
         return learner.learn(record), None
     values, errors = geometry.stack(record, learner.solver)
-    standing = standing_frequencies(values[0])
-    if not standing and not Patterns.learn(values[0], None, ()).spread.power:
-        return learner.learn(record), None
+    is_stack = len(geometry.window) > 2 and geometry.window[0] >= FEWEST_ROWS
+    standing = standing_frequencies(values[0]) if is_stack else ()
+    if not standing and not (is_stack and Patterns.learn(values[0], None, ()).spread.power):
+        return learner.learn(_fullest(record, ENOUGH)), None
 
-    length = max(FEWEST_ROWS, len(record.values) // PLAIN_SHARE)
-    total = np.append(
-        0, np.cumsum(np.sum(~np.isnan(values[0]), axis=tuple(range(1, values.ndim - 1))))
-    )
-    first = int(np.argmax(total[length:] - total[:-length]))
-    plain = learner.learn(record[first : first + length])
+    plain = learner.learn(_fullest(record, 0))
     posterior = Gaussian([plain]).condition(values, errors)
     patterns = Patterns.learn(values[0], posterior.mean(field=False)[0], standing[1:])
     anomalies, shape = patterns.anomalies(values[0]), record.values.shape
@@ -87,6 +83,19 @@ def learn_with_places(learner: Learner, record: Record) -> tuple[SpectrumModel, 
     bars = None if errors is None else (errors / patterns.scale(shape[0])).reshape(shape)
     rest = learner.learn(replace(record, values=anomalies.reshape(shape), errors=bars))
     return plain, Places(patterns, rest, _roughness(patterns, values[0]) + 1e-300)
+
+
+def _fullest(record: Record, n_values: int) -> Record:
+    """Return the fullest run of rows that has a set share of them, and about so many values."""
+    total = np.append(
+        0, np.cumsum(np.sum(~np.isnan(record.values.reshape(len(record.values), -1)), 1))
+    )
+    n_rows = len(record.values)
+    length = max(FEWEST_ROWS, n_rows // PLAIN_SHARE, n_rows * n_values // max(total[-1], 1))
+    if 3 * length > 2 * n_rows:  # which would save too little
+        return record
+    first = int(np.argmax(total[length:] - total[:-length]))
+    return record[first : first + length]
 
 
 def _roughness(patterns: Patterns, values: np.ndarray) -> float:

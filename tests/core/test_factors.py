@@ -104,6 +104,17 @@ def test_a_few_rows_and_a_pickle_give_the_same_fill(network):
     assert rms((imputer.transform(gappy[100:140]) - filled[100:140])[:, :16]) < 0.03
 
 
+def test_like_sensors_at_uneven_times_share_factors_too(rng):
+    times = np.arange(150) + rng.uniform(0, 0.7, 150)
+    phases = np.multiply.outer(times, rng.uniform(0, 0.6, (2, 20))) + rng.uniform(0, 6, (2, 20))
+    X = np.sin(phases).sum(axis=-1) @ rng.normal(size=(2, 14)) + rng.normal(0, 0.3, (150, 14))
+    hidden = np.column_stack([blocks(rng, 150, 15) for _ in X.T])
+    imputer = GaussianFieldImputer(power=None).fit(hide(X, hidden), times=times)
+    filled, std = imputer.impute(hide(X, hidden), return_std=True, times=times)
+    assert rms((filled - X)[hidden]) < 1.5 * 0.3
+    assert 0.88 < coverage(filled, std, X, hidden) < 0.995
+
+
 def test_a_sensor_that_came_late_has_an_honest_band(rng):
     trend = np.linspace(0, 4, 500)[:, None] * rng.normal(1, 0.3, 16)
     X = (
