@@ -79,7 +79,7 @@ class SpectrumDisplay:
 
         Parameters
         ----------
-        estimator : SpectralDensityEstimator or GaussianFieldImputer
+        estimator : SpectralDensityEstimator, LinearSDE or GaussianFieldImputer
             A fitted estimator.
         column : int or str, default=0
             Which of an imputer's columns to show.
@@ -231,7 +231,7 @@ class FillDisplay:
 
         Parameters
         ----------
-        estimator : SpectralDensityEstimator or GaussianFieldImputer
+        estimator : SpectralDensityEstimator, LinearSDE or GaussianFieldImputer
             A fitted estimator.
         X : array-like
             A series, a table or a field with two axes. Absent stamps show as gaps.

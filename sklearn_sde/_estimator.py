@@ -56,7 +56,7 @@ class SpectralDensityEstimator(GappyEstimator):
         This applies to series; a field's peaks are left to the prior.
     baseline : "auto" or None, default="auto"
         ``"auto"`` centres a series' prior on an ARMA spectrum or a power law, where the
-        evidence prefers that. None keeps to the paper's prior alone, and takes
+        evidence prefers that. None centres it on a random walk's spectrum, and takes
         the spectrum's floor for noise.
     spacing : float, sequence of float or None, default=None
         Distance between samples on each axis of the field. None takes it from the
@@ -207,7 +207,8 @@ class SpectralDensityEstimator(GappyEstimator):
         Parameters
         ----------
         X : array-like of any dimension
-            The data, with time on axis 0 and NaN where a value is missing.
+            The data, with time on axis 0 and NaN where a value is missing. With a
+            `response`, one value for each of its rows.
         y : None
             Ignored.
         errors : array-like, default=None
@@ -251,7 +252,8 @@ class SpectralDensityEstimator(GappyEstimator):
             Data shaped like the training data, but of any length along axis 0.
         return_std : bool, default=False
             Whether to return the standard deviation too. The iterative solver
-            estimates it with up to a few hundred draws, to about 4% on small grids.
+            estimates it from draws, to about 4%; on a cube's land and in the deepest cells
+            of its large holes, to about 8%.
         errors : array-like, default=None
             As in :meth:`fit`.
         times : array-like of shape (n_rows,), default=None

@@ -29,8 +29,8 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
 
     Each gap gets its conditional mean, given all observed values before and after it,
     under a stationary Gaussian model whose spectrum is learned in :meth:`fit`. Cycles
-    are found without being told their period. Observed values are not changed, unless
-    ``outliers="replace"``.
+    are found without being told their period, and times may be uneven. Observed values
+    are not changed, unless ``outliers="replace"``.
 
     Read more in the :ref:`user guide <filling>`.
 
@@ -104,7 +104,9 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
     estimators_ : list of SpectralDensityEstimator
         One for each column, None for an empty one; or a single one for a grid. It
         describes the warped values if there is a warp, and for a panel the pool of the
-        standardised series.
+        standardised series. Each channel of a field has its own. Columns that share
+        factors get quick, smoothed spectra, and a stack of maps whose places differ gets
+        that of a part of its frames.
     strategy_ : str
         ``"univariate"``, ``"multivariate"`` or ``"grid"``.
     groups_ : list of list of int
@@ -205,7 +207,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         *,
         times: ArrayLike | None = None,
     ) -> Self:
-        """Learn the spectra, the warps and the coherence.
+        """Learn the spectra, the warps and the relations between columns.
 
         Parameters
         ----------

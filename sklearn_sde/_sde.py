@@ -150,7 +150,8 @@ class LinearSDE(GappyEstimator):
         Parameters
         ----------
         X : array-like of any dimension
-            The data, with time on axis 0 and NaN where a value is missing.
+            The data, with time on axis 0 and NaN where a value is missing. With a
+            `response`, one value for each of its rows.
         y : None
             Ignored.
         errors : array-like, default=None
