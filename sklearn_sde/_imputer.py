@@ -105,8 +105,8 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         One for each column, None for an empty one; or a single one for a grid. It
         describes the warped values if there is a warp, and for a panel the pool of the
         standardised series. Each channel of a field has its own. Columns that share
-        factors get quick, smoothed spectra, and a stack of maps whose places differ gets
-        that of a part of its frames.
+        factors get quick, smoothed spectra, and a large field, or a stack of maps whose
+        places differ, gets that of a part of its rows.
     strategy_ : str
         ``"univariate"``, ``"multivariate"`` or ``"grid"``.
     groups_ : list of list of int
