@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from . import _validation as check
 from ._core.grid import two_point_matrix
-from ._core.operators import blurring
+from ._core.operators import Blur, blurring
 
 EDGE = 1e-9  # cells by which rounding may put a point outside the grid
 
@@ -164,6 +164,8 @@ class Response:
         state, matrix = dict(vars(self)), self.matrix
         if sparse.issparse(matrix):
             state["matrix"] = matrix.data, matrix.indices, matrix.indptr
+        elif isinstance(matrix, Blur):
+            state["matrix"] = {"shape": matrix.field_shape, "kernel": matrix.kernel}
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -171,6 +173,8 @@ class Response:
         if isinstance(self.matrix, tuple):
             shape = len(self.matrix[2]) - 1, prod(self.shape)
             self.matrix = sparse.csr_array(self.matrix, shape=shape)
+        elif isinstance(self.matrix, dict):
+            self.matrix = Blur(**self.matrix)
 
 
 def _checked_shape(shape: Any) -> tuple[int, ...]:

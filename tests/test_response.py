@@ -53,7 +53,9 @@ def test_average_takes_ragged_and_listed_blocks(rng):
 def test_blur_is_scipys_convolution(shape, size, limit, rng, monkeypatch):
     monkeypatch.setattr(operators, "MAX_ENTRIES", limit)
     field, kernel = rng.normal(size=shape), rng.normal(size=size)
-    response = pickle.loads(pickle.dumps(Response.blur(shape, kernel)))
+    stored = pickle.dumps(Response.blur(shape, kernel))
+    assert b"sklearn_sde._" not in stored
+    response = pickle.loads(stored)
     expected = ndimage.convolve(field, kernel, mode="nearest")
     assert_allclose(response.matrix @ field.ravel(), expected.ravel(), atol=1e-12)
 
