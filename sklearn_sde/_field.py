@@ -23,6 +23,7 @@ def options(estimator: Any, schema: Schema | None = None) -> Options:
         use_index=parameters.reads_index(estimator),
         schema=schema,
         holds_records=estimator.layout == "rows",
+        wraps=parameters.wraps_in_time(estimator),
     )
 
 

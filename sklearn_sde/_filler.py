@@ -61,6 +61,7 @@ class Filler:
             missing_values=parameters.markers(imputer.missing_values),
             frozen=self.frozen.schema if self.frozen else None,
             holds_records=bool(self.gap_axis),
+            wraps=parameters.wraps_in_time(self.template),
             by_imputer=True,
         )
         if self.gap_axis:

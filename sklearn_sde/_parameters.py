@@ -113,6 +113,10 @@ def reads_index(estimator: Any) -> bool | str:
     return estimator.layout == "grid" and (use_index if use_index == "auto" else bool(use_index))
 
 
+def wraps_in_time(estimator: Any) -> bool:
+    return estimator.layout == "grid" and any(np.ravel(estimator.periodic)[:1])
+
+
 def levels(q: Any) -> tuple[float, ...]:
     """Return the levels of quantiles."""
     given = np.atleast_1d(q)

@@ -112,6 +112,8 @@ def _by_time(source: Adapter, width: int) -> list[Series]:
         series = _on_grids(source, groups, firsts, cores, finer=bool(options.insert) or not width)
     if series is None and not width:
         raise BadTimes("fit no grid, which Dask data need until they are computed")
+    if series is None and options.wraps and not source.time.is_given:
+        raise BadTimes("fit no grid, as they must unless periodic=False along time")
     if series is None:
         if options.insert:
             warn(

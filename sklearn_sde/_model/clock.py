@@ -29,11 +29,10 @@ def common_cell(parts: Sequence[Record], stacked: bool) -> float:
     if stacked:
         return Layout.of(fullest[0], stacked, None).cell
     times, share = parts[0].row_times, min(1, 4 / len(parts))
-    seen = [~np.isnan(part.values) for part in fullest if part.n_observed]
-    sizes = [
-        cell_size(times[s], part.values[s], share) for s, part in zip(seen, fullest, strict=False)
-    ]
-    return exact_or(times[np.any(seen, axis=0)], min(sizes))
+    columns = np.array([part.values.ravel() for part in fullest if part.n_observed])
+    seen = ~np.isnan(columns)
+    sizes = [cell_size(times[s], values[s], share) for s, values in zip(seen, columns, strict=True)]
+    return exact_or(times[seen.any(axis=0)], min(sizes))
 
 
 def never_meet(parts: Sequence[Record]) -> bool:
@@ -64,6 +63,8 @@ def on_common_clock(
         if s.sum() >= FEWEST
     ]
     factor = max(float(np.quantile(steps or [1], 0.5, method="higher")), 1.0)
+    if geometry.periodic[0]:  # whose field is known only at its cells
+        factor = float(round(factor))
     snap = Snap.of(positions / factor)
     return [
         _moved(*pair, positions, snap, factor) for pair in zip(models, parts, strict=True)

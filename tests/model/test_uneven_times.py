@@ -186,6 +186,30 @@ def test_columns_on_their_own_clocks_inform_each_other(offset, n, rng):
     assert np.mean(np.abs(error) < 1.96 * std[hidden, 0]) > 0.9
 
 
+def test_an_axis_of_length_1_changes_nothing(rng):
+    t = np.sort(rng.uniform(0, 40, 40))
+    table = np.c_[wander(t, rng), 50 + wander(t, rng)]
+    table[::5] = np.nan
+    assert_allclose(fill_gaps(table[:, None], times=t)[:, 0], fill_gaps(table, times=t))
+
+
+def test_a_periodic_model_reads_rows_by_position_if_a_guessed_time_is_uneven(record):
+    t, _, _, gappy = record
+    frame = pd.DataFrame({"t": dates(t), "x": gappy})
+    with pytest.warns(UserWarning, match="periodic=False.*by position"):
+        filled = fill_gaps(frame, estimator__periodic=True)
+    assert_allclose(filled["x"], fill_gaps(gappy, estimator__periodic=True))
+    with pytest.raises(ValueError, match="periodic=False"):
+        fill_gaps(frame, time="t", estimator__periodic=True)
+
+
+def test_periodic_columns_may_take_turns(rng):
+    rows = np.cumsum([2] * 18 + [4] * 4 + [2] * 2)  # whose common step is no whole number
+    table = np.full((rows[-1] + 2, 2), np.nan)
+    table[rows, 0], table[rows + 1, 1] = wander(1.0 * rows, rng), wander(1.0 * rows, rng)
+    assert np.isfinite(fill_gaps(table, estimator__periodic=True)).all()
+
+
 def test_a_panel_pools_short_uneven_series(rng):
     times = np.sort(rng.uniform(0, 120, (25, 40)))
     x = np.array([wander(t, rng) + rng.normal(0, NOISE, 40) for t in times])
