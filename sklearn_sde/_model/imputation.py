@@ -55,12 +55,13 @@ class Imputation:
             replace(learner, unwarped=tuple(kinds)), straight, channels, unobserved
         )
 
-        limits = {}
+        limits, flags = {}, None
         for i, index in enumerate(indices):
             values = np.concatenate([record.values[index].ravel() for record in records])
-            column = panel.table.columns[i]
-            if column and column.outliers and len(records) == 1 and may_have_limits(values):
-                values = values[~column.find_outliers(records[0].values[index]).ravel()]
+            # One spike must not take a limit away.
+            if learner.drops_outliers and may_have_limits(values):
+                flags = flags or panel.find_outliers(straight, causal=False)
+                values = values[~np.concatenate([found[index].ravel() for found in flags])]
             if i not in kinds and (found := Limits.learn(values)) != Limits():
                 limits[i] = found
         return cls(panel, learned, limits, unobserved)

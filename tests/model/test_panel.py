@@ -125,3 +125,12 @@ def test_a_series_of_one_empty_row_gets_the_panels_level(rng):
     frame = long_table(rng, 3, 30)[0]
     filled = fill_gaps(pd.concat([frame, frame[:1].assign(site="new", value=np.nan)]))
     assert filled["value"].iloc[-1] == pytest.approx(frame.groupby("site")["value"].mean().mean())
+
+
+def test_one_spike_does_not_take_the_floor_from_a_panel(rng):
+    t = np.tile(np.arange(150), 4)
+    flow = np.maximum(np.sin(t / 5) + rng.normal(0, 0.1, 600), 0)
+    flow[40], flow[200:230] = -30, np.nan
+    table = pd.DataFrame({"site": np.arange(600) // 150, "flow": flow})
+    low = GaussianFieldImputer(by="site").fit(table).quantiles(table, [0.01])
+    assert low[0, 200:230].min() == 0
