@@ -1,6 +1,7 @@
 """How data depend on the field: any linear response."""
 
 from collections.abc import Sequence
+from datetime import UTC, date, timedelta
 from functools import reduce
 from math import prod
 from typing import Any, Self
@@ -252,17 +253,39 @@ def _means(n: int, block: Any) -> sparse.csr_array:
     return sparse.csr_array((np.repeat(1 / counts, counts), np.arange(n), edges))
 
 
+def _native_times(array: np.ndarray) -> np.ndarray:
+    """Return dates or time spans that are Python objects as NumPy's, in UTC if they have a zone."""
+    if array.dtype != object:
+        return array
+    if _has_zone(array):
+        array = np.array([t.astimezone(UTC).replace(tzinfo=None) for t in array.flat])
+    for kinds, dtype in ((date | np.datetime64, "M8[us]"), (timedelta | np.timedelta64, "m8[us]")):
+        if all(isinstance(t, kinds) for t in array.flat):
+            return array.astype(dtype)
+    return array
+
+
+def _has_zone(array: np.ndarray) -> bool:
+    return all(getattr(t, "tzinfo", None) for t in array.flat)
+
+
 def _locate(axis: ArrayLike, values: np.ndarray, index: int) -> tuple[np.ndarray, float]:
     """Return the places of points along an axis, in cells, and the axis' mean step."""
-    given = knots = np.asarray(axis)
-    points = values
+    given = np.asarray(axis)
+    knots, points = _native_times(given), _native_times(values)
     if knots.dtype.kind in "mM":
-        if values.dtype.kind not in ("O", knots.dtype.kind):
+        if points.dtype.kind != knots.dtype.kind:
             raise ValueError(
                 f"axes[{index}] holds times, but coordinates has {values.dtype}. Give times too."
             )
-        points = values.astype(f"{knots.dtype.kind}8[us]")
-        knots, points = ((t - given.flat[0]) / np.timedelta64(1, "s") for t in (knots, points))
+        if _has_zone(given) != _has_zone(values):
+            raise ValueError(
+                f"axes[{index}] begins at {given.flat[0]}, and coordinates at {values[0]}. Give "
+                "both a time zone, or neither."
+            )
+        # Months and years have no length in seconds until they are dates in a finer unit.
+        origin = knots.flat[0] + np.timedelta64(0, "s")
+        knots, points = ((t - origin) / np.timedelta64(1, "s") for t in (knots, points))
     elif points.dtype == object and all(map(check.is_number, points)):
         points = points.astype(float)
     knots, points = _finite(f"axes[{index}]", knots), _finite("coordinates", points)

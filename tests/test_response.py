@@ -72,6 +72,21 @@ def test_points_interpolate_as_scipy_does(rng):
     assert dated.spacing == (86400,)
 
 
+def test_points_take_dates_of_any_kind():
+    days = pd.date_range("2024", periods=5, tz="UTC")
+    there = (days[:2] + pd.Timedelta("6h")).tz_convert("Asia/Tokyo")
+    months = np.arange("2024-01", "2024-06", dtype="M8[M]")
+    for axis, where in [
+        (days, there),
+        (list(days.date), list(there.tz_convert(None))),
+        (months, pd.to_datetime(["2024-01-08 18:00", "2024-02-08 06:00"])),
+        (np.arange(0, 20, 4).astype("m8[ns]"), np.array([1, 5], "m8[ns]")),
+    ]:
+        assert_allclose(Response.points([axis], where).matrix @ np.arange(5), [0.25, 1.25])
+    with pytest.raises(ValueError, match="both a time zone"):
+        Response.points([days.tz_convert(None)], there)
+
+
 @pytest.mark.parametrize("kind", ["totals", "blur", "stations", "differences"])
 def test_results_follow_from_the_public_attributes(kind, rng):
     response = {
