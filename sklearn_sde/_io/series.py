@@ -268,6 +268,8 @@ def _count_repeats(source: Adapter, groups: Groups, firsts: list[np.ndarray]) ->
         if source.options.by_imputer
         else "pass one at a time, or use GaussianFieldImputer(by=...)."
     )
+    if not source.time.is_given:
+        remedy += f" If they follow each other in time, {_to_ignore_times(source)}."
     more = f", and {len(repeated) - 1} more" * (len(repeated) > 1)
     warn(
         f"The times of {source.called} hold the duplicate stamp "
@@ -285,9 +287,18 @@ def _report(problem: BadTimes, source: Adapter) -> None:
         raise ValueError(f"The times given for {source.called} {problem}. Mend times=.") from None
     place = "index" if time.label is None else repr(time.label)
     message = f"The times in {source.called}'s {place} {problem}."
+    remedy = f"Mend the times, or {_to_ignore_times(source)}."
     if time.is_index or options.names_time:
-        raise ValueError(f"{message} Mend the times, or {options.to_read_by_position}.") from None
-    quiet = "set time=None" if options.by_imputer else "set use_index=False"
-    warn(
-        f"{message} So the rows are read by position. Mend the times, or {quiet} if that is right."
+        raise ValueError(f"{message} {remedy}") from None
+    warn(f"{message} So the rows are read by position. {remedy}")
+
+
+def _to_ignore_times(source: Adapter) -> str:
+    """Return the remedy that reads the rows by position."""
+    assert source.time is not None
+    options = source.options
+    if source.time.is_index or options.names_time:
+        return options.to_read_by_position
+    return (
+        f"set {'time=None' if options.by_imputer else 'use_index=False'} to read rows by position"
     )
