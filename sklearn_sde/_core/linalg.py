@@ -14,6 +14,7 @@ Watch = tuple[np.ndarray, float]  # entries, and the relative squared change at 
 _JITTERS = (0.0, *10.0 ** np.arange(-14, 4))
 _SINGLE_GAIN = 1e-7  # by which a solve in single precision can be trusted to cut the squared error
 _MAX_REFINEMENTS = 6
+BLOCK = 32  # least rows that a step of a band's inversion takes
 _LEAST_ERROR = 1e-4  # of the tolerance, at which a solve ends even after a long step
 
 
@@ -79,33 +80,31 @@ class BandedCholesky:
         return result
 
     def inverse_diagonal(self) -> np.ndarray:
-        return self.inverse_diagonals()[0]
+        return self.inverse_band(1)[0]
 
-    def inverse_diagonals(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the diagonal and the subdiagonal of the inverse.
+    def inverse_band(self, count: int) -> np.ndarray:
+        """Return the first diagonals of the inverse, stored as by `to_band`; at most a block's.
 
         Takahashi's recursion on blocks as wide as the band costs n width**2.
         """
         width, n = self.factor.shape
-        size = max(width, 32)
-        offset, column = np.ogrid[:width, :size]
-        diagonal, below = np.empty(n), np.empty(n - 1)
-        later = np.zeros((0, 0))
+        size = max(width, BLOCK)
+        padded = np.zeros((-(-n // size) * size, width))
+        padded[:n], padded[n:, 0] = self.factor.T, 1
+        padded[:n][-width:] *= np.arange(n)[-width:, None] + np.arange(width) < n
+        reach = max(width, count)  # rows of the next block that matter
+        column, offset = np.ogrid[:size, : max(width, count)]
+        strip, inverse = np.zeros((2, size + reach, size))
+        into, out_of = ((column + offset[:, :k]) * size + column for k in (width, count))
+        band, later = np.empty((len(padded), count)), np.zeros((reach, reach))
         for start in reversed(range(0, n, size)):
-            count = min(size, n - start)
-            strip = np.zeros((2 * size, size))
-            strip[offset + column[:, :count], column[:, :count]] = self.factor[
-                :, start : start + count
-            ]
-            root = lapack.dtrtri(strip[:count, :count], lower=True)[0]
-            coupling = strip[count : count + len(later), :count] @ root
-            cross = -later @ coupling
-            later = root.T @ root - coupling.T @ cross
-            diagonal[start : start + count] = later.diagonal()
-            below[start : start + count - 1] = later.diagonal(-1)
-            if len(cross):
-                below[start + count - 1] = cross[0, -1]
-        return diagonal, below
+            strip.ravel()[into] = padded[start : start + size]
+            root = lapack.dtrtri(strip[:size], lower=True)[0]
+            coupling = strip[size:] @ root
+            inverse[size:] = cross = -later @ coupling
+            inverse[:size] = root.T @ root - coupling.T @ cross
+            band[start : start + size], later = inverse.take(out_of), inverse[:reach, :reach]
+        return band[:n].T
 
 
 class DenseCholesky:

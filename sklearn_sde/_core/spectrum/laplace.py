@@ -92,7 +92,7 @@ def _posterior(
 
 
 def _knot_variance(factor: BandedCholesky) -> np.ndarray:
-    diagonal, below = factor.inverse_diagonals()
+    diagonal, below = factor.inverse_band(2)
     return diagonal[::2] + diagonal[1::2] + 2 * below[::2]
 
 

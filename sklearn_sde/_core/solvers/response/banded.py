@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 from scipy import fft, sparse
-from scipy.linalg import cho_solve, lapack, toeplitz
+from scipy.linalg import cho_solve, toeplitz
 
 from ...grid import power
-from ...linalg import BandedCholesky, cholesky, to_band
+from ...linalg import BLOCK, BandedCholesky, cholesky, to_band
 from ...response import ResponseData, row_span
 from ..autoregression import in_bins
 from ..covariance import Circulant
@@ -25,7 +25,6 @@ MAX_FFT = 2**14  # points from which the autoregression's first lags are compute
 MAX_ENTRIES, MAX_WORK = 2**27, 5e9  # of the band matrix, and operations of its factor
 MISJUDGED = 3.0  # factor by which M must miss a variance, for two FFT pairs a step to mend that
 REFINEMENTS = 20
-BLOCK = 32  # least rows that a step of the band's inversion takes
 
 
 def is_banded(data: ResponseData) -> bool:
@@ -67,10 +66,10 @@ class BandedModel:
 
     def variance_of(self, targets: sparse.csr_array) -> np.ndarray | None:
         """Return the variance under M, or None if the targets are wider than its band."""
-        span, factor = row_span(targets), self.factor.factor
-        if span > max(len(factor), BLOCK):
+        span = row_span(targets)
+        if span > max(len(self.factor.factor), BLOCK):
             return None
-        band = _inverse_band(factor, span)[:, self.shift :]
+        band = self.factor.inverse_band(span)[:, self.shift :]
         variance = quadratic_forms(targets, lambda i, j: band[np.abs(i - j), np.minimum(i, j)])
         return np.maximum(variance, 0)
 
@@ -236,25 +235,3 @@ def _refined(taps: np.ndarray, frequencies: np.ndarray, precision: np.ndarray) -
             break
         taps = best
     return taps
-
-
-def _inverse_band(factor: np.ndarray, count: int) -> np.ndarray:
-    """Return the first diagonals of a band matrix's inverse, by Takahashi's recursion on blocks."""
-    width, n = factor.shape
-    size = max(width, BLOCK)
-    padded = np.zeros((-(-n // size) * size, width))
-    padded[:n], padded[n:, 0] = factor.T, 1
-    padded[:n][-width:] *= np.arange(n)[-width:, None] + np.arange(width) < n
-    reach = max(width, count)  # rows of the next block that matter
-    column, offset = np.ogrid[:size, : max(width, count)]
-    strip, inverse = np.zeros((2, size + reach, size))
-    into, out_of = ((column + offset[:, :k]) * size + column for k in (width, count))
-    band, later = np.empty((len(padded), count)), np.zeros((reach, reach))
-    for start in reversed(range(0, n, size)):
-        strip.ravel()[into] = padded[start : start + size]
-        root = lapack.dtrtri(strip[:size], lower=True)[0]
-        coupling = strip[size:] @ root
-        inverse[size:] = cross = -later @ coupling
-        inverse[:size] = root.T @ root - coupling.T @ cross
-        band[start : start + size], later = inverse.take(out_of), inverse[:reach, :reach]
-    return band[:n].T
