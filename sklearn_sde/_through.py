@@ -45,10 +45,8 @@ def read(estimator: Any, X: ArrayLike, errors: Any, times: Any) -> tuple[Reading
             "cross-validation can split those."
         )
     values = record.values.reshape(-1, n_rows)
-    if (
-        estimator.solver == "dense"
-        and (count := (~np.isnan(values)).sum(axis=1).max()) > check.MAX_DENSE
-    ):
+    count = np.sum(~np.isnan(values), axis=1).max()
+    if estimator.solver == "dense" and count > check.MAX_DENSE:
         raise ValueError(
             f"solver='dense' takes about {check.MAX_DENSE:,} observed values at most, but X has "
             f"{count:,}. Give the estimator solver='iterative' instead."
@@ -127,9 +125,10 @@ def _warn_if_missed(fields: np.ndarray, readings: Readings) -> None:
     """Say so if data without noise contradict each other."""
     missed = np.abs((readings.matrix @ fields.reshape(len(fields), -1).T).T - readings.values)
     missed = np.nan_to_num(missed if readings.errors is None else missed * (readings.errors == 0))
-    if missed.any() and missed.max() > KEPT * np.nanstd(readings.values) + 1e-9 * np.nanmax(
-        np.abs(readings.values)
-    ):
+    if not missed.any():
+        return
+    rounding = 1e-9 * np.nanmax(np.abs(readings.values))
+    if missed.max() > KEPT * np.nanstd(readings.values) + rounding:
         warn(
             f"With noise_variance=0 the field should reproduce X, but it misses value "
             f"{missed.argmax() % missed.shape[1]} by {missed.max():.3g}, since the rows of the "

@@ -66,9 +66,8 @@ def on_common_clock(
     if geometry.periodic[0]:  # whose field is known only at its cells
         factor = float(round(factor))
     snap = Snap.of(positions / factor)
-    return [
-        _moved(*pair, positions, snap, factor) for pair in zip(models, parts, strict=True)
-    ], factor
+    moved = [_moved(*pair, positions, snap, factor) for pair in zip(models, parts, strict=True)]
+    return moved, factor
 
 
 def within_rows(parts: Sequence[Record], stacked: bool) -> np.ndarray | None:

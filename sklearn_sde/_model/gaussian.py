@@ -50,10 +50,8 @@ class Gaussian:
         if self._is_series and solver != "iterative" and values.size <= WINDOW_CELLS:
             counts = np.sum(~np.isnan(values).reshape(-1, self._width * length), axis=1)
             if len(counts) <= 8 and np.linalg.norm(counts) <= WINDOW_VALUES[is_short]:
-                kernel, (level, scale, tables) = (
-                    self.kernel(length),
-                    self.standardise(values, errors),
-                )
+                kernel = self.kernel(length)
+                level, scale, tables = self.standardise(values, errors)
                 windows = [Window.on_grid(kernel, *table, self._first.center) for table in tables]
                 return Windows(windows, ~np.isnan(values), level, scale, self._first.noise)
         grid = self._grid_for(values.shape[1:])
@@ -68,10 +66,8 @@ class Gaussian:
             return Filtered([self._filtered(*table) for table in tables], level, scale)
         # A filter costs the cube of its columns, and a share of them shows the factors as well.
         assert isinstance(self.coherence, Factors)
-        results, n_parts = (
-            np.empty((len(tables), 3, *tables[0][0].shape)),
-            -(-self._width // MAX_GROUP),
-        )
+        results = np.empty((len(tables), 3, *tables[0][0].shape))
+        n_parts = -(-self._width // MAX_GROUP)
         for own in (np.arange(first, self._width, n_parts) for first in range(n_parts)):
             part = Gaussian([self.spectra[i] for i in own.tolist()], self.coherence.among(own))
             for result, (table, bars) in zip(results, tables, strict=True):

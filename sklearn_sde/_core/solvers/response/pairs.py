@@ -43,9 +43,8 @@ def compact(matrix: sparse.csr_array, rows: np.ndarray) -> tuple[sparse.csr_arra
     pointer = np.append(0, np.cumsum(counts))
     entries = np.arange(pointer[-1]) + np.repeat(matrix.indptr[rows] - pointer[:-1], counts)
     cells, columns = np.unique(matrix.indices[entries], return_inverse=True)
-    return sparse.csr_array(
-        (matrix.data[entries], columns, pointer), (len(rows), len(cells))
-    ), cells
+    shape = len(rows), len(cells)
+    return sparse.csr_array((matrix.data[entries], columns, pointer), shape), cells
 
 
 def quadratic_forms(matrix: sparse.csr_array, covariance: Callable[..., np.ndarray]) -> np.ndarray:

@@ -72,13 +72,12 @@ class ScatteredResponse(SampledResponse):
 
         The error is like a small draw from the prior, of which kriging leaves little.
         """
+        if not self.data.is_sketched:
+            return 1.0
         prior = self.grid.total(self.prior.spectrum) / self.grid.size
-        left = self._root.diagonal() ** -2.0 / (
-            prior * self.data.footprints.sums**2 + self.noise_variance
-        )
-        return (
-            self.data.n_observed * float(min(np.median(left), 1)) if self.data.is_sketched else 1.0
-        )
+        whole = prior * self.data.footprints.sums**2 + self.noise_variance
+        left = self._root.diagonal() ** -2.0 / whole
+        return self.data.n_observed * float(min(np.median(left), 1))
 
     def _field(self, weights: np.ndarray) -> np.ndarray:
         return self.grid.filter(self.data.back_project(weights), self.prior.spectrum)
@@ -130,9 +129,8 @@ class ScatteredResponse(SampledResponse):
             parts = np.split(readings, np.cumsum(self._batches(n))[:-1])
             solved = [self._solve(part, VARIANCE_ERROR * self._resolution).field for part in parts]
             draws = data.apply(targets, fields - np.concatenate(solved))
-            return draws, local.errors(
-                fields, readings - data.observe(fields)
-            ) if local else 0 * draws
+            noise = readings - data.observe(fields)
+            return draws, local.errors(fields, noise) if local else 0 * draws
 
         known = local.variance if local else np.zeros(targets.shape[0])
         return self._controlled(pairs, known, error, beside)

@@ -75,24 +75,19 @@ class LocalKriging:
         readings = (data.apply(matrix, filtered) + noise).T.copy()
         errors = data.apply(self._targets, fields).T.copy()
         for i, (group, rows) in enumerate(zip(self._groups, self._rows, strict=True)):
-            errors[group] -= (self._kept.get(self._keys[i]) or self._tile(i)).weights @ readings[
-                rows
-            ]
+            kriging = self._kept.get(self._keys[i]) or self._tile(i)
+            errors[group] -= kriging.weights @ readings[rows]
         return errors.T
 
     def _tile(self, i: int) -> Kriging:
         matrix, cells = compact(self._stencils.matrix, self._rows[i])
         targets, target_cells = compact(self._targets, self._groups[i])
-        noise, codes = (
-            self._noise_variance[self._rows[i]],
-            self._lags.code(np.append(cells, target_cells)),
-        )
-        parts = [
-            getattr(m, name) for m in (matrix, targets) for name in ("data", "indices", "indptr")
-        ]
-        key = self._keys[i] = blake2b(
-            np.concatenate([codes - codes[:1], noise, *parts]).data
-        ).digest()
+        noise = self._noise_variance[self._rows[i]]
+        codes = self._lags.code(np.append(cells, target_cells))
+        # Tiles that are shifted copies of each other share their weights.
+        parts = [part for m in (matrix, targets) for part in (m.data, m.indices, m.indptr)]
+        layout = np.concatenate([codes - codes[:1], noise, *parts])
+        key = self._keys[i] = blake2b(layout.data).digest()
         if key in self._kept:
             return self._kept[key]
         among = matrix @ (matrix @ self._among.take(self._lags.between(cells, cells))).T
