@@ -24,6 +24,7 @@ def options(estimator: Any, schema: Schema | None = None) -> Options:
         schema=schema,
         holds_records=estimator.layout == "rows",
         wraps=parameters.wraps_in_time(estimator),
+        cell=parameters.cell_in_time(estimator),
     )
 
 

@@ -62,6 +62,7 @@ class Filler:
             frozen=self.frozen.schema if self.frozen else None,
             holds_records=bool(self.gap_axis),
             wraps=parameters.wraps_in_time(self.template),
+            cell=parameters.cell_in_time(self.template),
             by_imputer=True,
         )
         if self.gap_axis:

@@ -47,6 +47,7 @@ class Options:
     insert: bool | None = False  # whether the absent rows are to be added; None as by default
     holds_records: bool = False  # whether axis 0 counts independent records
     wraps: bool = False  # whether time is periodic, which only a grid can be
+    cell: float | None = None  # the spacing along time, if one is set
     by_imputer: bool = False  # and not by a bare estimator, which has fewer parameters
     returns_container: bool = False  # so columns of text pass through, and Dask stays lazy
 

@@ -22,6 +22,7 @@ EXACT = 0.01  # of a step; the jitter that is left to times which the caller spe
 STRAY_SHARE = 0.01  # of the stamps at most, and
 STRAY_DISTANCE = 20  # this many times the span of the others away from them
 STRAY_MARGIN = 4096  # cells between a stray and the others, at most
+MAX_FINER = 100  # cells in a typical step, beyond which a spacing is meant in other units
 TELLS_ITS_STEP = 20  # stamps with which a series may have another step than its panel
 
 
@@ -105,22 +106,29 @@ def _by_time(source: Adapter, width: int) -> list[Series]:
         _without_strays(stamps[rows[first]], source.called)
         for (_, rows), first in zip(groups, firsts, strict=True)
     ]
-    n_repeats = _count_repeats(source, groups, firsts)
+    repeated = np.concatenate(
+        [rows[~first] for (_, rows), first in zip(groups, firsts, strict=True)]
+    )
 
     series = None
-    if n_repeats <= max(1, FEW_REPEATS * len(stamps)) and not _wants_times(source):
+    if len(repeated) <= max(1, FEW_REPEATS * len(stamps)) and not _wants_times(source):
         series = _on_grids(source, groups, firsts, cores, finer=bool(options.insert) or not width)
     if series is None and not width:
         raise BadTimes("fit no grid, which Dask data need until they are computed")
     if series is None and options.wraps and not source.time.is_given:
         raise BadTimes("fit no grid, as they must unless periodic=False along time")
     if series is None:
+        series = _on_tracks(source, groups)
+        if _is_guess(source) and not step:
+            _check_guess(series, options.cell)
+        _warn_of_repeats(source, repeated)
         if options.insert:
             warn(
                 f"The times of {source.called} fit no grid, so insert=True adds no rows. Add rows "
                 "of NaN at the times that you want, as with reindex."
             )
-        return _on_tracks(source, groups)
+        return series
+    _warn_of_repeats(source, repeated)
     series = [_without_idle_time(one, source) if width else one for one in series]
     if (cells := sum(one.length for one in series) * width) > MAX_CELLS:
         first, last = (stamps.describe(row) for row in rows[[0, -1]])
@@ -129,6 +137,25 @@ def _by_time(source: Adapter, width: int) -> list[Series]:
             f"run from {first} to {last}, over {cells:,} cells; the limit is {MAX_CELLS:,}{remedy}"
         )
     return series
+
+
+def _is_guess(source: Adapter) -> bool:
+    """Tell whether the times were only found, so that the caller has not vouched for them."""
+    assert source.time is not None
+    return not (source.time.is_given or source.time.is_index or source.options.names_time)
+
+
+def _check_guess(series: list[Series], cell: float | None) -> None:
+    """Raise if uneven stamps are hardly the times that the caller has in mind."""
+    times = max(series, key=lambda one: one.length).times
+    assert times is not None
+    if len(times) > 1 and not times.any():
+        raise BadTimes("are all the same")
+    if cell and typical_step(times) > MAX_FINER * cell:
+        raise BadTimes(
+            f"are uneven, and their typical step of {typical_step(times):.6g} is far longer than "
+            f"spacing={cell:.6g}; dates count in seconds"
+        )
 
 
 def _wants_times(source: Adapter) -> bool:
@@ -255,14 +282,11 @@ def _without_strays(stamps: Stamps, called: str) -> tuple[int, int]:
     return start, stop
 
 
-def _count_repeats(source: Adapter, groups: Groups, firsts: list[np.ndarray]) -> int:
-    """Count the rows whose stamp is that of another, and warn of them."""
+def _warn_of_repeats(source: Adapter, repeated: np.ndarray) -> None:
+    """Warn of these rows, whose stamp is that of another."""
     assert source.time is not None
-    repeated = np.concatenate(
-        [rows[~first] for (_, rows), first in zip(groups, firsts, strict=True)]
-    )
     if not len(repeated):
-        return 0
+        return
     remedy = "If the rows belong to several series, " + (
         "add a column that tells them apart, and name it with by=."
         if source.options.by_imputer
@@ -276,28 +300,26 @@ def _count_repeats(source: Adapter, groups: Groups, firsts: list[np.ndarray]) ->
         f"{source.time.stamps.describe(repeated[0])}{more}. Such rows count as repeated "
         f"measurements. {remedy}"
     )
-    return len(repeated)
 
 
 def _report(problem: BadTimes, source: Adapter) -> None:
     """Raise for times that the caller vouched for, and warn for those that were a guess."""
     assert source.time is not None
-    time, options = source.time, source.options
+    time = source.time
     if time.is_given:
         raise ValueError(f"The times given for {source.called} {problem}. Mend times=.") from None
     place = "index" if time.label is None else repr(time.label)
     message = f"The times in {source.called}'s {place} {problem}."
     remedy = f"Mend the times, or {_to_ignore_times(source)}."
-    if time.is_index or options.names_time:
+    if not _is_guess(source):
         raise ValueError(f"{message} {remedy}") from None
     warn(f"{message} So the rows are read by position. {remedy}")
 
 
 def _to_ignore_times(source: Adapter) -> str:
     """Return the remedy that reads the rows by position."""
-    assert source.time is not None
     options = source.options
-    if source.time.is_index or options.names_time:
+    if not _is_guess(source):
         return options.to_read_by_position
     return (
         f"set {'time=None' if options.by_imputer else 'use_index=False'} to read rows by position"

@@ -211,6 +211,19 @@ def test_a_periodic_model_reads_rows_by_position_if_a_guessed_time_is_uneven(rec
         fill_gaps(frame, time="t", estimator__periodic=True)
 
 
+def test_a_guessed_time_gives_way_to_a_spacing_in_other_units(record):
+    t, _, _, gappy = record
+    with pytest.warns(UserWarning, match="spacing=0.0416667.*by position"):
+        filled = fill_gaps(pd.DataFrame({"t": dates(t), "x": gappy}), estimator__spacing=1 / 24)
+    assert_allclose(filled["x"], fill_gaps(gappy), rtol=1e-6)
+
+
+def test_one_date_for_all_rows_is_no_time(record):
+    frame = pd.DataFrame({"made": pd.Timestamp("2024"), "x": record[3]})
+    with pytest.warns(UserWarning, match="all the same.*by position"):
+        assert_allclose(fill_gaps(frame)["x"], fill_gaps(record[3]))
+
+
 def test_periodic_columns_may_take_turns(rng):
     rows = np.cumsum([2] * 18 + [4] * 4 + [2] * 2)  # whose common step is no whole number
     table = np.full((rows[-1] + 2, 2), np.nan)
