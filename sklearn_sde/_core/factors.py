@@ -138,8 +138,10 @@ def fit_factors(
         scores = (directions / spread).T @ modes
         rest = power(modes - loadings @ scores).sum(axis=0) + 1e-300
         # What the loadings and the level have absorbed is taken to be like the other modes.
-        usual = np.exp(np.log(common).mean()) * np.mean(rest / common, axis=1, keepdims=True)
-        rest += usual * _absorbed(grid, scores[:n_sets], n_times)
+        # No more than a higher mode has, or a smooth series would get a floor.
+        usual = np.minimum(np.exp(np.log(common).mean()), np.maximum.accumulate(common[::-1])[::-1])
+        level = np.mean(rest / common, axis=1, keepdims=True)
+        rest += level * usual * _absorbed(grid, scores[:n_sets], n_times)
         rest *= common.size / np.sum(rest / common, axis=1, keepdims=True)
         common = smooth_power(rest.mean(axis=0), of_rest, samples * n_series)
         own = smooth_power(rest, common, samples)
