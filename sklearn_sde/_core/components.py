@@ -7,6 +7,7 @@ from scipy import special
 
 MAX_RANK = 32  # a solve costs its square for each mode
 FIRST_RANK = 8  # at most, before the series' memory is known
+ORDER = 2  # of the autoregression, which then whitens a smooth trend
 FIRST_ROUNDS = 4
 ROUNDS = 15  # of the search for the rank and the noise
 MARGIN = 1.15  # over the largest eigenvalue of pure noise, by which a factor stands out
@@ -64,7 +65,20 @@ def principal_factors(
     return Components(directions, strengths, noise)
 
 
-def first_factors(values: np.ndarray, center: bool, rng: np.random.Generator) -> Start:
+def evident_rank(values: np.ndarray, filled: np.ndarray, rng: np.random.Generator) -> int:
+    """Count the factors in what a short autoregression leaves of sets of series.
+
+    Smooth series that have nothing in common share their first few patterns all the same.
+    """
+    lagged = np.lib.stride_tricks.sliding_window_view(filled, ORDER + 1, axis=-1)
+    rows = lagged.reshape(-1, ORDER + 1)
+    gram = rows.T @ rows
+    taps = np.append(-np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=None)[0], 1)
+    shocks = np.concatenate(np.where(np.isnan(values[..., ORDER:]), 0, lagged @ taps), axis=1)
+    return len(principal_factors(shocks, shocks.shape[1], rng).strengths)
+
+
+def first_factors(values: np.ndarray, center: bool, rng: np.random.Generator, most: int) -> Start:
     """Analyse standardised series (n_sets, n_series, n_times) with gaps.
 
     Regressing on the observed cells alone gets a series right that was there for only a while.
@@ -75,7 +89,7 @@ def first_factors(values: np.ndarray, center: bool, rng: np.random.Generator) ->
     filled, level = known, np.zeros((len(table), 1))
     for _ in range(FIRST_ROUNDS):
         directions, strengths, noise = principal_factors(
-            filled - level, table.shape[1], rng, FIRST_RANK
+            filled - level, table.shape[1], rng, min(most, FIRST_RANK)
         )
         loadings = directions * np.sqrt((strengths - 1) * noise)
         scores, doubt = _regress(loadings, (known - level).T, (seen / noise).T, 1.0)

@@ -93,7 +93,8 @@ class FactorFit(NamedTuple):
 
     factors: Factors
     spectra: np.ndarray
-    draw: np.ndarray  # the sets of series, with a posterior draw in the gaps
+    mean: np.ndarray  # the sets of series, with the posterior mean in the gaps,
+    draw: np.ndarray  # and with a draw
     converged: bool
 
 
@@ -104,6 +105,7 @@ def fit_factors(
     scale: np.ndarray,
     noise: float,
     seed: int,
+    most: int,
 ) -> FactorFit:
     """Fit one or more sets of series, given the typical spectra of a factor and of the rest.
 
@@ -133,7 +135,9 @@ def fit_factors(
         # Against the spectrum that they have in common, the series' own parts are white noise.
         common = np.exp(np.mean(np.log(own), axis=0))
         white = np.concatenate(grid.inverse(modes / np.sqrt(common))[..., :n_times], axis=1)
-        directions, _, variance = principal_factors(white, n_rows, np.random.default_rng(seed))
+        directions, _, variance = principal_factors(
+            white, n_rows, np.random.default_rng(seed), most
+        )
         spread, loadings = np.sqrt(variance), np.sqrt(variance) * directions
         scores = (directions / spread).T @ modes
         rest = power(modes - loadings @ scores).sum(axis=0) + 1e-300
@@ -152,9 +156,12 @@ def fit_factors(
         variance = moderated(variance * scale**2 * (1 + 1 / freedom), freedom) / scale**2
         own = np.maximum(own * variance, least)
     assert posterior is not None
-    draw = (posterior.mean + deviations[0])[data.window].reshape(n_sets, n_series, n_times)
+    mean = posterior.mean[data.window].reshape(n_sets, n_series, n_times)
+    draw = mean + deviations[0][data.window].reshape(mean.shape)
     observed = data.observed[data.window].reshape(draw.shape)
-    return FactorFit(model.with_doubt(draw, observed, own), spectra, draw, posterior.converged)
+    return FactorFit(
+        model.with_doubt(draw, observed, own), spectra, mean, draw, posterior.converged
+    )
 
 
 def _absorbed(grid: Grid, scores: np.ndarray, n_times: int) -> np.ndarray:

@@ -22,7 +22,7 @@ from .outliers import Outliers, may_have_spikes
 from .places import learn_with_places
 from .record import Record
 from .refine import carried_on
-from .shared import is_crowd, learn_shared
+from .shared import Rival, is_crowd, learn_shared
 from .spectrum import FEWEST, SpectrumModel
 from .spells import is_rough
 from .table import TableModel
@@ -64,7 +64,8 @@ class TableLearner:
         joined = self._related(columns, parts)
         if not any(len(g) == len(columns) for g in joined):
             steps = {i: (column.warp, column.outliers) for i, column in columns.items()}
-            groups += self._learn_shared(parts, steps, joined)
+            rival = Rival({i: column.spectrum for i, column in columns.items()}, joined)
+            groups += self._learn_shared(parts, steps, rival)
         taken = _positions(groups)
         joined = [g for g in joined if taken.isdisjoint(g)]
         jobs: list[Any] = [(g, [columns[i] for i in g], [parts[i] for i in g]) for g in joined]
@@ -143,13 +144,13 @@ class TableLearner:
         self,
         parts: list[Record],
         steps: Mapping[int, tuple[Warp | None, Outliers | None]],
-        joined: list[tuple[int, ...]] | None,
+        rival: Rival | None,
     ) -> list[Group]:
         if self.strategy == "univariate" or self.is_grid or self.frozen:
             return []
         warped = {i: warp.apply(parts[i]) if warp else parts[i] for i, (warp, _) in steps.items()}
         groups = []
-        for shared in learn_shared(self.learner, warped, self.strategy == "multivariate", joined):
+        for shared in learn_shared(self.learner, warped, self.strategy == "multivariate", rival):
             warn_unsolved(shared.converged, nested=True)
             columns = (
                 _column(spectrum, *steps[i])
@@ -226,14 +227,22 @@ class TableLearner:
         """Put the columns on one grid, and fit their coherence. Also tell if that converged."""
         grid = _commonest_grid(columns, parts[0])
         columns = [
-            column
-            if _suits(column.spectrum, grid) or column.spectrum.grid.size < len(warped.values)
-            else replace(column, spectrum=self._learner_for(warped).learn(warped, grid))
-            for column, warped in zip(columns, map(Column.forward, columns, parts), strict=True)
+            replace(column, spectrum=self._on_grid(column.spectrum, column.forward(part), grid))
+            for column, part in zip(columns, parts, strict=True)
         ]
         data, spectra, *_ = standardise([c.spectrum for c in columns], *interleave(columns, parts))
         coherence, converged = fit_coherence(data, spectra, len(columns), self.seed)
         return Group(positions, tuple(columns), coherence), converged
+
+    def _on_grid(self, model: SpectrumModel, part: Record, grid: Grid) -> SpectrumModel:
+        """Move a spectrum to another grid; fit it again only if that would blur its lines."""
+        if model.grid == grid or model.grid.size < len(part.values):
+            return model
+        there_and_back = grid.resample(model.spectrum_on(grid), model.grid)
+        slipped = model.grid.total(np.abs(there_and_back - model.spectrum)) / 2
+        if slipped < BLUR * model.grid.total(model.spectrum):
+            return model.moved_to(grid)
+        return self._learner_for(part).learn(part, grid)
 
 
 def _positions(groups: list[Group]) -> set[int]:
@@ -251,15 +260,6 @@ def _as_series(values: np.ndarray) -> np.ndarray:
     """Return the lines along the longest axis one after another, with a gap between any two."""
     lines = np.moveaxis(values, int(np.argmax(values.shape)), -1).reshape(-1, max(values.shape))
     return np.pad(lines, [(0, 0), (0, 1)], constant_values=np.nan).ravel()
-
-
-def _suits(model: SpectrumModel, grid: Grid) -> bool:
-    """Tell whether a spectrum can move to a grid without a new fit: its lines would blur."""
-    if model.grid == grid:
-        return True
-    there_and_back = grid.resample(model.spectrum_on(grid), model.grid)
-    moved = model.grid.total(np.abs(there_and_back - model.spectrum)) / 2
-    return bool(moved < BLUR * model.grid.total(model.spectrum))
 
 
 def _commonest_grid(columns: Sequence[Column], part: Record) -> Grid:

@@ -1,6 +1,6 @@
 """One fitted spectrum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 
@@ -135,6 +135,19 @@ class SpectrumModel:
 
     def spectrum_on(self, grid: Grid) -> np.ndarray:
         return self.grid.resample(self.spectrum, grid)
+
+    def moved_to(self, grid: Grid) -> "SpectrumModel":
+        """Return the model of a series with other padding."""
+        report, old, new = (
+            self.report,
+            self.grid.modes(0) / self.grid.size,
+            grid.modes(0) / grid.size,
+        )
+        density = self.grid.resample(self.psd / self.grid.multiplicity, grid)
+        delta, std = (np.interp(new, old, part) for part in (report.delta, report.log_psd_std))
+        tau = np.log(density) - np.tan(delta)
+        report = replace(report, tau=tau, delta=delta, log_psd_std=std, resolved=None)
+        return replace(self, grid_shape=grid.shape, psd=density * grid.multiplicity, report=report)
 
     def grid_for(self, window: tuple[int, ...]) -> Grid:
         """Return the grid for a record that may have another length than in training."""

@@ -139,6 +139,15 @@ def test_a_few_sensors_that_share_only_their_slow_swings_fill_each_other(rng):
     assert rms(together - X) < 0.8 * rms(alone - X)
 
 
+def test_a_crowd_of_smooth_trends_does_not_take_chance_for_factors(rng):
+    X = np.cumsum(np.cumsum(rng.standard_t(3, (50, 150)), axis=0), axis=0) * rng.lognormal(size=150)
+    hidden = np.repeat(rng.random((10, 150)) < 0.25, 5, axis=0)
+    hidden[:5] = hidden[-5:] = False
+    filled, t = GaussianFieldImputer().fit_transform(hide(X, hidden)), np.arange(50)
+    lines = [np.interp(t, t[~h], x[~h]) for x, h in zip(X.T, hidden.T, strict=True)]
+    assert rms((filled - X) / X.std(axis=0)) < 0.8 * rms((np.transpose(lines) - X) / X.std(axis=0))
+
+
 def test_lags_between_many_columns_are_not_lost_to_factors(rng):
     source = autoregression(rng, 500, 0.5)
     X = np.column_stack([source[2 * j : 2 * j + 400] for j in range(13)])
