@@ -17,6 +17,7 @@ from .smoothing import smooth_power
 from .solvers.factored import Factored, FactoredPosterior
 
 LEAST_FALL = 0.02  # of the log determinant in a round, per value; the fill no longer moves
+LEVELS_OFF = 1 / 64  # cycles per row, below which a power law is not carried on
 FEWEST_ROUNDS = 2  # the start is too rough to judge the first by
 LEAST_SHARE = 0.05  # of the rest that leaks into a factor, which its own power keeps
 LEAST_POWER = 1e-7  # of a standardised series; keeps duplicates solvable
@@ -141,11 +142,7 @@ def fit_factors(
         spread, loadings = np.sqrt(variance), np.sqrt(variance) * directions
         scores = (directions / spread).T @ modes
         rest = power(modes - loadings @ scores).sum(axis=0) + 1e-300
-        # What the loadings and the level have absorbed is taken to be like the other modes.
-        # No more than a higher mode has, or a smooth series would get a floor.
-        usual = np.minimum(np.exp(np.log(common).mean()), np.maximum.accumulate(common[::-1])[::-1])
-        level = np.mean(rest / common, axis=1, keepdims=True)
-        rest += level * usual * _absorbed(grid, scores[:n_sets], n_times)
+        rest += _restored(grid, rest, _absorbed(grid, scores[:n_sets], n_times))
         rest *= common.size / np.sum(rest / common, axis=1, keepdims=True)
         common = smooth_power(rest.mean(axis=0), of_rest, samples * n_series)
         own = smooth_power(rest, common, samples)
@@ -170,3 +167,13 @@ def _absorbed(grid: Grid, scores: np.ndarray, n_times: int) -> np.ndarray:
     basis = np.linalg.qr(np.vstack([series, np.ones(series.shape[1])]).T)[0]
     modes = fft.rfft(basis.T.reshape(-1, n_times), grid.size)
     return power(modes).sum(axis=0) / len(basis)
+
+
+def _restored(grid: Grid, rest: np.ndarray, absorbed: np.ndarray) -> np.ndarray:
+    """Return the power that was absorbed, from the power law of the modes that kept theirs."""
+    frequency = np.log(grid.modes(0) / grid.size + LEVELS_OFF)
+    kept = np.maximum(1 - absorbed, 0.01) ** 2
+    typical = np.log(rest).mean(axis=0)
+    slope = np.polyfit(frequency, typical, 1, w=kept)[0]
+    law = np.exp(np.clip(slope, -4, 0) * frequency)
+    return absorbed * law * np.average(rest / law, axis=1, weights=kept, keepdims=True)

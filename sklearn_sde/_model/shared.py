@@ -206,7 +206,8 @@ def _spectra(learner: Learner, result: _Result, table: _Table) -> list[SpectrumM
         converged=of_factors.report.converged and of_rest.report.converged,
         resolved=None,
     )
-    freedom = of_rest.degrees_of_freedom * counts / of_rest.n_observed
+    # The factors' doubt already allows for the level.
+    freedom = of_rest.degrees_of_freedom * counts / of_rest.n_observed - 1
     return [
         replace(
             of_rest,
