@@ -17,6 +17,7 @@ from .stamps import Stamps, Step
 from .suspects import warn_of_swapped_days
 from .timeline import JITTER, Timeline, find_timeline, place
 
+MANY_REPEATS, DAY = 8, 86400  # rows that share a date more likely lack their hour
 FEW_REPEATS = 0.1  # share of the rows, up to which a grid holds the mean of repeated ones
 EXACT = 0.01  # of a step; the jitter that is left to times which the caller spelled out
 STRAY_SHARE = 0.01  # of the stamps at most, and
@@ -151,6 +152,12 @@ def _check_guess(series: list[Series], cell: float | None) -> None:
     assert times is not None
     if len(times) > 1 and not times.any():
         raise BadTimes("are all the same")
+    instants, counts = np.unique(times, return_counts=True)
+    if np.median(counts) >= MANY_REPEATS and not np.any(instants % DAY):
+        raise BadTimes(
+            f"give about {np.median(counts):.0f} rows each day, and no hour. For several series "
+            "name what tells them apart with by=, and for repeats name the column with time="
+        )
     if cell and typical_step(times) > MAX_FINER * cell:
         raise BadTimes(
             f"are uneven, and their typical step of {typical_step(times):.6g} is far longer than "

@@ -25,7 +25,8 @@ SHORT = 100  # rows, with fewer of which a crowd of columns cannot tell their sp
 STRAYS = 0.01  # share of unrelated columns that may be taken in; they lose little
 SAMPLE_CELLS = 2**14  # from which a typical spectrum is learned
 HELD_OUT = 0.15  # share of the values on which a choice is tried
-CLEARLY = 0.9  # of the squared error of columns alone, below which factors replace their fits
+AFFORDABLE = 1000  # short columns, which can still be fitted one by one
+CLEARLY = 0.8  # of the squared error of columns alone, below which factors are worth their risk
 CONTESTANTS = 48  # columns on which factors are compared with coherence
 HANDICAP = 0.03  # nats a value by which coherence, which is far dearer, must win
 
@@ -106,6 +107,12 @@ def learn_shared(
             rival and not _beats(rival, learner, geometry, table, positions)
         ):
             continue
+        if (
+            n_rows < SHORT
+            and len(group) <= AFFORDABLE
+            and not _beats_lines(learner, geometry, table)
+        ):
+            continue
         result = _fit(learner, geometry, table)
         if is_crowd(len(usable), n_rows) or not _coherence_wins(result.fit):
             spectra = _spectra(learner, result, table)
@@ -136,7 +143,7 @@ def _held_out(table: _Table, seed: int) -> np.ndarray:
     missing, n_rows = np.isnan(table.values), table.values.shape[-1]
     before, after = neighbours(np.moveaxis(missing, -1, 0))
     lengths = (after - before - 1)[np.moveaxis(missing, -1, 0)]
-    length = int(np.clip(lengths.mean() if len(lengths) else n_rows, 1, max(n_rows // 16, 1)))
+    length = int(np.clip(lengths.mean() if len(lengths) else n_rows, 1, max(n_rows // 8, 1)))
     runs = np.random.default_rng(seed).random((*missing.shape[:2], n_rows // length + 1))
     hidden = np.repeat(runs < HELD_OUT, length, axis=-1)[..., :n_rows] & ~missing
     return hidden & (np.sum(~missing & ~hidden, axis=(0, 2)) >= FEWEST)[:, None]
@@ -162,9 +169,24 @@ def _beats(
         alone += np.sum(
             ((posterior.mean(field=False, where=cells) - values) / table.scale[i])[cells] ** 2
         )
+    return _error(learner, geometry, table, hidden) < CLEARLY * alone
+
+
+def _beats_lines(learner: Learner, geometry: Geometry, table: _Table) -> bool:
+    """In a short record the loadings may cost more than they give, which no likelihood shows."""
+    hidden, n_rows = _held_out(table, learner.seed), table.values.shape[-1]
+    lines = bridged(np.where(hidden, np.nan, table.values))[1][..., :n_rows]
+    # Beyond a column's ends a line has nothing to aim at.
+    before, after = neighbours(np.moveaxis(np.isnan(table.values) | hidden, -1, 0))
+    hidden &= np.moveaxis((before >= 0) & (after < n_rows), 0, -1)
+    by_lines = np.sum((lines - table.values)[hidden] ** 2)
+    return not hidden.any() or _error(learner, geometry, table, hidden) < CLEARLY * by_lines
+
+
+def _error(learner: Learner, geometry: Geometry, table: _Table, hidden: np.ndarray) -> float:
+    """Return the squared error at hidden cells of a fit without them."""
     result = _fit(learner, geometry, table._replace(values=np.where(hidden, np.nan, table.values)))
-    together = np.sum((result.fit.mean + result.level - table.values)[hidden] ** 2)
-    return bool(together < CLEARLY * alone)
+    return float(np.sum((result.fit.mean + result.level - table.values)[hidden] ** 2))
 
 
 def _sample(series: np.ndarray) -> Record:

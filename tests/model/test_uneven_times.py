@@ -134,7 +134,7 @@ def test_a_table_of_a_grid_takes_rows_off_it(width, rng):
 
 def test_rows_that_only_share_their_day_are_told_a_remedy_that_works(rng):
     x = np.where(rng.random(96) < 0.2, np.nan, np.sin(np.arange(96) / 4))
-    frame = pd.DataFrame({"day": pd.date_range("2024", periods=8).repeat(12), "x": x})
+    frame = pd.DataFrame({"day": pd.date_range("2024", periods=8).repeat(4), "x": x})
     with pytest.warns(UserWarning, match="follow each other in time, set time=None"):
         fill_gaps(frame)
     assert_allclose(fill_gaps(frame, time=None)["x"], fill_gaps(x))
@@ -346,3 +346,10 @@ def test_rows_of_a_table_that_share_a_cell_keep_their_noise(rng):
     with pytest.warns(UserWarning, match="duplicate"):
         filled, std = model.impute(np.where(hidden, np.nan, x[200:]), True, times=t[200:])
     assert 0.5 < rms((filled - x[200:])[hidden] / std[hidden]) < 1.3
+
+
+def test_hourly_rows_under_a_column_of_days_are_read_by_position(gappy):
+    days = pd.date_range("2024", periods=len(gappy), freq="h").normalize()
+    with pytest.warns(UserWarning, match="24 rows each day.*by=.*by position"):
+        filled = fill_gaps(pd.DataFrame({"day": days, "level": gappy}))
+    assert_allclose(filled["level"], fill_gaps(gappy))
