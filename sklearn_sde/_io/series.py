@@ -115,7 +115,7 @@ def _by_time(source: Adapter, width: int) -> list[Series]:
     if len(repeated) <= max(1, FEW_REPEATS * len(stamps)) and not _wants_times(source):
         series = _on_grids(source, groups, firsts, cores, finer=bool(options.insert) or not width)
     if series is None and not width:
-        raise BadTimes("fit no grid, which Dask data need until they are computed")
+        raise BadTimes("fit no grid, which Dask data need; after .compute() any times will do")
     if series is None and options.wraps and not source.time.is_given:
         raise BadTimes("fit no grid, as they must unless periodic=False along time")
     if series is None:

@@ -100,12 +100,10 @@ class TableLearner:
         groups, positions = {group.positions[0]: group for group in table.groups}, list(alone)
         step = factor * alone[positions[0]].spectrum.geometry.spacing[0]
         learner = replace(learner, spacing=step, noise_variance=None, solver="auto")
-        steps = dict.fromkeys(range(0 if record.step else len(coarse)), (None, None))
-        shared = (
-            []
-            if record.times is None
-            else replace(self, learner=learner)._learn_shared(coarse, steps, None)
-        )
+        shared = []
+        if record.times is not None and not record.step:
+            steps = dict.fromkeys(range(len(coarse)), (None, None))
+            shared = replace(self, learner=learner)._learn_shared(coarse, steps, None)
         for group in shared:
             # Factors stay on the common clock, whose model takes rows off its grid.
             members = tuple(positions[j] for j in group.positions)

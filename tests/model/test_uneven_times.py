@@ -134,7 +134,7 @@ def test_a_table_of_a_grid_takes_rows_off_it(width, rng):
 
 def test_rows_that_only_share_their_day_are_told_a_remedy_that_works(rng):
     x = np.where(rng.random(96) < 0.2, np.nan, np.sin(np.arange(96) / 4))
-    frame = pd.DataFrame({"day": pd.date_range("2024", periods=8).repeat(4), "x": x})
+    frame = pd.DataFrame({"day": pd.date_range("2024", periods=24).repeat(4), "x": x})
     with pytest.warns(UserWarning, match="follow each other in time, set time=None"):
         fill_gaps(frame)
     assert_allclose(fill_gaps(frame, time=None)["x"], fill_gaps(x))
