@@ -43,9 +43,14 @@ def fit_table(learner: Learner, geometry: Geometry, table: Table) -> Result:
     """Start from independent rows, learn the typical spectra, and refine all by EM."""
     rng = np.random.default_rng(learner.seed)
     n_sets, _, n_rows = table.values.shape
-    rank = evident_rank(table.values, bridged(table.values)[1][..., :n_rows], rng)
-    # In a short record, each further factor would absorb the rest's slow swings, and invite more.
-    first, most = (rank, rank) if n_sets * n_rows < SHORT else (2 * rank + 1, MAX_RANK)
+    filled = bridged(table.values)[1][..., :n_rows]
+    rank = evident_rank(table.values, filled, rng)
+    first, most = 2 * rank + 1, MAX_RANK
+    if n_sets * n_rows < SHORT:
+        # Each further factor would absorb the rest's slow swings, and invite more. And loadings
+        # need two independent rows each, of which smooth series have few.
+        step = np.mean(np.diff(filled) ** 2) / 2
+        first = most = min(rank, int(n_sets * n_rows * step / 2) + 1)
     start = first_factors(table.values, learner.center, rng, first)
     rows = replace(
         learner, layout="rows", noise_variance=None, solver="auto", spacing=geometry.spacing

@@ -21,8 +21,10 @@ from .spectrum import FEWEST, Geometry, SpectrumModel
 FEWEST_SERIES = 3  # that tell a factor from their own noise
 STRAYS = 0.01  # share of unrelated columns that may be taken in; they lose little
 HELD_OUT = 0.15  # share of the values on which a choice is tried
+FEWEST_RUNS = 8  # among those values
 AFFORDABLE = 1000  # short columns, which can still be fitted one by one
 CLEARLY = 0.8  # of the squared error of columns alone, below which factors are worth their risk
+HARDLY = 1.5  # the same where there are more columns, whose own fits would take minutes
 CONTESTANTS = 48  # columns on which factors are compared with coherence
 HANDICAP = 0.03  # nats a value by which coherence, which is far dearer, must win
 
@@ -84,7 +86,7 @@ def learn_shared(
         trial = learner, geometry, table
         if rival and not _beats([rival.spectra[i] for i in positions], *trial):
             continue
-        if n_rows < SHORT and len(group) <= AFFORDABLE and not _beats_lines(*trial):
+        if n_rows < SHORT and not _beats_lines(*trial):
             continue
         result = fit_table(*trial)
         if is_crowd(len(usable), n_rows) or not _coherence_wins(result.fit):
@@ -97,7 +99,8 @@ def _held_out(table: Table, seed: int) -> np.ndarray:
     missing, n_rows = np.isnan(table.values), table.values.shape[-1]
     before, after = neighbours(np.moveaxis(missing, -1, 0))
     lengths = (after - before - 1)[np.moveaxis(missing, -1, 0)]
-    length = int(np.clip(lengths.mean() if len(lengths) else n_rows, 1, max(n_rows // 8, 1)))
+    longest = min(n_rows // 4, HELD_OUT * missing.size // FEWEST_RUNS)
+    length = max(int(min(lengths.mean() if len(lengths) else n_rows, longest)), 1)
     runs = np.random.default_rng(seed).random((*missing.shape[:2], n_rows // length + 1))
     hidden = np.repeat(runs < HELD_OUT, length, axis=-1)[..., :n_rows] & ~missing
     return hidden & (np.sum(~missing & ~hidden, axis=(0, 2)) >= FEWEST)[:, None]
@@ -125,13 +128,15 @@ def _beats(
 
 def _beats_lines(learner: Learner, geometry: Geometry, table: Table) -> bool:
     """In a short record the loadings may cost more than they give, which no likelihood shows."""
-    hidden, n_rows = _held_out(table, learner.seed), table.values.shape[-1]
+    n_columns, n_rows = table.values.shape[1:]
+    table = table.among(np.arange(0, n_columns, 1 + n_columns // AFFORDABLE))
+    hidden, bar = _held_out(table, learner.seed), CLEARLY if n_columns <= AFFORDABLE else HARDLY
     lines = bridged(np.where(hidden, np.nan, table.values))[1][..., :n_rows]
     # Beyond a column's ends a line has nothing to aim at.
     before, after = neighbours(np.moveaxis(np.isnan(table.values) | hidden, -1, 0))
     hidden &= np.moveaxis((before >= 0) & (after < n_rows), 0, -1)
     by_lines = np.sum((lines - table.values)[hidden] ** 2)
-    return not hidden.any() or _error(learner, geometry, table, hidden) < CLEARLY * by_lines
+    return not hidden.any() or _error(learner, geometry, table, hidden) < bar * by_lines
 
 
 def _error(learner: Learner, geometry: Geometry, table: Table, hidden: np.ndarray) -> float:
