@@ -289,7 +289,7 @@ def make_lazy_map(side):
     return da.map_blocks(block, chunks=((2,), chunks, chunks), meta=np.empty((0, 0, 0)))
 
 
-def compare_lazy_maps(sides=(2048, 6144)):
+def compare_lazy_maps(sides=(2048, 4096)):
     """Fill maps, each on a new cluster, and the smallest in memory too."""
     from distributed import Client, LocalCluster
 
