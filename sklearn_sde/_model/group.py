@@ -152,15 +152,15 @@ class Group:
         if self.columns[0].spectrum.geometry.stacked or self.coherence is not None:
             return [0.0] * len(self.columns)
         turn = np.arange(values.shape[1]) % corners.STRIDE
-        pulls, errors = np.zeros((2, *values.shape))
+        pulls, errors = np.zeros((2, values.size))
         for phase in range(0, corners.STRIDE, 2 if values.size < MANY else corners.STRIDE):
             hidden = (turn == phase) & ~np.isnan(values)
             gappy = np.where(hidden, np.nan, values)
             mean = self.gaussian.condition(gappy, None).mean(field=False, where=hidden)
-            errors[hidden] = (values - mean)[hidden]
-            for i, cells in enumerate(hidden):
-                pulls[i, cells] = corners.pull(gappy[i], cells, mean[i, cells])
-        return list(map(corners.share, pulls, errors))
+            cells = hidden[0]
+            errors[cells] = (values - mean)[hidden]
+            pulls[cells] = corners.pull(gappy[0], cells, mean[hidden])
+        return [corners.share(pulls, errors)]
 
     @single_threaded_blas()
     def log_likelihood(self, parts: Sequence[Record]) -> tuple[float, bool]:

@@ -16,7 +16,7 @@ from .learn import Learner
 from .patterns import Patterns
 from .record import Record
 from .spectrum import SpectrumModel
-from .standing import FEWEST_CYCLES, standing_frequencies
+from .standing import FEWEST_CYCLES, ROWS_PER_TERM, standing_frequencies
 
 FEWEST_ROWS = 24  # that show a place's level and spread
 PLAIN_SHARE = 4  # the plain spectrum is learned from at least one in so many rows, and
@@ -57,9 +57,8 @@ class Places:
         """The anomalies of a much shorter record would be smaller than those of the fit."""
         rows = np.sum(~np.isnan(values).reshape(len(values), -1).all(axis=1))
         cycles = rows * min(self.patterns.frequencies, default=1)
-        enough = max(
-            FEWEST_ROWS, min(self.anomalies.geometry.window[0] / 2, 8 * len(self.patterns.weights))
-        )
+        for_terms = ROWS_PER_TERM * len(self.patterns.weights)
+        enough = max(FEWEST_ROWS, min(self.anomalies.geometry.window[0] / 2, for_terms))
         return bool(rows >= enough and cycles >= FEWEST_CYCLES - 1)
 
 
