@@ -203,9 +203,7 @@ class Filler:
             {i for i in model.limits if np.broadcast_to(auto, (1, *row_shape))[indices[i]].all()}
             for auto in is_auto
         )
-        return Policy(
-            self.params.outliers, floors, ceilings, self.params.n_jobs, self.params.causal
-        )
+        return Policy(self.params.outliers, floors, ceilings, self.params.n_jobs)
 
     def _with_past(self, model: Imputation, reading: Reading) -> list[Record]:
         return joined(self.context, reading, self._memory(model))

@@ -23,7 +23,6 @@ class Policy(NamedTuple):
     floors: Collection[int]  # the columns that keep to a floor that they show
     ceilings: Collection[int]
     n_jobs: int | None
-    causal: bool = False
 
 
 @dataclass(frozen=True)
@@ -98,12 +97,12 @@ class Imputation:
         policy: Policy,
     ) -> tuple[list[Fill], Sequence[np.ndarray]]:
         """Return each record with its wanted cells filled, and which cells were."""
-        plain, flags = self._without_outliers(records, policy)
+        plain, flags = self._without_outliers(records, policy, request.causal)
         if policy.outliers == "replace":
             for record, found in zip(records, flags, strict=True):
                 found[: record.past] = False
             wanted = [cells | more for cells, more in zip(wanted, flags, strict=True)]
-        plain = [self._with_limits(record, policy) for record in plain]
+        plain = [self._with_limits(record, policy, request.causal) for record in plain]
         fills = self.panel.fill(plain, wanted, request, policy.n_jobs)
         for record, cells, fill in zip(records, wanted, fills, strict=True):
             points = fill.layers[: request.n_points]
@@ -123,7 +122,8 @@ class Imputation:
         return fills, wanted
 
     def log_likelihood(self, records: Sequence[Record], policy: Policy) -> Likelihood:
-        return self.panel.log_likelihood(self._without_outliers(records, policy)[0], policy.n_jobs)
+        plain = self._without_outliers(records, policy, causal=False)[0]
+        return self.panel.log_likelihood(plain, policy.n_jobs)
 
     def _indices(self, record: Record) -> list[tuple[Any, ...]]:
         return part_indices(record.values.shape, self.table.channels)
@@ -132,22 +132,22 @@ class Imputation:
         return _straightened(record, self.kinds, self._indices(record)) if self.kinds else record
 
     def _without_outliers(
-        self, records: Sequence[Record], policy: Policy
+        self, records: Sequence[Record], policy: Policy, causal: bool
     ) -> tuple[list[Record], list[np.ndarray]]:
         straight = [self._forward(record) for record in records]
         if policy.outliers is None:
             return straight, []
-        flags = self.panel.find_outliers(straight, policy.causal)
+        flags = self.panel.find_outliers(straight, causal)
         return [record.without(f) for record, f in zip(straight, flags, strict=True)], flags
 
-    def _with_limits(self, record: Record, policy: Policy) -> Record:
+    def _with_limits(self, record: Record, policy: Policy, causal: bool) -> Record:
         if not self.limits:
             return record
         indices, shape = self._indices(record), record.values.shape
-        size = shape if policy.causal else (1, *shape[1:])
+        size = shape if causal else (1, *shape[1:])
         floor, ceiling = np.full(size, -np.inf), np.full(size, np.inf)
         for i, limits in self.limits.items():
-            low, high = limits.given(record.values[indices[i]], policy.causal)
+            low, high = limits.given(record.values[indices[i]], causal)
             floor[indices[i]] = low if i in policy.floors else -np.inf
             ceiling[indices[i]] = high if i in policy.ceilings else np.inf
         floor, ceiling = np.broadcast_to(floor, shape), np.broadcast_to(ceiling, shape)

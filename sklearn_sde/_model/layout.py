@@ -24,6 +24,8 @@ from .record import Record
 from .spectrum import Geometry
 
 FIELD_QUANTILE = 0.2  # of a field's steps, which is its cell: each costs a whole frame
+# Times the most cells that a record is ever given, beyond which a spacing is in other units.
+FINEST = 4
 
 
 class Layout(NamedTuple):
@@ -44,11 +46,14 @@ class Layout(NamedTuple):
         longest = [np.inf if wraps else longest_gap(t[s]) for t, s in zip(times, seen, strict=True)]
         times = np.array(list(map(shortened, times, seen, longest)))
         size = record.step or cell or _suitable_cell(record, stacked, times, seen)
-        if times.max() / size * record.values.size / times.shape[1] > MAX_CELLS:
+        n_cells = times.max() / size * record.values.size / times.shape[1]
+        is_chosen = cell and not record.step
+        limit = min(MAX_CELLS, FINEST * most_cells(record.values.size)) if is_chosen else MAX_CELLS
+        if n_cells > limit:
             raise ValueError(
-                f"The times of X span {times.max():.6g}, which takes more than {MAX_CELLS:,} cells "
-                f"of spacing={size:.6g}. Give the estimator a larger spacing, in the units of the "
-                "times; dates count in seconds."
+                f"The times of X span {times.max():.6g}, which takes more than {limit:,} cells "
+                f"of spacing={size:.6g}. Give the estimator spacing=None, or a larger spacing in "
+                "the units of the times; dates count in seconds."
             )
         if wraps and not record.step:
             raise ValueError(

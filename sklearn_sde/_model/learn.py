@@ -53,7 +53,7 @@ class Learner:
         """Fit a record, on a given grid or on one that suits it. Nothing is warned of."""
         count_observed(record)
         geometry, layout = self.geometry(record), None
-        if record.times is not None:
+        if record.times is not None and geometry.has_time:
             layout = self.place(record)
             is_series = len(geometry.window) == 1 and geometry.has_open_ends
             if (is_exact := layout.is_exact) or not is_series or self.method == "joint":
@@ -176,6 +176,7 @@ class Learner:
             stacked=rows or kept[0] > 0,
             periodic=tuple(map(bool, periodic)),
             spacing=tuple(float(s or 1) for s in spacing),
+            has_time=kept[0] == 0,
         )
 
 

@@ -25,6 +25,7 @@ class Geometry:
     spacing: tuple[float, ...]
     rate: float | None = None  # readings for each cell, if the fit saw them between the cells
     gain: float = 1.0  # variance that a white field of variance 1 gives readings through a response
+    has_time: bool = True  # False if there was one time only, so that the axes are all of space
 
     @property
     def has_open_ends(self) -> bool:

@@ -32,7 +32,7 @@ class UnevenGaussian:
     def for_rows(self, record: Record) -> "Gaussian | AtPositions":
         """Return the prior of a record's rows, which may be the cells of a grid."""
         geometry = self.first.geometry
-        if record.times is None:
+        if record.times is None or not geometry.has_time:
             return self.gaussian
         times = times_and_seen(record, geometry.stacked)[0]
         return AtPositions(self, times / (record.step or geometry.spacing[0]))

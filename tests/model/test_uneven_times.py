@@ -201,6 +201,19 @@ def test_an_axis_of_length_1_changes_nothing(rng):
     assert_allclose(fill_gaps(table[:, None], times=t)[:, 0], fill_gaps(table, times=t))
 
 
+@pytest.mark.parametrize("shape", [(1, 30), (1, 1, 30), (1, 8, 9), (1, 9, 1, 8)])
+def test_the_time_of_a_single_frame_changes_nothing(shape, rng):
+    frames = rng.normal(size=(3, *shape[1:])).cumsum(axis=-1)
+    frames[rng.random(frames.shape) < 0.2] = np.nan
+    for estimator, method in [
+        (GaussianFieldImputer(strategy="grid"), "transform"),
+        (SpectralDensityEstimator(), "predict"),
+    ]:
+        fill = getattr(estimator.fit(frames[:1], times=[3.0]), method)
+        assert_allclose(fill(frames[:1], times=[3.0]), fill(frames[:1]))
+        assert_allclose(fill(frames, times=[3.0, 3.1, 7.7]), fill(frames))
+
+
 def test_a_periodic_model_reads_rows_by_position_if_a_guessed_time_is_uneven(record):
     t, _, _, gappy = record
     frame = pd.DataFrame({"t": dates(t), "x": gappy})
@@ -328,6 +341,7 @@ def test_bad_times_are_named(record, imputer):
         (lambda: imputer.transform(gappy, times=dates(t)), "are dates"),
         (lambda: fill_gaps(gappy, times=t, estimator__periodic=True), "periodic=False"),
         (lambda: fill_gaps(gappy, times=t, estimator__spacing=1e-9), "larger spacing"),
+        (lambda: fill_gaps(gappy, times=t, estimator__spacing=np.ptp(t) / 1e7), "spacing=None"),
         (lambda: fill_gaps(gappy.reshape(45, 10), times=t[:45], estimator__layout="rows"), "by="),
     ]:
         with pytest.raises(ValueError, match=message):
