@@ -1,50 +1,26 @@
 """From a record and the imputer's parameters to a `TableModel`."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from statistics import mode
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._core.coherence import Coherence, fit_coherence, whitened_draw
-from .._core.grid import Grid
-from .._core.links import cut, linked_groups
-from .._runtime import run_all, single_threaded_blas
+from .._runtime import run_all
 from .channels import part_indices
-from .clock import common_cell, never_meet, on_common_clock, within_rows
-from .column import Column
-from .conditional import standardise
-from .group import Group, interleave
+from .clock import common_cell, never_meet
+from .group import Group
 from .layout import Layout
-from .learn import Learner, warn_unsolved
+from .learn import warn_unsolved
+from .learn_clocks import joined_across_clocks
+from .learn_groups import GroupLearner, positions_in
 from .outliers import Outliers, may_have_spikes
-from .places import learn_with_places
 from .record import Record
-from .refine import carried_on
-from .shared import Rival, is_crowd, learn_shared
-from .spectrum import FEWEST, SpectrumModel
-from .spells import is_rough
+from .shared import Rival, is_crowd
 from .table import TableModel
-from .warp import Warp, choose_warp
-
-BLUR = 0.05  # share of a column's variance that may slip to other modes on a common grid
 
 
-@dataclass(frozen=True)
-class TableLearner:
-    """The imputer's parameters, checked, and the fit that they describe."""
-
-    learner: Learner
-    frozen: SpectrumModel | None  # serves every column, in place of a fit
-    strategy: str
-    power: str | None
-    n_jobs: int | None
-    verbose: int
-    seed: int
-    drops_outliers: bool
-    is_grid: bool
-    unwarped: tuple[int, ...] = ()  # columns
+class TableLearner(GroupLearner):
+    """Takes the steps of the fit in their order."""
 
     def learn(self, record: Record, channels: tuple[int, ...]) -> TableModel:
         """Fit like columns through their factors. Fit the others alone, then join some."""
@@ -54,22 +30,26 @@ class TableLearner:
         parts = [record[index] for index in part_indices(record.values.shape, channels)]
         may_join = len(parts) > 1 and self.strategy != "univariate" and not self.is_grid
         if may_join and (record.times is not None or never_meet(parts)):
-            return self._learn_on_own_clocks(record, channels, parts)
+            learner = self.learner
+            if record.times is not None and not record.step and not learner.sets_spacing(parts[0]):
+                learner = replace(learner, spacing=common_cell(parts, learner.layout == "rows"))
+            alone = replace(self, learner=learner, strategy="univariate").learn(record, channels)
+            return joined_across_clocks(replace(self, learner=learner), alone, parts)
         found = run_all(self._without_outliers, [(part, len(parts)) for part in parts], self.n_jobs)
         finders, parts = map(list, zip(*found, strict=True))
         # In a large set, a warp of its own for each column would bend what they share.
-        steps = {i: (self._fixed_warp(i), finder) for i, finder in enumerate(finders)}
-        groups = self._learn_shared(parts, steps, None)
-        columns = self._learn_columns(parts, finders, _positions(groups))
-        joined = self._related(columns, parts)
+        steps = {i: (self.fixed_warp(i), finder) for i, finder in enumerate(finders)}
+        groups = self.learn_shared(parts, steps, None)
+        columns = self.learn_columns(parts, finders, positions_in(groups))
+        joined = self.related(columns, parts)
         if not any(len(g) == len(columns) for g in joined):
             steps = {i: (column.warp, column.outliers) for i, column in columns.items()}
             rival = Rival({i: column.spectrum for i, column in columns.items()}, joined)
-            groups += self._learn_shared(parts, steps, rival)
-        taken = _positions(groups)
+            groups += self.learn_shared(parts, steps, rival)
+        taken = positions_in(groups)
         joined = [g for g in joined if taken.isdisjoint(g)]
         jobs: list[Any] = [(g, [columns[i] for i in g], [parts[i] for i in g]) for g in joined]
-        for group, converged in run_all(self._learn_group, jobs, self.n_jobs):
+        for group, converged in run_all(self.learn_group, jobs, self.n_jobs):
             warn_unsolved(converged, nested=True)
             groups.append(group)
         groups += [Group((i,), (columns[i],)) for i in set(columns).difference(taken, *joined)]
@@ -79,187 +59,9 @@ class TableLearner:
         groups = run_all(Group.with_roughness, jobs, self.n_jobs)
         return TableModel(tuple(groups), len(parts), channels, self.is_grid)
 
-    def _learn_on_own_clocks(
-        self, record: Record, channels: tuple[int, ...], parts: list[Record]
-    ) -> TableModel:
-        """Fit each column at its own times, and their relations on a clock that all share."""
-        learner = self.learner
-        if record.times is not None and not record.step and not learner.sets_spacing(parts[0]):
-            learner = replace(learner, spacing=common_cell(parts, learner.layout == "rows"))
-        table = replace(self, learner=learner, strategy="univariate").learn(record, channels)
-        alone = {i: c for i, c in enumerate(table.columns) if c and parts[i].n_observed >= FEWEST}
-        if len(alone) < 2:
-            return table
-        clean = [
-            column.forward(
-                parts[i].without(self.drops_outliers & column.find_outliers(parts[i].values))
-            )
-            for i, column in alone.items()
-        ]
-        coarse, factor = on_common_clock([column.spectrum for column in alone.values()], clean)
-        groups, positions = {group.positions[0]: group for group in table.groups}, list(alone)
-        step = factor * alone[positions[0]].spectrum.geometry.spacing[0]
-        learner = replace(learner, spacing=step, noise_variance=None, solver="auto")
-        shared = []
-        if record.times is not None and not record.step:
-            steps = dict.fromkeys(range(len(coarse)), (None, None))
-            shared = replace(self, learner=learner)._learn_shared(coarse, steps, None)
-        for group in shared:
-            # Factors stay on the common clock, whose model takes rows off its grid.
-            members = tuple(positions[j] for j in group.positions)
-            joint = (
-                replace(new, warp=alone[i].warp, outliers=alone[i].outliers)
-                for i, new in zip(members, group.columns, strict=True)
-            )
-            groups = {i: rest for i, rest in groups.items() if i not in members}
-            groups[members[0]] = Group(members, tuple(joint), group.coherence)
-
-        learner = replace(learner, spacing=None, periodic=True)
-        plain = replace(self, learner=learner, frozen=None, power=None)
-        columns = plain._learn_columns(coarse, [None] * len(coarse), _positions(shared))
-        for joined in plain._related(columns, coarse):
-            problem = [columns[j] for j in joined], [coarse[j] for j in joined]
-            group, converged = plain._learn_group(joined, *problem)
-            warn_unsolved(converged, nested=True)
-            assert isinstance(group.coherence, Coherence)
-            members = tuple(positions[j] for j in joined)
-            # Spells were those of the residuals of a column alone.
-            own = (replace(groups.pop(i).columns[0], spells=None, corners=0.0) for i in members)
-            known = within_rows([clean[j] for j in joined], learner.layout == "rows")
-            coherence = carried_on(group.coherence, factor, known)
-            groups[members[0]] = Group(members, tuple(own), coherence)
-        return replace(table, groups=tuple(groups[i] for i in sorted(groups)))
-
     def _without_outliers(self, part: Record, n_columns: int) -> tuple[Outliers | None, Record]:
         is_spared = is_crowd(n_columns, part.values.size) and not may_have_spikes(part.values)
         if not self.drops_outliers or is_spared:
             return None, part
         outliers = Outliers.learn(part.values, stacked=self.learner.layout == "rows")
         return outliers, part.without(outliers.find(part.values))
-
-    @single_threaded_blas()
-    def _learn_shared(
-        self,
-        parts: list[Record],
-        steps: Mapping[int, tuple[Warp | None, Outliers | None]],
-        rival: Rival | None,
-    ) -> list[Group]:
-        if self.strategy == "univariate" or self.is_grid or self.frozen:
-            return []
-        warped = {i: warp.apply(parts[i]) if warp else parts[i] for i, (warp, _) in steps.items()}
-        groups = []
-        for shared in learn_shared(self.learner, warped, self.strategy == "multivariate", rival):
-            warn_unsolved(shared.converged, nested=True)
-            columns = (
-                _column(spectrum, *steps[i])
-                for i, spectrum in zip(shared.positions, shared.spectra, strict=True)
-            )
-            groups.append(Group(shared.positions, tuple(columns), shared.factors))
-        return groups
-
-    def _fixed_warp(self, position: int) -> Warp | None:
-        return Warp() if self.power == "log" and position not in self.unwarped else None
-
-    def _learn_columns(
-        self, parts: list[Record], finders: list[Outliers | None], taken: set[int]
-    ) -> dict[int, Column]:
-        """Return each column that is not taken, by position; an empty one has no entry."""
-        learner = self
-        if len(parts) == 1 and self.verbose:
-            learner = replace(self, learner=replace(self.learner, verbose=self.verbose))
-        jobs = {
-            i: (i, part, finders[i])
-            for i, part in enumerate(parts)
-            if i not in taken and (part.n_observed or self.frozen)
-        }
-        verbose = self.verbose if len(parts) > 1 else 0
-        results = run_all(learner.learn_column, list(jobs.values()), self.n_jobs, verbose)
-        return dict(zip(jobs, results, strict=True))
-
-    def learn_column(self, position: int, part: Record, outliers: Outliers | None) -> Column:
-        learner, warp = self.learner, self._fixed_warp(position)
-        # A given spectrum or noise level, or a mean of zero, refers to the values as they are.
-        is_free = self.frozen is None and learner.center and not learner.noise_variance
-        if self.power == "auto" and position not in self.unwarped and is_free:
-            is_timed = part.times is not None and not self.is_grid
-            warp = choose_warp(
-                _as_series(part.values), part.arrays["times"].ravel() if is_timed else None
-            )
-        part = part if warp is None else warp.apply(part)
-        if is_free and self.is_grid:
-            spectrum, places = learn_with_places(learner, part)
-            return replace(_column(spectrum, warp, outliers), places=places)
-        return _column(self.frozen or self._learner_for(part).learn(part), warp, outliers)
-
-    def _learner_for(self, part: Record) -> Learner:
-        """The evidence for a baseline is a Gaussian's, and overstated where tails are heavy."""
-        is_doubtful = not self.is_grid and is_rough(part.values)
-        return replace(self.learner, baseline=None) if is_doubtful else self.learner
-
-    @single_threaded_blas()
-    def _related(self, columns: dict[int, Column], parts: list[Record]) -> list[tuple[int, ...]]:
-        """Return the positions of each set of columns that should be modelled together."""
-        joinable = [
-            i
-            for i, column in columns.items()
-            if not column.spectrum.constant and parts[i].n_observed >= FEWEST
-        ]
-        if self.strategy == "univariate" or self.is_grid or len(joinable) < 2:
-            return []
-        grid, modes = _commonest_grid([columns[i] for i in joinable], parts[0]), []
-        for turn, i in enumerate(joinable):
-            model, stack = columns[i].spectrum, interleave([columns[i]], [parts[i]])
-            data, spectra, *_ = standardise([model], *stack, grid)
-            modes.append(whitened_draw(data, spectra[0], self.seed + turn))
-        whitened = np.array(modes)
-        found = [np.arange(len(modes))]
-        if self.strategy != "multivariate":
-            found = linked_groups(grid, whitened)
-        groups = [part for group in found for part in cut(group, whitened)]
-        return [tuple(joinable[i] for i in group) for group in groups if len(group) > 1]
-
-    @single_threaded_blas()
-    def _learn_group(
-        self, positions: tuple[int, ...], columns: list[Column], parts: list[Record]
-    ) -> tuple[Group, bool]:
-        """Put the columns on one grid, and fit their coherence. Also tell if that converged."""
-        grid = _commonest_grid(columns, parts[0])
-        columns = [
-            replace(column, spectrum=self._on_grid(column.spectrum, column.forward(part), grid))
-            for column, part in zip(columns, parts, strict=True)
-        ]
-        data, spectra, *_ = standardise([c.spectrum for c in columns], *interleave(columns, parts))
-        coherence, converged = fit_coherence(data, spectra, len(columns), self.seed)
-        return Group(positions, tuple(columns), coherence), converged
-
-    def _on_grid(self, model: SpectrumModel, part: Record, grid: Grid) -> SpectrumModel:
-        """Move a spectrum to another grid; fit it again only if that would blur its lines."""
-        if model.grid == grid or model.grid.size < len(part.values):
-            return model
-        there_and_back = grid.resample(model.spectrum_on(grid), model.grid)
-        slipped = model.grid.total(np.abs(there_and_back - model.spectrum)) / 2
-        if slipped < BLUR * model.grid.total(model.spectrum):
-            return model.moved_to(grid)
-        return self._learner_for(part).learn(part, grid)
-
-
-def _positions(groups: list[Group]) -> set[int]:
-    return {i for group in groups for i in group.positions}
-
-
-def _column(spectrum: SpectrumModel, warp: Warp | None, outliers: Outliers | None) -> Column:
-    is_series = spectrum.grid.ndim == 1 and spectrum.geometry.has_open_ends
-    return Column(
-        spectrum, warp, outliers, span=spectrum.geometry.window[0] if is_series else np.inf
-    )
-
-
-def _as_series(values: np.ndarray) -> np.ndarray:
-    """Return the lines along the longest axis one after another, with a gap between any two."""
-    lines = np.moveaxis(values, int(np.argmax(values.shape)), -1).reshape(-1, max(values.shape))
-    return np.pad(lines, [(0, 0), (0, 1)], constant_values=np.nan).ravel()
-
-
-def _commonest_grid(columns: Sequence[Column], part: Record) -> Grid:
-    window = columns[0].spectrum.stack(part)[0].shape[1:]
-    return mode(column.spectrum.grid_for(window) for column in columns)
