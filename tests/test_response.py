@@ -109,7 +109,11 @@ def test_results_follow_from_the_public_attributes(kind, rng):
     mean, std = estimator.predict(X, return_std=True, errors=errors)
     assert mean.shape == std.shape == response.shape
     assert_allclose(mean.ravel(), level + weights @ (X[seen] - R @ level), atol=1e-6)
-    assert_allclose(std.ravel() ** 2, np.diag(K - weights @ R @ K), rtol=1e-5)
+    # The doubt about the noise adds one variance to all cells, if the rows average over some.
+    variance = np.diag(K - weights @ R @ K)
+    detail = 0 if kind == "differences" else np.mean(std.ravel() ** 2 - variance)
+    assert 0 <= detail < 2 * estimator.noise_variance_
+    assert_allclose(std.ravel() ** 2, variance + detail, rtol=1e-5)
     score = stats.multivariate_normal(R @ level, C).logpdf(X[seen]) / seen.sum()
     assert estimator.score(X, errors=errors) == pytest.approx(score, abs=1e-6)
     draws = estimator.sample(X, 400, random_state=0, errors=errors)
@@ -160,8 +164,36 @@ def test_a_rough_field_does_not_pass_for_noise_alone():
         X = response.matrix @ field
         mean, std = fit(response, X).predict(X, return_std=True)
         misses.append(rms((mean - field) / std))
-    assert 0.7 < np.median(misses) < 1.5
-    assert max(misses) < 3
+    assert 0.7 < np.median(misses) < 1.3
+    assert max(misses) < 2
+
+
+def test_a_field_that_drowns_in_known_noise_keeps_a_band():
+    response = Response.average(120, 6)
+    for rng in map(np.random.default_rng, range(8)):
+        field = autoregression(rng, 120, 0.5)
+        X = response.matrix @ field + rng.normal(0, 2, 20)
+        estimator = SpectralDensityEstimator(response=response, noise_variance=4).fit(X)
+        mean, std = estimator.predict(X, return_std=True)
+        assert rms((mean - field) / std) < 2
+
+
+@pytest.mark.parametrize(("kind", "noise"), [("smooth", 1.5), ("rough", 0.7), ("walk", 0.2)])
+def test_noisy_differences_do_about_as_well_as_with_the_true_covariance(kind, noise):
+    t = np.arange(300)
+    lags, R, errors = np.abs(t[:, None] - t), np.diff(np.eye(300), axis=0), []
+    K = {
+        "smooth": 64 * (1 + lags / 8) * np.exp(-lags / 8),
+        "rough": 0.6**lags,
+        "walk": 1 + np.minimum.outer(t, t),
+    }[kind]
+    weights = np.linalg.solve(R @ K @ R.T + noise**2 * np.eye(299), R @ K)
+    for rng in map(np.random.default_rng, range(3)):
+        field = np.linalg.cholesky(K) @ rng.normal(size=300)
+        X = R @ field + rng.normal(0, noise, 299)
+        mean = fit(Response(300, sparse.csr_array(R)), X).predict(X)
+        errors.append([np.std(mean - field), np.std(X @ weights - field)])
+    assert np.median(np.divide(*np.transpose(errors))) < 1.4
 
 
 def test_totals_and_means_give_one_field(weekly):
@@ -184,7 +216,7 @@ def test_an_operator_on_vectors_acts_as_its_matrix(weekly, limit, monkeypatch):
 
 
 def test_new_data_may_have_another_level_response_or_no_values(weekly, daily):
-    estimator = fit(WEEKLY, weekly)
+    estimator = fit(WEEKLY, weekly, noise_variance=0.04)
     weekly[40:60] = np.nan
     assert rms(estimator.predict(weekly + 1000) - 1000 - estimator.predict(weekly)) < 0.3
     mean, std = estimator.predict(np.nan * weekly, return_std=True)

@@ -15,7 +15,7 @@ from .solvers.posterior import Posterior
 from .solvers.response.base import ResponsePosterior
 from .solvers.response.choice import FEW_BANDED
 from .solvers.response.stack import StackedResponse
-from .spectrum.ambiguity import judged, with_some_field
+from .spectrum.ambiguity import judged, noise_doubt, with_some_field
 from .spectrum.doubt import Doubt
 from .spectrum.hamiltonian import Hamiltonian, Spectrum
 from .spectrum.knots import Knots
@@ -55,6 +55,7 @@ class Settings:
     lines: bool = True
     baseline: bool = True  # whether an autoregression may become the prior's mean
     align: bool = True  # whether the padding may change to suit the data
+    blind_share: float = 0.02  # of the variance, which starts as noise if there is no first look
     solver: str = "auto"
     method: str = "marginal"
     derivative: str = "finite_difference"
@@ -86,14 +87,14 @@ def fit_spectrum(data: Data, settings: Settings) -> Fit:
         search = LineSearch(data, settings.derivative)
     knots, rough = first_look(data, search, floor)
     if isinstance(data, Measured) and not data.is_sketched:
-        rough = blind_look(data, knots)
+        rough = blind_look(data, knots, 1 - settings.blind_share)
     tau = knots.from_nodes @ (rough.weight * np.log(rough.periodogram))
     tau /= knots.from_nodes @ rough.weight
     prior, theta = Prior(knots, settings.derivative), np.column_stack([tau, 0 * tau])
     spectrum = Spectrum(prior, settings.hyper, theta, floor, settings.noise or 0.0)
     spectrum = descend(rough, spectrum, 10 * _goal(data, settings))[0]
     if isinstance(data, Measured) and settings.noise is None:
-        spectrum = with_first_noise(spectrum, rough, data)
+        spectrum = with_first_noise(spectrum, rough, data, settings.blind_share)
 
     if settings.method == "marginal":
         return _iterate(data, settings, search, spectrum)
@@ -129,6 +130,7 @@ def _iterate(data: Data, settings: Settings, search: LineSearch | None, spectrum
     # Through a response the noise is a parameter from the start, and nothing is chosen.
     choices, doubt = 0 if isinstance(data, Measured) else MAX_CHOICES, Doubt()
     may_rebase = settings.baseline and can_rebase(spectrum.knots)
+    told = np.inf
     noise = settings.noise if settings.method == "marginal" else 0.0
     while gain >= goal and len(gains) < settings.max_iter:
         # A solve need only be accurate beside what the round can gain.
@@ -173,8 +175,8 @@ def _iterate(data: Data, settings: Settings, search: LineSearch | None, spectrum
         gains.append(gain)
         settings.report(gain)
     assert posterior is not None
-    if isinstance(data, Measured) and spectrum.noise_prior is not None:
-        spectrum = with_some_field(hamiltonian, spectrum, told)
+    if isinstance(data, Measured) and spectrum.noise:
+        spectrum, doubt = with_some_field(hamiltonian, spectrum, told), noise_doubt(told)
     alone = None if settings.tuned else baseline_alone(spectrum, hamiltonian)
     converged = gain < goal, posterior.converged
     return Fit(alone or spectrum, hamiltonian, gains, *converged, doubt, alone is not None)

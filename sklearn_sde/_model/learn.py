@@ -12,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from .. import _validation as check
 from .._core.data import Data
 from .._core.fit import Fit, Settings, fit_spectrum, flat_fit
+from .._core.fit_unplaced import fit_unplaced
 from .._core.grid import Grid
 from .._core.response import Measured
 from .._core.spectrum.laplace import TYPICAL_SCALE, degrees_of_freedom, node_variance
@@ -83,7 +84,12 @@ class Learner:
         is_flat = is_constant or data.n_observed < FEWEST
         with progress(self.verbose, "round") as advance:
             settings = self._settings(scale * np.sqrt(gain_of(data)), align, advance)
-            fit = (flat_fit if is_flat else fit_spectrum)(data, settings)
+            if is_flat:
+                fit = flat_fit(data, settings)
+            elif isinstance(data, Measured) and not data.is_sketched:
+                fit = fit_unplaced(data, settings)
+            else:
+                fit = fit_spectrum(data, settings)
         if self.noise_variance is None and not is_flat and not fit.spectrum.noise:
             return fit._replace(spectrum=with_least_noise(fit.spectrum))
         return fit

@@ -136,11 +136,13 @@ class FieldGiven:
         window = self._readings.window
         cells = np.flatnonzero(self._posteriors[0].data.embed(np.ones(window, bool)))
         variances = [posterior.variance(cells, self._noise) for posterior in self._posteriors]
-        return self._model.scale * np.sqrt(variances).reshape(-1, *window)
+        return self._model.scale * np.sqrt(np.reshape(variances, (-1, *window)) + self._detail)
 
     def draw(self, n: int, seed: int) -> np.ndarray:
         rng = np.random.default_rng(seed)
         draws = np.stack([p.draw(self._noise, n, rng) for p in self._posteriors], axis=1)
+        if self._detail:
+            draws = rng.normal(draws, np.sqrt(self._detail))
         return self._levels + self._model.scale * draws
 
     def log_likelihood(self) -> float:
@@ -149,6 +151,17 @@ class FieldGiven:
             p.log_likelihood() for p, has in zip(self._posteriors, has_values, strict=True) if has
         )
         return total - self._readings.n_observed * float(np.log(self._model.scale))
+
+    @cached_property
+    def _detail(self) -> float:
+        """The variance within the rows that the field has, if the noise in doubt is its own.
+
+        Such a field is rough, with about the same power in each octave that the rows hide.
+        """
+        model, data = self._model, self._posteriors[0].data
+        width = max(data.width, 1.0) if data.is_sketched else 1.0
+        level = model.report.noise_std / model.scale**2 * model.geometry.gain / self._gain
+        return level / width * float(np.log(width))
 
     def _condition(self, i: int) -> tuple[float, ResponsePosterior]:
         """Return a record's level, which is the training mean unless the data contradict that."""

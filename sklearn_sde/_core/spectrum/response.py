@@ -15,28 +15,29 @@ from .knots import Knots
 from .noise import lowest
 
 FIRST_SHARE = 0.7  # of the first look's floor, which starts as noise; it falls more readily
-BLIND_NOISE = 0.1  # of the readings' variance, where there is no first look
 DAMPING = 0.5  # least precision with which a round holds the log noise level where it is
 LEAST_NOISE = 1e-10
 
 
-def blind_look(data: Measured, knots: Knots) -> Hamiltonian:
-    """Stand in for the first look with a rough field that gives readings of the right size."""
+def blind_look(data: Measured, knots: Knots, share: float) -> Hamiltonian:
+    """Stand in for the first look with a rough field that gives this share of the variance."""
     grid = data.grid
     squares = sum((k / n) ** 2 for k, n in zip(np.ix_(*knots.nodes), grid.shape, strict=True))
     shape = np.ravel(squares + 4 / max(grid.shape) ** 2) ** (-(grid.ndim + 1) / 2)
     white = np.random.default_rng(0).standard_normal((4, *grid.shape))
     simulated = data.parts[0].observe(grid.filter(white, np.sqrt(knots.spread_nodes(shape))))
-    level = _mean_square(data) / (np.mean(simulated**2) or 1.0)
+    level = share * mean_square(data) / (np.mean(simulated**2) or 1.0)
     return Hamiltonian(np.maximum(knots.node_counts, 1e-12), level * shape)
 
 
-def with_first_noise(spectrum: Spectrum, rough: Hamiltonian, data: Measured) -> Spectrum:
+def with_first_noise(
+    spectrum: Spectrum, rough: Hamiltonian, data: Measured, blind_share: float
+) -> Spectrum:
     """Give noise to a spectrum that was fitted to the first look without any."""
     if data.is_sketched:
         noise = FIRST_SHARE * lowest(spectrum.on_nodes[1], rough.weight)
     else:
-        noise = BLIND_NOISE * _mean_square(data) / data.gain
+        noise = blind_share * mean_square(data) / data.gain
     return replace(spectrum, noise=noise, noise_prior=NoisePrior(noise, DAMPING))
 
 
@@ -54,5 +55,5 @@ def pull(noise: float, slope: float, curvature: float) -> NoisePrior:
     return NoisePrior(noise * float(np.exp(-slope / precision)), precision)
 
 
-def _mean_square(data: Measured) -> float:
+def mean_square(data: Measured) -> float:
     return sum(float(part.readings @ part.readings) for part in data.parts) / data.n_observed
