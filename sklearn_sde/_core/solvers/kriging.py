@@ -9,12 +9,13 @@ triangular factor, and follows any mask, smoothness and ratio of correlation len
 from itertools import pairwise
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 
 from ..data import Data
 from ..grid import Grid
 from ..linalg import cholesky
-from .neighbours import as_matrix, correlation_lengths, nearby, regress
+from .morphology import widened
+from .neighbours import correlation_lengths, nearby, regress
 
 NEIGHBOURS = (12, 24, 48)
 MAX_WEIGHTS = (10**8, 5 * 10**6)  # that 24 and 48 neighbours may take up
@@ -50,30 +51,32 @@ class KrigingPreconditioner:
         known.ravel()[free[~pinned]] = False
         strides, level, stage = _stages(known, free, lengths, 2 if dtype is np.float64 else 1)
         stage[pinned], level[pinned] = -1, 0
-        self._order = np.argsort(stage, kind="stable")
-        self._rank = np.argsort(self._order)
+        self._order = np.argsort(stage.astype(np.int16), kind="stable")
+        self._rank = np.empty_like(self._order)
+        self._rank[self._order] = np.arange(len(free))
         cells, level, stage = (v[self._order] for v in (free, level, stage))
         stage_of = np.full(data.shape, -1, np.int16)
         stage_of.ravel()[cells] = stage
-        rank_of = np.full(data.values.size, -1, np.int32)
-        rank_of[cells] = np.arange(len(cells))
+        rank_of = np.full(data.shape, -1, np.int32)
+        rank_of.ravel()[cells] = np.arange(len(cells))
 
         n_pinned = int(pinned.sum())
         self._variance = np.full(len(cells), least_variance)
-        parts = [sparse.csr_array((n_pinned, len(cells)))]
+        parts = [sparse.csr_array((n_pinned, len(cells)), dtype=dtype)]
         for first, last in _runs(level, n_pinned):
             offsets = nearby(strides[: level[first] + 1][-3:], lengths, grid, 4 * k)
-            neighbours, weights, self._variance[first:last] = regress(
-                grid, kernel, stage_of, cells[first:last], offsets, k
+            weights, self._variance[first:last] = regress(
+                grid, kernel, stage_of, rank_of, cells[first:last], offsets, k, dtype
             )
-            parts.append(as_matrix(weights, rank_of.take(neighbours), len(cells)))
+            parts.append(weights)
         regression = sparse.vstack(parts, format="csr")
-        # A cell's own error bar shrinks both its regression and its residual.
-        shrink = 1 / (1 + weight[self._order] * self._variance)
-        self._variance *= shrink
-        regression.data *= np.repeat(shrink, np.diff(regression.indptr))
+        if weight.any():
+            # A cell's own error bar shrinks both its regression and its residual.
+            shrink = 1 / (1 + weight[self._order] * self._variance)
+            self._variance *= shrink
+            regression.data *= np.repeat(shrink, np.diff(regression.indptr))
         self.log_det = -float(np.log(self._variance).sum())
-        self._variance, regression = self._variance.astype(dtype), regression.astype(dtype)
+        self._variance = self._variance.astype(dtype)
         transpose = regression.T.tocsr()
         self._stages = [
             (slice(*run), _rows(regression, *run), _rows(transpose, *run))
@@ -151,8 +154,7 @@ def _stages(
     while len(deep) and np.any(strides[-1] < known.shape[1:]):
         stride = 2 ** np.maximum(0, np.round(np.log2(lengths)) + len(strides)).astype(int)
         strides.append(stride)
-        reach = np.minimum(stride // 2 * 2 + 1, known.shape[1:])
-        near = ndimage.maximum_filter(known, (1, *reach), mode="wrap").ravel()
+        near = widened(known, np.minimum(stride, known.shape[1:]) // 2).ravel()
         on_lattice = np.all(position[:, deep] % stride[:, None] == 0, axis=0)
         deep = deep[on_lattice & ~near[cells[deep]]]
         level[deep] += 1

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from ..data import Data
-from ..grid import Grid, power
+from ..grid import Grid
 
 THIN = 10  # cells across, up to which a loop over them beats one over the frequencies
 COAST = 1  # cells of padding round land, which its solve includes
@@ -37,12 +37,19 @@ class Prism:
 
         plane = Grid(tuple(grid.shape[axis] for axis in across))
         half = precision.take(np.arange(self._shape[-1] // 2 + 1), along[-1])
-        kernels = fft.ifftn(half.transpose(along + across), axes=plane.axes)
-        blocks = kernels.reshape(-1, plane.size).take(plane.lags(cells, cells), axis=1)
-        np.einsum("bii->bi", blocks)[:] *= 1 + 1e-13
+        kernels = fft.ifftn(half.transpose(along + across), axes=plane.axes).reshape(-1, plane.size)
+        kernels[:, 0] *= 1 + 1e-13
         # Unlike the inverse itself, the square of its root stays positive when it is rounded.
-        roots = _invert_lower(np.linalg.cholesky(blocks)).astype(np.complex64)
-        by_frequency = power(roots).sum(axis=1).T.reshape(len(cells), *self._shape[:-1], -1)
+        if plane.ndim == 1 and np.ptp(cells) < len(cells):
+            roots = _levinson(kernels[:, : len(cells)].T.copy())
+        else:
+            blocks = kernels.take(plane.lags(cells, cells), axis=1)
+            roots = _invert_lower(np.linalg.cholesky(blocks)).astype(np.complex64)
+        pairs = roots.view(np.float32)
+        squares = np.einsum("fij,fij->fj", pairs, pairs)
+        by_frequency = (squares[:, ::2] + squares[:, 1::2]).T.reshape(
+            len(cells), *self._shape[:-1], -1
+        )
         self._diagonal = Grid(tuple(self._shape)).total(by_frequency) / prod(self._shape)
         self._roots = roots.transpose(1, 2, 0).copy() if len(cells) <= THIN else roots
 
@@ -81,6 +88,20 @@ def sections(data: Data) -> Iterator[np.ndarray]:
         land &= ~section
     if land.any():
         yield never & ndimage.maximum_filter(land, 2 * COAST + 1, mode="wrap")
+
+
+def _levinson(lagged: np.ndarray) -> np.ndarray:
+    """Return the inverse Cholesky factor of the Toeplitz matrix that begins with each column."""
+    n, count = lagged.shape
+    roots = np.zeros((count, n, n), np.complex64)
+    taps, rest = np.zeros_like(lagged), lagged[0].real
+    taps[0], roots[:, 0, 0] = 1, rest**-0.5
+    for m in range(1, n):
+        reflection = -np.einsum("kf,kf->f", taps[:m], lagged[m:0:-1]) / rest
+        taps[1 : m + 1] += reflection * taps[m - 1 :: -1].conj()
+        rest = rest * np.maximum(1 - np.abs(reflection) ** 2, 1e-13)
+        roots[:, m, : m + 1] = (taps[m::-1] * rest**-0.5).T
+    return roots
 
 
 def _invert_lower(factors: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from scipy import sparse
 from ..data import Data
 from .kriging import KrigingPreconditioner
 from .morphology import eroded, widened, with_overlap
-from .neighbours import as_matrix, correlation_lengths, nearby, regress
+from .neighbours import correlation_lengths, nearby, regress
 from .prisms import Prism, sections
 
 # Operations for each cell of the grid that a prism's factors may take. More cost as much
@@ -89,14 +89,15 @@ class NearInverse:
         self, data: Data, spectrum: np.ndarray, subset: np.ndarray, lengths: np.ndarray
     ) -> None:
         grid, cells, n = data.grid, data.free[subset], len(subset)
-        turn = np.full(data.shape, n, np.int32)
-        turn.ravel()[cells] = np.arange(n)
+        rank = np.full(data.shape, -1, np.int32)
+        rank.ravel()[cells] = np.arange(n)
+        turn = np.where(rank < 0, n, rank)
         offsets = nearby([np.ones(grid.ndim, int)], lengths, grid, 8 * NEIGHBOURS)
         kernel = grid.kernel(1 / spectrum)
-        neighbours, weights, rest = regress(grid, kernel, turn, cells, offsets, NEIGHBOURS)
-        root = sparse.eye_array(n) - as_matrix(weights, turn.take(neighbours), n)
-        self._root = (sparse.diags_array(rest**-0.5) @ root).tocsr().astype(np.float32)
-        self._transpose = self._root.T.tocsr()
+        weights, rest = regress(grid, kernel, turn, rank, cells, offsets, NEIGHBOURS, np.float32)
+        self._root = sparse.eye_array(n, dtype=np.float32, format="csr") - weights
+        self._root.data *= np.repeat(rest**-0.5, np.diff(self._root.indptr))
+        self._transpose = self._root.T
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         return np.array([self._transpose @ (self._root @ row) for row in b])
