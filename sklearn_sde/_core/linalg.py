@@ -20,9 +20,10 @@ _LEAST_ERROR = 1e-4  # of the tolerance, at which a solve ends even after a long
 
 def cholesky(matrix: np.ndarray) -> np.ndarray:
     """Return the lower factor of a matrix that is positive definite but for rounding."""
+    potrf = lapack.spotrf if matrix.dtype == np.float32 else lapack.dpotrf
     for jitter in _JITTERS:
         lifted = matrix + np.diag(jitter * matrix.diagonal()) if jitter else matrix
-        factor, info = lapack.dpotrf(lifted, lower=True)
+        factor, info = potrf(lifted, lower=True)
         if info == 0:
             return factor
     raise FloatingPointError("A covariance matrix is not finite.")

@@ -77,10 +77,11 @@ class Group:
         where = np.stack([cells.reshape(-1, *shape[1:]) for cells in wanted], 1).reshape(shape)
         mean = posterior.mean(field=False, where=where)
         std = rough = np.zeros(mean.shape)
-        if request.std or request.levels:
-            std = posterior.std(where, field=False)
+        # In this order the two share their draws, and the fill is the same with and without a std.
         if request.seed is not None or any(column.warp for column in self.columns):
             rough = posterior.std(where, field=False, error=ROUGH)
+        if request.std or request.levels:
+            std = posterior.std(where, field=False)
         if request.seed is not None:
             draw = posterior.draw(1, request.seed, field=False, where=where)[0]
             scores = (draw - mean) / np.where(rough, rough, 1)

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from helpers import rms
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import ndimage
 from scipy.linalg import solve_triangular
 
 from sklearn_sde._core.data import Data
@@ -13,8 +14,11 @@ from sklearn_sde._core.solvers.autoregression import autoregressive_precondition
 from sklearn_sde._core.solvers.covariance import Circulant
 from sklearn_sde._core.solvers.deflation import DeflatedPreconditioner
 from sklearn_sde._core.solvers.iterative import IterativePosterior
+from sklearn_sde._core.solvers.morphology import eroded
+from sklearn_sde._core.solvers.pooling import pooled_means
 from sklearn_sde._core.solvers.prisms import Prism, sections
 from sklearn_sde._core.solvers.schwarz import SchwarzPreconditioner
+from sklearn_sde._core.solvers.tiles import Tiles
 
 
 def simulate(hidden, rng, exponent=2.0):
@@ -130,3 +134,46 @@ def test_a_long_autoregression_follows_more_lines_than_can_be_deflated(rng):
     ]
     assert 4 * steps[1] < steps[0]
     assert_allclose(long.inverse_diagonal(), long.solve(np.eye(len(matrix))).diagonal(), rtol=1e-6)
+
+
+def test_many_deep_holes_need_few_draws_and_no_tiles(rng, monkeypatch):
+    # Equal holes far apart have the variance of one alone, which dense algebra can tell.
+    y, x = np.ogrid[:40, :40]
+    hole = np.hypot(y - 19.5, x - 19.5) < 13
+    spectra = []
+    for grid in Grid((40, 40)), Grid((280, 280)):
+        angles = np.ix_(*(np.pi * grid.modes(axis) / grid.shape[0] for axis in (0, 1)))
+        spectra.append((sum(np.sin(angle) ** 2 for angle in angles) + 0.003) ** -2 + 0.1)
+    one = Data(Grid((40, 40)), np.where(hole, np.nan, 0)[None])
+    exact = np.zeros(hole.shape)
+    exact[hole] = np.sqrt(np.linalg.inv(precision_matrix(one, spectra[0])).diagonal())
+
+    data = Data(grid, np.where(np.tile(hole, (7, 7)), np.nan, 0)[None])
+    posterior, counts = IterativePosterior(data, Circulant(grid, spectra[1]), seed=0), []
+    white = posterior._white
+    monkeypatch.setattr(posterior, "_white", lambda n, rng: counts.append(n) or white(n, rng))
+    monkeypatch.delattr(Tiles, "add_layer")
+    exact = np.tile(exact, (7, 7)).take(data.free)
+    error = np.sqrt(posterior.variance(data.free, 0.0)) / exact - 1
+    assert sum(counts) <= 8
+    assert rms(error) < 0.04
+    assert rms(error[exact >= np.quantile(exact, 0.9)]) < 0.05
+
+
+def test_pooling_beats_each_mean_alone_and_knows_its_error(rng):
+    depth = np.exp(rng.uniform(0, 2, 4000))
+    truth = np.log(depth) + rng.normal(0, 0.2, 4000)
+    controls, noise = rng.normal(size=(2, 6, 4000))
+    means, alone, common = pooled_means(truth + 3 * controls + noise, controls, depth)
+    best = (1 / 0.2**2 + 6) ** -0.5
+    assert rms(means - truth) == pytest.approx(best, rel=0.1)
+    assert np.sqrt(np.mean(alone + common)) == pytest.approx(best, rel=0.15)
+
+
+@pytest.mark.parametrize("radii", [(0, 1), (2, 5), (7, 3), (12, 20)], ids=str)
+def test_erosion_is_scipys(radii, rng):
+    cells = rng.random((2, 21, 30)) < 0.99
+    size = 1, *(2 * np.array(radii) + 1)
+    assert_array_equal(
+        eroded(cells, np.array(radii)), ndimage.minimum_filter(cells, size, mode="wrap")
+    )

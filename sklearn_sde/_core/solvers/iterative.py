@@ -16,7 +16,7 @@ from .deflation import DeflatedPreconditioner
 from .kriging import KrigingPreconditioner
 from .posterior import STD_ERROR, Posterior
 from .schwarz import SchwarzPreconditioner
-from .variance import FreeVariance
+from .variance import Variance
 
 MAX_STEPS = 2000
 ESCALATE_AFTER = 30  # steps, which cost about as much as deflating a series' preconditioner
@@ -24,8 +24,11 @@ MAX_DEFLATED = 2**16  # free cells; more leave room for too few modes
 PATIENCE = 100  # steps after which A is factored outright, if it has at most
 MAX_DIRECT = 5000  # this many rows
 SINGLE_RANGE = 1e7  # of the variance over the least power, within which float32 converges
+# RMS change of the log spectrum that a preconditioner outlasts. A field's is dear to build.
+SIMILAR = 0.5, 1.0
 SCORE_ERROR = 0.001  # aimed-for standard error of the log likelihood per value
 SLOW_DRAWS = 200  # the most where solves are slow; they leave an error of 5% at worst
+FIRST_DRAWS = 4
 DRAWS = 32, 512  # the most that are spent on the largest grids, and on small ones
 
 
@@ -69,6 +72,7 @@ class IterativePosterior(Posterior):
         self._start = data.guess if previous is None else previous.mean
         self._probes: tuple[np.ndarray, np.ndarray] | None = None
         self._probe_draws: np.ndarray | None = None
+        self._variances: dict[object, tuple[Variance, np.random.Generator]] = {}
         self._built_for = covariance.own_precision
         self._escalated: bool = previous is not None and previous._escalated
         if previous is not None:
@@ -119,6 +123,9 @@ class IterativePosterior(Posterior):
         """Solve with A. Where that is slow, turn to a dearer preconditioner."""
         if not self._n_free:
             return b
+        if len(batches := self._batches(len(b))) > 1:
+            parts = np.split(b, np.cumsum(batches)[:-1])
+            return np.concatenate([self._solve(part, tolerance, watch) for part in parts])
         x = np.zeros_like(b)
         while True:
             steps, improve = self._next_resort()
@@ -202,37 +209,32 @@ class IterativePosterior(Posterior):
         return a, np.maximum(q, 1e-12)
 
     def variance(self, cells: np.ndarray, noise: float, error: float = STD_ERROR) -> np.ndarray:
-        data = self.data
-        is_free = np.isin(cells, data.free, assume_unique=True, kind="table")
-        free, fixed = np.searchsorted(data.free, cells[is_free]), cells[~is_free]
-        estimate = FreeVariance(data, self.covariance.own_precision, free, noise, error)
-        # Where x is known, the field still moves with the draws of its neighbours.
-        fixed = fixed[: len(fixed) if noise else 0]
-        split = self.grid.total(self._split_spectrum(noise)) / self.grid.size if len(fixed) else 0.0
-        shifts, rng = np.zeros(len(fixed)), np.random.default_rng(self._seed)
-        is_sampled = len(fixed) or (len(free) and not estimate.is_exact)
-        done, wanted = 0, 4 if self._n_free and is_sampled else 0
-        while done < wanted and (self.converged or not done):
-            count = max(self._batches(min(wanted - done, max(done, 4)))[0], 3 - done)
-            force = self._force(*self._white(count, rng))
-            u = self._solve(force, 1e-3 * self._n_free, (estimate.watched, error**2 / 4))
-            if done:
-                estimate.add(force, u)
-            else:
-                estimate.start(force, u, self._preconditioner)
-            done, needed = done + count, estimate.draws_needed()
-            if len(fixed):
-                moved = self.denoise(self._scatter(u), noise).reshape(count, -1)
-                shifts += np.sum(moved[:, fixed] ** 2, axis=0)
-                share = shifts / np.maximum(done * split + shifts, 1e-300)
-                needed = max(needed, np.mean(share**2) / (2 * error**2))
-            most = min(self._max_draws, SLOW_DRAWS) if self._escalated else self._max_draws
-            wanted = int(np.clip(np.ceil(needed), 4, most))
-        variance = np.zeros(len(cells))
-        variance[is_free] = estimate.variance
-        if len(fixed):
-            variance[~is_free] = split + shifts / max(done, 1)
-        return variance
+        """A second call for the same cells goes on from the draws of the first."""
+        key = cells.tobytes(), noise
+        if key not in self._variances:
+            split = float(self.grid.total(self._split_spectrum(noise)).mean()) / self.grid.size
+            estimate = Variance(self.data, self.covariance, cells, noise, split)
+            self._variances = {key: (estimate, np.random.default_rng(self._seed))}
+        estimate, rng = self._variances[key]
+        if not estimate.is_sampled:
+            return estimate.variance
+        watch = estimate.watched, min(error, STD_ERROR) ** 2 / 4
+
+        def draw(n: int) -> None:
+            force = np.concatenate([self._force(*self._white(m, rng)) for m in self._batches(n)])
+            estimate.add(force, self._solve(force, 1e-3 * self._n_free, watch))
+
+        if not estimate.n_draws:
+            draw(FIRST_DRAWS)
+        estimate.refine(self._preconditioner, error)
+        most = min(self._max_draws, SLOW_DRAWS) if self._escalated else self._max_draws
+        while self.converged:
+            short = min(estimate.draws_needed(error), most) - estimate.n_draws
+            if short <= 0:
+                break
+            # The need is only an estimate, which more draws improve.
+            draw(min(2 * ceil(short / 2), estimate.n_draws, 2 * self._batches(most)[0]))
+        return estimate.variance
 
     def log_likelihood(self) -> float:
         data = self.data
@@ -278,4 +280,4 @@ def _similar(old: np.ndarray, new: np.ndarray) -> bool:
     """Tell whether a preconditioner built for one spectrum will serve the other."""
     stride = 1 + old.size // 4096
     change = np.log(new.ravel()[::stride] / old.ravel()[::stride])
-    return bool(np.sqrt(np.mean(change**2)) < 0.5)
+    return bool(np.sqrt(np.mean(change**2)) < SIMILAR[old.ndim > 2])

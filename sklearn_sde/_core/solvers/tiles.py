@@ -14,6 +14,7 @@ from .neighbours import correlation_lengths
 USUAL_CELLS = 256  # of a tile; three times as many cost as much as the draws that they save
 MAX_CELLS = 1024  # where there are few
 ENTRIES = 2**21, 2**26  # of one layer's inverses: those that cost next to nothing, and the most
+SINGLE_RANGE = 1e4  # of the variance over that of a lone gap, within which float32 will do
 RIM = 0.2  # the weight, in a cut, of a free cell that only borders on a wanted one
 RECUT = 20.0  # by which a second cut near the first is dearer
 
@@ -21,17 +22,26 @@ RECUT = 20.0  # by which a second cut near the first is dearer
 class Tiles:
     """The covariance of each tile of free cells, given all other cells.
 
-    Tiles cover the `wanted` entries of ``data.free``, and are cut where the holes are thin.
-    Of several layers, a cell takes the tile that explains the most of its variance.
+    At first each cell is a tile. Layers of larger ones cover the `wanted` entries of
+    ``data.free``, and are cut where the holes are thin. A cell takes the tile that explains the
+    most of its variance.
     """
 
     is_exact = False
 
     def __init__(self, data: Data, precision: np.ndarray, wanted: np.ndarray) -> None:
-        grid, self._data = data.grid, data
-        self._kernel = grid.kernel(precision)
-        self._lengths = correlation_lengths(grid.kernel(1 / precision))
-        self._box = (1, *[3] * grid.ndim)
+        self._data, self._precision, self._wanted = data, precision, wanted
+        self._tiles: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._last: list[np.ndarray] = []
+        self._alone = 1 / (data.grid.total(precision) / data.grid.size + data.weight)
+        self.diagonal = self._alone.copy()
+
+    def _choose_cells(self) -> None:
+        data, grid, wanted = self._data, self._data.grid, self._wanted
+        covariance, kernel = grid.kernel(1 / self._precision), grid.kernel(self._precision)
+        is_tame = covariance.flat[0] * kernel.flat[0] < SINGLE_RANGE
+        self._kernel = kernel.astype(np.float32 if is_tame else np.float64)
+        self._lengths = correlation_lengths(covariance)
         is_wanted = np.zeros(data.shape, bool)
         is_wanted.ravel()[data.free[wanted]] = True
         near = widened(is_wanted, np.ones(grid.ndim))
@@ -44,15 +54,13 @@ class Tiles:
         # The padding's last cells border on the first ones.
         self._position = (np.array(position) + 1) % np.array(grid.shape)[:, None]
         self._price = np.where(self._is_wanted, 1, RIM)
-        self._tiles: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-        self._last: list[np.ndarray] = []
-        self.diagonal = np.zeros(len(data.free))
-        self.add_layer()
 
     def add_layer(self) -> None:
         """Cut the cells into tiles anew, away from the last cuts."""
         if self._last:
             self._price = self._price * np.where(self._near_cuts(), RECUT, 1)
+        else:
+            self._choose_cells()
         least, most = (entries // len(self._cells) for entries in ENTRIES)
         size = max(min(most, USUAL_CELLS), min(least, MAX_CELLS), 8)
         records = np.split(np.arange(len(self._cells)), np.flatnonzero(np.diff(self._record)) + 1)
@@ -61,21 +69,22 @@ class Tiles:
         reach = np.max([np.ptp(self._position[:, tile], axis=1) for tile in tiles], axis=0)
         kernel = self._kernel[np.ix_(*(np.arange(-r, r + 1) for r in reach))].copy()
         codes = np.array(kernel.strides) // kernel.itemsize @ self._position
+        trtri = lapack.get_lapack_funcs("trtri", [kernel])
         for tile in tiles:
             members, code = self._members[tile], codes[tile]
             block = kernel.take(code[:, None] + (kernel.size // 2 - code))
             np.einsum("ii->i", block)[:] += self._data.weight[members]
-            root = lapack.dtrtri(cholesky(block.T), lower=True, overwrite_c=True)[0]
+            root = trtri(cholesky(block.T), lower=True, overwrite_c=True)[0]
             diagonal = np.einsum("ij,ij->j", root, root)
             better = self._is_wanted[tile] & (diagonal > self.diagonal[members])
             self.diagonal[members[better]] = diagonal[better]
-            self._tiles.append((members, members[better], (root.T @ root[:, better]).astype("f4")))
+            self._tiles.append((members, better, root.astype(np.float32, copy=False)))
 
     def solve(self, b: np.ndarray) -> np.ndarray:
-        """Apply each cell's tile's inverse to the rows of b; cells in no tile get 0."""
-        result, single = np.zeros(b.shape), b.astype(np.float32)
-        for members, served, inverse in self._tiles:
-            result[:, served] = single.take(members, axis=1) @ inverse
+        """Apply each cell's tile's inverse to the rows of b."""
+        result, single = self._alone * b, b.astype(np.float32)
+        for members, served, root in self._tiles:
+            result[:, members[served]] = (single.take(members, axis=1) @ root.T @ root)[:, served]
         return result
 
     def _cut(self, cells: np.ndarray, size: int) -> Iterator[np.ndarray]:
@@ -108,6 +117,6 @@ class Tiles:
         for order in (number, len(self._last) + 1 - number):
             labels = np.zeros(self._data.shape, np.int32)
             labels.ravel()[self._cells] = order
-            box = 2 * np.array(self._box) - 1
+            box = 1, *[5] * self._data.grid.ndim
             is_near |= ndimage.maximum_filter(labels, box, mode="wrap").take(self._cells) > order
         return is_near

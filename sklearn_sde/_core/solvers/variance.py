@@ -1,13 +1,13 @@
-"""The posterior variance of free cells from few draws.
+"""The posterior variance from few draws.
 
 A draw is ``v = A^-1 f``, for a force f of covariance A. Its plain square would take 300 draws
-to give a standard deviation to 4%. Two estimates do better, and each cell takes the surer:
+to give a standard deviation to 4%. Two things bring that down to a handful:
 
 - The variance of a block of cells given all others is exact. Draws only have to supply the
   rest, the variance of the block's conditional mean. This serves small holes.
-- For ``u = M^-1 f``, the mean of ``u v`` is the diagonal of ``M^-1``. That over the slope of u
-  on v is the variance, and the slope is sure where the preconditioner is good. This serves
-  the depths of large holes.
+- The diagonal of the preconditioner's inverse is a guide to the variance, and cells of like
+  depth differ from it by about the same factor. For ``u = M^-1 f`` it is also the mean of
+  ``u v``, which so tells the luck of each draw. This serves the depths of large holes.
 """
 
 from typing import Protocol, runtime_checkable
@@ -17,11 +17,14 @@ import numpy as np
 from ..data import Data
 from . import blocks
 from .blocks import BlockInverse
+from .covariance import Circulant
+from .morphology import eroded
+from .pooling import pooled_means
 from .tiles import Tiles
 
-# Draws from which the scatter in deep holes is judged: as a rule, and on a small field.
-FEWEST_DEEP = 8, 32
-WORTH_REFINING = 16  # draws still to come, which cost more than a better estimate does
+WORTH_GUIDING, WORTH_TILING = 6, 16  # draws, which cost more than the better estimate does
+MANY_DEEP = 2**13  # cells deep in holes, from which the guide comes before the tiles
+CHEAP_CELLS = 2**18  # of all the draws that a small field takes in any case; its holes are few
 DOUBT = 4  # extra draws, since a scatter that is low by chance would end them early
 LAND_ERROR = 2.0  # over that of other cells, at places that are never observed
 
@@ -35,95 +38,136 @@ class Guide(Protocol):
     def inverse_diagonal(self) -> np.ndarray: ...
 
 
-class FreeVariance:
-    """The running estimate at the `wanted` entries of ``data.free``, less the `noise`.
+class Variance:
+    """The running estimate at ascending flat cell indices, less the `noise`.
 
-    `precisions` is a covariance's `own_precision`. The root is to have the relative `error`.
+    Where x is known, the field still has the variance `split`, and moves with the free cells.
     """
 
     def __init__(
-        self, data: Data, precisions: np.ndarray, wanted: np.ndarray, noise: float, error: float
+        self, data: Data, covariance: Circulant, cells: np.ndarray, noise: float, split: float
     ) -> None:
-        self._wanted, self._noise, self._error = wanted, noise, error
+        self._data, self._covariance, self._noise, self._split = data, covariance, noise, split
+        self._is_free = np.isin(cells, data.free, assume_unique=True, kind="table")
+        wanted = np.searchsorted(data.free, cells[self._is_free])
+        self._free = FreeVariance(data, covariance.own_precision, wanted, noise)
+        self._fixed = cells[~self._is_free & bool(noise)]
+        self._shifts, self._n_shifts = np.zeros(len(self._fixed)), 0
+        self.watched, self.refine = self._free.watched, self._free.refine
+        is_open = len(self._fixed) or (len(wanted) and not self._free.is_exact)
+        self.is_sampled = bool(len(data.free) and is_open)
+
+    @property
+    def n_draws(self) -> int:
+        return self._free.n_draws
+
+    def add(self, force: np.ndarray, draws: np.ndarray) -> None:
+        self._free.add(force, draws)
+        for draw in draws if len(self._fixed) else ():
+            x = np.zeros(self._data.shape)
+            x.ravel()[self._data.free] = draw
+            self._shifts += (self._noise * self._covariance.precision(x).take(self._fixed)) ** 2
+            self._n_shifts += 1
+
+    def draws_needed(self, error: float) -> float:
+        """Return the draws after which the root has this RMS relative error."""
+        share = self._shifts / np.maximum(self._n_shifts * self._split + self._shifts, 1e-300)
+        scatter = float(share @ share) / max(len(share), 1)
+        return max(self._free.draws_needed(error), scatter / (2 * error**2))
+
+    @property
+    def variance(self) -> np.ndarray:
+        variance = np.zeros(len(self._is_free))
+        variance[self._is_free] = self._free.variance
+        if len(self._fixed):
+            variance[~self._is_free] = self._split + self._shifts / max(self._n_shifts, 1)
+        return variance
+
+
+class FreeVariance:
+    """The running estimate at the `wanted` entries of ``data.free``, less the `noise`.
+
+    `precisions` is a covariance's `own_precision`.
+    """
+
+    def __init__(
+        self, data: Data, precisions: np.ndarray, wanted: np.ndarray, noise: float
+    ) -> None:
+        self._wanted, self._noise = wanted, noise
+        self._is_land = _is_land(data).take(data.free[wanted])
+        self.watched = wanted[~self._is_land]
         self._blocks: BlockInverse | Tiles
         if data.grid.ndim > 1 and len(data.free) > blocks.WHOLE and len(wanted):
             self._blocks = Tiles(data, precisions[0], wanted)
+            is_deep = eroded(~data.observed, np.full(data.grid.ndim, 2))
+            if is_deep.take(data.free[self.watched]).sum() < max(MANY_DEEP, len(wanted) / 4):
+                self._blocks.add_layer()
         else:
             self._blocks = BlockInverse(data, precisions, wanted)
         self.is_exact = self._blocks.is_exact
         # An error bar ties x to the field only by this share.
         self._tie = 1 / (1 + noise * data.weight[wanted])
-        self._is_land = _is_land(data).take(data.free[wanted])
-        self.watched = wanted[~self._is_land]
-        self._fewest = int(np.clip(2**19 // data.values.size * (data.grid.ndim > 1), *FEWEST_DEEP))
+        self._fewest = 8 if data.grid.ndim == 1 else min(CHEAP_CELLS // data.values.size, 32)
         self._guide: Guide | None = None
-        self._forget()
+        self._first: tuple[np.ndarray, np.ndarray] | None = None
+        self._rests = self._lucks = np.zeros((0, len(wanted)), np.float32)
 
-    def _forget(self) -> None:
-        self._count = 0
-        self._rest, self._uu, self._uv, self._vv = np.zeros((4, len(self._wanted)))
-
-    def start(self, force: np.ndarray, draws: np.ndarray, preconditioner: object) -> None:
-        """Take the first draws, and turn to dearer estimates while many more would be needed."""
-        self.add(force, draws)
-        unguided = self.draws_needed()
-        if unguided > FEWEST_DEEP[0] and isinstance(preconditioner, Guide):
-            self._guide = preconditioner
-            self._guided = preconditioner.inverse_diagonal()[self._wanted]
-            self._forget()
-            self.add(force, draws)
-        # Where the guide serves the holes, more tiles would only serve their rims.
-        is_guided = self._guide is not None and self.draws_needed() < 0.5 * unguided
-        is_dear = self.draws_needed() >= WORTH_REFINING
-        if is_dear and not is_guided and isinstance(self._blocks, Tiles):
-            self._blocks.add_layer()
-            self._forget()
-            self.add(force, draws)
+    @property
+    def n_draws(self) -> int:
+        return len(self._rests)
 
     def add(self, force: np.ndarray, draws: np.ndarray) -> None:
+        self._first = self._first or (force, draws)
         v = draws[:, self._wanted]
-        self._count += len(v)
-        self._rest += np.sum((v - self._blocks.solve(force)[:, self._wanted]) ** 2, axis=0)
+        rests = (v - self._blocks.solve(force)[:, self._wanted]) ** 2
+        self._rests = np.concatenate([self._rests, rests], dtype=np.float32)
         if self._guide:
-            u = self._guide.solve(force)[:, self._wanted]
-            self._uu += np.sum(u * u, axis=0)
-            self._uv += np.sum(u * v, axis=0)
-            self._vv += np.sum(v * v, axis=0)
+            lucks = self._guide.solve(force)[:, self._wanted] * v / self._guided - 1
+            self._lucks = np.concatenate([self._lucks, lucks], dtype=np.float32)
+
+    def refine(self, preconditioner: object, error: float) -> None:
+        """Turn to dearer estimates while this relative error of the root needs many draws."""
+        is_dear = not self._guide and self.draws_needed(error) > WORTH_GUIDING
+        if is_dear and isinstance(preconditioner, Guide):
+            self._guide = preconditioner
+            self._guided = preconditioner.inverse_diagonal()[self._wanted]
+            self._start_again()
+        if isinstance(self._blocks, Tiles) and self.draws_needed(error) >= WORTH_TILING:
+            self._blocks.add_layer()
+            self._start_again()
+
+    def _start_again(self) -> None:
+        assert self._first is not None
+        self._rests = self._lucks = self._rests[:0]
+        self.add(*self._first)
 
     @property
     def variance(self) -> np.ndarray:
         return self._estimate()[0]
 
-    def draws_needed(self) -> float:
+    def draws_needed(self, error: float) -> float:
         """Return the draws that bring the error down, both overall and where variance is large."""
-        variance, scatter = self._estimate()
+        variance, misfit = self._estimate()
         if not variance.any():
             return 0.0
-        relative = scatter / np.maximum(variance, 1e-150) ** 2
+        relative = misfit / np.maximum(variance, 1e-150) ** 2
         relative[self._is_land] /= LAND_ERROR**2
         deep = np.average(relative, weights=variance * np.where(self._is_land, 1e-9, 1))
-        needed = max(relative.mean(), deep) / (2 * self._error) ** 2
-        needed *= 1 + DOUBT / max(self._count, DOUBT)
-        return float(max(needed, self._fewest if self._guide else 0))
+        needed = float(self.n_draws * max(relative.mean(), deep) / (2 * error) ** 2)
+        return max(needed, self._fewest if self._guide else 0)
 
     def _estimate(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the variance, and the variance that one draw's estimate of it would have."""
-        n, tie, own = self._count, self._tie, self._blocks.diagonal[self._wanted]
-        rest = self._rest / max(n, 1) / tie**2
-        variance, scatter = np.maximum(own - self._noise * tie, 0) / tie**2 + rest, 2 * rest**2
-        if self._guide and n > 1:
-            uv = np.maximum(self._uv, 1e-3 * np.sqrt(self._uu * self._vv) + 1e-150)
-            total = self._guided * self._vv / uv
-            misfit = (self._uu / uv * self._vv / uv - 1) * n / (n - 1)
-            # Chance makes `rest` small along with its estimate, so it must not take part.
-            left = np.minimum(total, self._guided) - own
-            is_surer = (tie == 1) & (left > 0) & (misfit < np.minimum(2 * (left / total) ** 2, 1))
-            total = total[is_surer]
-            # Nor should it end the draws early.
-            scatter = np.maximum(scatter, 2 * (tie == 1) * rest * (self._guided - own))
-            variance[is_surer] = np.maximum(total - self._noise, 0)
-            scatter[is_surer] = misfit[is_surer] * total**2
-        return variance, scatter
+        """Return the variance, and its expected squared error."""
+        n, tie, own = max(self.n_draws, 1), self._tie, self._blocks.diagonal[self._wanted]
+        doubt = 1 + DOUBT / max(n, DOUBT)
+        if self._guide:
+            guided = self._guided
+            share, alone, common = pooled_means(self._rests / guided, self._lucks, guided / own)
+            rest, misfit = guided * share.clip(0), guided**2 * (alone + doubt * common)
+        else:
+            rest = self._rests.sum(axis=0, dtype=float) / n
+            misfit = doubt * 2 * rest**2 / n
+        return (np.maximum(own - self._noise * tie, 0) + rest) / tie**2, misfit / tie**4
 
 
 def _is_land(data: Data) -> np.ndarray:
