@@ -120,6 +120,9 @@ class Filler:
                 if column is not None:
                     subject = name + f" of series {key}" * bool(key)
                     warn_about_fit(column.spectrum, subject, nested=True)
+                    if column.places:
+                        anomalies = column.places.anomalies
+                        warn_about_fit(anomalies, f"{subject}'s anomalies", nested=True)
         if self.params.fill_unobserved:
             _warn_of_empty(reading, model.table, range(len(names)))
         return model

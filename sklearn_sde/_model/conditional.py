@@ -13,6 +13,7 @@ from .._core.solvers.posterior import STD_ERROR, Posterior
 from .spectrum import SpectrumModel
 
 LEVEL_TEST = 3.0  # standard errors by which a record's mean may miss the training mean
+ROUGH_SHARE = 1e5  # times the usual tolerance, which leaves 3% of the std
 NEW_LEVEL = 100.0  # the prior variance of a level that does, over that of the mean
 
 
@@ -115,6 +116,10 @@ class Conditional:
     def mean(self, field: bool, where: np.ndarray | None = None) -> np.ndarray:
         x = self._posterior.denoise(self._posterior.mean, self._noise * field)
         return self._level + self._scale * x[self._data.window]
+
+    def rough_mean(self) -> np.ndarray:
+        self._posterior.mean_share = ROUGH_SHARE
+        return self.mean(field=False)
 
     def std(self, where: np.ndarray, field: bool, error: float = STD_ERROR) -> np.ndarray:
         """Return the standard deviation at the marked cells, and 0 elsewhere."""

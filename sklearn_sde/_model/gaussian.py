@@ -54,6 +54,14 @@ class Gaussian:
                 level, scale, tables = self.standardise(values, errors)
                 windows = [Window.on_grid(kernel, *table, self._first.center) for table in tables]
                 return Windows(windows, ~np.isnan(values), level, scale, self._first.noise)
+        return self._by_fft(values, errors, solver)
+
+    def sketch(self, values: np.ndarray, errors: np.ndarray | None) -> tuple[np.ndarray, bool]:
+        """Fill to a few percent of the error bars, in few steps. Also tell if that converged."""
+        posterior = self._by_fft(values, errors, self._first.solver)
+        return posterior.rough_mean(), posterior.converged
+
+    def _by_fft(self, values: np.ndarray, errors: np.ndarray | None, solver: str) -> Conditional:
         grid = self._grid_for(values.shape[1:])
         return Conditional(
             self.spectra, values, errors, self.coherence, (grid, self._on(grid)), solver

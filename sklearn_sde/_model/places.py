@@ -21,6 +21,9 @@ from .standing import FEWEST_CYCLES, ROWS_PER_TERM, standing_frequencies
 FEWEST_ROWS = 24  # that show a place's level and spread
 PLAIN_SHARE = 4  # the plain spectrum is learned from at least one in so many rows, and
 ENOUGH = 10**5  # without patterns from so many values; more would not change a fill
+# The tolerance grows with the values beyond so many, up to this factor. At the default, a round
+# that is left out would have gained under 0.002 nats a value.
+EASE_FROM, MAX_EASE = 1000, 100
 # Over that in the fit, the roughness of a record's anomalies at which
 SAME_PLACES = 1.05  # patterns of its own could do no better, and
 OTHER_PLACES = 4.0  # those of the fit are of no use.
@@ -40,18 +43,18 @@ class Places:
 
     def condition(self, plain: Gaussian, values: np.ndarray, errors: np.ndarray | None) -> Any:
         """Return the posterior of a record, which may show other places than the fit did."""
-        patterns, excess = self.patterns, np.inf
+        patterns, excess, converged = self.patterns, np.inf, True
         if values.shape[2:] == patterns.counts.shape:
             patterns = patterns.aligned(values[0])
             excess = _roughness(patterns, values[0]) / self.roughness
         if excess > SAME_PLACES and self._shows_patterns(values[0]):
-            filled = plain.condition(values, errors).mean(field=False)[0]
-            patterns = Patterns.learn(values[0], filled, patterns.frequencies, patterns.spread)
+            filled, converged = plain.sketch(values, errors)
+            patterns = Patterns.learn(values[0], filled[0], patterns.frequencies, patterns.spread)
         elif excess > OTHER_PLACES:
             return plain.condition(values, errors)
         bars = None if errors is None else errors / patterns.scale(values.shape[1])
         posterior = self._gaussian.condition(patterns.anomalies(values[0])[None], bars)
-        return Restored(posterior, patterns, values[0], self.anomalies.scale)
+        return Restored(posterior, patterns, values[0], self.anomalies.scale, converged)
 
     def _shows_patterns(self, values: np.ndarray) -> bool:
         """The anomalies of a much shorter record would be smaller than those of the fit."""
@@ -71,26 +74,37 @@ def learn_with_places(learner: Learner, record: Record) -> tuple[SpectrumModel, 
     is_stack = len(geometry.window) > 2 and geometry.window[0] >= FEWEST_ROWS
     standing = standing_frequencies(values[0]) if is_stack else ()
     if not standing and not (is_stack and Patterns.learn(values[0], None, ()).spread.power):
-        return learner.learn(_fullest(record, ENOUGH)), None
+        return _learn_enough(learner, record, ENOUGH), None
 
-    plain = learner.learn(_fullest(record, 0))
-    posterior = Gaussian([plain]).condition(values, errors)
-    patterns = Patterns.learn(values[0], posterior.mean(field=False)[0], standing[1:])
+    plain = _learn_enough(learner, record, 0)
+    filled, converged = Gaussian([plain]).sketch(values, errors)
+    patterns = Patterns.learn(values[0], filled[0], standing[1:])
     anomalies, shape = patterns.anomalies(values[0]), record.values.shape
-    if plain.constant or not posterior.converged or not np.nansum(anomalies**2):
+    if plain.constant or not converged or not np.nansum(anomalies**2):
         return learner.learn(record), None
     bars = None if errors is None else (errors / patterns.scale(shape[0])).reshape(shape)
-    rest = learner.learn(replace(record, values=anomalies.reshape(shape), errors=bars))
+    # The fill rests on these, and they may differ from one season to the next: so take all rows.
+    left = replace(record, values=anomalies.reshape(shape), errors=bars)
+    rest = _learn_enough(learner, left, np.inf)
     return plain, Places(patterns, rest, _roughness(patterns, values[0]) + 1e-300)
 
 
-def _fullest(record: Record, n_values: int) -> Record:
+def _learn_enough(learner: Learner, record: Record, n_values: float) -> SpectrumModel:
+    """Fit about so many values, and stop once a round no longer changes the fill."""
+    part = _fullest(record, n_values)
+    ease = float(np.clip(part.n_observed / EASE_FROM, 1, MAX_EASE))
+    return replace(learner, tol=learner.tol * ease).learn(part)
+
+
+def _fullest(record: Record, n_values: float) -> Record:
     """Return the fullest run of rows that has a set share of them, and about so many values."""
     total = np.append(
         0, np.cumsum(np.sum(~np.isnan(record.values.reshape(len(record.values), -1)), 1))
     )
     n_rows = len(record.values)
-    length = max(FEWEST_ROWS, n_rows // PLAIN_SHARE, n_rows * n_values // max(total[-1], 1))
+    length = max(
+        FEWEST_ROWS, n_rows // PLAIN_SHARE, int(n_rows * min(n_values / max(total[-1], 1), 1))
+    )
     if 3 * length > 2 * n_rows:  # which would save too little
         return record
     first = int(np.argmax(total[length:] - total[:-length]))
@@ -110,7 +124,10 @@ def _roughness(patterns: Patterns, values: np.ndarray) -> float:
 class Restored:
     """The anomalies' posterior with the patterns put back, and the methods of `Conditional`."""
 
-    def __init__(self, posterior: Any, patterns: Patterns, values: np.ndarray, unit: float) -> None:
+    def __init__(
+        self, posterior: Any, patterns: Patterns, values: np.ndarray, unit: float, sketched: bool
+    ) -> None:
+        self._sketched = sketched  # whether the solve behind the patterns converged
         self._posterior, self._patterns, self._unit = posterior, patterns, unit
         self._seen, n_rows = ~np.isnan(values) & ~patterns.is_constant, len(values)
         self._base = patterns.base(n_rows)
@@ -118,7 +135,7 @@ class Restored:
 
     @property
     def converged(self) -> bool:
-        return self._posterior.converged
+        return self._sketched and self._posterior.converged
 
     def mean(self, field: bool, where: np.ndarray | None = None) -> np.ndarray:
         anomalies = self._posterior.mean(field, where) * ~self._patterns.is_constant

@@ -7,6 +7,7 @@ import pytest
 from helpers import hide, rms
 from numpy.testing import assert_allclose
 from scipy import ndimage
+from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator, fill_gaps
 from sklearn_sde._model.standing import standing_frequencies
@@ -104,3 +105,11 @@ def test_a_map_is_warped_bounded_and_rid_of_spikes(rng):
     spiked = X + 15 * (rng.random(shape) < 0.005)
     clean, robust = (fill_gaps(hide(x, hidden), strategy="grid") for x in (X, spiked))
     assert rms((robust - X)[hidden]) < 1.1 * rms((clean - X)[hidden])
+
+
+def test_anomalies_that_do_not_converge_are_warned_of(region):
+    X, hidden, *_ = region
+    imputer = GaussianFieldImputer(SpectralDensityEstimator(max_iter=1), strategy="grid")
+    with pytest.warns(ConvergenceWarning) as caught:
+        imputer.fit(hide(X, hidden))
+    assert any("anomalies did not converge" in str(warning.message) for warning in caught)
