@@ -14,8 +14,8 @@ from .solvers.covariance import Circulant, Coherent
 from .solvers.iterative import IterativePosterior
 from .solvers.joint import JointPosterior
 
-MAX_ROUNDS = 100
 LEAST_FALL = 0.005  # of the log determinant in a round, per value; the fill no longer moves
+LONGEST_STEP = 2.0  # over that of EM; any longer one may diverge
 SOLVE_TOLERANCE = 1e-3  # squared error per free cell, far below the scatter of a draw
 SMOOTHING = (np.inf, 8.0, 2.5, 0.7, 0.1)  # widths, in bands, of ever finer averages
 LEAST_EIGENVALUE = 1e-3  # keeps duplicated columns solvable
@@ -63,29 +63,33 @@ def fit_coherence(
 ) -> tuple[Coherence, bool]:
     """Estimate the coherence by EM, from one or more sets of `n_series` series.
 
-    Also tell whether the solves converged.
+    Also tell whether the solves converged. The rounds always do: each must lower the log
+    determinant by a fixed amount, and `LEAST_EIGENVALUE` bounds that from below.
     """
     grid, by_set = data.grid, (-1, n_series, *data.grid.half_shape)
     starts = band_starts(grid, n_series)
     edges = band_edges(starts, grid)
-    samples = np.diff(edges) * _overlap(data, n_series)
+    # Where values are missing a round changes less, and so does chance: all modes count.
+    samples = np.diff(edges) * len(data.values) / n_series
+    # EM goes only about as far toward its goal as the share of the cells that is observed.
+    stride = min(data.values.size / data.n_observed, LONGEST_STEP)
     coherence = Coherence(starts, np.tile(np.eye(n_series, dtype=complex), (len(starts), 1, 1)))
-    posterior, log_det = None, np.inf
-    for _ in range(MAX_ROUNDS):
-        covariance = coherence.covariance(grid, spectra)
-        # The log determinant falls by twice what a round explains.
-        log_det, previous = covariance.log_det(n_series), log_det
-        if previous - log_det < LEAST_FALL * data.n_observed:
-            break
-        tolerance = SOLVE_TOLERANCE * len(data.free)
-        posterior = JointPosterior(data, covariance, seed, tolerance, posterior)
+    covariance = coherence.covariance(grid, spectra)
+    tolerance = SOLVE_TOLERANCE * len(data.free)
+    posterior = IterativePosterior(data, covariance, seed, tolerance)
+    while True:
         # The expected outer product is that of the mean, plus the posterior's covariance.
         modes = covariance.whiten_each(posterior.mean).reshape(by_set)
         spread = covariance.whiten_each(posterior.probe_deviations()).reshape(by_set)
         scatter = _band_means(modes, edges) + _band_means(spread, edges)
-        coherence = Coherence(starts, _shrink(scatter, samples))
-    assert posterior is not None
-    return coherence, posterior.converged
+        matrices = _beyond(coherence.matrices, _shrink(scatter, samples), stride)
+        coherence, before = Coherence(starts, matrices), covariance.log_det(n_series)
+        covariance = coherence.covariance(grid, spectra)
+        # The log determinant falls by twice what a round explains.
+        fall = before - covariance.log_det(n_series)
+        if not fall > LEAST_FALL * stride * data.n_observed:
+            return coherence, posterior.converged
+        posterior = JointPosterior(data, covariance, seed, tolerance, posterior)
 
 
 def whitened_draw(data: Data, spectrum: np.ndarray, seed: int) -> np.ndarray:
@@ -107,13 +111,6 @@ def held_out_gain(grid: Grid, modes: np.ndarray) -> float:
         misfit = np.vdot(z, np.linalg.solve(matrix, z) - z).real
         total -= misfit + z.shape[1] * np.linalg.slogdet(matrix)[1]
     return total / (2 * sets[..., ::FOLDS].size)
-
-
-def _overlap(data: Data, n_series: int) -> float:
-    """Return the share of cells in which both of a pair are observed, summed over the sets."""
-    n_seen = data.observed.reshape(-1, n_series, data.grid.size).sum(axis=1)
-    pairs_seen = np.mean(n_seen * (n_seen - 1.0), axis=1).sum()
-    return max(pairs_seen / (n_series * (n_series - 1)), 1e-6)
 
 
 def band_starts(grid: Grid, n_series: int) -> np.ndarray:
@@ -159,6 +156,15 @@ def _shrink(scatter: np.ndarray, samples: np.ndarray) -> np.ndarray:
         trust = np.maximum(1 - by_chance / np.maximum(squared_change, 1e-300), 0)
         estimate = estimate + trust[:, None, None] * (average - estimate)
     return estimate
+
+
+def _beyond(old: np.ndarray, new: np.ndarray, stride: float) -> np.ndarray:
+    """Lengthen the step between two stacks of correlations, along a curve of definite ones."""
+    root = np.linalg.cholesky(old)
+    inverse = np.linalg.inv(root)
+    gains, vectors = np.linalg.eigh(inverse @ new @ inverse.conj().swapaxes(1, 2))
+    factor = root @ vectors * gains[:, None] ** (stride / 2)
+    return _correlation(factor @ factor.conj().swapaxes(1, 2))
 
 
 def _correlation(covariances: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from .coherence import MAX_ROUNDS, SOLVE_TOLERANCE, Coherence
+from .coherence import SOLVE_TOLERANCE, Coherence
 from .components import Start, moderated, principal_factors
 from .data import Data
 from .grid import Grid, power
@@ -18,7 +18,6 @@ from .solvers.factored import Factored, FactoredPosterior
 
 LEAST_FALL = 0.02  # of the log determinant in a round, per value; the fill no longer moves
 LEVELS_OFF = 1 / 64  # cycles per row, below which a power law is not carried on
-FEWEST_ROUNDS = 2  # the start is too rough to judge the first by
 LEAST_SHARE = 0.05  # of the rest that leaks into a factor, which its own power keeps
 LEAST_POWER = 1e-7  # of a standardised series; keeps duplicates solvable
 
@@ -119,12 +118,13 @@ def fit_factors(
     least = noise / scale**2 + LEAST_POWER
     factors = np.tile(of_factors, (loadings.shape[1], 1))
     own = of_rest * np.nanmean(start.residuals**2, axis=(0, 2))[:, None] + least
-    posterior, log_det = None, np.inf
-    for done in range(MAX_ROUNDS):
+    posterior = None
+    log_dets: list[float] = []
+    while True:
         model, spectra = Factors(loadings, factors, grid.size), own + loadings**2 @ factors
         covariance = model.covariance(grid, np.tile(spectra, (n_sets, 1)))
-        log_det, previous = covariance.log_det(0), log_det
-        if done >= FEWEST_ROUNDS and abs(previous - log_det) < LEAST_FALL * data.values.size:
+        log_dets.append(covariance.log_det(0) / data.values.size)
+        if _has_settled(log_dets):
             break
         tolerance = 10 * SOLVE_TOLERANCE * len(data.free)
         posterior = FactoredPosterior(data, covariance, seed, tolerance, posterior)
@@ -159,6 +159,14 @@ def fit_factors(
     return FactorFit(
         model.with_doubt(draw, observed, own), spectra, mean, draw, posterior.converged
     )
+
+
+def _has_settled(log_dets: list[float]) -> bool:
+    """Tell whether the last round is back at an earlier one; the start is too rough to count.
+
+    So the rounds end where a factor comes and goes in turn, and in a bounded range they must.
+    """
+    return not np.all(np.abs(np.subtract(log_dets[1:-1], log_dets[-1])) >= LEAST_FALL)
 
 
 def _absorbed(grid: Grid, scores: np.ndarray, n_times: int) -> np.ndarray:

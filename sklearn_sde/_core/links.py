@@ -33,6 +33,12 @@ def bridged(values: np.ndarray) -> tuple[Grid, np.ndarray]:
     return grid, Data(grid, np.concatenate(values)).guess.reshape(n_sets, n_series, -1)
 
 
+def roughly_linked(values: np.ndarray, false_links: float = FALSE_LINKS) -> list[np.ndarray]:
+    """Group sets of series that have gaps, before their spectra are known."""
+    grid, filled = bridged(values)
+    return linked_groups(grid, roughly_whitened(grid, filled)[0], false_links)
+
+
 def linked_groups(
     grid: Grid, modes: np.ndarray, false_links: float = FALSE_LINKS
 ) -> list[np.ndarray]:

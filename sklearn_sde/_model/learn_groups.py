@@ -8,12 +8,14 @@ import numpy as np
 
 from .._core.coherence import fit_coherence, whitened_draw
 from .._core.grid import Grid
-from .._core.links import cut, linked_groups
+from .._core.links import cut, linked_groups, roughly_linked
+from .._core.spectrum.start import common_grid
 from .._runtime import run_all, single_threaded_blas
 from .column import Column
 from .conditional import standardise
+from .gaps import occupied
 from .group import Group, interleave
-from .learn import Learner, warn_unsolved
+from .learn import Learner, location_and_spread, warn_unsolved
 from .outliers import Outliers
 from .places import learn_with_places
 from .record import Record
@@ -70,16 +72,45 @@ class GroupLearner:
         learner = self
         if len(parts) == 1 and self.verbose:
             learner = replace(self, learner=replace(self.learner, verbose=self.verbose))
-        jobs = {
-            i: (i, part, finders[i])
+        left = {
+            i: part
             for i, part in enumerate(parts)
             if i not in taken and (part.n_observed or self.frozen)
         }
+        grids = self._common_grids(left)
+        jobs = {i: (i, part, finders[i], grids.get(i)) for i, part in left.items()}
         verbose = self.verbose if len(parts) > 1 else 0
         results = run_all(learner.learn_column, list(jobs.values()), self.n_jobs, verbose)
         return dict(zip(jobs, results, strict=True))
 
-    def learn_column(self, position: int, part: Record, outliers: Outliers | None) -> Column:
+    @single_threaded_blas()
+    def _common_grids(self, parts: Mapping[int, Record]) -> dict[int, Grid]:
+        """Return a grid for each column that looks related to others, and so will need theirs."""
+        if self.strategy == "univariate" or self.is_grid or self.frozen:
+            return {}
+        stacks = {}
+        for i, part in parts.items():
+            geometry, seen = self.learner.geometry(part), ~np.isnan(part.values)
+            is_padded = geometry.periodic == (False,) and occupied(seen) == slice(None)
+            if is_padded and part.n_observed >= FEWEST:
+                mean, spread = location_and_spread(part, center=True)
+                if spread:
+                    stacks[i] = (geometry.stack(part, "auto")[0] - mean) / spread
+        if len(stacks) < 2:
+            return {}
+        positions, values = np.array(list(stacks)), np.array(list(stacks.values()))
+        groups = [np.arange(len(values))]
+        grids: dict[int, Grid] = {}
+        if self.strategy != "multivariate":
+            groups = roughly_linked(values.swapaxes(0, 1))
+        for group in (group for group in groups if len(group) > 1):
+            grid = common_grid(values[group], self.learner.lines)
+            grids |= dict.fromkeys(positions[group].tolist(), grid)
+        return grids
+
+    def learn_column(
+        self, position: int, part: Record, outliers: Outliers | None, grid: Grid | None = None
+    ) -> Column:
         learner, warp = self.learner, self.fixed_warp(position)
         # A given spectrum or noise level, or a mean of zero, refers to the values as they are.
         is_free = self.frozen is None and learner.center and not learner.noise_variance
@@ -92,7 +123,7 @@ class GroupLearner:
         if is_free and self.is_grid:
             spectrum, places = learn_with_places(learner, part)
             return replace(_column(spectrum, warp, outliers), places=places)
-        return _column(self.frozen or self._learner_for(part).learn(part), warp, outliers)
+        return _column(self.frozen or self._learner_for(part).learn(part, grid), warp, outliers)
 
     def _learner_for(self, part: Record) -> Learner:
         """The evidence for a baseline is a Gaussian's, and overstated where tails are heavy."""

@@ -8,7 +8,7 @@ import numpy as np
 from .._core.coherence import held_out_gain
 from .._core.factors import FactorFit, Factors
 from .._core.grid import Grid
-from .._core.links import MAX_GROUP, bridged, linked_groups, roughly_whitened
+from .._core.links import MAX_GROUP, bridged, roughly_linked, roughly_whitened
 from .._core.solvers.joint import MAX_SERIES
 from .conditional import significant
 from .gaps import neighbours
@@ -77,8 +77,7 @@ def learn_shared(
     n_rows = whole.values[:, 0].size
     groups = [np.arange(len(usable))]
     if not is_crowd(len(usable), n_rows) and not everything:
-        grid, filled = bridged(whole.values)
-        groups = linked_groups(grid, roughly_whitened(grid, filled)[0], STRAYS * len(usable))
+        groups = roughly_linked(whole.values, STRAYS * len(usable))
     for group in groups:
         positions, table = tuple(usable[group].tolist()), whole.among(group)
         if len(group) < fewest or (rival and not _may_replace(rival, set(positions))):

@@ -1,6 +1,8 @@
 """A first look at the data: the grid's length, the obvious lines and a rough spectrum."""
 
+from collections.abc import Sequence
 from functools import reduce
+from math import ceil, sqrt
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -20,6 +22,8 @@ MAX_ALIGNED = 8  # no length suits more lines, unless they are harmonics
 HORIZONS = 16  # forecasts' lengths between a series' ends; with fewer, trends turn back early
 MAX_STRETCH = 4  # of the grid over the series, beyond which a line is spread too thin
 LONGEST_GAP = 4000  # cells; a longer one in clean data is too slow to solve, or to factor
+# The cells between the ends of related series: at least, and over the root of their length.
+COMMON_PADDING, COMMON_PADDING_RATE = 512, 7
 
 
 def pad_for_forecast(data: Data) -> Data:
@@ -41,19 +45,44 @@ def align_padding(data: Data) -> Data:
     Any other cycle has to change phase in the padding, which spreads its line over
     many modes, each with an amplitude of its own to estimate.
     """
-    length, n = data.values[data.window].shape[-1], data.grid.size
-    if n == length:
-        return data
-    periodogram = _periodogram(data)
-    threshold = max(np.log(length) - ALIGNED_SLACK, 1)
-    peaks = LineSearch(data).outstanding(periodogram, threshold, ALIGNED_FROM)[:MAX_ALIGNED]
-    if not peaks:
-        return data
-    modes = _between_modes(periodogram, np.array([peak.mode for peak in peaks]), length / n)
-    heights = np.array([peak.height for peak in peaks])
+    grid = _aligned([data])
+    return data if grid == data.grid else data.on(grid)
+
+
+def common_grid(values: np.ndarray, lines: bool) -> Grid:
+    """Return one grid that suits related series, given as (n_series, n_records, n_times).
+
+    In their joint solves a row of padding costs as much as five of data. So it is short, unless
+    a series is smoother than a random walk, and so slow to get from its end back to its start.
+    """
+    length = values.shape[-1]
+    usual = Grid.around([length], [False])
+    series = [Data(usual, own) for own in values]
+    filled = np.array([data.guess[data.window] for data in series])
+    reach = length * np.mean(np.diff(filled) ** 2, axis=(1, 2))  # of a walk with the same steps
+    if np.all(filled.var(axis=(1, 2)) <= reach):
+        padding = max(COMMON_PADDING, ceil(COMMON_PADDING_RATE * sqrt(length)))
+        short = Grid((min(next_fast_len(length + padding, True), usual.size),))
+        series = [data.on(short) for data in series]
+    grid = Grid((max(pad_for_forecast(data).grid.size for data in series),))
+    return _aligned([Data(grid, own) for own in values]) if lines else grid
+
+
+def _aligned(series: Sequence[Data]) -> Grid:
+    """Return a grid a little longer than that of some series, which suits all their cycles."""
+    grid, length = series[0].grid, series[0].values[series[0].window].shape[-1]
+    if (n := grid.size) == length:
+        return grid
+    threshold, modes, heights = max(np.log(length) - ALIGNED_SLACK, 1), [], []
+    for data in series:
+        periodogram = _periodogram(data)
+        peaks = LineSearch(data).outstanding(periodogram, threshold, ALIGNED_FROM)[:MAX_ALIGNED]
+        nearest = np.array([peak.mode for peak in peaks], int)
+        modes += _between_modes(periodogram, nearest, length / n).tolist()
+        heights += [peak.height for peak in peaks]
     # A third more padding and 4% more cells add little to the cost of a solve.
     slack = (n - length) // 3 + length // 25
-    return data.on(data.grid.aligned(slack, modes / n, heights))
+    return grid.aligned(slack, np.array(modes) / n, np.array(heights))
 
 
 def _between_modes(periodogram: np.ndarray, modes: np.ndarray, filled: float) -> np.ndarray:
