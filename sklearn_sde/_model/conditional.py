@@ -129,7 +129,11 @@ class Conditional:
         return self._scale * std
 
     def residuals(self) -> np.ndarray:
-        """Return ``C^-1 d``, what each value adds to all the others, and NaN in the gaps."""
+        """Return ``C^-1 d``, what each value adds to all the others, and NaN in the gaps.
+
+        Only their scale is ever wanted, so a mean that is not yet solved for is left rough.
+        """
+        self._posterior.mean_share = ROUGH_SHARE
         residuals = self._posterior.covariance.precision(self._posterior.mean)
         return np.where(self._data.observed, residuals, np.nan)[self._data.window]
 

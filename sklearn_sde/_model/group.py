@@ -157,7 +157,7 @@ class Group:
         for phase in range(0, corners.STRIDE, 2 if values.size < MANY else corners.STRIDE):
             hidden = (turn == phase) & ~np.isnan(values)
             gappy = np.where(hidden, np.nan, values)
-            mean = self.gaussian.condition(gappy, None).mean(field=False, where=hidden)
+            mean = self.gaussian.sketch(gappy, None)[0]
             cells = hidden[0]
             errors[cells] = (values - mean)[hidden]
             pulls[cells] = corners.pull(gappy[0], cells, mean[hidden])

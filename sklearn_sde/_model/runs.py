@@ -66,17 +66,16 @@ class RunSearch:
 
         Each must explain one more tall jump.
         """
-        unexplained, seeds = self.is_tall.copy(), np.flatnonzero(self.is_tall)
+        unexplained = self.is_tall.copy()
         found = [Runs(np.zeros(0, int), np.zeros(0), np.zeros(0, bool))]
         longest = np.clip(len(self.sizes) // BRIEF, 4, LONGEST)
         for is_open, length in product((False, True), range(1, longest + 1)):
-            if not len(seeds := seeds[unexplained[seeds]]):
+            if not unexplained.any():
                 break
-            first = np.union1d(seeds, seeds - length)
-            first = first[(first >= 0) & (first + length < len(self.sizes))]
-            ends = np.stack([first, first + length])
-            bounds = self.is_sharp[ends] | (is_open & self.is_gap[ends])
-            if len(first := first[bounds.all(axis=0)]):
+            is_bound = self.is_sharp | (is_open & self.is_gap)
+            is_run = is_bound[:-length] & is_bound[length:]
+            first = np.flatnonzero(is_run & (unexplained[:-length] | unexplained[length:]))
+            if len(first):
                 runs = Candidates(self, first, length).spikes()
                 unexplained[runs.members] = unexplained[runs.members + 1] = False
                 found.append(runs)
@@ -106,14 +105,9 @@ class Candidates:
         foot = np.maximum(FOOT * self.size, SHARP * self.usual.jump)
         stands_out = np.abs(self.offsets) > foot[:, None]
         is_spike = stands_out[:, 0] & stands_out[:, -1]
-        for test in (
-            self._is_brief,
-            self._is_tall,
-            self._rejoins,
-            self._is_abrupt,
-            self._is_out_of_place,
-        ):
+        for test in (self._is_tall, self._is_brief, self._is_abrupt, self._rejoins):
             is_spike &= is_spike.any() and test()
+        is_spike[is_spike] = is_spike.any() and self._is_out_of_place(is_spike)
         stands_out &= is_spike[:, None]
         counts = stands_out.sum(axis=1)
         return Runs(
@@ -157,13 +151,23 @@ class Candidates:
         is_calm = outer < np.maximum(SMALL * sizes[self.ends], SHARP * self.usual.jump)
         return np.all(is_calm | ~self.is_closed, axis=0)
 
-    def _is_out_of_place(self) -> np.ndarray:
+    def _is_out_of_place(self, chosen: np.ndarray) -> np.ndarray:
         """The run is not part of a wild spell, nor the good stretch between two spikes."""
         sizes, values = self.search.sizes, self.search.jumps.values
-        around = self.first[:, None] + np.r_[-NEAR:0, self.length + 1 : self.length + 1 + NEAR]
-        wildness = np.quantile(sizes.take(around, mode="clip"), 0.75, axis=1) / 1.15  # as a std
-        weakest = np.where(self.is_closed & (sizes[self.ends] > 0), sizes[self.ends], np.inf).min(0)
-        level = np.median(values.take(around, mode="clip"), axis=1, keepdims=True)
-        run, base = (np.abs(a - level).mean(axis=1) for a in (values[self.members], self.base))
-        is_calm = (self.size > TALL * wildness) & (weakest > SHARP * wildness)
-        return is_calm & (base < run + self.size / 2)
+        first, size, edges = self.first[chosen], self.size[chosen], sizes[self.ends[:, chosen]]
+        around = first[:, None] + np.r_[-NEAR:0, self.length + 1 : self.length + 1 + NEAR]
+        wildness = _quantile(sizes.take(around, mode="clip"), 0.75) / 1.15  # as a std
+        weakest = np.where(self.is_closed[:, chosen] & (edges > 0), edges, np.inf).min(axis=0)
+        level = _quantile(values.take(around, mode="clip"), 0.5)[:, None]
+        run, base = (
+            np.abs(a - level).mean(axis=1)
+            for a in (values[self.members[chosen]], self.base[chosen])
+        )
+        is_calm = (size > TALL * wildness) & (weakest > SHARP * wildness)
+        return is_calm & (base < run + size / 2)
+
+
+def _quantile(rows: np.ndarray, q: float) -> np.ndarray:
+    """Return that of each row. Short ones are sorted ten times faster than NumPy selects."""
+    below, share = divmod(q * (rows.shape[1] - 1), 1)
+    return np.sort(rows)[:, int(below) : int(below) + 2] @ [1 - share, share]

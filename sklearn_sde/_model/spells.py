@@ -1,7 +1,7 @@
 """Calm and wild spells: how the size of a series' residuals changes, and their tails."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import ndimage, signal, special
@@ -48,15 +48,18 @@ class Spells:
         if not _has_heavy_tails(squares[seen]):
             return None
         period = period_of(np.minimum(squares[0], 9) ** 0.25, 0.05) if len(squares) == 1 else 0
-        spells = [{"memory": memory, "prior": prior} for memory in MEMORIES for prior in PRIORS]
         best = replace(best, tails=TAILS[1])
-        for options in (spells, [{"period": period}]):
-            tried = [best, *(replace(best, **option) for option in options)]
-            gains = [one._log_likelihood(squares, one._variance(squares, BLIND)) for one in tried]
-            best = tried[int(np.argmax(gains - EVIDENCE * np.sign(np.arange(len(tried)))))]
-        variance = best._variance(squares, BLIND)
-        tried = [replace(best, tails=tails) for tails in TAILS]
-        return max(tried, key=lambda one: one._log_likelihood(squares, variance))
+        both, known = _with_counts(squares), squares[seen]
+        tried = [(best, np.ones(len(known)))]
+        for memory in MEMORIES:
+            sums = [_around(both, span, BLIND, False)[:, seen] for span in _spans(memory)]
+            tried += [(replace(best, memory=memory, prior=p), _blend(sums, p)) for p in PRIORS]
+        best, variance = _worth_it(tried, known)
+        if period:
+            cyclic = replace(best, period=period)
+            tried = [(best, variance), (cyclic, cyclic._variance(squares, BLIND)[seen])]
+            best, variance = _worth_it(tried, known)
+        return replace(best, tails=max(TAILS, key=lambda nu: _log_likelihood(known, variance, nu)))
 
     def variance(self, residuals: np.ndarray, causal: bool = False) -> np.ndarray:
         """Return the variance at each cell, over that which the spectrum gives."""
@@ -67,30 +70,50 @@ class Spells:
         return residuals**2 / self.norms[_exposure(~np.isnan(residuals))]
 
     def _variance(self, squares: np.ndarray, blind: int, causal: bool = False) -> np.ndarray:
-        seen = ~np.isnan(squares)
-        both = np.stack([np.where(seen, squares, 0), seen * 1.0])
-        cycle: np.ndarray | float = 1.0
+        both, cycle = _with_counts(squares), np.ones(squares.shape)
         if self.period:
             total, count = _around(both, CYCLES * self.period, blind, causal)
             level = (total + 1) / (count + 1)
             total, count = _at_same_phase(both, self.period, causal, blur=not causal)
             cycle = (total / level + 0.1) / (count + 0.1)
             both[1] *= cycle
-        variance = np.ones(squares.shape)
-        for memory in (LONGER * self.memory, self.memory) if np.isfinite(self.memory) else ():
-            total, count = _around(both, memory, blind, causal)
-            variance = (total + self.prior * variance) / (count + self.prior)
-        return variance * cycle
+        sums = [_around(both, span, blind, causal) for span in _spans(self.memory)]
+        return _blend(sums, self.prior) * cycle
 
-    def _log_likelihood(self, squares: np.ndarray, variance: np.ndarray) -> float:
-        """Return that of squared residuals with these variances, but for a constant."""
-        nu, seen, ratios = self.tails, ~np.isnan(squares), squares / variance
-        if np.isinf(nu):
-            terms = -ratios[seen] / 2
-        else:
-            norm = special.gammaln((nu + 1) / 2) - special.gammaln(nu / 2) - np.log(nu / 2 - 1) / 2
-            terms = norm - (nu + 1) / 2 * np.log1p(ratios[seen] / (nu - 2))
-        return float(np.sum(terms - np.log(variance[seen]) / 2))
+
+def _with_counts(squares: np.ndarray) -> np.ndarray:
+    seen = ~np.isnan(squares)
+    return np.stack([np.where(seen, squares, 0), seen * 1.0])
+
+
+def _spans(memory: float) -> tuple[float, ...]:
+    return (LONGER * memory, memory) if np.isfinite(memory) else ()
+
+
+def _blend(sums: list[np.ndarray], prior: float) -> Any:
+    """Turn ever more local totals and counts into a mean; each is the prior of the next."""
+    variance = 1.0
+    for total, count in sums:
+        variance = (total + prior * variance) / (count + prior)
+    return variance
+
+
+def _worth_it(tried: list[tuple[Any, np.ndarray]], squares: np.ndarray) -> tuple[Any, np.ndarray]:
+    """Return the first model with its variances, unless another gains `EVIDENCE` over it."""
+    gains = np.array([_log_likelihood(squares, variance, one.tails) for one, variance in tried])
+    gains[0] += EVIDENCE
+    return tried[int(gains.argmax())]
+
+
+def _log_likelihood(squares: np.ndarray, variance: np.ndarray, nu: float) -> float:
+    """Return that of squared residuals with these variances and tails, but for a constant."""
+    ratios = squares / variance
+    if np.isinf(nu):
+        terms = -ratios / 2
+    else:
+        norm = special.gammaln((nu + 1) / 2) - special.gammaln(nu / 2) - np.log(nu / 2 - 1) / 2
+        terms = norm - (nu + 1) / 2 * np.log1p(ratios / (nu - 2))
+    return float(np.sum(terms - np.log(variance) / 2))
 
 
 def is_rough(values: np.ndarray) -> bool | None:

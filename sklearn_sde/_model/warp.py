@@ -13,6 +13,7 @@ OFFSETS = (4.0, 2.0, 1.0)  # of the origin beyond the data, in standard deviatio
 LEAST_GAIN = 0.03  # nats per value
 LEAST_NATS = 5.0  # in all, on top of that
 MAX_VALUES = 2**13  # from which the warp is chosen
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 
 
 class Warp(NamedTuple):
@@ -47,10 +48,9 @@ class Warp(NamedTuple):
 
     def moments(self, mean: np.ndarray, std: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and standard deviation of the inverse of a Gaussian."""
-        nodes, weights = np.polynomial.hermite_e.hermegauss(24)
         median = self.inverse(mean)
         first, second = np.zeros((2, *mean.shape))
-        for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+        for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
             offset = self.inverse(mean + node * std) - median
             first += weight * offset
             second += weight * offset**2

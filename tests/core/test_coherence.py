@@ -10,6 +10,7 @@ from sklearn_sde import GaussianFieldImputer
 from sklearn_sde._core import coherence, links
 from sklearn_sde._core.data import Data
 from sklearn_sde._core.grid import Grid
+from sklearn_sde._core.solvers import iterative
 from sklearn_sde._core.solvers.iterative import IterativePosterior
 from sklearn_sde._model import shared
 
@@ -50,6 +51,22 @@ def test_coherent_posterior_matches_dense_algebra(rng):
     assert_allclose(draws.std(axis=0), std, rtol=0.07)
     density = stats.multivariate_normal(cov=K[np.ix_(seen, seen)]).logpdf(values[seen])
     assert posterior.log_likelihood() == pytest.approx(density, abs=0.005 * seen.sum())
+
+
+def test_smooth_coherent_series_are_solved_in_few_steps(rng, monkeypatch):
+    grid, n = Grid((1200,)), 700
+    spectra = (
+        rng.uniform(0.5, 2, (3, 1)) * 1e-7 / (1e-6 + np.sin(np.pi * grid.modes(0) / 1200) ** 2) ** 2
+    )
+    mixing = rng.normal(size=(3, 2))
+    matrix = mixing @ mixing.T + 0.01 * np.eye(3) + 0j
+    values = hide(rng.normal(size=(3, n)).cumsum(1).cumsum(1) / 1e4, rng.random((3, n)) < 0.2)
+    monkeypatch.setattr(iterative, "MAX_STEPS", 30)
+    model = coherence.Coherence(np.zeros(1), matrix[None])
+    posterior = model.posterior(Data(grid, values), spectra, seed=0)
+    pull = posterior.covariance.precision(posterior.mean)
+    assert posterior.converged
+    assert rms(pull[~posterior.data.observed]) < 1e-3 * rms(pull[posterior.data.observed])
 
 
 def test_a_lagged_column_informs_with_honest_error_bars(rng):

@@ -68,6 +68,7 @@ class Coherent(Circulant):
         coherence = coherence[np.searchsorted(edges, self.edges[:-1], "right") - 1]
         real = grid.multiplicity[self.edges[:-1]] == 1
         coherence[real] = coherence[real].real
+        self._coherence = coherence
         self._eigenvalues, vectors = np.linalg.eigh(coherence)
         adjoint = vectors.conj().transpose(0, 2, 1)
         self._root = vectors / np.sqrt(self._eigenvalues)[:, None] @ adjoint
@@ -80,11 +81,14 @@ class Coherent(Circulant):
         diagonal = np.repeat(diagonal, np.diff(self.edges), axis=1)
         return self._inverse * np.tile(diagonal, (self.n_sets, 1))
 
+    def coherence_at(self, modes: np.ndarray) -> np.ndarray:
+        return self._coherence[np.searchsorted(self.edges, modes, "right") - 1]
+
     def _mix(self, matrices: np.ndarray, z: np.ndarray) -> np.ndarray:
         sets = z.reshape(-1, matrices.shape[1], z.shape[-1])
         mixed = np.empty_like(sets)
         for matrix, start, stop in zip(matrices, self.edges, self.edges[1:], strict=False):
-            mixed[..., start:stop] = matrix @ sets[..., start:stop]
+            np.matmul(matrix, sets[..., start:stop], out=mixed[..., start:stop])
         return mixed.reshape(z.shape)
 
     def whiten_each(self, x: np.ndarray) -> np.ndarray:

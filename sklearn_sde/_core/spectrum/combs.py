@@ -23,14 +23,15 @@ def find_teeth(
     """
     one_deviation_up = 1 + 1 / np.sqrt(n_records)
     teeth: set[int] = set()
+    as_tooth = _tooth_log_odds(ratio, n_records)
     for anchor in anchors:
         for divisor in range(1, min(MAX_DIVISOR, int(anchor / lowest)) + 1):
-            comb = _comb(ratio, anchor, divisor, top, n_records)
+            comb = _comb(as_tooth, anchor, divisor, top)
             teeth.update(comb[ratio[comb] > one_deviation_up].tolist())
     return sorted(teeth, key=lambda k: -ratio[k])
 
 
-def _comb(ratio: np.ndarray, anchor: int, divisor: int, top: float, n_records: int) -> np.ndarray:
+def _comb(as_tooth: np.ndarray, anchor: int, divisor: int, top: float) -> np.ndarray:
     """Return the multiples of ``anchor / divisor`` if, together, they stand out."""
     highest = int(top * divisor / anchor + 0.1)  # rounding must not lose a tooth at the top
     orders = np.arange(1, min(highest, MAX_TEETH) + 1)
@@ -39,10 +40,10 @@ def _comb(ratio: np.ndarray, anchor: int, divisor: int, top: float, n_records: i
     if not len(orders):
         return orders
     fundamentals = (anchor + SHIFTS) / divisor
-    modes = np.minimum(fundamentals[:, None] * orders + 0.5, len(ratio) - 1).astype(int)
+    modes = np.minimum(fundamentals[:, None] * orders + 0.5, len(as_tooth) - 1).astype(int)
 
     # One row for each fundamental, and one column for each length of the comb.
-    log_odds = np.cumsum(_tooth_log_odds(ratio.take(modes), n_records), axis=1)
+    log_odds = np.cumsum(as_tooth.take(modes), axis=1)
     # The prior is flat in the fundamental, and 1 / (n (n + 1)) for n teeth.
     lengths = np.arange(1, len(orders) + 1)
     log_odds -= np.log(len(fundamentals) * lengths * (lengths + 1))
