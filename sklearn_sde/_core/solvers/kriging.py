@@ -19,7 +19,7 @@ from .neighbours import correlation_lengths, nearby, regress
 
 NEIGHBOURS = (12, 24, 48)
 MAX_WEIGHTS = (10**8, 5 * 10**6)  # that 24 and 48 neighbours may take up
-SWEEPS, BATCH = 768, 32  # draws that give a standard deviation to 2.5%, and how many at once
+COLOURS = 48  # about, of the cells of one level; those of one colour lie too far apart to interfere
 PINNING = 0.1  # an error bar's precision, over a cell's given all others, that pins the cell
 NEAR_ENOUGH = 1.1  # residual variance, over the least, at which neighbours suffice
 
@@ -49,12 +49,15 @@ class KrigingPreconditioner:
         pinned = weight * least_variance > PINNING
         known = np.ones(data.shape, bool)
         known.ravel()[free[~pinned]] = False
-        strides, level, stage = _stages(known, free, lengths, 2 if dtype is np.float64 else 1)
+        strides, level, stage, colour = _stages(
+            known, free, lengths, 2 if dtype is np.float64 else 1
+        )
         stage[pinned], level[pinned] = -1, 0
         self._order = np.argsort(stage.astype(np.int16), kind="stable")
         self._rank = np.empty_like(self._order)
         self._rank[self._order] = np.arange(len(free))
         cells, level, stage = (v[self._order] for v in (free, level, stage))
+        self._level, self._colour = level.astype(np.int8), colour[self._order].astype(np.int16)
         stage_of = np.full(data.shape, -1, np.int16)
         stage_of.ravel()[cells] = stage
         rank_of = np.full(data.shape, -1, np.int32)
@@ -93,16 +96,18 @@ class KrigingPreconditioner:
         return y.T.take(self._rank, axis=1)
 
     def inverse_diagonal(self) -> np.ndarray:
-        """Estimate it from draws, each of which is one sweep from coarse to fine."""
-        rng, n, total = np.random.default_rng(0), len(self._order), np.zeros(len(self._order))
-        root = np.sqrt(self._variance)[:, None]
-        for _ in range(SWEEPS // BATCH):
-            bits = np.unpackbits(rng.integers(0, 256, (n, BATCH // 8), np.uint8)).reshape(n, -1)
-            y = (2 * bits.view(np.int8) - 1) * root
+        """Add up the squared effect of each cell's residual, for many distant cells at once."""
+        total, shape = np.zeros(len(self._order)), (len(self._order), self._colour.max() + 1)
+        # With random signs, what interference there is has no bias.
+        roots = np.random.default_rng(0).choice([-1, 1], len(total)) * np.sqrt(self._variance)
+        for level in np.unique(self._level):
+            y, cells = np.zeros(shape, self._variance.dtype), np.flatnonzero(self._level == level)
+            y[cells, self._colour[cells]] = roots[cells]
             for rows, regression, _ in self._stages:
-                y[rows] += (mean := regression @ y)
-                total[rows] += np.einsum("ij,ij->i", mean, mean)
-        return (self._variance + total / SWEEPS)[self._rank]
+                if rows.start > cells[0]:
+                    y[rows] += (mean := regression @ y)
+                    total[rows] += np.einsum("ij,ij->i", mean, mean)
+        return (self._variance + total)[self._rank]
 
     def colour(self, w: np.ndarray) -> np.ndarray:
         y = np.ascontiguousarray((w / np.sqrt(self._variance)).T)
@@ -145,8 +150,8 @@ def _count_neighbours(grid: Grid, kernel: np.ndarray, lengths: np.ndarray) -> in
 
 def _stages(
     known: np.ndarray, cells: np.ndarray, lengths: np.ndarray, bits: int
-) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
-    """Return the lattice strides of every level, and each cell's level and stage."""
+) -> tuple[list[np.ndarray], np.ndarray, np.ndarray, np.ndarray]:
+    """Return the lattice strides of every level, and each cell's level, stage and colour."""
     position = np.array(np.unravel_index(cells, known.shape)[1:])
     strides = [np.ones(len(lengths), int)]
     level = np.zeros(len(cells), int)
@@ -167,4 +172,5 @@ def _stages(
         stage = 2 * stage + digits.sum(axis=0) % 2
         for digit in digits[1:]:
             stage = 2 * stage + digit
-    return strides, level, stage
+    periods = [max(round(COLOURS ** (1 / len(lengths))), 2)] * len(lengths)
+    return strides, level, stage, np.ravel_multi_index(tuple(position), periods, mode="wrap")

@@ -18,17 +18,19 @@ def pooled_means(
     labels = np.floor(np.log(depth / depth.min()) / CLASS_WIDTH).astype(np.intp)
     n, sizes = len(samples), np.maximum(np.bincount(labels), 1)
 
-    def by_class(values: np.ndarray) -> np.ndarray:
-        return (np.bincount(labels, values) / sizes)[labels]
+    def by_class(rows: np.ndarray) -> np.ndarray:
+        return np.array([np.bincount(labels, row) / sizes for row in rows])
 
-    centred = controls - by_class(controls.mean(axis=0))
-    covariance, variance = (by_class(np.mean(centred * x, axis=0)) for x in (samples, centred))
-    samples = samples - covariance / (variance + 1e-300) * controls
+    # Each draw takes the slope of the others, since its own would bias the result.
+    moments = map(by_class, (controls, samples, controls**2, controls * samples))
+    x, y, xx, xy = ((each.sum(axis=0) - each) / (n - 1) for each in moments)
+    slopes = (xy - x * y) / np.maximum(xx - x**2, 1e-300)
+    samples = samples - slopes.astype(samples.dtype)[:, labels] * controls
 
-    draws = np.array([np.bincount(labels, row) / sizes for row in samples])
-    offsets = samples - draws[:, labels]
-    own, noise = offsets.mean(axis=0), by_class(offsets.var(axis=0, ddof=1)) / n
-    spread = np.maximum(by_class(own**2) - noise, 0)
-    trust = spread / (spread + noise + 1e-300)
-    common = draws.var(axis=0, ddof=1) / n
-    return draws.mean(axis=0)[labels] + trust * own, trust * noise, common[labels]
+    means = by_class(samples)
+    offsets = samples - means.astype(samples.dtype)[:, labels]
+    own = offsets.mean(axis=0, dtype=float)
+    scatter, noise = by_class(np.array([own**2, offsets.var(axis=0, ddof=1) / n]))[:, labels]
+    trust = np.maximum(1 - noise / (scatter + 1e-300), 0)
+    common = means.var(axis=0, ddof=1) / n
+    return means.mean(axis=0)[labels] + trust * own, trust * noise, common[labels]

@@ -26,6 +26,7 @@ WORTH_GUIDING, WORTH_TILING = 6, 16  # draws, which cost more than the better es
 MANY_DEEP = 2**13  # cells deep in holes, from which the guide comes before the tiles
 CHEAP_CELLS = 2**18  # of all the draws that a small field takes in any case; its holes are few
 DOUBT = 4  # extra draws, since a scatter that is low by chance would end them early
+COMMON_WEIGHT = 2.0  # of a squared error that all the depths of a hole share
 LAND_ERROR = 2.0  # over that of other cells, at places that are never observed
 
 
@@ -163,7 +164,10 @@ class FreeVariance:
         if self._guide:
             guided = self._guided
             share, alone, common = pooled_means(self._rests / guided, self._lucks, guided / own)
-            rest, misfit = guided * share.clip(0), guided**2 * (alone + doubt * common)
+            rest, misfit = (
+                guided * share.clip(0),
+                guided**2 * (alone + COMMON_WEIGHT * doubt * common),
+            )
         else:
             rest = self._rests.sum(axis=0, dtype=float) / n
             misfit = doubt * 2 * rest**2 / n
