@@ -22,6 +22,7 @@ FADING = 0.5  # the power of the variance with which they fade beyond that
 TRACKING = Spells(np.ones(3), memory=60.0)
 # The record holds only span / horizon examples of a change over a forecast's horizon, so
 FORECAST = 4.0  # its variance is widened as for a fit of two parameters to so few
+FEW_SWINGS = 8  # cycles in the record; faster ones have shown their size, and are not widened
 AT_REST = 0.01  # share of its spread that a value keeps at a phase that rests on a limit
 
 
@@ -82,7 +83,8 @@ class Column:
                 else part.times.ravel() / (part.step or self.spectrum.geometry.spacing[0])
             )
             ahead = beyond(part.values.ravel(), cells.ravel(), ticks)
-            spread *= np.sqrt(1 + FORECAST * ahead / self.span)
+            doubt = FORECAST * ahead / (self.span * self.spectrum.report.extent)
+            spread = np.sqrt(spread**2 + doubt * np.minimum(spread**2, self._slow_variance))
         centre, spread = self._at_rest(part, cells, causal, centre, spread)
         # A filter cannot take a pooled series' scale from its later values, so it has to track it.
         spells = self.spells or (TRACKING if causal and self.spectrum.geometry.stacked else None)
@@ -94,6 +96,13 @@ class Column:
             slope = 1 if self.warp is None else self.warp.slope(self.warp.inverse(centre))
             spread = np.hypot(spread, slope * part.errors[cells])
         return Marginal(centre, spread, tails, self.warp, floor, ceiling)
+
+    @cached_property
+    def _slow_variance(self) -> float:
+        """That of the swings of which the record holds too few to know their size."""
+        model = self.spectrum
+        count = int(FEW_SWINGS * model.grid.size / (self.span * model.report.extent)) + 1
+        return float(2 * model.scale**2 * model.spectrum[:count].sum() / model.grid.size)
 
     @cached_property
     def _lone_gap(self) -> float:

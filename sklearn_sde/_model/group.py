@@ -15,6 +15,7 @@ from .column import Column
 from .gaps import occupied
 from .gaussian import Gaussian
 from .record import Record
+from .seam import unwrap
 from .spells import FEWEST, Spells, is_rough
 from .uneven import UnevenGaussian
 
@@ -91,6 +92,9 @@ class Group:
         if has_width and isinstance(self.coherence, Factors):
             doubt = self._widening(self.coherence, np.where(where, mean, stack[0]))
             std, rough = std * doubt, rough * doubt
+        if not causal and parts[0].times is None and np.isfinite(self.columns[0].span):
+            shift, more = self._unwrapped(stack[0], np.where(where, mean, stack[0]))
+            mean, std, rough = mean + shift, np.sqrt(std**2 + more), np.sqrt(rough**2 + more)
 
         fills = []
         for i, (column, part, cells) in enumerate(zip(self.columns, parts, wanted, strict=True)):
@@ -140,6 +144,14 @@ class Group:
             return places.condition(self.gaussian, *stack)
         prior = self.prior.for_rows(rows)
         return prior.filter(*stack) if causal else prior.condition(*stack)
+
+    def _unwrapped(self, values: np.ndarray, filled: np.ndarray) -> np.ndarray:
+        """Return what the mean and the variance gain in the rows beyond all observed ones."""
+        seen = ~np.isnan(values).all(axis=0)
+        if seen[0] and seen[-1]:
+            return np.zeros((2, 1, 1))
+        pairs = zip(self.columns, filled, strict=True)
+        return np.stack([unwrap(column.spectrum, own, seen) for column, own in pairs], axis=1)
 
     def _widening(self, factors: Factors, filled: np.ndarray) -> np.ndarray:
         """Return the factor by which the doubt about the loadings widens each error bar."""

@@ -269,6 +269,7 @@ def _in_units(fit: Fit, scale: float, spacing: tuple[float, ...]) -> tuple[np.nd
         solves_converged=bool(fit.solves_converged),
         resolved=laid_out(knots.spread_nodes(resolved)),
         noise_std=noise_std,
+        extent=1 / knots.sampling.line_unit,
     )
     return density * grid.multiplicity if grid.ndim == 1 else laid_out(density), report
 

@@ -13,6 +13,7 @@ from .._validation import MAX_DENSE
 from .record import Record
 
 FEWEST = 3  # observed values from which a spectrum is learned
+LEVEL_PEAK = 4.0  # times what the slope gives the constant mode, beyond which that is a level
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class Report:
     solves_converged: bool
     resolved: np.ndarray | None = None  # values behind each mode; None spreads them evenly
     noise_std: float = 0.0  # of the noise variance
+    extent: float = 1.0  # the share of a series' window that is not in its empty ends
 
 
 @dataclass(frozen=True)
@@ -135,7 +137,15 @@ class SpectrumModel:
         return self.geometry.stack(record, self.solver)
 
     def spectrum_on(self, grid: Grid) -> np.ndarray:
-        return self.grid.resample(self.spectrum, grid)
+        spectrum = self.spectrum
+        if grid == self.grid or grid.ndim > 1 or len(spectrum) < 3:
+            return self.grid.resample(spectrum, grid)
+        # The power of a free level must stay on the constant mode, or it would free a slow wave.
+        whole, running_on = spectrum[0], spectrum[1] * max(spectrum[1] / spectrum[2], 1)
+        spectrum[0] = min(whole, LEVEL_PEAK * running_on)
+        result = self.grid.resample(spectrum, grid)
+        result[0] += (whole - spectrum[0]) * grid.size / self.grid.size
+        return result
 
     def moved_to(self, grid: Grid) -> "SpectrumModel":
         """Return the model of a series with other padding."""

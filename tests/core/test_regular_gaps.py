@@ -114,6 +114,24 @@ def test_a_few_values_are_not_taken_for_white_noise(process, mask, rng):
     assert coverage > 0.85
 
 
+def test_a_long_forecast_of_a_walk_is_not_drawn_to_its_other_end(rng):
+    x = (rng.normal(size=8000) + 0.03).cumsum()
+    seen = np.arange(8000) < 5000
+    for values, ahead in ((x, ~seen), (x[::-1], ~seen[::-1])):
+        filled, std = fill_gaps(np.where(ahead, np.nan, values), return_std=True)
+        end = -1 if ahead[-1] else 0
+        # A walk stays at its last value, give or take the root of the horizon.
+        assert abs(filled[end] - x[4999]) < 0.6 * np.sqrt(3000)
+        assert 1 < std[end] / np.sqrt(3000) < 3
+
+
+def test_a_forecast_of_thousands_of_rows_keeps_its_trend_and_an_honest_band(rng):
+    x = np.linspace(0, 1, 10_000) + rng.normal(0, 0.1, 10_000)
+    filled, std = fill_gaps(np.where(np.arange(10_000) < 8000, x, np.nan), return_std=True)
+    assert abs(filled[-1] - 1) < 0.15  # the last level would miss by 0.2
+    assert np.mean((np.abs(filled - x) < 1.96 * std)[8000:]) > 0.9
+
+
 def test_a_forecast_of_a_trend_does_not_turn_back(rng):
     ratio, coverage = compare(
         (PROCESSES["line"](rng, 300), np.arange(300) >= 240) for _ in range(5)

@@ -1,6 +1,7 @@
 """What the estimator learns about a series."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from scipy import signal
 from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator
+from sklearn_sde._core.grid import Grid
 from sklearn_sde._core.spectrum.optimize import Pace
 
 
@@ -99,6 +101,15 @@ def test_a_resampled_spectrum_keeps_its_covariance(trained, n, rng):
     expected = textbook(estimator, new[:500])
     assert np.max(np.abs(mean[:500] - expected.mean)[50:450] / expected.std[50:450]) < 0.05
     assert rms(std[50:450] / expected.std[50:450] - 1) < 0.05
+
+
+def test_a_free_level_frees_no_slow_wave_on_another_grid(rng):
+    model = SpectralDensityEstimator().fit(rng.normal(size=300).cumsum())._fitted.model
+    free = replace(model, psd=model.psd * np.r_[1e6, np.ones(len(model.psd) - 1)])
+    grid = Grid((model.grid.size + 100,))
+    held, freed = (grid.kernel(m.spectrum_on(grid))[:100] for m in (model, free))
+    assert freed[0] > 1e4 * held[0]
+    assert_allclose((freed[0] - freed)[1:], (held[0] - held)[1:], rtol=0.5)
 
 
 def periods_found(x):
