@@ -18,6 +18,7 @@ LEAST_FALL = 0.005  # of the log determinant in a round, per value; the fill no 
 LONGEST_STEP = 2.0  # over that of EM; any longer one may diverge
 SOLVE_TOLERANCE = 1e-3  # squared error per free cell, far below the scatter of a draw
 SMOOTHING = (np.inf, 8.0, 2.5, 0.7, 0.1)  # widths, in bands, of ever finer averages
+NEIGHBOURS = 2  # such widths, over which the evidence for an average is gathered
 LEAST_EIGENVALUE = 1e-3  # keeps duplicated columns solvable
 
 FOLDS = 5  # of which one is held out
@@ -148,12 +149,17 @@ def _shrink(scatter: np.ndarray, samples: np.ndarray) -> np.ndarray:
         kernel = np.exp(-0.5 * (distance / width) ** 2)
         weights = kernel * samples / (kernel @ samples)[:, None]
         average = _correlation(np.tensordot(weights, scatter, 1))
-        # James and Stein's rule, in the metric of the estimate so far.
+        # The change is measured in the metric of the estimate so far.
         change = np.linalg.solve(estimate, average) - identity
         squared_change = np.einsum("bij,bji->b", change, change).real
         entry_variance = weights**2 @ (1 / samples)
-        by_chance = n_series * (n_series - 1) * entry_variance
-        trust = np.maximum(1 - by_chance / np.maximum(squared_change, 1e-300), 0)
+        over_chance = squared_change / (n_series * (n_series - 1) * entry_variance)
+        # Among many bands one stands out by luck, so its neighbours must bear it out.
+        around = np.exp(-0.5 * (distance / (NEIGHBOURS * max(width, 1))) ** 2)
+        over_chance = np.minimum(over_chance, around @ over_chance / around.sum(axis=1))
+        # James and Stein's rule has no square. But a trace of the coarser average would swamp
+        # the small eigenvalues of a strong coherence, and widen the error bars.
+        trust = 1 - 1 / np.maximum(over_chance, 1) ** 2
         estimate = estimate + trust[:, None, None] * (average - estimate)
     return estimate
 
