@@ -17,7 +17,7 @@ from .gaps import occupied
 from .group import Group, interleave
 from .learn import Learner, location_and_spread, warn_unsolved
 from .outliers import Outliers
-from .places import learn_with_places
+from .places import eased, learn_with_places
 from .record import Record
 from .shared import Rival, learn_shared
 from .spectrum import FEWEST, SpectrumModel
@@ -123,12 +123,14 @@ class GroupLearner:
         if is_free and self.is_grid:
             spectrum, places = learn_with_places(learner, part)
             return replace(_column(spectrum, warp, outliers), places=places)
-        return _column(self.frozen or self._learner_for(part).learn(part, grid), warp, outliers)
+        return _column(self.frozen or self._learn_spectrum(part, grid), warp, outliers)
 
-    def _learner_for(self, part: Record) -> Learner:
-        """The evidence for a baseline is a Gaussian's, and overstated where tails are heavy."""
+    def _learn_spectrum(self, part: Record, grid: Grid | None) -> SpectrumModel:
+        """Fit a column alone, or on the `grid` that it will share with others."""
+        learner = self.learner if grid is None else eased(self.learner, part)
+        # The evidence for a baseline is a Gaussian's, and overstated where tails are heavy.
         is_doubtful = not self.is_grid and is_rough(part.values)
-        return replace(self.learner, baseline=None) if is_doubtful else self.learner
+        return (replace(learner, baseline=None) if is_doubtful else learner).learn(part, grid)
 
     @single_threaded_blas()
     def related(self, columns: dict[int, Column], parts: list[Record]) -> list[tuple[int, ...]]:
@@ -174,7 +176,7 @@ class GroupLearner:
         slipped = model.grid.total(np.abs(there_and_back - model.spectrum)) / 2
         if slipped < BLUR * model.grid.total(model.spectrum):
             return model.moved_to(grid)
-        return self._learner_for(part).learn(part, grid)
+        return self._learn_spectrum(part, grid)
 
 
 def positions_in(groups: list[Group]) -> set[int]:

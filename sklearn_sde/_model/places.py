@@ -92,8 +92,13 @@ def learn_with_places(learner: Learner, record: Record) -> tuple[SpectrumModel, 
 def _learn_enough(learner: Learner, record: Record, n_values: float) -> SpectrumModel:
     """Fit about so many values, and stop once a round no longer changes the fill."""
     part = _fullest(record, n_values)
-    ease = float(np.clip(part.n_observed / EASE_FROM, 1, MAX_EASE))
-    return replace(learner, tol=learner.tol * ease).learn(part)
+    return eased(learner, part).learn(part)
+
+
+def eased(learner: Learner, record: Record) -> Learner:
+    """Return the learner for a spectrum that is only one part of a model."""
+    ease = float(np.clip(record.n_observed / EASE_FROM, 1, MAX_EASE))
+    return replace(learner, tol=learner.tol * ease)
 
 
 def _fullest(record: Record, n_values: float) -> Record:
