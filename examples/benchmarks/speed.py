@@ -62,11 +62,12 @@ def make_case(name):
     rng = np.random.default_rng(0)
     if name in ("512 x 512", "128 x 128 x 128"):
         return make_cloudy_field([int(n) for n in name.split("x")], rng)
-    if name == "10000 x 100 table":
+    if name in ("10000 x 8 table", "10000 x 100 table"):
+        width = int(name.split()[2])
         factors = np.column_stack([make_series(10**4, rng) for _ in range(5)])
-        own = np.column_stack([make_series(10**4, rng) for _ in range(100)])
-        hidden = np.column_stack([make_gaps(10**4, rng) for _ in range(100)])
-        return factors @ rng.normal(size=(5, 100)) + own, hidden
+        own = np.column_stack([make_series(10**4, rng) for _ in range(width)])
+        hidden = np.column_stack([make_gaps(10**4, rng) for _ in range(width)])
+        return factors @ rng.normal(size=(5, width)) + own, hidden
     if name == "12 x 16000 table":
         x = rng.normal(size=(12, 2)).cumsum(axis=0) @ rng.normal(size=(2, 16000))
         return x + rng.normal(0, 0.3, x.shape), rng.random(x.shape) < 0.2
@@ -319,6 +320,7 @@ CASES = {
         "100000, 50% scattered",
         "100000, 90% scattered",
         "100000, one gap of a quarter",
+        "10000 x 8 table",
         "10000 x 100 table",
         "12 x 16000 table",
     ],

@@ -60,6 +60,9 @@ class RunSearch:
         across = np.flatnonzero(self.is_gap & (sizes > usual.threshold))
         self.is_sharp[across] = sizes[across] > TALL * usual.change(steps[across])
         self.is_tall = self.is_sharp & (sizes > usual.threshold)
+        # Before a run's first jump, and after its last, the series is calm at once.
+        padded, calm = np.pad(self.sizes, 1), np.maximum(SMALL * self.sizes, SHARP * usual.jump)
+        self.may_end = self.is_sharp & (np.stack([padded[:-2], padded[2:]]) < calm)
 
     def find(self) -> Runs:
         """Go from the surest runs, short and closed, to the others.
@@ -72,8 +75,8 @@ class RunSearch:
         for is_open, length in product((False, True), range(1, longest + 1)):
             if not unexplained.any():
                 break
-            is_bound = self.is_sharp | (is_open & self.is_gap)
-            is_run = is_bound[:-length] & is_bound[length:]
+            opens, closes = self.may_end | (self.is_gap & ~self.is_sharp & is_open)
+            is_run = opens[:-length] & closes[length:]
             first = np.flatnonzero(is_run & (unexplained[:-length] | unexplained[length:]))
             if len(first):
                 runs = Candidates(self, first, length).spikes()
@@ -105,7 +108,7 @@ class Candidates:
         foot = np.maximum(FOOT * self.size, SHARP * self.usual.jump)
         stands_out = np.abs(self.offsets) > foot[:, None]
         is_spike = stands_out[:, 0] & stands_out[:, -1]
-        for test in (self._is_tall, self._is_brief, self._is_abrupt, self._rejoins):
+        for test in (self._is_tall, self._is_brief, self._rejoins):
             is_spike &= is_spike.any() and test()
         is_spike[is_spike] = is_spike.any() and self._is_out_of_place(is_spike)
         stands_out &= is_spike[:, None]
@@ -143,13 +146,6 @@ class Candidates:
             self.usual.change(np.minimum(self.span, 4)) > SMALL * self.size
         )
         return np.where(is_inside, is_small, self.length == 1)
-
-    def _is_abrupt(self) -> np.ndarray:
-        """Beyond a closed end the series is calm at once."""
-        sizes = self.search.sizes
-        outer = sizes.take(self.ends + np.array([[-1], [1]]), mode="clip") * self.has_side
-        is_calm = outer < np.maximum(SMALL * sizes[self.ends], SHARP * self.usual.jump)
-        return np.all(is_calm | ~self.is_closed, axis=0)
 
     def _is_out_of_place(self, chosen: np.ndarray) -> np.ndarray:
         """The run is not part of a wild spell, nor the good stretch between two spikes."""

@@ -7,11 +7,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from sklearn_sde import GaussianFieldImputer
-from sklearn_sde._core import coherence, links
+from sklearn_sde._core import coherence, factors, links
 from sklearn_sde._core.data import Data
 from sklearn_sde._core.grid import Grid
 from sklearn_sde._core.solvers import iterative
 from sklearn_sde._core.solvers.iterative import IterativePosterior
+from sklearn_sde._core.spectrum.start import common_grid
 from sklearn_sde._model import shared
 
 
@@ -84,6 +85,40 @@ def test_a_lagged_column_informs_with_honest_error_bars(rng):
         assert rms(imputer.transform(span)[50:250] - filled[50:250]) < 0.03
 
 
+def test_slow_coherence_comes_close_to_the_true_model(rng):
+    n, loadings, grid = 3000, np.array([1.0, -1.0, 0.8, 1.2]), Grid((3200,))
+    slow, own = (
+        1 / np.abs(1 - phi * np.exp(2j * np.pi * grid.modes(0) / grid.size)) ** 2
+        for phi in (0.97, 0.3)
+    )
+    slow, own = slow / grid.kernel(slow)[0], 0.1 * own / grid.kernel(own)[0]
+    white = rng.normal(size=(5, grid.size))
+    X = np.outer(grid.filter(white[0], slow**0.5), loadings) + grid.filter(white[1:], own**0.5).T
+    gappy = with_gaps(X := X[:n], rng, 40)
+    spectra, missing = np.outer(loadings**2, slow) + own, np.isnan(gappy)
+    truth = factors.Factors(loadings[:, None], slow[None], grid.size)
+    best = truth.posterior(Data(grid, gappy.T), spectra, seed=0).mean[:, :n].T
+    filled, std = GaussianFieldImputer().fit(gappy).impute(gappy, return_std=True)
+    assert rms(filled - X) < 1.15 * rms(best - X)
+    assert rms((filled - X)[missing] / std[missing]) == pytest.approx(1, abs=0.1)
+
+
+def test_a_common_grid_suits_every_cycle_and_is_short_unless_a_series_is_smooth(rng):
+    time, noise = np.arange(6000), rng.normal(size=(2, 1, 6000))
+    cycles = noise + np.sin(2 * np.pi * time / [[[24]], [[35]]])
+    size, usual = common_grid(cycles, lines=True).size, Grid.around([6000], [False]).size
+    assert size % 24 == size % 35 == 0
+    assert 6500 < size < 7000 < usual
+    assert common_grid(noise.cumsum(-1).cumsum(-1), lines=False).size == usual
+
+
+def test_the_rounds_of_factors_end_in_a_cycle_but_not_on_a_slope():
+    assert not factors._has_settled([0.0, 0.0])
+    assert not factors._has_settled([0.0, -1.0, -2.0, -3.0])
+    assert factors._has_settled([0.0, -1.0, -2.0, -2.0])
+    assert factors._has_settled([0.0, -1.0, -2.0, -1.0])
+
+
 def test_unrelated_columns_are_no_worse_than_alone(rng):
     X = np.column_stack([autoregression(rng, 1500, phi) for phi in (0, 0.5, 0.9, 0.99)])
     gappy = with_gaps(X, rng)
@@ -103,8 +138,8 @@ def test_duplicated_and_collinear_columns_fill_each_other(rng):
 def test_many_columns_are_split_into_groups_of_their_like(rng, monkeypatch):
     monkeypatch.setattr(links, "MAX_GROUP", 6)
     monkeypatch.setattr(shared, "FEWEST_SERIES", 13)  # or factors would take them all
-    factors = np.column_stack([autoregression(rng, 600, 0.8) for _ in range(2)])
-    X = np.tile(factors, 6) + rng.normal(0, 0.3, (600, 12))
+    drivers = np.column_stack([autoregression(rng, 600, 0.8) for _ in range(2)])
+    X = np.tile(drivers, 6) + rng.normal(0, 0.3, (600, 12))
     imputer, ratio = errors(X, with_gaps(X, rng), "multivariate")
     assert_array_equal(imputer.groups_, np.arange(12).reshape(6, 2).T)
     assert ratio < 0.4

@@ -28,9 +28,11 @@ def autoregressive_preconditioner(
     position = data.free + record * order  # keeps the records out of each other's reach
     position = np.append(position, np.full(order, position[-1] + order + 1))
     following = np.lib.stride_tricks.sliding_window_view(position, order + 1)
-    lags = np.minimum(following - following[:, :1], order + 1)
-    kernel_start = record[:, None] * (order + 2) if len(kernels) > 1 else 0
-    band = kernels.ravel().take(kernel_start + lags).T
+    lags = following - following[:, :1]
+    np.minimum(lags, order + 1, out=lags)
+    if len(kernels) > 1:
+        lags += record[:, None] * (order + 2)
+    band = kernels.take(lags).T
     band[0] += data.weight
     return BandedCholesky(band)
 
