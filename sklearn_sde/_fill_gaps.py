@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.base import clone
 
 from ._blockwise import fill_blockwise
+from ._core.solvers.choice import relaying
 from ._filler import Filler
 from ._imputer import GaussianFieldImputer
 from ._io import insertion
@@ -96,7 +97,8 @@ def _fill(
     if reading.is_lazy:
         layers = [[layer] for layer in fill_blockwise(filler, reading, return_std)]
     else:
-        layers = filler.fill(filler.fit(reading), reading, return_std)
+        with relaying():
+            layers = filler.fill(filler.fit(reading), reading, return_std)
         grids = [record.values for record in reading.records]
         filled = [np.isnan(a) & ~np.isnan(b) for a, b in zip(grids, layers[0], strict=True)]
         warn_of_blind_spots(reading.series, grids, filled, inserted=new_rows is not None)

@@ -13,6 +13,7 @@ from sklearn.utils import Tags
 from . import _parameters as parameters
 from . import _validation as check
 from ._base import Fitted, GappyEstimator, fitted, read_new
+from ._core.solvers.choice import relaying
 from ._estimator import SpectralDensityEstimator, as_estimator
 from ._filler import Filler
 from ._format_1 import upgrade_imputer
@@ -289,9 +290,11 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         Returns
         -------
         filled : ndarray
-            As from :meth:`transform`.
+            As from :meth:`transform`. A large field carries on the fit's last solve, and so
+            agrees with it only to the solver's tolerance.
         """
-        return self.fit(X, errors=errors, times=times).transform(X, errors=errors, times=times)
+        with relaying():
+            return self.fit(X, errors=errors, times=times).transform(X, errors=errors, times=times)
 
     def impute(
         self,

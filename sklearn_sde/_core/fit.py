@@ -31,7 +31,7 @@ from .spectrum.start import align_padding, first_look, pad_for_forecast
 
 # The least power, over the data's variance, that the solvers resolve.
 SERIES_FLOOR, FIELD_FLOOR = 1e-9, 1e-6
-HIGHEST_FLOOR = 5e-6  # a series' floor rises to about this while its solves struggle
+HIGHEST_FLOOR, HIGHEST_FIELD_FLOOR = 5e-6, 5e-5  # it rises past these while the solves struggle
 # A step can overshoot to a power, over that of all the data, from which no gradient leads back.
 RUNAWAY = 1e6
 UNEVEN_NOISE = 1e-6  # below it, many uneven readings of a pure cycle take thousands of steps
@@ -129,6 +129,7 @@ def _iterate(data: Data, settings: Settings, search: LineSearch | None, spectrum
     gains: list[float] = []
     # Through a response the noise is a parameter from the start, and nothing is chosen.
     choices, doubt = 0 if isinstance(data, Measured) else MAX_CHOICES, Doubt()
+    highest_floor = HIGHEST_FLOOR if data.grid.ndim == 1 else HIGHEST_FIELD_FLOOR
     may_rebase = settings.baseline and can_rebase(spectrum.knots)
     told = np.inf
     noise = settings.noise if settings.method == "marginal" else 0.0
@@ -157,7 +158,7 @@ def _iterate(data: Data, settings: Settings, search: LineSearch | None, spectrum
                 search, moments, spectrum, hamiltonian, goal / 10
             )
             gain += more
-        if posterior.struggled and spectrum.floor < HIGHEST_FLOOR and data.grid.ndim == 1:
+        if posterior.struggled and spectrum.floor < highest_floor:
             spectrum, gain = replace(spectrum, floor=10 * spectrum.floor), max(gain, goal)
         if choices and gain < max(10 * goal, SETTLING * data.n_observed):
             before, proposal = spectrum, None

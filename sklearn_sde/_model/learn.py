@@ -25,6 +25,10 @@ from .layout import Layout
 from .record import Record, count_observed
 from .spectrum import FEWEST, Geometry, Report, SpectrumModel
 
+# An eased tolerance grows with the values beyond so many, up to this factor. At the default, a
+# round that is left out would have gained under 0.002 nats a value.
+EASE_FROM, MAX_EASE = 1000, 100
+
 
 @dataclass(frozen=True)
 class Learner:
@@ -78,6 +82,11 @@ class Learner:
         if layout is not None:
             geometry = layout.geometry(fit.spectrum.knots.grid, self._given_spacing(record))
         return self.model(fit, data, geometry, mean, scale, is_constant=not spread)
+
+    def eased_for(self, record: Record) -> "Learner":
+        """Return one that stops once a round no longer changes the record's fill."""
+        ease = float(np.clip(record.n_observed / EASE_FROM, 1, MAX_EASE))
+        return replace(self, tol=self.tol * ease)
 
     def fit(self, data: Data, scale: float, is_constant: bool, align: bool = True) -> Fit:
         """Fit data that were divided by `scale`."""

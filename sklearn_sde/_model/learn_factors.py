@@ -10,7 +10,6 @@ from .._core.data import Data
 from .._core.factors import FactorFit, fit_factors
 from .._core.links import bridged
 from .learn import Learner
-from .places import eased
 from .record import Record
 from .spectrum import Geometry, SpectrumModel
 
@@ -57,8 +56,8 @@ def fit_table(learner: Learner, geometry: Geometry, table: Table) -> Result:
         learner, layout="rows", noise_variance=None, solver="auto", spacing=geometry.spacing
     )
     scores, rest = _sample(start.scores[:, :3]), _sample(start.residuals)
-    of_factors = eased(rows, scores).learn(scores)
-    of_rest = eased(rows, rest).learn(rest, of_factors.grid)
+    of_factors = rows.eased_for(scores).learn(scores)
+    of_rest = rows.eased_for(rest).learn(rest, of_factors.grid)
     errors = None if table.errors is None else np.concatenate(table.errors)
     data = Data(of_factors.grid, np.concatenate(table.values - start.level), errors)
     typical, noise = (of_factors.spectrum, of_rest.spectrum), learner.noise_variance or 0

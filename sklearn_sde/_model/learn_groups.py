@@ -16,8 +16,8 @@ from .conditional import standardise
 from .gaps import occupied
 from .group import Group, interleave
 from .learn import Learner, location_and_spread, warn_unsolved
+from .learn_field import learn_field
 from .outliers import Outliers
-from .places import eased, learn_with_places
 from .record import Record
 from .shared import Rival, learn_shared
 from .spectrum import FEWEST, SpectrumModel
@@ -121,13 +121,13 @@ class GroupLearner:
             )
         part = part if warp is None else warp.apply(part)
         if is_free and self.is_grid:
-            spectrum, places = learn_with_places(learner, part)
+            spectrum, places = learn_field(learner, part)
             return replace(_column(spectrum, warp, outliers), places=places)
         return _column(self.frozen or self._learn_spectrum(part, grid), warp, outliers)
 
     def _learn_spectrum(self, part: Record, grid: Grid | None) -> SpectrumModel:
         """Fit a column alone, or on the `grid` that it will share with others."""
-        learner = self.learner if grid is None else eased(self.learner, part)
+        learner = self.learner if grid is None else self.learner.eased_for(part)
         # The evidence for a baseline is a Gaussian's, and overstated where tails are heavy.
         is_doubtful = not self.is_grid and is_rough(part.values)
         return (replace(learner, baseline=None) if is_doubtful else learner).learn(part, grid)

@@ -4,7 +4,7 @@ A plain fill comes first, and tells the places' patterns also where they have fe
 none. What is left is much closer to a stationary field, and has a spectrum of its own.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -12,18 +12,11 @@ import numpy as np
 
 from .._core.solvers.posterior import STD_ERROR
 from .gaussian import Gaussian
-from .learn import Learner
 from .patterns import Patterns
-from .record import Record
 from .spectrum import SpectrumModel
-from .standing import FEWEST_CYCLES, ROWS_PER_TERM, standing_frequencies
+from .standing import FEWEST_CYCLES, ROWS_PER_TERM
 
 FEWEST_ROWS = 24  # that show a place's level and spread
-PLAIN_SHARE = 4  # the plain spectrum is learned from at least one in so many rows, and
-ENOUGH = 10**5  # without patterns from so many values; more would not change a fill
-# The tolerance grows with the values beyond so many, up to this factor. At the default, a round
-# that is left out would have gained under 0.002 nats a value.
-EASE_FROM, MAX_EASE = 1000, 100
 # Over that in the fit, the roughness of a record's anomalies at which
 SAME_PLACES = 1.05  # patterns of its own could do no better, and
 OTHER_PLACES = 4.0  # those of the fit are of no use.
@@ -46,7 +39,7 @@ class Places:
         patterns, excess, converged = self.patterns, np.inf, True
         if values.shape[2:] == patterns.counts.shape:
             patterns = patterns.aligned(values[0])
-            excess = _roughness(patterns, values[0]) / self.roughness
+            excess = roughness_of(patterns, values[0]) / self.roughness
         if excess > SAME_PLACES and self._shows_patterns(values[0]):
             filled, converged = plain.sketch(values, errors)
             patterns = Patterns.learn(values[0], filled[0], patterns.frequencies, patterns.spread)
@@ -65,58 +58,7 @@ class Places:
         return bool(rows >= enough and cycles >= FEWEST_CYCLES - 1)
 
 
-def learn_with_places(learner: Learner, record: Record) -> tuple[SpectrumModel, Places | None]:
-    """Return the plain spectrum, and the places if the record is a stack in which they differ."""
-    geometry = learner.geometry(record)
-    if len(geometry.window) < 2 or not geometry.has_open_ends or record.times is not None:
-        return learner.learn(record), None
-    values, errors = geometry.stack(record, learner.solver)
-    is_stack = len(geometry.window) > 2 and geometry.window[0] >= FEWEST_ROWS
-    standing = standing_frequencies(values[0]) if is_stack else ()
-    if not standing and not (is_stack and Patterns.learn(values[0], None, ()).spread.power):
-        return _learn_enough(learner, record, ENOUGH), None
-
-    plain = _learn_enough(learner, record, 0)
-    filled, converged = Gaussian([plain]).sketch(values, errors)
-    patterns = Patterns.learn(values[0], filled[0], standing[1:])
-    anomalies, shape = patterns.anomalies(values[0]), record.values.shape
-    if plain.constant or not converged or not np.nansum(anomalies**2):
-        return learner.learn(record), None
-    bars = None if errors is None else (errors / patterns.scale(shape[0])).reshape(shape)
-    # The fill rests on these, and they may differ from one season to the next: so take all rows.
-    left = replace(record, values=anomalies.reshape(shape), errors=bars)
-    rest = _learn_enough(learner, left, np.inf)
-    return plain, Places(patterns, rest, _roughness(patterns, values[0]) + 1e-300)
-
-
-def _learn_enough(learner: Learner, record: Record, n_values: float) -> SpectrumModel:
-    """Fit about so many values, and stop once a round no longer changes the fill."""
-    part = _fullest(record, n_values)
-    return eased(learner, part).learn(part)
-
-
-def eased(learner: Learner, record: Record) -> Learner:
-    """Return the learner for a spectrum that is only one part of a model."""
-    ease = float(np.clip(record.n_observed / EASE_FROM, 1, MAX_EASE))
-    return replace(learner, tol=learner.tol * ease)
-
-
-def _fullest(record: Record, n_values: float) -> Record:
-    """Return the fullest run of rows that has a set share of them, and about so many values."""
-    total = np.append(
-        0, np.cumsum(np.sum(~np.isnan(record.values.reshape(len(record.values), -1)), 1))
-    )
-    n_rows = len(record.values)
-    length = max(
-        FEWEST_ROWS, n_rows // PLAIN_SHARE, int(n_rows * min(n_values / max(total[-1], 1), 1))
-    )
-    if 3 * length > 2 * n_rows:  # which would save too little
-        return record
-    first = int(np.argmax(total[length:] - total[:-length]))
-    return record[first : first + length]
-
-
-def _roughness(patterns: Patterns, values: np.ndarray) -> float:
+def roughness_of(patterns: Patterns, values: np.ndarray) -> float:
     """Return the mean square step from each anomaly to the next observed one."""
     if np.any(np.abs(values - patterns.weights[0])[:, patterns.is_constant] > 0):
         # A place that has come to life must inform its neighbours, and its own gaps.

@@ -1,5 +1,9 @@
 """The choice between the dense and the iterative solver."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 import numpy as np
 
 from ..data import Data
@@ -9,6 +13,19 @@ from .dense import DensePosterior
 from .iterative import IterativePosterior
 from .posterior import Posterior
 from .response.choice import condition_each
+
+WORTH_RELAYING = 2**15  # cells of a field; with fewer, a solve is too quick to matter
+_relay: ContextVar[list[IterativePosterior] | None] = ContextVar("relay", default=None)
+
+
+@contextmanager
+def relaying() -> Iterator[None]:
+    """Let the fill of a large field carry on the last solve of its fit, for the same data."""
+    token = _relay.set([])
+    try:
+        yield
+    finally:
+        _relay.reset(token)
 
 
 def dense_entries(data: Data) -> int:
@@ -40,4 +57,20 @@ def condition(
     if solver == "dense":
         return DensePosterior(data, covariance)
     warm = previous if isinstance(previous, IterativePosterior) else None
-    return IterativePosterior(data, covariance, seed, tolerance, warm)
+    relay = _relay.get()
+    if relay is None or data.grid.ndim == 1 or data.values.size < WORTH_RELAYING:
+        return IterativePosterior(data, covariance, seed, tolerance, warm)
+    if relay and _are_same((last := relay.pop()).data, data) and tolerance is None:
+        warm = last
+    posterior = IterativePosterior(data, covariance, seed, tolerance, warm)
+    if tolerance is not None:  # as it is in the rounds of a fit
+        relay.append(posterior)
+    return posterior
+
+
+def _are_same(first: Data, second: Data) -> bool:
+    return first is second or (
+        first.shape == second.shape
+        and np.array_equal(first.free, second.free)
+        and np.allclose(first.values, second.values, rtol=0, atol=1e-12)
+    )

@@ -23,9 +23,13 @@ ESCALATE_AFTER = 30  # steps, which cost about as much as deflating a series' pr
 MAX_DEFLATED = 2**16  # free cells; more leave room for too few modes
 PATIENCE = 100  # steps after which A is factored outright, if it has at most
 MAX_DIRECT = 5000  # this many rows
+# Steps from which a solve asks for a higher floor. That costs a field much of its accuracy, so
+# it waits until the fill, which takes more steps than a round, is in danger.
+STRUGGLE = PATIENCE, MAX_STEPS // 3
 SINGLE_RANGE = 1e7  # of the variance over the least power, within which float32 converges
-# RMS change of the log spectrum that a preconditioner outlasts. A field's is dear to build.
-SIMILAR = 0.5, 1.0
+# The RMS change of the log spectrum that a preconditioner outlasts: into another round, and into
+# the many steps of a fill.
+SIMILAR = 0.5, 0.25
 SCORE_ERROR = 0.001  # aimed-for standard error of the log likelihood per value
 SLOW_DRAWS = 200  # the most where solves are slow; they leave an error of 5% at worst
 FIRST_DRAWS = 4
@@ -81,7 +85,7 @@ class IterativePosterior(Posterior):
             if (
                 self._n_free
                 and not self._escalated
-                and _similar(previous._built_for, self._built_for)
+                and _change(previous._built_for, self._built_for) < SIMILAR[tolerance is None]
             ):
                 self._built_for = previous._built_for
                 self._preconditioner = previous._preconditioner
@@ -132,7 +136,7 @@ class IterativePosterior(Posterior):
             precondition = self._preconditioner.solve
             method = refined_gradients if self._is_single else conjugate_gradients
             solution = method(self._multiply, precondition, b, tolerance, steps, watch)
-            self.struggled |= max(map(len, solution.alphas)) >= PATIENCE
+            self.struggled |= max(map(len, solution.alphas)) >= STRUGGLE[self.grid.ndim > 1]
             x += solution.x
             if solution.converged or improve is None:
                 self.converged &= solution.converged
@@ -276,8 +280,7 @@ class IterativePosterior(Posterior):
         return factor.log_det + self._n_free * first
 
 
-def _similar(old: np.ndarray, new: np.ndarray) -> bool:
-    """Tell whether a preconditioner built for one spectrum will serve the other."""
+def _change(old: np.ndarray, new: np.ndarray) -> float:
     stride = 1 + old.size // 4096
     change = np.log(new.ravel()[::stride] / old.ravel()[::stride])
-    return bool(np.sqrt(np.mean(change**2)) < SIMILAR[old.ndim > 2])
+    return float(np.sqrt(np.mean(change**2)))

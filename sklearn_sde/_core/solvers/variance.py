@@ -161,16 +161,14 @@ class FreeVariance:
         """Return the variance, and its expected squared error."""
         n, tie, own = max(self.n_draws, 1), self._tie, self._blocks.diagonal[self._wanted]
         doubt = 1 + DOUBT / max(n, DOUBT)
+        rest, pooled = self._rests.sum(axis=0, dtype=float) / n, np.inf
         if self._guide:
             guided = self._guided
             share, alone, common = pooled_means(self._rests / guided, self._lucks, guided / own)
-            rest, misfit = (
-                guided * share.clip(0),
-                guided**2 * (alone + COMMON_WEIGHT * doubt * common),
-            )
-        else:
-            rest = self._rests.sum(axis=0, dtype=float) / n
-            misfit = doubt * 2 * rest**2 / n
+            rest = guided * share.clip(0)
+            pooled = guided**2 * (alone + COMMON_WEIGHT * doubt * common)
+        # Under a poor guide a class is uneven, and its error says little of its smaller members.
+        misfit = np.minimum(pooled, doubt * 2 * rest**2 / n)
         return (np.maximum(own - self._noise * tie, 0) + rest) / tie**2, misfit / tie**4
 
 

@@ -157,13 +157,12 @@ def curvature_band(spectrum: Spectrum, data: np.ndarray) -> np.ndarray:
     if stiffness:
         tau[0, :2] += stiffness
         tau[1, 0] -= stiffness
-    width, n = tau.shape
-    slope = np.append(1 / (1 + spectrum.theta[:, 1] ** 2), np.zeros(width))
-    band = np.zeros((2 * max(width, len(data)), 2 * n))
-    band[: 2 * width : 2, ::2] = tau
-    band[: 2 * width : 2, 1::2] = t + (
-        delta * slope[:n] * slope[np.arange(width)[:, None] + np.arange(n)]
-    )
+    diagonals, n = spectrum.prior.diagonals, tau.shape[1]
+    slope = 1 / (1 + spectrum.theta[:, 1] ** 2)
+    beside = slope.take(diagonals[:, None] + np.arange(n), mode="clip")
+    band = np.zeros((2 * max(diagonals[-1] + 1, len(data)), 2 * n), order="F")  # LAPACK's order
+    band[2 * diagonals, ::2] = tau
+    band[2 * diagonals, 1::2] = t + delta * slope * beside
     band[: 2 * len(data), ::2] += np.repeat(data, 2, axis=0)
     band[: 2 * len(data) - 1, 1::2] += np.repeat(data, 2, axis=0)[1:]
     return band

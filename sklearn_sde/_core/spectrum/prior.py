@@ -85,7 +85,12 @@ class Prior:
             self.mean = _walk(knots.positive)
             self.tau_curvature = self.curvature - _any_slope(knots, derivative)
         forms = self.log_curvature, self.curvature, self.tau_curvature
-        self._bands = [to_band(form) for form in forms]
+        bands = [to_band(form) for form in forms]
+        width = max(map(len, bands))
+        stack = np.array([np.pad(band, [(0, width - len(band)), (0, 0)]) for band in bands])
+        # A field's bands are wide, and nearly all their diagonals are empty.
+        self.diagonals = np.flatnonzero(stack.any(axis=(0, 2)) | (knots.grid.ndim == 1))
+        self._bands = stack[:, self.diagonals]
 
     def around(self, baseline: Baseline, knots: Knots | None = None) -> "Prior":
         """Return this prior with a baseline as its mean. `knots` may bring finer nodes."""
@@ -112,16 +117,12 @@ class Prior:
         return result, self.curvature @ t * (T_STIFFNESS / hyper.eta**2)
 
     def bands(self, hyper: Hyperpriors) -> np.ndarray:
-        """Return the prior precisions of tau, delta and t, as three band matrices."""
+        """Return the prior precisions of tau, delta and t, as the `diagonals` of band matrices."""
         log, plain, tau_plain = self._bands
-        bands = np.zeros((3, max(map(len, self._bands)), self.knots.size))
-        bands[0, : len(tau_plain)] = tau_plain / hyper.eta**2
-        bands[1:, : len(plain)] = plain / hyper.eta**2
-        bands[0, : len(log)] += log / hyper.sigma**2
-        bands[1, : len(log)] += log / hyper.mu**2
-        bands[1, 0] += self.size / hyper.nu**2
-        bands[2] *= T_STIFFNESS
-        return bands
+        tau = log / hyper.sigma**2 + tau_plain / hyper.eta**2
+        delta = log / hyper.mu**2 + plain / hyper.eta**2
+        delta[0] += self.size / hyper.nu**2
+        return np.array([tau, delta, plain * (T_STIFFNESS / hyper.eta**2)])
 
 
 def log_derivatives(
