@@ -196,6 +196,16 @@ def test_noisy_differences_do_about_as_well_as_with_the_true_covariance(kind, no
     assert np.median(np.divide(*np.transpose(errors))) < 1.4
 
 
+def test_the_spectrum_of_a_map_falls_beyond_its_noisy_block_means(rng):
+    field = ndimage.gaussian_filter(rng.normal(size=(36, 36)), 4, mode="wrap")
+    field, response = field / field.std(), Response.average((36, 36), 3)
+    X = response.matrix @ field.ravel() + rng.normal(0, 1, 144)
+    estimator = fit(response, X)
+    f = np.hypot(*np.meshgrid(*estimator.frequencies_, indexing="ij"))
+    assert estimator.psd_[f > 0.5].max() < 0.3 * estimator.psd_[np.abs(f - 1 / 6) < 0.03].mean()
+    assert rms(estimator.predict(X) - field) < 0.65
+
+
 def test_totals_and_means_give_one_field(weekly):
     means, totals = fit(WEEKLY, weekly), fit(Response(700, 7 * WEEKLY.matrix), 7 * weekly)
     assert_allclose(totals.predict(7 * weekly), means.predict(weekly), rtol=1e-6)

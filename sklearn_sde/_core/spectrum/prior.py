@@ -31,6 +31,7 @@ UNSEEN_STIFFNESS = 100.0  # above the data's Nyquist frequency, where the slope 
 UNSEEN_SLOPE = 1.0
 
 WALK_KNEE = 0.5  # modes; keeps a walk's spectrum finite at k = 0
+FIELD_KNEE = 0.25  # of the data's Nyquist frequency; below it the data settle a field's slope
 SLOPE_REACH = 8  # modes beyond which the eta term hardly resists a power law
 # The precision of a series' slope, in the units of the eta term. At the default eta, the
 # exponent is -2 give or take 2. A few values fit any slope by chance, so they get less room.
@@ -84,6 +85,8 @@ class Prior:
         if knots.grid.ndim == 1:
             self.mean = _walk(knots.positive)
             self.tau_curvature = self.curvature - _any_slope(knots, derivative)
+        else:
+            self.mean[knots.index] = _fall_beyond_the_data(knots)
         forms = self.log_curvature, self.curvature, self.tau_curvature
         bands = [to_band(form) for form in forms]
         width = max(map(len, bands))
@@ -147,7 +150,7 @@ def _axis_forms(knots: Knots, axis: int, derivative: str) -> tuple[sparse.sparra
     stiffness = np.select([unseen, near_line], [UNSEEN_STIFFNESS, LINE_STIFFNESS], 1)
     weights = (dlog * stiffness)[1:-1]
     bend = _square(log_second, weights)
-    if unseen.any() and knots.grid.ndim == 1:
+    if unseen.any():
         bend = bend + _square(log_first, (UNSEEN_SLOPE * dlog * unseen)[1:-1])
     if near_line.any():
         profile = _profile(k, x, unit, flank, log_second, weights)
@@ -160,6 +163,13 @@ def _axis_forms(knots: Knots, axis: int, derivative: str) -> tuple[sparse.sparra
 def _walk(k: np.ndarray) -> np.ndarray:
     """Return the log spectrum of a random walk that forgets only beyond the grid."""
     return -np.log(k**2 + WALK_KNEE**2)
+
+
+def _fall_beyond_the_data(knots: Knots) -> np.ndarray:
+    """Return the log spectrum of a Brownian field along the axes that the data sample coarsely."""
+    axes = zip(np.ix_(*knots.axes), knots.sampling.nyquist, knots.grid.shape, strict=True)
+    squares = [(k / nyquist) ** 2 for k, nyquist, n in axes if nyquist < n / 2]
+    return -(len(squares) + 1) / 2 * np.log1p(sum(squares) / FIELD_KNEE**2)
 
 
 def _any_slope(knots: Knots, derivative: str) -> sparse.csr_array:
