@@ -77,7 +77,7 @@ def fit_coherence(
     coherence = Coherence(starts, np.tile(np.eye(n_series, dtype=complex), (len(starts), 1, 1)))
     covariance = coherence.covariance(grid, spectra)
     tolerance = SOLVE_TOLERANCE * len(data.free)
-    posterior = IterativePosterior(data, covariance, seed, tolerance)
+    posterior = JointPosterior(data, covariance, seed, tolerance)
     while True:
         # The expected outer product is that of the mean, plus the posterior's covariance.
         modes = covariance.whiten_each(posterior.mean).reshape(by_set)

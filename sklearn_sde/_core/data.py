@@ -32,6 +32,13 @@ class Data:
         variance = self.error_variance
         return Data(grid, values, None if variance is None else np.sqrt(variance[self.window]))
 
+    def record(self, i: int) -> "Data":
+        """Return one of the records alone."""
+        values = np.where(self.observed[i], self.values[i], np.nan)[None][self.window]
+        variance = self.error_variance
+        errors = None if variance is None else np.sqrt(variance[i][None][self.window])
+        return Data(self.grid, values, errors)
+
     def with_values(self, values: np.ndarray) -> "Data":
         """Return other values, given on the whole grid, with these gaps and error bars."""
         variance = self.error_variance

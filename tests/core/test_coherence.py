@@ -10,8 +10,7 @@ from sklearn_sde import GaussianFieldImputer
 from sklearn_sde._core import coherence, factors, links
 from sklearn_sde._core.data import Data
 from sklearn_sde._core.grid import Grid
-from sklearn_sde._core.solvers import iterative
-from sklearn_sde._core.solvers.iterative import IterativePosterior
+from sklearn_sde._core.solvers import iterative, joint
 from sklearn_sde._core.spectrum.start import common_grid
 from sklearn_sde._model import shared
 
@@ -26,7 +25,9 @@ def errors(X, gappy, strategy="auto"):
     return imputer, rms(imputer.transform(gappy) - X) / rms(alone - X)
 
 
-def test_coherent_posterior_matches_dense_algebra(rng):
+@pytest.mark.parametrize("patience", [100, 1])
+def test_coherent_posterior_matches_dense_algebra(rng, monkeypatch, patience):
+    monkeypatch.setattr(joint, "PATIENCE", patience)
     grid, n = Grid((50,)), 40
     spectra = rng.uniform(0.5, 2, (3, 1)) / (0.05 + np.sin(np.pi * grid.modes(0) / 50) ** 2)
     mixing = rng.normal(size=(3, 3, 5)) + 1j * rng.normal(size=(3, 3, 5))
@@ -43,7 +44,7 @@ def test_coherent_posterior_matches_dense_algebra(rng):
     std = np.sqrt(np.diag(K[np.ix_(~seen, ~seen)] - gain @ K[np.ix_(seen, ~seen)]))
 
     data = Data(grid, values.reshape(3, n))
-    posterior = IterativePosterior(data, model, seed=0)
+    posterior = joint.JointPosterior(data, model, seed=0)
     mean = posterior.mean[data.window].ravel()[~seen]
     assert np.max(np.abs(mean - gain @ values[seen]) / std) < 0.01
     cells = np.flatnonzero(data.embed(~seen.reshape(3, n)))
@@ -83,6 +84,12 @@ def test_a_lagged_column_informs_with_honest_error_bars(rng):
     assert imputer.score(gappy) > alone.score(gappy) + 0.3
     for span in (gappy[:300], np.tile(gappy, (2, 1))):
         assert rms(imputer.transform(span)[50:250] - filled[50:250]) < 0.03
+
+
+def test_related_cycles_without_noise_converge(rng):
+    time = np.arange(1600)[:, None]
+    X = np.sin(time / 5 + np.arange(2)) + np.sin(time / 31)
+    assert errors(X, with_gaps(X, rng, 30))[1] < 0.5
 
 
 def test_slow_coherence_comes_close_to_the_true_model(rng):

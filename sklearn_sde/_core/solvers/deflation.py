@@ -1,5 +1,7 @@
 """The preconditioner for series with towering lines: a long autoregression, put right at them."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import fft
 from scipy.linalg import qr
@@ -56,3 +58,23 @@ class DeflatedPreconditioner:
 
     def _scale(self, x: np.ndarray, factors: np.ndarray) -> np.ndarray:
         return x + (x @ self._directions * (factors - 1)) @ self._directions.T
+
+
+class EachDeflated:
+    """The same for several records, each alone and with its row of `precisions`."""
+
+    def __init__(self, data: Data, precisions: np.ndarray) -> None:
+        records = [data.record(i) for i in range(len(precisions))]
+        pairs = [pair for pair in zip(records, precisions, strict=True) if len(pair[0].free)]
+        self._parts = [DeflatedPreconditioner(*pair) for pair in pairs]
+        self._cuts = np.cumsum([len(record.free) for record, _ in pairs])[:-1]
+        self.log_det = sum(part.log_det for part in self._parts)
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        return np.hstack([part.solve(own) for part, own in self._split(b)])
+
+    def colour(self, w: np.ndarray) -> np.ndarray:
+        return np.hstack([part.colour(own) for part, own in self._split(w)])
+
+    def _split(self, x: np.ndarray) -> Iterator[tuple[DeflatedPreconditioner, np.ndarray]]:
+        return zip(self._parts, np.split(x, self._cuts, axis=-1), strict=True)

@@ -1,5 +1,6 @@
 """The iterative solver for a few coherent series, preconditioned by their joint autoregression."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +11,8 @@ from ..data import Data
 from ..linalg import BandedCholesky, cholesky
 from .autoregression import in_bins
 from .covariance import Coherent
-from .iterative import IterativePosterior, Preconditioner
+from .deflation import EachDeflated
+from .iterative import MAX_DEFLATED, PATIENCE, IterativePosterior, Preconditioner
 
 ORDER = 5  # at most; a longer one saves fewer steps than it costs
 NEAR_ENOUGH = 0.02  # in the log variance of the shocks, by which a shorter one may be worse
@@ -25,6 +27,8 @@ class JointPosterior(IterativePosterior):
 
     @cached_property
     def _preconditioner(self) -> Preconditioner:
+        if self._escalated:
+            return EachDeflated(self.data, self.covariance.own_precision)
         n_series = len(self.data.values)
         entries = len(self.data.free) * (ORDER + 1) * n_series
         assert isinstance(self.covariance, Coherent)
@@ -36,6 +40,13 @@ class JointPosterior(IterativePosterior):
         ):
             return super()._preconditioner
         return JointAutoregression(self.data, self.covariance)
+
+    def _next_resort(self) -> tuple[int, Callable[[], None] | None]:
+        """Towering lines hinder the steps more than the coherence does."""
+        n_series = len(self.data.values)
+        if self._escalated or n_series > MAX_SERIES or self._n_free > n_series * MAX_DEFLATED:
+            return super()._next_resort()
+        return PATIENCE, self._escalate
 
 
 class JointAutoregression:
