@@ -9,12 +9,18 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
-from joblib import effective_n_jobs
+from joblib import cpu_count, effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 
+from ._core import threads
+from ._core.solvers.choice import relaying
+
+MAX_THREADS = 4  # a solve has no more parts
+
 _owner = threading.Lock()
-_controller = cache(ThreadpoolController)
+_blas = cache(lambda: ThreadpoolController().select(user_api="blas"))
+_cpu_count = cache(cpu_count)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -27,7 +33,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """Hold BLAS to one thread: the matrices here are too small to gain from more.
+    """Hold BLAS to one thread, as the matrices here are small, and lend its others to the solvers.
 
     The limit is global to the process, and only the thread that set it can lift it.
     So the first thread in owns it, and the others leave it alone.
@@ -35,7 +41,10 @@ def single_threaded_blas() -> Iterator[None]:
     with ExitStack() as stack:
         if _owner.acquire(blocking=False):
             stack.callback(_owner.release)
-            stack.enter_context(_controller().limit(limits=1, user_api="blas"))
+            blas = _blas()
+            count = min((library.num_threads for library in blas.lib_controllers), default=1)
+            stack.enter_context(blas.limit(limits=1))
+            stack.enter_context(threads.allowed(min(count, _cpu_count(), MAX_THREADS)))
         yield
 
 
@@ -64,7 +73,17 @@ def run_all(
     function: Callable[..., Any], jobs: list[Any], n_jobs: int | None, verbose: int = 0
 ) -> list[Any]:
     """Call a function with each tuple of arguments, through joblib."""
-    if len(jobs) < 2 or (effective_n_jobs(n_jobs) == 1 and not verbose):
+    if len(jobs) < 2:
+        return [function(*job) for job in jobs]
+    # A worker would not see the caller's relay, and the results must not depend on n_jobs.
+    with relaying():
+        return _run_many(function, jobs, n_jobs, verbose)
+
+
+def _run_many(
+    function: Callable[..., Any], jobs: list[Any], n_jobs: int | None, verbose: int
+) -> list[Any]:
+    if effective_n_jobs(n_jobs) == 1 and not verbose:
         return [function(*job) for job in jobs]
     # Not every backend can hand results back one by one, so a bar moves by batches.
     size = 4 * effective_n_jobs(n_jobs) if verbose else len(jobs)

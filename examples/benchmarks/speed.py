@@ -111,10 +111,11 @@ def measure(name):
     lengths = [fft.next_fast_len(x.shape[axis], True) for axis in axes]
     pair, _ = timed(lambda: fft.irfftn(fft.rfftn(x, lengths, axes), lengths, axes), 10)
     fit, _ = timed(lambda: imputer.fit(gappy), repeats)
+    fill, _ = timed(lambda: imputer.transform(gappy), repeats)
     std, _ = timed(lambda: imputer.impute(gappy, return_std=True), repeats)
     score, _ = timed(lambda: imputer.score(gappy), repeats)
     return (
-        f"{name:30}{job / pair:10.0f}{std / fit:10.1f}{score / fit:10.1f}"
+        f"{name:30}{job / pair:10.0f}{fill / fit:10.1f}{std / fit:10.1f}{score / fit:10.1f}"
         f"{gib:8.2f}{job:9.2f}{rmse(filled, x, hidden):8.3f}"
     )
 
@@ -367,7 +368,7 @@ if __name__ == "__main__":
         parser.error(f"unknown part {unknown.pop()!r}; choose from {known}")
     names = [name for part in parts for name in CASES.get(part, [])]
     if names:
-        print(f"{'case':30} FFT pairs   std/fit score/fit     GiB  seconds   error")
+        print(f"{'case':30} FFT pairs  fill/fit   std/fit score/fit     GiB  seconds   error")
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         for line in pool.map(measure, names):

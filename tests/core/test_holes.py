@@ -93,7 +93,8 @@ def test_each_prism_inverts_its_block(rng):
             rng.normal(size=(2, len(matrix))),
             *np.split(np.zeros((3, len(matrix))), [2]),
         )
-        prism.add_solution(b, x)
+        cells, solution = prism.solve(b)
+        x[:, cells] = solution
         prism.add_diagonal(diagonal[0])
         assert_allclose(x[:, members], b[:, members] @ inverse, atol=1e-4 * np.abs(x).max())
         assert_allclose(diagonal[0, members], inverse.diagonal(), rtol=1e-4)

@@ -1,12 +1,13 @@
 """The fast solver: conjugate gradients on the free cells, one FFT pair a step."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from math import ceil
 from typing import Protocol, cast
 
 import numpy as np
 
+from .. import threads
 from ..data import Data
 from ..grid import power
 from ..linalg import DenseCholesky, Watch, conjugate_gradients, refined_gradients
@@ -19,6 +20,7 @@ from .schwarz import SchwarzPreconditioner
 from .variance import Variance
 
 MAX_STEPS = 2000
+BATCH = 2**17  # cells of the systems that are solved in step, and stay in the processor's cache
 ESCALATE_AFTER = 30  # steps, which cost about as much as deflating a series' preconditioner
 MAX_DEFLATED = 2**16  # free cells; more leave room for too few modes
 PATIENCE = 100  # steps after which A is factored outright, if it has at most
@@ -127,22 +129,21 @@ class IterativePosterior(Posterior):
         """Solve with A. Where that is slow, turn to a dearer preconditioner."""
         if not self._n_free:
             return b
-        if len(batches := self._batches(len(b))) > 1:
-            parts = np.split(b, np.cumsum(batches)[:-1])
-            return np.concatenate([self._solve(part, tolerance, watch) for part in parts])
-        x = np.zeros_like(b)
-        while True:
-            steps, improve = self._next_resort()
-            precondition = self._preconditioner.solve
-            method = refined_gradients if self._is_single else conjugate_gradients
-            solution = method(self._multiply, precondition, b, tolerance, steps, watch)
-            self.struggled |= max(map(len, solution.alphas)) >= STRUGGLE[self.grid.ndim > 1]
-            x += solution.x
-            if solution.converged or improve is None:
-                self.converged &= solution.converged
-                return x
-            improve()
-            b = b - self._multiply(solution.x)
+        steps, improve = self._next_resort()
+        method = refined_gradients if self._is_single else conjugate_gradients
+        solve = partial(method, self._multiply, self._preconditioner.solve)
+        size = len(b) * self.data.values.size
+        batches = np.array_split(b, min(ceil(size / BATCH), len(b)))
+        solutions = threads.each(lambda rows: solve(rows, tolerance, steps, watch), batches, size)
+        longest = max(len(alphas) for solution in solutions for alphas in solution.alphas)
+        self.struggled |= longest >= STRUGGLE[self.grid.ndim > 1]
+        x = np.concatenate([solution.x for solution in solutions])
+        converged = all(solution.converged for solution in solutions)
+        if converged or improve is None:
+            self.converged &= converged
+            return x
+        improve()
+        return x + self._solve(b - self._multiply(x), tolerance, watch)
 
     def _next_resort(self) -> tuple[int, Callable[[], None] | None]:
         """Return the steps after which to turn to a dearer preconditioner, and how to."""
@@ -237,7 +238,7 @@ class IterativePosterior(Posterior):
             if short <= 0:
                 break
             # The need is only an estimate, which more draws improve.
-            draw(min(2 * ceil(short / 2), estimate.n_draws, 2 * self._batches(most)[0]))
+            draw(min(2 * ceil(short / 2), estimate.n_draws, 4 * self._batches(most)[0]))
         return estimate.variance
 
     def log_likelihood(self) -> float:

@@ -97,11 +97,13 @@ class KrigingPreconditioner:
 
     def inverse_diagonal(self) -> np.ndarray:
         """Add up the squared effect of each cell's residual, for many distant cells at once."""
-        total, shape = np.zeros(len(self._order)), (len(self._order), self._colour.max() + 1)
+        total = np.zeros(len(self._order))
+        y = np.empty((len(total), self._colour.max() + 1), self._variance.dtype)
         # With random signs, what interference there is has no bias.
         roots = np.random.default_rng(0).choice([-1, 1], len(total)) * np.sqrt(self._variance)
         for level in np.unique(self._level):
-            y, cells = np.zeros(shape, self._variance.dtype), np.flatnonzero(self._level == level)
+            cells = np.flatnonzero(self._level == level)
+            y.fill(0)
             y[cells, self._colour[cells]] = roots[cells]
             for rows, regression, _ in self._stages:
                 if rows.start > cells[0]:

@@ -53,11 +53,11 @@ class Prism:
         self._diagonal = Grid(tuple(self._shape)).total(by_frequency) / prod(self._shape)
         self._roots = roots.transpose(1, 2, 0).copy() if len(cells) <= THIN else roots
 
-    def add_solution(self, b: np.ndarray, result: np.ndarray) -> None:
+    def solve(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return its entries of the free cells, and the solution there for each row of b."""
         z = fft.rfftn(b.take(self._index, axis=1), axes=self._axes)
         z = self._solve(z.reshape(-1, self._index.shape[1], prod(z.shape[3:]))).reshape(z.shape)
-        for row, x in zip(result, fft.irfftn(z, self._shape, axes=self._axes), strict=True):
-            row[self._index] += x
+        return self._index, fft.irfftn(z, self._shape, axes=self._axes)
 
     def add_diagonal(self, result: np.ndarray) -> None:
         result[self._index] += self._diagonal.reshape(-1, *[1] * len(self._shape))

@@ -9,6 +9,7 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
+from .. import threads
 from ..data import Data
 from .kriging import KrigingPreconditioner
 from .morphology import eroded, widened, with_overlap
@@ -63,11 +64,15 @@ class SchwarzPreconditioner:
         if self._holes and not self._prisms:
             return self._holes.solve(single).astype(b.dtype, copy=False)
         result = np.zeros_like(single)
-        if self._holes:
-            result[:, self._cells] = self._holes.solve(single.take(self._cells, axis=1))
-        for prism in self._prisms:
-            prism.add_solution(single, result)
+        parts = [self._solve_holes] * bool(self._holes) + [prism.solve for prism in self._prisms]
+        for cells, x in threads.each(lambda solve: solve(single), parts, b.size):
+            for row, values in zip(result, x, strict=True):
+                row[cells] += values
         return result.astype(b.dtype, copy=False)
+
+    def _solve_holes(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        assert self._holes
+        return self._cells, self._holes.solve(b.take(self._cells, axis=1))
 
     def inverse_diagonal(self) -> np.ndarray:
         result = np.zeros(self._size)

@@ -24,7 +24,8 @@ from .tiles import Tiles
 
 WORTH_GUIDING, WORTH_TILING = 6, 16  # draws, which cost more than the better estimate does
 MANY_DEEP = 2**13  # cells deep in holes, from which the guide comes before the tiles
-CHEAP_CELLS = 2**18  # of all the draws that a small field takes in any case; its holes are few
+# A small series, or field, has few holes to pool. It takes so many draws, up to so many cells.
+FEWEST_GUIDED, CHEAP_CELLS = (8, 32), 2**18
 DOUBT = 4  # extra draws, since a scatter that is low by chance would end them early
 COMMON_WEIGHT = 2.0  # of a squared error that all the depths of a hole share
 LAND_ERROR = 2.0  # over that of other cells, at places that are never observed
@@ -108,7 +109,7 @@ class FreeVariance:
         self.is_exact = self._blocks.is_exact
         # An error bar ties x to the field only by this share.
         self._tie = 1 / (1 + noise * data.weight[wanted])
-        self._fewest = 8 if data.grid.ndim == 1 else min(CHEAP_CELLS // data.values.size, 32)
+        self._fewest = min(CHEAP_CELLS // data.values.size, FEWEST_GUIDED[data.grid.ndim > 1])
         self._guide: Guide | None = None
         self._first: tuple[np.ndarray, np.ndarray] | None = None
         self._rests = self._lucks = np.zeros((0, len(wanted)), np.float32)
