@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._core.factors import Factors, Relation
+from .._core.solvers.posterior import ROUGH
 from .._runtime import single_threaded_blas
 from . import corners
 from .column import Column
@@ -19,7 +20,6 @@ from .seam import unwrap
 from .spells import FEWEST, Spells, is_rough
 from .uneven import UnevenGaussian
 
-ROUGH = 0.15  # relative error of a std that only corrects an unwarped mean, or shapes a draw
 MANY = 2**14  # cells, of which one round of hidden values tells enough
 
 
@@ -78,14 +78,14 @@ class Group:
         where = np.stack([cells.reshape(-1, *shape[1:]) for cells in wanted], 1).reshape(shape)
         mean = posterior.mean(field=False, where=where)
         std = rough = np.zeros(mean.shape)
-        # In this order the two share their draws, and the fill is the same with and without a std.
+        # The exact std goes on from the rough one. It comes last, so as not to change the fill.
         if request.seed is not None or any(column.warp for column in self.columns):
             rough = posterior.std(where, field=False, error=ROUGH)
-        if request.std or request.levels:
-            std = posterior.std(where, field=False)
         if request.seed is not None:
             draw = posterior.draw(1, request.seed, field=False, where=where)[0]
             scores = (draw - mean) / np.where(rough, rough, 1)
+        if request.std or request.levels:
+            std = posterior.std(where, field=False)
         has_width = request.std or request.levels or request.seed is not None
         has_spells = causal or any(column.spells for column in self.columns)
         residuals = posterior.residuals() if has_width and has_spells else None

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.solvers.posterior import STD_ERROR
+from .._core.solvers.posterior import ROUGH, STD_ERROR
 from .gaussian import Gaussian
 from .patterns import Patterns
 from .spectrum import SpectrumModel
@@ -89,19 +89,26 @@ class Restored:
         return self._base + self._scale * anomalies
 
     def std(self, where: np.ndarray, field: bool, error: float = STD_ERROR) -> np.ndarray:
-        """Add the doubt about a place's patterns, which grows as its values get fewer."""
-        patterns, std = self._patterns, self._posterior.std(where, field, error)
+        std = self._posterior.std(where, field, error)
+        return np.sqrt((self._scale * std) ** 2 + self._doubt(std))
+
+    def _doubt(self, std: np.ndarray) -> np.ndarray:
+        """Return the variance that a place's patterns add, which grows as its values get fewer."""
+        patterns = self._patterns
         steps = [np.mean(np.diff(self._base, axis=axis) ** 2) for axis in range(1, std.ndim - 1)]
         # Where a place has no values, its patterns are about as unknown as its anomalies.
         unknown = np.minimum(std / self._unit, 1) ** 2 * self._base.var()
         unknown, variance = np.maximum(unknown, np.mean(steps) / 2), (self._scale * std) ** 2
         told = unknown * patterns.counts / len(patterns.weights)
-        return np.sqrt(variance * (1 + unknown / (variance + told + 1e-300)))
+        return variance * unknown / (variance + told + 1e-300)
 
     def log_likelihood(self) -> float:
         """Take the patterns as known. Constant places count as little as constant columns."""
         return self._posterior.log_likelihood() - float(np.log(self._scale[self._seen]).sum())
 
-    def draw(self, n: int, seed: int, field: bool, where: np.ndarray | None = None) -> np.ndarray:
+    def draw(self, n: int, seed: int, field: bool, where: np.ndarray) -> np.ndarray:
         spread = self._posterior.draw(n, seed, field, where) - self._posterior.mean(field, where)
-        return self.mean(field, where) + self._scale * spread
+        # A place's patterns err the same way at all times.
+        luck = np.random.default_rng([seed, 1]).standard_normal((n, 1, 1, *where.shape[2:]))
+        doubt = self._doubt(self._posterior.std(where, field, ROUGH))
+        return self.mean(field, where) + self._scale * spread + np.sqrt(doubt) * luck

@@ -1,6 +1,7 @@
 """Stacks of maps whose places differ."""
 
 import pickle
+from copy import copy
 
 import numpy as np
 import pytest
@@ -88,6 +89,8 @@ def test_a_place_without_values_gets_a_band_that_allows_for_its_level(region):
     never[:, 3::3, 4::3] = True
     filled, std = imputer.impute(hide(X, hidden | never), return_std=True)
     assert 0.6 < rms((filled - X)[never]) / rms(std[never]) < 1.4
+    drawn = copy(imputer).set_params(sample_posterior=True).transform(hide(X, hidden | never))
+    assert 0.6 < rms((drawn - filled)[never]) / rms(std[never]) < 1.4
 
 
 def test_a_map_is_warped_bounded_and_rid_of_spikes(rng):

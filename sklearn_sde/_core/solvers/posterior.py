@@ -9,6 +9,7 @@ from ..data import Data
 from .covariance import Circulant
 
 STD_ERROR = 0.04
+ROUGH = 0.15  # relative error of a std that only corrects an unwarped mean, or shapes a draw
 
 
 class Posterior(ABC):
