@@ -9,6 +9,7 @@ from .._core.components import MAX_RANK, evident_rank, first_factors
 from .._core.data import Data
 from .._core.factors import FactorFit, fit_factors
 from .._core.links import bridged
+from .._core.spectrum.start import common_grid
 from .learn import Learner
 from .record import Record
 from .spectrum import Geometry, SpectrumModel
@@ -56,7 +57,8 @@ def fit_table(learner: Learner, geometry: Geometry, table: Table) -> Result:
         learner, layout="rows", noise_variance=None, solver="auto", spacing=geometry.spacing
     )
     scores, rest = _sample(start.scores[:, :3]), _sample(start.residuals)
-    of_factors = rows.eased_for(scores).learn(scores)
+    grid = None if geometry.periodic[0] else common_grid(scores.values[None], learner.lines)
+    of_factors = rows.eased_for(scores).learn(scores, grid)
     of_rest = rows.eased_for(rest).learn(rest, of_factors.grid)
     errors = None if table.errors is None else np.concatenate(table.errors)
     data = Data(of_factors.grid, np.concatenate(table.values - start.level), errors)

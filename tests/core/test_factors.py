@@ -14,6 +14,7 @@ from sklearn_sde._core.data import Data
 from sklearn_sde._core.factors import Factors
 from sklearn_sde._core.grid import Grid
 from sklearn_sde._core.smoothing import smooth_power
+from sklearn_sde._core.solvers.factored import TwoLevels
 
 
 def series(rng, n, width, phi):
@@ -46,6 +47,8 @@ def test_the_posterior_matches_dense_algebra(rng, n_sets):
     assert np.max(np.abs(posterior.mean[data.window][missing] - gain @ values[seen]) / std) < 0.01
     cells = np.flatnonzero(data.embed(missing))
     assert rms(np.sqrt(posterior.variance(cells, 0.0)) / std - 1) < 0.05
+    guide = TwoLevels(data, posterior.covariance)
+    assert_allclose(guide.inverse_diagonal(), guide.solve(np.eye(len(data.free))).diagonal())
     density = stats.multivariate_normal(cov=K[np.ix_(seen, seen)]).logpdf(values[seen])
     assert posterior.log_likelihood() == pytest.approx(density, abs=0.01 * seen.sum())
     assert_allclose(model.kernel(grid, spectra, np.array([3]))[0], np.fft.irfft(cross)[..., 3])

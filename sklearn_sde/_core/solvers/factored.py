@@ -136,3 +136,11 @@ class TwoLevels:
             shift[blind] = self._factors.solve(pull.take(blind))
             row += (self._loadings @ shift.reshape(pull.shape)).take(free)
         return x
+
+    def inverse_diagonal(self) -> np.ndarray:
+        """Guides the variance, which in an outage of all series would take hundreds of draws."""
+        shared = np.zeros(self._blind.values.size)
+        if len(self._blind.free):
+            shared[self._blind.free] = self._factors.inverse_diagonal()
+        by_set = shared.reshape(-1, self._loadings.shape[1], self._data.grid.size)
+        return self._own.inverse_diagonal() + (self._loadings**2 @ by_set).take(self._data.free)
