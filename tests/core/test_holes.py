@@ -78,6 +78,8 @@ def test_fill_and_std_match_exact_kriging_deep_in_holes(gaps, exponent, rng):
     assert rms(error) < 0.04
     assert rms(error[std >= np.quantile(std, 0.8)]) < 0.05
     assert posterior.converged
+    if gaps is one_long_gap:  # whose preconditioner is all but exact
+        assert np.abs(error).max() < 0.02
 
 
 def test_each_prism_inverts_its_block(rng):
@@ -165,7 +167,7 @@ def test_pooling_beats_each_mean_alone_and_knows_its_error(rng):
     depth = np.exp(rng.uniform(0, 2, 4000))
     truth = np.log(depth) + rng.normal(0, 0.2, 4000)
     controls, noise = rng.normal(size=(2, 6, 4000))
-    means, alone, common = pooled_means(truth + 3 * controls + noise, controls, depth)
+    means, alone, common, _ = pooled_means(truth + 3 * controls + noise, controls, depth)
     best = (1 / 0.2**2 + 6) ** -0.5
     assert rms(means - truth) == pytest.approx(best, rel=0.1)
     assert np.sqrt(np.mean(alone + common)) == pytest.approx(best, rel=0.15)

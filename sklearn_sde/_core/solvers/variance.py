@@ -112,7 +112,7 @@ class FreeVariance:
         self._fewest = min(CHEAP_CELLS // data.values.size, FEWEST_GUIDED[data.grid.ndim > 1])
         self._guide: Guide | None = None
         self._first: tuple[np.ndarray, np.ndarray] | None = None
-        self._rests = self._lucks = np.zeros((0, len(wanted)), np.float32)
+        self._rests = self._squares = self._lucks = np.zeros((0, len(wanted)), np.float32)
 
     @property
     def n_draws(self) -> int:
@@ -126,13 +126,16 @@ class FreeVariance:
         if self._guide:
             lucks = self._guide.solve(force)[:, self._wanted] * v / self._guided - 1
             self._lucks = np.concatenate([self._lucks, lucks], dtype=np.float32)
+            self._squares = np.concatenate([self._squares, v**2], dtype=np.float32)
 
     def refine(self, preconditioner: object, error: float) -> None:
         """Turn to dearer estimates while this relative error of the root needs many draws."""
         is_dear = not self._guide and self.draws_needed(error) > WORTH_GUIDING
         if is_dear and isinstance(preconditioner, Guide):
             self._guide = preconditioner
-            self._guided = preconditioner.inverse_diagonal()[self._wanted]
+            # Rounding could leave nothing of a diagonal that is a difference.
+            least = 1e-3 * self._blocks.diagonal
+            self._guided = np.maximum(preconditioner.inverse_diagonal(), least)[self._wanted]
             self._start_again()
         if isinstance(self._blocks, Tiles) and self.draws_needed(error) >= WORTH_TILING:
             self._blocks.add_layer()
@@ -140,7 +143,7 @@ class FreeVariance:
 
     def _start_again(self) -> None:
         assert self._first is not None
-        self._rests = self._lucks = self._rests[:0]
+        self._rests = self._squares = self._lucks = self._rests[:0]
         self.add(*self._first)
 
     @property
@@ -162,14 +165,19 @@ class FreeVariance:
         """Return the variance, and its expected squared error."""
         n, tie, own = max(self.n_draws, 1), self._tie, self._blocks.diagonal[self._wanted]
         doubt = 1 + DOUBT / max(n, DOUBT)
-        rest, pooled = self._rests.sum(axis=0, dtype=float) / n, np.inf
         if self._guide:
             guided = self._guided
-            share, alone, common = pooled_means(self._rests / guided, self._lucks, guided / own)
+            # The blocks take out more luck than a poor guide does, but less than a good one.
+            usual, rival = (
+                pooled_means(samples / guided, self._lucks, guided / own)
+                for samples in (self._rests, self._squares - own)
+            )
+            share, alone, common, _ = np.where(2 * rival.unpooled < usual.unpooled, rival, usual)
             rest = guided * share.clip(0)
-            pooled = guided**2 * (alone + COMMON_WEIGHT * doubt * common)
-        # Under a poor guide a class is uneven, and its error says little of its smaller members.
-        misfit = np.minimum(pooled, doubt * 2 * rest**2 / n)
+            misfit = guided**2 * (alone + COMMON_WEIGHT * doubt * common)
+        else:
+            rest = self._rests.sum(axis=0, dtype=float) / n
+            misfit = doubt * 2 * rest**2 / n
         return (np.maximum(own - self._noise * tie, 0) + rest) / tie**2, misfit / tie**4
 
 
