@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from math import inf
 from typing import TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-WORTH_A_THREAD = 2**16  # cells; on fewer, threads mostly wait for each other
+WORTH_A_THREAD = 2**19  # cells of one pass; on fewer, threads mostly wait for each other
 
 # A pool's own threads do not inherit it, so work that is nested stays where it is.
 _pool: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("pool", default=None)
@@ -27,13 +28,16 @@ def allowed(count: int) -> Iterator[None]:
 
 
 def workers(size: int) -> int:
-    """Return the number of threads for a job on so many cells."""
+    """Return the number of threads for a pass over so many cells."""
     pool = _pool.get()
     return pool[1] if pool and size >= WORTH_A_THREAD else 1
 
 
-def each(function: Callable[[Item], Result], items: Sequence[Item], size: int) -> list[Result]:
-    """Map a function over the parts of a job on so many cells."""
+def each(
+    function: Callable[[Item], Result], items: Sequence[Item], size: float = inf
+) -> list[Result]:
+    """Map a function over the parts of a job: a pass over so many cells, or a longer one."""
     pool = _pool.get()
-    is_shared = pool and len(items) > 1 and workers(size) > 1
-    return list(pool[0].map(function, items) if pool and is_shared else map(function, items))
+    if pool and len(items) > 1 and size >= WORTH_A_THREAD:
+        return list(pool[0].map(function, items))
+    return list(map(function, items))

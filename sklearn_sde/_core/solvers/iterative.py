@@ -132,9 +132,8 @@ class IterativePosterior(Posterior):
         steps, improve = self._next_resort()
         method = refined_gradients if self._is_single else conjugate_gradients
         solve = partial(method, self._multiply, self._preconditioner.solve)
-        size = len(b) * self.data.values.size
-        batches = np.array_split(b, min(ceil(size / BATCH), len(b)))
-        solutions = threads.each(lambda rows: solve(rows, tolerance, steps, watch), batches, size)
+        batches = np.array_split(b, min(ceil(len(b) * self.data.values.size / BATCH), len(b)))
+        solutions = threads.each(lambda rows: solve(rows, tolerance, steps, watch), batches)
         longest = max(len(alphas) for solution in solutions for alphas in solution.alphas)
         self.struggled |= longest >= STRUGGLE[self.grid.ndim > 1]
         x = np.concatenate([solution.x for solution in solutions])

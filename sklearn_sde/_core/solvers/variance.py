@@ -22,7 +22,8 @@ from .morphology import eroded
 from .pooling import pooled_means
 from .tiles import Tiles
 
-WORTH_GUIDING, WORTH_TILING = 6, 16  # draws, which cost more than the better estimate does
+# Draws that cost more than a better estimate does. Tiles do little for deep holes.
+WORTH_GUIDING, WORTH_TILING, WORTH_TILING_DEEP = 6, 7, 20
 MANY_DEEP = 2**13  # cells deep in holes, from which the guide comes before the tiles
 # A small series, or field, has few holes to pool. It takes so many draws, up to so many cells.
 FEWEST_GUIDED, CHEAP_CELLS = (8, 32), 2**18
@@ -99,11 +100,13 @@ class FreeVariance:
         self._is_land = _is_land(data).take(data.free[wanted])
         self.watched = wanted[~self._is_land]
         self._blocks: BlockInverse | Tiles
+        self._worth_tiling = WORTH_TILING_DEEP
         if data.grid.ndim > 1 and len(data.free) > blocks.WHOLE and len(wanted):
             self._blocks = Tiles(data, precisions[0], wanted)
             is_deep = eroded(~data.observed, np.full(data.grid.ndim, 2))
             if is_deep.take(data.free[self.watched]).sum() < max(MANY_DEEP, len(wanted) / 4):
                 self._blocks.add_layer()
+                self._worth_tiling = WORTH_TILING
         else:
             self._blocks = BlockInverse(data, precisions, wanted)
         self.is_exact = self._blocks.is_exact
@@ -137,7 +140,7 @@ class FreeVariance:
             least = 1e-3 * self._blocks.diagonal
             self._guided = np.maximum(preconditioner.inverse_diagonal(), least)[self._wanted]
             self._start_again()
-        if isinstance(self._blocks, Tiles) and self.draws_needed(error) >= WORTH_TILING:
+        if isinstance(self._blocks, Tiles) and self.draws_needed(error) >= self._worth_tiling:
             self._blocks.add_layer()
             self._start_again()
 
