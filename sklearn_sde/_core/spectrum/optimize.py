@@ -98,4 +98,6 @@ def _run(
     gain = -result.fun * unit**2
     if not gain > 0:
         return start, 0.0, True
-    return at(result.x), gain, result.status == 0 and gain < 100 * tolerance
+    # After a long way a restart checks the end, unless that takes a field's dear factor.
+    is_level = start.knots.grid.ndim > 1 and unit**2 * (result.jac @ result.jac) < tolerance
+    return at(result.x), gain, result.status == 0 and (is_level or gain < 100 * tolerance)
