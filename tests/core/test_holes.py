@@ -180,3 +180,20 @@ def test_erosion_is_scipys(radii, rng):
     assert_array_equal(
         eroded(cells, np.array(radii)), ndimage.minimum_filter(cells, size, mode="wrap")
     )
+
+
+@pytest.mark.parametrize("bar", [3e-5, 3e-3])
+def test_the_fields_std_is_right_at_error_bars_beside_a_deep_hole(bar, rng):
+    y, x = np.ogrid[:40, :44]
+    plain, spectrum = simulate(np.hypot(y - 20, x - 20) < 13, rng, 1.5)
+    values, noise = np.where(plain.observed, plain.values, np.nan)[plain.window], 1e-4
+    data = Data(plain.grid, values, np.where(np.isnan(values), 0, bar))
+    cells, seen = np.flatnonzero(data.embed(values != 0)), np.flatnonzero(data.observed)
+    kernel = data.grid.kernel(spectrum - noise)
+    known = kernel.take(data.grid.lags(seen, seen)) + (noise + bar**2) * np.eye(len(seen))
+    cross = kernel.take(data.grid.lags(seen, cells))
+    exact = kernel.flat[0] - np.sum(cross * np.linalg.solve(known, cross), axis=0)
+    posterior = IterativePosterior(data, Circulant(data.grid, spectrum), seed=0)
+    error = np.sqrt(posterior.variance(cells, noise) / exact) - 1
+    assert rms(error) < 0.04
+    assert np.abs(error).max() < 0.25

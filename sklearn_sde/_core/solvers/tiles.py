@@ -39,7 +39,8 @@ class Tiles:
     def _choose_cells(self) -> None:
         data, grid, wanted = self._data, self._data.grid, self._wanted
         covariance, kernel = grid.kernel(1 / self._precision), grid.kernel(self._precision)
-        is_tame = covariance.flat[0] * kernel.flat[0] < SINGLE_RANGE
+        # Under a small error bar, the field's variance is in the last digits of that of x.
+        is_tame = covariance.flat[0] * kernel.flat[0] < SINGLE_RANGE and not data.weight.any()
         self._kernel = kernel.astype(np.float32 if is_tame else np.float64)
         self._lengths = correlation_lengths(covariance)
         is_wanted = np.zeros(data.shape, bool)

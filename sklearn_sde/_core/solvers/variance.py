@@ -168,19 +168,19 @@ class FreeVariance:
         """Return the variance, and its expected squared error."""
         n, tie, own = max(self.n_draws, 1), self._tie, self._blocks.diagonal[self._wanted]
         doubt = 1 + DOUBT / max(n, DOUBT)
-        if self._guide:
-            guided = self._guided
+        rest = self._rests.sum(axis=0, dtype=float) / n
+        misfit = doubt * 2 * rest**2 / n
+        # Under an error bar, the rest is on another scale than in the gaps.
+        if self._guide and (plain := tie == 1).any():
+            guided, lucks = self._guided[plain], self._lucks[:, plain]
             # The blocks take out more luck than a poor guide does, but less than a good one.
             usual, rival = (
-                pooled_means(samples / guided, self._lucks, guided / own)
+                pooled_means(samples[:, plain] / guided, lucks, guided / own[plain])
                 for samples in (self._rests, self._squares - own)
             )
             share, alone, common, _ = np.where(2 * rival.unpooled < usual.unpooled, rival, usual)
-            rest = guided * share.clip(0)
-            misfit = guided**2 * (alone + COMMON_WEIGHT * doubt * common)
-        else:
-            rest = self._rests.sum(axis=0, dtype=float) / n
-            misfit = doubt * 2 * rest**2 / n
+            rest[plain] = guided * share.clip(0)
+            misfit[plain] = guided**2 * (alone + COMMON_WEIGHT * doubt * common)
         return (np.maximum(own - self._noise * tie, 0) + rest) / tie**2, misfit / tie**4
 
 
