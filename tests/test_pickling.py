@@ -1,14 +1,19 @@
 """Pickles of this release, and of every earlier one."""
 
+import lzma
 import pickle
 import pickletools
+import warnings
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import rms
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
+from sklearn.exceptions import InconsistentVersionWarning
 
 from sklearn_sde import GaussianFieldImputer
 
@@ -39,6 +44,27 @@ def test_pickles_of_every_format_open_and_fill_as_they_did(path):
             assert_array_equal(np.isnan(new), np.isnan(filled))
             assert not np.any(np.abs(new - filled) > 0.05 * std)
             assert_allclose(new_std, std, rtol=0.2)
+
+
+@cache
+def pinned(version):
+    path = Path(__file__).parent / f"data/format_{version}.pickle.xz"
+    with warnings.catch_warnings(action="ignore", category=InconsistentVersionWarning):
+        return pickle.loads(lzma.decompress(path.read_bytes()))
+
+
+@pytest.mark.parametrize(("version", "name"), [(2, name) for name in pinned(2)])
+def test_each_mechanism_of_an_old_pickle_fills_new_data_as_it_did(version, name):
+    """Both releases may have estimated the std from draws, each to 4%."""
+    estimator, X, keywords, filled, std = pinned(version)[name]
+    result = getattr(estimator, "impute", None) or estimator.predict
+    new, new_std = result(
+        pd.DataFrame(X) if isinstance(X, dict) else X, return_std=True, **keywords
+    )
+    unknown = std > 0
+    assert_array_equal(new_std > 0, unknown)
+    assert rms((new - filled)[unknown] / std[unknown]) < (0.1 if "forecast" in name else 0.02)
+    assert rms(np.log(new_std[unknown] / std[unknown])) < 0.06
 
 
 def test_a_pickle_from_a_later_release_is_refused(gappy):

@@ -1,69 +1,139 @@
-"""Write fitted estimators in the current format, with inputs and the results to expect."""
+"""Write fitted estimators in the current format, with new inputs and the results to expect.
 
+Each case leans on a mechanism that the others leave idle, so that a later release which drops
+or changes one fails a test.
+"""
+
+import lzma
 import pickle
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from sklearn_sde import GaussianFieldImputer, LinearSDE, Response, SpectralDensityEstimator
-from sklearn_sde._pickling import FORMAT_VERSION
+
+rng = np.random.default_rng(0)
 
 
-def make_inputs(rng):
-    """Yield an unfitted estimator and its data for each kind of model that a pickle can hold."""
-    walk = rng.normal(0, 0.1, 120).cumsum() + np.sin(np.arange(120))
-    table = np.column_stack([walk, np.exp(walk), rng.normal(size=120)])
-    yield GaussianFieldImputer(), table + rng.normal(0, 0.05, table.shape)
-    yield GaussianFieldImputer(strategy="grid"), rng.normal(size=(12, 10)).cumsum(0).cumsum(1)
+def red(n, memory=0.9):
+    return signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], rng.normal(size=n + 300))[300:]
 
-    yield (
-        GaussianFieldImputer(),
-        walk[:60, None] * rng.normal(size=14) + rng.normal(0, 0.2, (60, 14)),
+
+def daily(n):
+    return 10 + 3 * np.sin(2 * np.pi * np.arange(n) / 24) + 0.5 * red(n) + rng.normal(0, 0.1, n)
+
+
+def smooth(*shape):
+    field = ndimage.gaussian_filter(rng.normal(size=shape), 2)
+    return field / field.std() + rng.normal(0, 0.05, shape)
+
+
+def sensors(n, width):
+    shared = np.column_stack([daily(n), red(n, 0.97)]) @ rng.normal(size=(2, width))
+    return shared + 0.3 * np.column_stack([red(n, 0.7) for _ in range(width)])
+
+
+def gappy(values, share=0.15, length=1):
+    """Hide runs of rows, in each column apart."""
+    hidden = rng.random((len(values) // length + 1, *values.shape[1:])) < share
+    return np.where(hidden.repeat(length, axis=0)[: len(values)], np.nan, values)
+
+
+def with_future(values, n):
+    return np.concatenate([values, np.full((n, *values.shape[1:]), np.nan)])
+
+
+def series_cases():
+    """Yield a name, an estimator, its training data, and new data with further arguments."""
+    train = gappy(daily(1500), length=6)
+    yield "long series", GaussianFieldImputer(), train, gappy(daily(3500), length=12), {}
+    yield "shifted level", GaussianFieldImputer(), train, gappy(daily(1500), length=48) + 9, {}
+    yield "shifted window", GaussianFieldImputer(), train, gappy(daily(150), 0.3, 24) + 9, {}
+    yield "causal", GaussianFieldImputer(causal=True), train, gappy(daily(700), length=6) + 9, {}
+    walk = rng.normal(size=1200).cumsum()
+    yield "forecast", GaussianFieldImputer(), walk, with_future(walk, 600), {}
+    yield "forecast of a cycle", GaussianFieldImputer(), train, with_future(train, 300), {}
+    yield "predict", SpectralDensityEstimator(), train, with_future(train, 100), {}
+    yield "equation", LinearSDE(2), gappy(red(1200)), gappy(red(1200), length=5), {}
+    steps = gappy(rng.normal(size=60).repeat(20) + rng.normal(0, 0.02, 1200))
+    yield "corners", GaussianFieldImputer(outliers=None), steps, steps, {}
+    spells = gappy(red(1200) * np.where(np.arange(1200) // 200 % 2, 5, 1), length=2)
+    yield "spells", GaussianFieldImputer(), spells, spells, {}
+    sun = np.sin(2 * np.pi * np.arange(1440) / 24).clip(0).round(9)
+    light = gappy(800 * sun / (1 + np.exp(-1 - 1.5 * red(1440))), length=12)
+    yield "nights", GaussianFieldImputer(), light, light, {}
+    spiked = gappy(daily(800)) + 30 * (rng.random(800) < 0.01)
+    yield "spikes", GaussianFieldImputer(), train, spiked, {}
+    errors = {"errors": rng.uniform(0.05, 0.5, 1500)}
+    yield "errors", GaussianFieldImputer(), train, train, errors
+
+
+def uneven_cases():
+    for name, n in (("few", 300), ("many", 2000)):
+        times = np.sort(rng.uniform(0, n, n))
+        values = gappy(np.sin(times / 3) + np.interp(times, np.arange(n), red(n)))
+        values += rng.normal(0, 0.2, n)
+        yield f"{name} uneven times", GaussianFieldImputer(), values, values, {"times": times}
+    times = np.sort(rng.uniform(0, 300, 300))
+    columns = [np.interp(times, np.arange(300), column) for column in sensors(300, 3).T]
+    table = gappy(np.transpose(columns) + rng.normal(0, 0.1, (300, 3)))
+    yield "uneven table", GaussianFieldImputer(), table, table, {"times": times}
+    causal = GaussianFieldImputer(causal=True)
+    yield "uneven and causal", causal, table[:, 0], table[:, 0], {"times": times}
+
+
+def table_cases():
+    table = gappy(sensors(1200, 3), length=8)
+    yield "related columns", GaussianFieldImputer(), table, table, {}
+    yield "their last rows", GaussianFieldImputer(), table, table[-60:], {}
+    wide = gappy(sensors(120, 30), 0.3, 10)
+    yield "factors", GaussianFieldImputer(), wide, wide, {}
+    train, new = (
+        {
+            "day": np.tile(np.datetime64("2020-01-01", "s") + 86400 * np.arange(40), 12),
+            "site": np.repeat([f"s{first + i}" for i in range(12)], 40),
+            "level": gappy(rng.normal(0, 20, 12).repeat(40) + 3 * red(480)),
+        }
+        for first in (0, 6)
     )
-    weather = ndimage.gaussian_filter(rng.normal(size=(30, 5, 6)), 1) + rng.normal(
-        0, 0.03, (30, 5, 6)
-    )
-    season = np.multiply.outer(np.sin(np.arange(30)), rng.normal(size=(5, 6)))
-    yield GaussianFieldImputer(strategy="grid"), weather + season + rng.normal(size=(5, 6))
-
-    bursts = np.maximum(rng.normal(size=400) * np.exp(np.sin(np.arange(400) / 15)), 0)
-    steps = rng.uniform(size=400).cumsum()
-    rough = np.column_stack([bursts, 20 * steps % 360, steps])
-    yield GaussianFieldImputer(kinds={1: "degrees", 2: "cumulative"}), rough
-    yield GaussianFieldImputer(causal=True), walk.copy()
-
-    yield SpectralDensityEstimator(), walk + rng.normal(0, 0.1, 120)
-    yield LinearSDE(1), rng.normal(size=120).cumsum()
-    yield (
-        SpectralDensityEstimator(response=Response.average((120,), 3)),
-        walk.reshape(-1, 3).mean(1),
-    )
+    yield "unseen series", GaussianFieldImputer(by="site"), train, new, {}
 
 
-def make_stamped(rng):
-    """Yield the same for data frames, as the arguments that make them."""
-    days = np.datetime64("2020-01-01", "s") + np.timedelta64(1, "D") * np.arange(120)
-    level = np.sin(np.arange(120) / 3) + rng.normal(0, 0.1, 120)
-    level[rng.random(120) < 0.15] = np.nan
-    yield {"time": days, "level": level}
-    yield {"time": days + rng.integers(0, 70_000, 120), "level": level}
-    yield {"time": np.tile(days[:30], 4), "site": np.repeat(list("abcd"), 30), "level": level}
+def field_cases():
+    image = smooth(48, 48)
+    image[10:24, 20:36] = np.nan
+    image = gappy(image)
+    yield "map", GaussianFieldImputer(strategy="grid"), image, image, {}
+    season = np.multiply.outer(np.sin(np.arange(36)), smooth(8, 9))
+    cube, other = (gappy(smooth(36, 8, 9) + season + 3 * rng.normal(size=(8, 9))) for _ in "ab")
+    cube[:, 3, 4] = np.nan
+    yield "cube", GaussianFieldImputer(strategy="grid"), cube, cube, {}
+    yield "other places", GaussianFieldImputer(strategy="grid"), cube, other, {}
+    means = Response.average(2400, 4)
+    values = gappy(means.matrix @ red(2400) + rng.normal(0, 0.1, 600))
+    yield "block means", SpectralDensityEstimator(response=means), values, values + 5, {}
+    stations = Response.points([np.arange(40)] * 2, rng.uniform(0, 39, (900, 2)))
+    values = stations.matrix @ smooth(40, 40).ravel() + rng.normal(0, 0.1, 900)
+    yield "stations", SpectralDensityEstimator(response=stations), values, values, {}
+
+
+def as_input(X):
+    """A frame is stored as its columns, since its own pickle is tied to one version of pandas."""
+    return pd.DataFrame(X) if isinstance(X, dict) else X
 
 
 def make_cases():
-    rng = np.random.default_rng(0)
-    for estimator, X in make_inputs(rng):
-        X[rng.random(X.shape) < 0.15] = np.nan
-        result = getattr(estimator.fit(X), "impute", None) or estimator.predict
-        yield estimator, X, *result(X, return_std=True)
-    # A frame's own pickle would tie the file to one version of pandas.
-    for columns in make_stamped(rng):
-        imputer = GaussianFieldImputer().fit(pd.DataFrame(columns))
-        yield imputer, columns, *imputer.impute(pd.DataFrame(columns), return_std=True)
+    for family in (series_cases, uneven_cases, table_cases, field_cases):
+        for name, estimator, train, X, keywords in family():
+            estimator.fit(as_input(train), **keywords)
+            result = getattr(estimator, "impute", None) or estimator.predict
+            layers = result(as_input(X), return_std=True, **keywords)
+            yield name, (estimator, X, keywords, *np.float32(layers))
 
 
 if __name__ == "__main__":
-    with Path(__file__).with_name(f"format_{FORMAT_VERSION}.pickle").open("xb") as file:
-        pickle.dump(list(make_cases()), file, protocol=4)
+    version = GaussianFieldImputer().__getstate__()["_format_version"]
+    with lzma.open(Path(__file__).with_name(f"format_{version}.pickle.xz"), "xb") as file:
+        pickle.dump(dict(make_cases()), file, protocol=4)
