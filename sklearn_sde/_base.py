@@ -10,12 +10,12 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from ._compat import FORMAT_VERSION, from_builtins, to_builtins
+from ._gp.gaussian import Gaussian
+from ._gp.uneven import UnevenGaussian
 from ._io.adapter import Options, Schema
 from ._io.context import Context
 from ._io.reading import Reading, adapt
-from ._model.gaussian import Gaussian
-from ._model.uneven import UnevenGaussian
-from ._pickling import FORMAT_VERSION, from_builtins, to_builtins
 
 
 @dataclass(frozen=True)

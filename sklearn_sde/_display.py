@@ -9,9 +9,9 @@ from . import _field as field
 from . import _through as through
 from ._base import fitted
 from ._estimator import SpectralDensityEstimator
+from ._impute.channels import part_indices
 from ._imputer import GaussianFieldImputer, prepare
 from ._io.series import Series
-from ._model.channels import part_indices
 from ._validation import is_integer, require
 
 Z95 = 1.96

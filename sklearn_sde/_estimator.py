@@ -12,13 +12,13 @@ from . import _parameters as parameters
 from . import _through as through
 from . import _validation as check
 from ._base import Fitted, GappyEstimator, fitted
+from ._fit.learn import warn_about_fit
+from ._fit.measured import learn_through
+from ._fit.report import band_power
 from ._format_1 import upgrade_estimator
+from ._gp.spectrum import SpectrumModel
 from ._io.adapter import Schema
 from ._io.suspects import warn_of_marker
-from ._model.band import band_power
-from ._model.learn import warn_about_fit
-from ._model.measured import learn_through
-from ._model.spectrum import SpectrumModel
 from ._response import Response
 
 

@@ -10,11 +10,11 @@ from . import _parameters as parameters
 from . import _through as through
 from . import _validation as check
 from ._base import fitted, read_new
+from ._fit.learn import warn_unsolved
+from ._gp.record import Record, count_observed
+from ._impute.outliers import Outliers
 from ._io.adapter import Options, Schema
 from ._io.reading import Reading
-from ._model.learn import warn_unsolved
-from ._model.outliers import Outliers
-from ._model.record import Record, count_observed
 from ._runtime import single_threaded_blas
 
 

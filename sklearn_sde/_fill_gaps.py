@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from ._blockwise import fill_blockwise
-from ._core.solvers.choice import relaying
+from ._dask import fill_blockwise
 from ._filler import Filler
+from ._gp.choice import relaying
+from ._gp.gaps import nearest_observed
 from ._imputer import GaussianFieldImputer
 from ._io import insertion
 from ._io.habits import warn_of_blind_spots
 from ._io.reading import Reading, adapt, is_dataset
 from ._io.suspects import holds_codes
 from ._io.xarrays import map_dataset
-from ._model.gaps import nearest_observed
 from ._validation import check_flag, is_flag, require
 
 

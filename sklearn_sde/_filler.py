@@ -13,19 +13,19 @@ from . import _parameters as parameters
 from . import _validation as check
 from ._base import check_row_shape, fitted
 from ._estimator import SpectralDensityEstimator
+from ._fit.learn import warn_about_fit, warn_unsolved
+from ._gp.gaps import fillable
+from ._gp.record import Record, count_observed
+from ._impute.channels import channel_axes, part_indices
+from ._impute.group import Request
+from ._impute.learn_table import TableLearner
+from ._impute.pipeline import Imputation, Policy
+from ._impute.table import TableModel
 from ._io.adapter import Options
 from ._io.context import Context, Memory, distance, joined, remembered
 from ._io.reading import Reading
 from ._io.spans import gap_limit, gap_measure
 from ._io.suspects import warn_of_marker
-from ._model.channels import channel_axes, part_indices
-from ._model.gaps import fillable
-from ._model.group import Request
-from ._model.imputation import Imputation, Policy
-from ._model.learn import warn_about_fit, warn_unsolved
-from ._model.learn_table import TableLearner
-from ._model.record import Record, count_observed
-from ._model.table import TableModel
 from ._runtime import warn
 
 

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 
 from ._base import fitted
-from ._core.coherence import Coherence
+from ._gp.multioutput import Coherence
+from ._gp.spectrum import Geometry, Report, SpectrumModel
+from ._impute.column import Column
+from ._impute.group import Group
+from ._impute.panel import PanelModel
+from ._impute.pipeline import Imputation
+from ._impute.table import TableModel
+from ._impute.warp import Warp
 from ._io.adapter import Schema
-from ._model.column import Column
-from ._model.group import Group
-from ._model.imputation import Imputation
-from ._model.panel import PanelModel
-from ._model.spectrum import Geometry, Report, SpectrumModel
-from ._model.table import TableModel
-from ._model.warp import Warp
 
 # The values of later parameters under which the estimators do as they did.
 ESTIMATOR_PARAMETERS: dict[str, Any] = {"outliers": None, "baseline": None, "response": None}

@@ -13,16 +13,16 @@ from sklearn.utils import Tags
 from . import _parameters as parameters
 from . import _validation as check
 from ._base import Fitted, GappyEstimator, fitted, read_new
-from ._core.solvers.choice import relaying
 from ._estimator import SpectralDensityEstimator, as_estimator
 from ._filler import Filler
 from ._format_1 import upgrade_imputer
+from ._gp.choice import relaying
+from ._impute.coherency import coherency
+from ._impute.pipeline import Imputation
 from ._io.adapter import Schema
 from ._io.context import Context, check_follows
 from ._io.habits import warn_of_blind_spots
 from ._io.reading import Reading
-from ._model.coherency import coherency
-from ._model.imputation import Imputation
 
 
 class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimator):

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from . import _validation as check
+from ._fit.learn import Learner
+from ._impute.kinds import KINDS
 from ._io.reading import Reading
 from ._io.stamps import is_null
-from ._model.kinds import KINDS
-from ._model.learn import Learner
 from ._response import Response
 
 

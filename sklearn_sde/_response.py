@@ -12,8 +12,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from . import _validation as check
-from ._core.grid import two_point_matrix
-from ._core.operators import Blur, blurring
+from ._numerics.fft import two_point_matrix
+from ._numerics.operators import Blur, blurring
 
 EDGE = 1e-9  # cells by which rounding may put a point outside the grid
 

@@ -13,8 +13,8 @@ from joblib import cpu_count, effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 
-from ._core import threads
-from ._core.solvers.choice import relaying
+from ._gp.choice import relaying
+from ._numerics import threads
 
 MAX_THREADS = 4  # a solve has no more parts
 

@@ -13,9 +13,9 @@ from . import _through as through
 from . import _validation as check
 from ._base import Fitted, GappyEstimator, fitted
 from ._estimator import SpectralDensityEstimator
+from ._fit.equation import Equation, check_terms, learn_equation, learn_equation_through
+from ._fit.learn import warn_unsolved
 from ._io.suspects import warn_of_marker
-from ._model.learn import warn_unsolved
-from ._model.sde import Equation, check_terms, learn_equation, learn_equation_through
 from ._response import Response
 from ._runtime import warn
 

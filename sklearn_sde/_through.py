@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 
 from . import _validation as check
 from ._base import fitted
-from ._core.operators import for_solvers
+from ._fit.learn import Learner, warn_unsolved
+from ._fit.measured import FieldGiven, Readings
 from ._io.adapter import Options, Schema
 from ._io.reading import Reading, adapt
 from ._io.suspects import warn_of_marker
-from ._model.learn import Learner, warn_unsolved
-from ._model.measured import FieldGiven, Readings
+from ._numerics.operators import for_solvers
 from ._parameters import check_response
 from ._runtime import single_threaded_blas, warn
 

@@ -10,9 +10,9 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from . import _validation as check
 from ._filler import Filler
+from ._gp.record import Record, count_observed
 from ._imputer import GaussianFieldImputer
 from ._io.reading import Reading, adapt
-from ._model.record import Record, count_observed
 
 __all__ = ["cross_validate_gaps"]
 

@@ -16,9 +16,9 @@ from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator, _runtime, fill_gaps
-from sklearn_sde._blockwise import sample
-from sklearn_sde._core import threads
-from sklearn_sde._core.solvers.prisms import Prism
+from sklearn_sde._dask import sample
+from sklearn_sde._gp.prisms import Prism
+from sklearn_sde._numerics import threads
 
 
 @pytest.fixture(scope="module")

@@ -21,7 +21,7 @@ from sklearn_sde import (
     SpectralDensityEstimator,
     SpectrumDisplay,
 )
-from sklearn_sde._core import operators
+from sklearn_sde._numerics import operators
 
 MONTHS = pd.date_range("2020", periods=48, freq="MS").days_in_month
 WEEKLY = Response.average(700, 7)

@@ -16,15 +16,15 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sklearn_sde import LinearSDE, SpectralDensityEstimator, datasets
-from sklearn_sde._core.data import Data
-from sklearn_sde._core.dynamics.causal import stable_form
-from sklearn_sde._core.dynamics.modes import Modes
-from sklearn_sde._core.dynamics.operator import Operator
-from sklearn_sde._core.dynamics.search import pure_terms
-from sklearn_sde._core.grid import Grid
-from sklearn_sde._core.solvers.covariance import Circulant
-from sklearn_sde._core.solvers.dense import DensePosterior
-from sklearn_sde._core.spectrum.whittle import Whittle
+from sklearn_sde._fit.green import stable_form
+from sklearn_sde._fit.modes import Modes
+from sklearn_sde._fit.operator import Operator
+from sklearn_sde._fit.terms import pure_terms
+from sklearn_sde._fit.whittle import Whittle
+from sklearn_sde._gp.dense import DensePosterior
+from sklearn_sde._gp.kernel import Kernel
+from sklearn_sde._gp.observations import Observations
+from sklearn_sde._numerics.fft import Grid
 
 
 def simulate(coefficients, n, rng, step=1.0):
@@ -155,13 +155,13 @@ def test_the_gradient_is_that_of_the_marginal_likelihood(seed, shape, periodic):
     rng, grid, terms = np.random.default_rng(seed), Grid(shape), pure_terms([2] * len(shape))
     modes = Modes(grid, [periodic] * len(shape), center=False)
     basis = modes.basis(terms, modes.frequencies)
-    data = Data(grid, hide(rng.normal(size=(1, *shape)), rng.random(shape) < 0.3))
+    data = Observations(grid, hide(rng.normal(size=(1, *shape)), rng.random(shape) < 0.3))
     start = Operator(rng.uniform(0.3, 1, len(terms)), rng.uniform(0.5, 2, len(terms)))
 
     def posterior(step):
         operator = replace(start, parameters=start.parameters + step[:-1])
         total = modes.symmetric(np.exp(operator.log_power(basis))) + 0.2 * np.exp(step[-1])
-        return DensePosterior(data, Circulant(grid, total))
+        return DensePosterior(data, Kernel(grid, total))
 
     step = 1e-7 * rng.normal(size=len(terms) + 1)
     here = posterior(0 * step)

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_sde import fill_gaps
-from sklearn_sde._blockwise import sample
-from sklearn_sde._blockwise.tiles import tile_shape, typical_tile
-from sklearn_sde._blockwise.windows import Cut, gather
+from sklearn_sde._dask import sample
+from sklearn_sde._dask.tiles import tile_shape, typical_tile
+from sklearn_sde._dask.windows import Cut, gather
 from sklearn_sde.datasets import make_field
 
 

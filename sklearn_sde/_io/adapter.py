@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._model.record import Key
+from .._gp.record import Key
 from .._validation import advise, is_option, require
 from .stamps import Stamps, Step, TimeAxis
 

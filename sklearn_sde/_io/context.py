@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._model.record import Key, Record
+from .._gp.record import Key, Record
 from . import clocks
 from .reading import Reading
 from .series import Series

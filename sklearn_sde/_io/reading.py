@@ -10,7 +10,7 @@ from typing import Any
 import narwhals.dependencies as libraries
 import numpy as np
 
-from .._model.record import Record
+from .._gp.record import Record
 from .._runtime import warn
 from .._validation import check_size
 from .adapter import Adapter, Axis, Insertion, Options, Schema, is_instance

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._model.placement import longest_gap, typical_step
-from .._model.record import Key
+from .._gp.record import Key
+from .._gp.times import longest_gap, typical_step
 from .._runtime import warn
 from .._validation import MAX_CELLS
 from . import clocks

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._model.record import Record
+from .._gp.record import Record
 from .._validation import is_integer, require
 from .clocks import step_size
 from .stamps import DAY, MONTH, Step

@@ -1,1 +1,0 @@
-"""The linear differential operator behind a spectrum, in units of cells."""

@@ -1,1 +1,0 @@
-"""The posterior of the field under a known spectrum, and the solvers that compute it."""

@@ -1,0 +1,135 @@
+"""The lazy fill: each window is filled on its own, and gives its core to the result."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._filler import Filler, FillJob
+from .._gp.gaps import fillable
+from .._gp.record import Record
+from .._io.reading import Reading
+from .._io.spans import gap_limit
+from .._io.values import check_finite
+from .._validation import require
+from .overview import Lattice, widened
+from .plan import Plan
+from .windows import Cut, gather, map_windows
+
+
+def fill_blockwise(filler: Filler, reading: Reading, return_std: bool) -> list[Any]:
+    """Fit on a sample now. Return the lazy fill, and its standard deviation if asked."""
+    expected = "False for Dask data, since the draws of two blocks would not join"
+    require(not filler.params.sample_posterior, "sample_posterior", True, expected)
+    array, n_layers = reading.records[0].values, 1 + return_std
+    limit = gap_limit(filler.params.max_gap, reading.step)
+    plan = Plan.learn(filler, reading, return_std)
+    job, windows = filler.job(plan.model, reading, return_std), [cut.windows for cut in plan.cuts]
+
+    reach = _within_reach(filler, array)
+    blocks = [gather(a, windows) for a in (array, _wanted(filler, array, limit, reach))]
+    blocks += [_by_window(bound, plan.cuts) for bound in job.bounds]
+    lattice = None
+    if overview := plan.overview:
+        again, lattice = _read_again(array), overview.lattice
+        thinned = map(lattice.thin, (again, _wanted(filler, again, limit, reach)))
+        wide = [gather(a, [cut.windows for cut in overview.cuts]) for a in thinned]
+        coarse = map_windows(overview, overview.cuts, n_layers, *wide)
+        blocks.append(gather(coarse, [*lattice.ranges(plan.cuts), [(0, n_layers)]]))
+    block_filler = BlockFiller(replace(job, bounds=[]), plan.cuts, lattice)
+    layers = map_windows(block_filler, plan.cuts, n_layers, *blocks)
+    return [layers[..., i] for i in range(n_layers)]
+
+
+@dataclass(frozen=True)
+class BlockFiller:
+    """Takes a window's values, wanted cells, bounds and overview, and returns its filled core."""
+
+    job: FillJob
+    cuts: list[Cut]
+    lattice: Lattice | None
+
+    def __call__(self, *blocks: np.ndarray, block_id: Any = None) -> np.ndarray:
+        values, wanted, low, high = (block[..., 0] for block in blocks[:4])
+        check_finite(values, "data")
+        core = tuple(cut.core(i) for cut, i in zip(self.cuts, block_id, strict=False))
+        # The margin too, since the std is most exact where a gap is taken whole.
+        cells = wanted & wanted[core].any()
+        job = replace(self.job, bounds=[low, high])
+        if self.lattice and cells.any() and not np.isnan(blocks[4]).all():
+            positions = self.lattice.within(self.cuts, block_id)
+            depth = self.lattice.depth(values)
+            layers = _fill_anchored(job, values, cells, depth, blocks[4], positions)
+        else:
+            layers = _fill(job, values, cells)
+        return np.stack([layer[core] for layer in layers], axis=-1)
+
+
+def _fill(job: FillJob, values: np.ndarray, cells: np.ndarray) -> list[np.ndarray]:
+    return [grids[0] for grids in job([Record(values)], [cells])]
+
+
+def _fill_anchored(
+    job: FillJob,
+    values: np.ndarray,
+    cells: np.ndarray,
+    depth: np.ndarray,
+    coarse: np.ndarray,
+    positions: list[np.ndarray],
+) -> list[np.ndarray]:
+    """Fill a window as if the overview's values had been observed in its deep cells."""
+    kept, anchored = np.ix_(*positions), values.copy()
+    anchored[kept] = np.where(depth[kept] >= 1, coarse[..., 0], values[kept])
+    if np.array_equal(anchored, values, equal_nan=True):
+        return _fill(job, values, cells)
+    mean = _fill(replace(job, request=job.request._replace(std=False)), anchored, cells)[0]
+    mean[np.isnan(values) & ~cells] = np.nan
+    if not job.request.std:
+        return [mean]
+    # Anchors are no data, and must not narrow the error bars.
+    return [mean, widened(_fill(job, values, cells)[1], depth, coarse[..., 1], positions)]
+
+
+def _by_window(bound: np.ndarray, cuts: list[Cut]) -> Any:
+    """Return a bound's part in each window, or all of it along the axes that it lacks."""
+    import dask.array as da
+
+    bound = bound.reshape((1,) * (len(cuts) - bound.ndim) + bound.shape)
+    ranges = [cut.windows if n > 1 else [(0, 1)] for cut, n in zip(cuts, bound.shape, strict=False)]
+    return gather(da.from_array(bound, [cut.size for cut in cuts]), ranges)
+
+
+def _wanted(filler: Filler, array: Any, limit: int | None, reach: Any) -> Any:
+    """Lazily mark the cells to fill."""
+    import dask.array as da
+
+    wanted, axis = da.isnan(array), filler.gap_axis
+    if limit is not None and limit < array.shape[axis]:
+        # The ends of a chunk are not the record's, and it must see whether a gap is too long.
+        rules = {"limit": limit, "extrapolate": True, "axis": axis}
+        wanted = wanted.map_overlap(fillable, {axis: limit + 1}, "none", meta=wanted, **rules)
+    return wanted if reach is None else wanted & reach
+
+
+def _within_reach(filler: Filler, array: Any) -> Any:
+    """Lazily mark the places ever observed, or the cells between observed ones; None for all."""
+    import dask.array as da
+
+    if filler.params.extrapolate and filler.params.fill_unobserved:
+        return None
+    observed, axis = ~da.isnan(_read_again(array)), filler.gap_axis
+    if filler.params.extrapolate:
+        return observed.any(axis=axis, keepdims=True)
+    n = array.shape[axis]
+    time = da.arange(n, chunks=array.chunks[axis]).reshape(-1, *[1] * (array.ndim - 1 - axis))
+    time = da.broadcast_to(time, array.shape, array.chunks)
+    first = da.where(observed, time, n).min(axis=axis, keepdims=True)
+    last = da.where(observed, time, -1).max(axis=axis, keepdims=True)
+    return (time >= first) & (time <= last)
+
+
+def _read_again(array: Any) -> Any:
+    """Return a copy for a pass over many chunks, which would else wait in memory for its end."""
+    from dask.graph_manipulation import clone
+
+    return clone(array)

@@ -1,0 +1,102 @@
+"""The variance that a fitted field has in a band of frequencies."""
+
+from functools import partial
+from math import prod
+
+import numpy as np
+from scipy import fft
+
+from .. import _validation as check
+from .._gp.spectrum import Report, SpectrumModel
+from .._numerics.fft import Grid
+from .laplace import node_variance
+from .loop import Fit
+from .prior import FLANK
+
+
+def band_power(model: SpectrumModel, low: float, high: float) -> tuple[float, float]:
+    """Return the variance between two frequencies of axis 0, and its standard deviation."""
+    grid, spacing, report = model.grid, model.geometry.spacing, model.report
+    _check_band(low, high, nyquist=0.5 / spacing[0])
+    volume = grid.size * prod(spacing)
+    cell = _overlap(model, low, high) / volume
+    power = cell * model.psd
+
+    # A periodogram summed over the band would scatter so much. Over a wide band no
+    # estimate does much better, and the split into field and noise adds its own error.
+    sides = grid.multiplicity if grid.ndim == 1 else 1.0
+    resolved = model.n_observed / grid.size if report.resolved is None else report.resolved
+    scatter = np.sum(2 * (cell * model.total_psd) ** 2 / (sides * resolved))
+    split = report.noise_std * np.sum(cell * sides) * prod(spacing)
+    # Within a narrow band the fit's errors move together, and its smoothing makes them less.
+    together = np.sum(power * np.minimum(report.log_psd_std, 3))
+    return float(power.sum()), float(min(np.hypot(np.sqrt(scatter), split), together))
+
+
+def _overlap(model: SpectrumModel, low: float, high: float) -> np.ndarray:
+    """Return the share of each mode's cell that lies in the band, in the shape of `psd`."""
+    n, step = model.grid_shape[0], model.geometry.spacing[0]
+    along = model.frequencies if model.grid.ndim == 1 else model.frequencies[0]
+    k = np.abs(along) * n * step
+    start, stop = np.maximum(k - 0.5, 0), np.minimum(k + 0.5, n / 2)
+    inside = np.minimum(stop, high * n * step) - np.maximum(start, low * n * step)
+    share = np.maximum(inside, 0) / (stop - start)
+    return np.broadcast_to(share.reshape(-1, *[1] * (model.grid.ndim - 1)), model.psd.shape)
+
+
+def _check_band(low: float, high: float, nyquist: float) -> None:
+    expected = f"a frequency from 0 to below {nyquist:.6g}, in the units of frequencies_"
+    check.require(check.is_number(low) and 0 <= low < nyquist, "low", low, expected)
+    check.require(check.is_number(high) and high > low, "high", high, f"a number above low={low}")
+
+
+def lay_out(grid: Grid, half: np.ndarray) -> np.ndarray:
+    """Return values on the kept half of the modes in the order of ``frequencies_``."""
+    return half if grid.ndim == 1 else fft.fftshift(grid.unfold(half))
+
+
+def in_units(fit: Fit, scale: float, spacing: tuple[float, ...]) -> tuple[np.ndarray, Report]:
+    """Take a fit from its knots to the modes, in the user's units and order."""
+    spectrum, knots = fit.spectrum, fit.spectrum.knots
+    grid = knots.grid
+    laid_out = partial(lay_out, grid)
+    t = knots.spread(spectrum.theta[:, 1])
+    density = (
+        np.exp(knots.spread_nodes(spectrum.log_power_on_nodes).clip(-100, 100)) + spectrum.floor
+    )
+    density *= scale**2 * prod(spacing)
+    variance = knots.spread_nodes(node_variance(fit.hamiltonian, spectrum, fit.baseline_alone))
+    resolved = fit.hamiltonian.weight / np.maximum(knots.node_counts, 1e-12)
+    noise_std = scale**2 * fit.doubt.noise_std(spectrum, variance)
+    variance += fit.doubt.variance(spectrum)
+    report = Report(
+        tau=laid_out(np.log(density) - t),
+        delta=laid_out(np.arctan(t)),
+        log_psd_std=laid_out(np.sqrt(variance)),
+        line_frequencies=_line_centres(knots.lines, density) / (grid.shape[0] * spacing[0]),
+        sigma=float(spectrum.hyper.sigma),
+        mu=float(spectrum.hyper.mu),
+        n_iter=len(fit.gains),
+        converged=bool(fit.converged and fit.solves_converged),
+        solves_converged=bool(fit.solves_converged),
+        resolved=laid_out(knots.spread_nodes(resolved)),
+        noise_std=noise_std,
+        extent=1 / knots.sampling.line_unit,
+    )
+    return density * grid.multiplicity if grid.ndim == 1 else laid_out(density), report
+
+
+def _stand(lines: np.ndarray, psd: np.ndarray, report: Report) -> np.ndarray:
+    """Mark the lines that have held. At uneven times, many that are tried sink back."""
+    assert report.resolved is not None
+    near, flanks = lines[:, None] + np.arange(-1, 2), lines[:, None] + [-FLANK, FLANK]
+    is_resolved = report.resolved.take(near, mode="clip").max(axis=1) > 0.5
+    return is_resolved & (psd[lines] > 3 * psd.take(flanks, mode="clip").min(axis=1))
+
+
+def _line_centres(lines: np.ndarray, density: np.ndarray) -> np.ndarray:
+    """Locate each line between the modes, at the centre of its amplitude."""
+    if not len(lines):
+        return np.empty(0)
+    near = np.minimum(lines[:, None] + np.arange(-1, 2), len(density) - 1)
+    return np.average(near, axis=1, weights=np.sqrt(density[near]))

@@ -1,0 +1,1 @@
+"""Given the model: the observations, the kernel, and the posterior."""

@@ -1,0 +1,141 @@
+"""Regressions of many cells of a grid, each on its nearest neighbours among earlier cells."""
+
+import numpy as np
+from scipy import sparse
+
+from .._numerics.fft import Grid
+
+MAX_ANISOTROPY = 16  # ratio of correlation lengths; more would leave an axis no neighbours
+SEARCH_BOX = 3000  # lattice points among which the nearest are sought
+IN_CACHE = 2**17  # entries of the matrices that are factored at once
+HASH_PRIME = np.uint64(1099511628211)  # of the FNV hash; a collision only costs solver steps
+
+
+def correlation_lengths(kernel: np.ndarray) -> np.ndarray:
+    """Return lags along each axis at which cells differ equally; the longest is 1."""
+    variograms = []
+    for axis, n in enumerate(kernel.shape):
+        line = np.moveaxis(kernel, axis, 0).reshape(n, -1)[: n // 2 + 1, 0]
+        variograms.append(np.maximum.accumulate(line[0] - line))
+    reference = max(v[min(2, len(v) - 1)] for v in variograms)
+    lengths = np.array([np.interp(reference, v, np.arange(len(v))) for v in variograms])
+    lengths = lengths.clip(1, MAX_ANISOTROPY)
+    return lengths / lengths.max()
+
+
+def nearby(strides: list[np.ndarray], lengths: np.ndarray, grid: Grid, count: int) -> np.ndarray:
+    """List where to look for neighbours on these lattices, nearest first."""
+    ndim, sizes = grid.ndim, np.array(grid.shape)
+    radius = max(1, int(SEARCH_BOX ** (1 / ndim)) // 2)
+    box = np.indices([2 * radius + 1] * ndim).reshape(ndim, -1).T - radius
+
+    def nearest_first(offsets: np.ndarray) -> np.ndarray:
+        distinct = np.all((-sizes < 2 * offsets) & (2 * offsets <= sizes), axis=1)
+        offsets = offsets[distinct & offsets.any(axis=1)]
+        return offsets[np.argsort(np.sum((offsets / lengths) ** 2, axis=1), kind="stable")]
+
+    found = [nearest_first(box * stride)[:count] for stride in strides]
+    return nearest_first(np.unique(np.concatenate(found), axis=0))
+
+
+def _distinct_columns(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return an example of each distinct column of booleans, and which one each column is."""
+    key = np.zeros(flags.shape[1], np.uint64)
+    for start in range(0, len(flags), 8):
+        byte = np.zeros(len(key), np.uint8)
+        for row in flags[start : start + 8]:  # many times faster than packbits across rows
+            byte += byte + row
+        key = key * HASH_PRIME + byte
+    return np.unique(key, return_index=True, return_inverse=True)[1:]
+
+
+def regress(
+    grid: Grid,
+    kernel: np.ndarray,
+    stage_of: np.ndarray,
+    column_of: np.ndarray,
+    cells: np.ndarray,
+    offsets: np.ndarray,
+    k: int,
+    dtype: type,
+) -> tuple[sparse.csr_array, np.ndarray]:
+    """Return each cell's weights on its k nearest of an earlier stage, and its residual variance.
+
+    `column_of` gives each neighbour's column of the matrix; those with -1 are known, and have none.
+    """
+    margin = np.abs(offsets).max(axis=0)
+    padding = [(0, 0), *((m, m) for m in margin)]
+    stages, columns = (np.pad(array, padding, "wrap") for array in (stage_of, column_of))
+    steps = np.array(stages.strides) // stages.itemsize
+    position = np.array(np.unravel_index(cells, stage_of.shape)).T
+    jumps, reach = offsets @ steps[1:], margin @ steps[1:]
+    corner = position @ steps
+
+    # Most cells see the same pattern of neighbours as others, and share their weights.
+    own, flat = stage_of.ravel()[cells], stages.ravel()
+    count = np.zeros(len(cells), np.uint8)
+    taken = np.empty((len(jumps), len(cells)), bool)
+    for row, jump in zip(taken, jumps, strict=True):
+        np.logical_and(flat[reach + jump :].take(corner) < own, count < k, out=row)
+        count += row
+    examples, pattern = _distinct_columns(taken)
+    # Where neighbours are too few, stand-ins that are tied to nothing make up the number.
+    chosen = np.tile(np.arange(len(jumps), len(jumps) + k, dtype=np.int16), (len(examples), 1))
+    slots = np.arange(0, chosen.size, k)
+    for number, row in enumerate(taken):
+        takers = np.flatnonzero(row.take(examples))
+        chosen.ravel()[slots[takers]] = number
+        slots[takers] += 1
+    weights, residual = _weights(grid, kernel, offsets, chosen, dtype)
+
+    jumps, parts = reach + np.append(jumps, np.zeros(k, int)), []
+    for start in range(0, len(cells), IN_CACHE // k):
+        some = slice(start, start + IN_CACHE // k)
+        shares = weights.take(pattern[some], axis=0)
+        neighbours = columns.take(jumps.take(chosen.take(pattern[some], 0)) + corner[some, None])
+        used = (neighbours >= 0) & (shares != 0)
+        parts.append((shares[used], neighbours[used], np.einsum("ij->i", used.view(np.uint8))))
+    entries, indices, counts = map(np.concatenate, zip(*parts, strict=True))
+    pointer = np.zeros(len(cells) + 1, np.int32 if len(entries) < 2**31 else np.int64)
+    np.cumsum(counts, dtype=pointer.dtype, out=pointer[1:])
+    shape = len(cells), column_of.max() + 1
+    return sparse.csr_array((entries, indices, pointer), shape), residual[pattern]
+
+
+def _weights(
+    grid: Grid, kernel: np.ndarray, offsets: np.ndarray, chosen: np.ndarray, dtype: type
+) -> tuple[np.ndarray, np.ndarray]:
+    """Regress a cell on those at each row of `chosen` offsets. Also return what is left."""
+    lag = np.ravel_multi_index(tuple(offsets.T), grid.shape, mode="wrap")
+    n, k = len(lag) + chosen.shape[1] + 1, chosen.shape[1]
+    # The cell itself comes last, after the stand-ins.
+    covariance, is_cell = np.eye(n), np.r_[: len(lag), n - 1]
+    lag = np.append(lag, 0)
+    covariance[np.ix_(is_cell, is_cell)] = kernel.take(grid.lags(lag, lag))
+    weights: np.ndarray = np.empty(chosen.shape, dtype)
+    residual = np.empty(len(chosen))
+    for start in range(0, len(chosen), step := max(IN_CACHE // k**2, 128)):
+        some = slice(start, start + step)
+        members = np.pad(chosen[some].T.astype(np.intp), [(0, 1), (0, 0)], constant_values=n - 1)
+        weights.T[:, some], residual[some] = _regress_last(covariance, members)
+    return weights, residual
+
+
+def _regress_last(covariance: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Regress the last of each column of `members` on the others, by Cholesky's method.
+
+    All columns go in step, since LAPACK would spend most of its time between such small matrices.
+    """
+    k, members = len(members) - 1, np.ascontiguousarray(members)
+    lower = np.empty((k + 1, *members.shape))
+    for j in range(k + 1):
+        rest = covariance.take(members[j:] + len(covariance) * members[j])
+        least = 1e-14 * rest[0]  # rounding must not make a pivot negative
+        rest -= np.einsum("imb,mb->ib", lower[j:, :j], lower[j, :j])
+        rest[0] = np.maximum(rest[0], least)
+        np.multiply(rest, 1 / np.sqrt(rest[0]), out=lower[j:, j])
+    weights = lower[k, :k].copy()
+    for j in reversed(range(k)):
+        weights[j] -= np.einsum("ib,ib->b", weights[j + 1 :], lower[j + 1 : k, j])
+        weights[j] /= lower[j, j]
+    return weights, rest[0]

@@ -1,0 +1,75 @@
+"""What a long forecast gains if the series does not come round to its other end.
+
+On the periodic grid, a forecast is drawn to the first values, and is too sure of itself. A
+longer grid would be slow to solve. But only the slow swings feel the other end, so the means of
+a few hundred blocks are forecast on both grids, and the difference is added.
+"""
+
+import numpy as np
+from scipy import linalg, ndimage
+
+from .spectrum import SpectrumModel
+
+BLOCKS = 256  # in the whole series
+FEWEST = 8  # of those, which must be observed
+REACH = 2  # cycles in a block, beyond which its mean shows next to nothing
+STEEPEST = 4.0  # exponent with which a spectrum runs on below the grid's lowest frequency
+NUGGET = 1e-10  # of the variance; keeps the covariance of noise-free data regular
+HORIZONS = 16  # forecasts' lengths between a series' ends; with fewer, trends turn back early
+
+
+def unwrap(model: SpectrumModel, filled: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Return what to add to the mean, and to the variance, of each row of a filled series.
+
+    Only the rows before the first that is `seen`, and after the last, change.
+    """
+    n, result = len(filled), np.zeros((2, len(filled)))
+    first, stop = int(seen.argmax()), n - int(seen[::-1].argmax())
+    grid, span = model.grid_for((n,)), stop - first
+    wanted, count = span + HORIZONS * (n - span), min(BLOCKS * span // n, span)
+    if grid.size >= wanted or count < FEWEST or np.isnan(filled).all():
+        return result
+    known = np.flatnonzero(~np.isnan(filled))
+    width, whole = span / count, np.interp(np.arange(first, stop), known, filled[known])
+    sums = np.append(0, np.cumsum(whole - model.mean)) / model.scale
+    means = np.diff(np.interp(width * np.arange(count + 1), np.arange(span + 1), sums)) / width
+    blocks = np.arange(-np.ceil(first / width) - 1, np.ceil((n - first) / width) + 1).astype(int)
+    is_known = (blocks >= 0) & (blocks < count)
+
+    spectrum = model.spectrum_on(grid)[: int(REACH * grid.size / width) + 3]
+    factor = -(-wanted // grid.size)
+    short = _forecast(spectrum, grid.size, width, means, is_known)
+    long = _forecast(_stretched(spectrum, factor), factor * grid.size, width, means, is_known)
+    rows = np.flatnonzero((np.arange(n) < first) | (np.arange(n) >= stop))
+    centres = first + width * (blocks + 0.5) - 0.5
+    # The change grows from 0 at the outermost values, and not at the centres of their blocks.
+    centres[is_known] = np.linspace(first, stop - 1, count)
+    for row, change, unit in zip(result, long - short, (model.scale, model.scale**2), strict=True):
+        row[rows] = unit * np.interp(rows, centres, change * ~is_known)
+    result[1] = result[1].clip(0)  # which could else cancel all of a small variance
+    return result
+
+
+def _stretched(spectrum: np.ndarray, factor: int) -> np.ndarray:
+    """Move a spectrum to a grid that is so many times as long. Lines stay on their modes."""
+    continuum = np.minimum(ndimage.median_filter(spectrum[1:], 7, mode="nearest"), spectrum[1:])
+    k = np.maximum(np.arange(factor * len(continuum) + 1), 0.5) / factor
+    slope = np.clip(np.log2(continuum[0] / continuum[1]), 0, STEEPEST)
+    log_power = np.interp(np.log(k), np.log1p(np.arange(len(continuum))), np.log(continuum))
+    result = np.exp(log_power) * np.minimum(k, 1) ** -slope
+    result[factor::factor] += factor * (spectrum[1:] - continuum)
+    return result
+
+
+def _forecast(
+    spectrum: np.ndarray, size: int, width: float, means: np.ndarray, is_known: np.ndarray
+) -> np.ndarray:
+    """Return each block's mean and variance, given the low modes of a grid of this size."""
+    cycles = np.arange(len(spectrum)) * width / size
+    power = 2 * spectrum * np.sinc(cycles) ** 2 / size
+    power[0] = power.sum()  # leaves the level to the data
+    kernel = np.cos(2 * np.pi * np.outer(np.arange(len(is_known)), cycles)) @ power
+    cross = linalg.toeplitz(kernel)[is_known]
+    known = cross[:, is_known] + NUGGET * kernel[0] * np.eye(len(means))
+    weights = linalg.cho_solve(linalg.cho_factor(known), cross)
+    return np.array([means @ weights, kernel[0] - np.sum(weights * cross, axis=0)])

@@ -1,0 +1,111 @@
+"""One clock for columns that keep their own, on which their relation can be seen.
+
+On a fine grid such columns are never observed together. So their relation is learned on a
+coarse one, to whose cells each column's own model moves its readings.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._fit.layout import Layout, cell_size, exact_or
+from .._gp.gaussian import Gaussian
+from .._gp.record import Record
+from .._gp.spectrum import FEWEST, SpectrumModel
+from .._gp.times import Snap, longest_gap, shortened, times_and_seen, typical_step
+from .._gp.uneven import AtPositions, UnevenGaussian
+
+MAX_SCANNED = 8  # columns that have a say in the cell
+COVERED = 0.85  # share of a column's steps that are no longer than the common one
+PADDED = 16  # cells for each that is added
+FEWEST_PAIRS = 20  # of changes, from which a correlation is taken
+APART = 0.1  # share of the values in rows with another's, below which columns never meet
+
+
+def common_cell(parts: Sequence[Record], stacked: bool) -> float:
+    """Return a cell that suits all the columns of a record with times."""
+    fullest = sorted(parts, key=lambda part: -part.n_observed)[:MAX_SCANNED]
+    if stacked:
+        return Layout.of(fullest[0], stacked, None).cell
+    times, share = parts[0].row_times, min(1, 4 / len(parts))
+    columns = np.array([part.values.ravel() for part in fullest if part.n_observed])
+    seen = ~np.isnan(columns)
+    sizes = [cell_size(times[s], values[s], share) for s, values in zip(seen, columns, strict=True)]
+    return exact_or(times[seen.any(axis=0)], min(sizes))
+
+
+def never_meet(parts: Sequence[Record]) -> bool:
+    """Tell whether the columns of a record on a grid take turns."""
+    if typical_step(np.flatnonzero(~np.isnan(parts[0].values))) < 2:
+        return False
+    counts = np.sum([~np.isnan(part.values) for part in parts], axis=0)
+    return bool(counts[counts > 1].sum() < APART * counts.sum())
+
+
+def on_common_clock(
+    models: Sequence[SpectrumModel], parts: Sequence[Record]
+) -> tuple[list[Record], float]:
+    """Return the columns on a grid of about their own step, and the models' cells in its cell."""
+    geometry, stacked = models[0].geometry, models[0].geometry.stacked
+    if parts[0].times is None:
+        cells = np.indices(parts[0].values.shape)[int(stacked)]
+        parts = [replace(part, times=1.0 * cells, step=1.0) for part in parts]
+    times = times_and_seen(parts[0], stacked)[0] / (parts[0].step or geometry.spacing[0])
+    seen = np.array([times_and_seen(part, stacked)[1] for part in parts])
+    rows = np.asarray(seen.any(axis=0))
+    longest = [longest_gap(t[s]) for t, s in zip(times, rows, strict=True)]
+    positions = np.array(list(map(shortened, times, rows, longest)))
+    fullest = rows.sum(axis=1).argmax()
+    steps = [
+        np.quantile(np.diff(positions[fullest, s]), COVERED)
+        for s in seen[:, fullest]
+        if s.sum() >= FEWEST
+    ]
+    factor = max(float(np.quantile(steps or [1], 0.5, method="higher")), 1.0)
+    if geometry.periodic[0]:  # whose field is known only at its cells
+        factor = float(round(factor))
+    snap = Snap.of(positions / factor)
+    moved = [_moved(*pair, positions, snap, factor) for pair in zip(models, parts, strict=True)]
+    return moved, factor
+
+
+def within_rows(parts: Sequence[Record], stacked: bool) -> np.ndarray | None:
+    """Return the correlation of the columns' changes over short steps, which the coarse grid hides.
+
+    It is NaN for a pair that is too seldom observed together.
+    """
+    if parts[0].times is None:
+        return None
+    times = times_and_seen(parts[0], stacked)[0]
+    steps = np.diff(times)
+    is_short = steps <= typical_step(times.ravel())
+    changes = np.array([np.diff(part.values.reshape(times.shape))[is_short] for part in parts])
+    seen, changes = ~np.isnan(changes) * 1.0, np.nan_to_num(changes)
+    squares, counts = changes**2 @ seen.T, seen @ seen.T
+    correlation = changes @ changes.T / np.sqrt(squares * squares.T + 1e-300)
+    return np.where((counts >= FEWEST_PAIRS) & (squares * squares.T > 0), correlation, np.nan)
+
+
+def _moved(
+    model: SpectrumModel, part: Record, positions: np.ndarray, snap: Snap, factor: float
+) -> Record:
+    """Add to each reading what the field changes on the way to its cell, and merge them there."""
+    values, errors = model.stack(part)
+    both = np.hstack([positions, factor * snap.cells])
+    order = np.argsort(both, axis=1, kind="stable")
+
+    def mixed(own: np.ndarray, filler: float) -> np.ndarray:
+        return np.take_along_axis(np.hstack([own, np.full(own.shape, filler)]), order, 1)
+
+    prior = AtPositions(UnevenGaussian(Gaussian([model])), np.take_along_axis(both, order, 1))
+    posterior = prior.condition(mixed(values, np.nan), None if errors is None else mixed(errors, 0))
+    field = np.take_along_axis(posterior.mean(field=True), np.argsort(order, axis=1), 1)
+    at_rows, at_cells = np.hsplit(field, 2)
+    values, errors = snap.merge(values + at_cells - at_rows, errors)
+    # Round a periodic grid, a short gap keeps the ends apart and leaves most cells observed.
+    padding = [(0, 0), (0, max(snap.length // PADDED, 8))]
+    values = np.pad(values, padding, constant_values=np.nan)
+    errors = None if errors is None else np.pad(errors, padding)
+    record = Record(values, errors)
+    return record if model.geometry.stacked else record[0]

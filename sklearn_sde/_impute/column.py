@@ -1,0 +1,128 @@
+"""The model of one column, or of a whole grid: a spectrum, and the steps around it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._gp.gaps import beyond
+from .._gp.record import Record
+from .._gp.spectrum import SpectrumModel
+from .corners import pull
+from .outliers import Outliers, may_have_spikes
+from .places import Places
+from .predictive import Predictive
+from .volatility import Volatility, resting
+from .warp import Warp
+
+# Residuals show the scatter from one row to the next, which says ever less deep in a gap.
+SHALLOW = 8.0  # times a lone gap's variance, up to which they count in full
+FADING = 0.5  # the power of the variance with which they fade beyond that
+TRACKING = Volatility(np.ones(3), memory=60.0)
+# The record holds only span / horizon examples of a change over a forecast's horizon, so
+FORECAST = 4.0  # its variance is widened as for a fit of two parameters to so few
+FEW_SWINGS = 8  # cycles in the record; faster ones have shown their size, and are not widened
+AT_REST = 0.01  # share of its spread that a value keeps at a phase that rests on a limit
+
+
+@dataclass(frozen=True)
+class Column:
+    """Forward, outliers are dropped and values warped. Backward, errors are scaled to the
+    spell in which they lie, unwarped and cut off at the limits."""
+
+    spectrum: SpectrumModel
+    warp: Warp | None = None
+    outliers: Outliers | None = None
+    spells: Volatility | None = None
+    corners: float = 0.0  # the share of a monotone curve in short gaps
+    span: float = np.inf  # the rows of a series from which all this was learned
+    places: Places | None = None
+
+    def find_outliers(self, values: np.ndarray, causal: bool = False) -> np.ndarray:
+        outliers = self.outliers
+        if outliers is None and not causal and may_have_spikes(values):
+            outliers = Outliers.learn(values, self.spectrum.geometry.stacked)
+        return np.zeros(values.shape, bool) if outliers is None else outliers.find(values, causal)
+
+    def forward(self, record: Record) -> Record:
+        """Return the record as the spectrum describes it."""
+        return record if self.warp is None else self.warp.apply(record)
+
+    def without_rest(self, part: Record, causal: bool) -> Record:
+        """Drop the values at phases of rest: a dark night says nothing of the day's clouds."""
+        for limit, rests in self._rests(part, causal):
+            part = part.without(rests & (part.values == limit))
+        return part
+
+    def backward(
+        self,
+        part: Record,
+        cells: np.ndarray,
+        centre: np.ndarray,
+        causal: bool,
+        std: np.ndarray,
+        residuals: np.ndarray | None = None,
+    ) -> Predictive:
+        """Return the distribution at the marked cells, from their Gaussian posterior.
+
+        With `residuals` its width follows the spell; the mean is steadier without.
+        """
+        floor, ceiling = (
+            np.full(len(centre), default) if limit is None else limit[cells]
+            for limit, default in ((part.floor, -np.inf), (part.ceiling, np.inf))
+        )
+        if self.corners and not causal and part.times is None:
+            series = self.forward(part).values.ravel()
+            centre = centre + self.corners * pull(series, cells.ravel(), centre)
+        spread, tails = self.spectrum.widening * std, np.inf
+        if np.isfinite(self.span) and not causal:
+            ticks = (
+                np.arange(part.values.size)
+                if part.times is None
+                else part.times.ravel() / (part.step or self.spectrum.geometry.spacing[0])
+            )
+            ahead = beyond(part.values.ravel(), cells.ravel(), ticks)
+            doubt = FORECAST * ahead / (self.span * self.spectrum.report.extent)
+            spread = np.sqrt(spread**2 + doubt * np.minimum(spread**2, self._slow_variance))
+        centre, spread = self._at_rest(part, cells, causal, centre, spread)
+        # A filter cannot take a pooled series' scale from its later values, so it has to track it.
+        spells = self.spells or (TRACKING if causal and self.spectrum.geometry.stacked else None)
+        if spells is not None and residuals is not None:
+            local = spells.variance(residuals, causal).reshape(cells.shape)[cells]
+            depth = np.maximum(std**2 / (SHALLOW * self._lone_gap), 1) if self.spells else 1
+            spread, tails = spread * local ** (depth**-FADING / 2), spells.tails
+        if part.errors is not None:
+            slope = 1 if self.warp is None else self.warp.slope(self.warp.inverse(centre))
+            spread = np.hypot(spread, slope * part.errors[cells])
+        return Predictive(centre, spread, tails, self.warp, floor, ceiling)
+
+    @cached_property
+    def _slow_variance(self) -> float:
+        """That of the swings of which the record holds too few to know their size."""
+        model = self.spectrum
+        count = int(FEW_SWINGS * model.grid.size / (self.span * model.report.extent)) + 1
+        return float(2 * model.scale**2 * model.spectrum[:count].sum() / model.grid.size)
+
+    @cached_property
+    def _lone_gap(self) -> float:
+        """The variance of a missing value whose neighbours are all observed."""
+        return float(self.spectrum.scale**2 / np.mean(1 / self.spectrum.spectrum))
+
+    def _at_rest(
+        self, part: Record, cells: np.ndarray, causal: bool, centre: np.ndarray, spread: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Put the cells on a limit at the phases at which the series rests there."""
+        for limit, rests in self._rests(part, causal):
+            level, rests = limit[cells & rests], rests[cells]
+            centre, spread = centre.copy(), np.where(rests, AT_REST * spread, spread)
+            centre[rests] = level if self.warp is None else self.warp.forward(level)
+        return centre, spread
+
+    def _rests(self, part: Record, causal: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield each limit on which the series may rest, and the cells at which it does."""
+        period = self.spells.period if self.spells and part.times is None else 0
+        for limit in (part.floor, part.ceiling):
+            if period and limit is not None and np.any(part.values == limit):
+                rests = resting(part.values.ravel(), limit.ravel(), period, causal)
+                yield limit, rests.reshape(limit.shape) & np.isfinite(limit)

@@ -1,0 +1,206 @@
+"""The imputer's unit of work: columns that are modelled together, or one whole grid."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._gp.gaps import occupied
+from .._gp.gaussian import Gaussian
+from .._gp.multioutput import Factors, Relation
+from .._gp.posterior import ROUGH
+from .._gp.record import Record
+from .._gp.seam import unwrap
+from .._gp.uneven import UnevenGaussian
+from .._runtime import single_threaded_blas
+from . import corners
+from .column import Column
+from .volatility import FEWEST, Volatility, is_rough
+
+MANY = 2**14  # cells, of which one round of hidden values tells enough
+
+
+class Request(NamedTuple):
+    """What to compute at the wanted cells."""
+
+    std: bool = False
+    seed: int | None = None  # of a draw, which then takes the place of the mean
+    levels: tuple[float, ...] = ()  # of quantiles
+    causal: bool = False
+
+    @property
+    def n_points(self) -> int:
+        """The number of layers that hold values: the fill and the quantiles."""
+        return 1 + len(self.levels)
+
+
+class Fill(NamedTuple):
+    """The values, then each quantile, then the standard deviations if they were asked for."""
+
+    layers: list[np.ndarray]
+    converged: bool = True
+
+
+@dataclass(frozen=True)
+class Group:
+    """Columns, their positions in the table and, if there are several, their coherence."""
+
+    positions: tuple[int, ...]
+    columns: tuple[Column, ...]
+    coherence: Relation | None = None
+
+    @cached_property
+    def gaussian(self) -> Gaussian:
+        return Gaussian([column.spectrum for column in self.columns], self.coherence)
+
+    @cached_property
+    def prior(self) -> UnevenGaussian:
+        return UnevenGaussian(self.gaussian)
+
+    def memory(self, causal: bool) -> int:
+        """Return the rows of the past that a fill needs; a filter must first fill those."""
+        return self.gaussian.memory * (2 if causal else 1)
+
+    @single_threaded_blas()
+    def fill(
+        self, parts: Sequence[Record], wanted: Sequence[np.ndarray], request: Request
+    ) -> list[Fill]:
+        """Return, for each column, the fill of its wanted cells."""
+        causal, rows = request.causal, self._rows(parts, wanted, request.causal)
+        parts, wanted = [part[rows] for part in parts], [cells[rows] for cells in wanted]
+        awake = [c.without_rest(part, causal) for c, part in zip(self.columns, parts, strict=True)]
+        stack = interleave(self.columns, awake)
+        posterior = self._condition(parts[0], stack, causal)
+        shape = stack[0].shape
+        where = np.stack([cells.reshape(-1, *shape[1:]) for cells in wanted], 1).reshape(shape)
+        mean = posterior.mean(field=False, where=where)
+        std = rough = np.zeros(mean.shape)
+        # The exact std goes on from the rough one. It comes last, so as not to change the fill.
+        if request.seed is not None or any(column.warp for column in self.columns):
+            rough = posterior.std(where, field=False, error=ROUGH)
+        if request.seed is not None:
+            draw = posterior.draw(1, request.seed, field=False, where=where)[0]
+            scores = (draw - mean) / np.where(rough, rough, 1)
+        if request.std or request.levels:
+            std = posterior.std(where, field=False)
+        has_width = request.std or request.levels or request.seed is not None
+        has_spells = causal or any(column.spells for column in self.columns)
+        residuals = posterior.residuals() if has_width and has_spells else None
+        if has_width and isinstance(self.coherence, Factors):
+            doubt = self._widening(self.coherence, np.where(where, mean, stack[0]))
+            std, rough = std * doubt, rough * doubt
+        if not causal and parts[0].times is None and np.isfinite(self.columns[0].span):
+            shift, more = self._unwrapped(stack[0], np.where(where, mean, stack[0]))
+            mean, std, rough = mean + shift, np.sqrt(std**2 + more), np.sqrt(rough**2 + more)
+
+        fills = []
+        for i, (column, part, cells) in enumerate(zip(self.columns, parts, wanted, strict=True)):
+            own = slice(i, None, len(self.columns))
+            centre, about, exact = (array[own][where[own]] for array in (mean, rough, std))
+            marginal = partial(column.backward, part, cells, centre, causal)
+            recent = None if residuals is None else residuals[own]
+            if request.seed is None:
+                layers = [marginal(about).moments()[0]]
+            else:
+                layers = [marginal(about, recent).at(scores[own][where[own]])]
+            if request.std or request.levels:
+                band = marginal(exact, recent)
+                layers += [band.at(score) for score in ndtri(request.levels)]
+                layers += [band.moments()[1]] if request.std else []
+            fills.append(Fill(layers, posterior.converged))
+        return fills
+
+    @single_threaded_blas()
+    def with_roughness(self, parts: Sequence[Record]) -> "Group":
+        """Return the group with each column's spells and corners learned."""
+        # Error bars of their own already tell which values scatter more.
+        if self.columns[0].spectrum.grid.ndim > 1 or parts[0].errors is not None:
+            return self
+        if parts[0].times is not None:  # whose residuals have no common scale
+            return self
+        rows = self._rows(parts, [np.False_] * len(parts), causal=False)
+        parts = [part[rows] for part in parts]
+        stack, n_columns = interleave(self.columns, parts), len(self.columns)
+        if stack[0].size < FEWEST * n_columns or all(
+            is_rough(stack[0][i::n_columns]) is False for i in range(n_columns)
+        ):
+            return self
+        residuals: Any = self.gaussian.condition(*stack).residuals()
+        spells = [Volatility.learn(residuals[i::n_columns]) for i in range(n_columns)]
+        shares = self._corner_shares(stack[0]) if any(spells) else [0.0] * n_columns
+        columns = (
+            replace(column, spells=own, corners=share if own else 0.0)
+            for column, own, share in zip(self.columns, spells, shares, strict=True)
+        )
+        return replace(self, columns=tuple(columns))
+
+    def _condition(
+        self, rows: Record, stack: tuple[np.ndarray, np.ndarray | None], causal: bool = False
+    ) -> Any:
+        if (places := self.columns[0].places) and rows.times is None:
+            return places.condition(self.gaussian, *stack)
+        prior = self.prior.for_rows(rows)
+        return prior.filter(*stack) if causal else prior.condition(*stack)
+
+    def _unwrapped(self, values: np.ndarray, filled: np.ndarray) -> np.ndarray:
+        """Return what the mean and the variance gain in the rows beyond all observed ones."""
+        seen = ~np.isnan(values).all(axis=0)
+        if seen[0] and seen[-1]:
+            return np.zeros((2, 1, 1))
+        pairs = zip(self.columns, filled, strict=True)
+        return np.stack([unwrap(column.spectrum, own, seen) for column, own in pairs], axis=1)
+
+    def _widening(self, factors: Factors, filled: np.ndarray) -> np.ndarray:
+        """Return the factor by which the doubt about the loadings widens each error bar."""
+        units = [(column.spectrum.mean, column.spectrum.scale) for column in self.columns]
+        level, scale = np.transpose(units)[..., None]
+        sets = (filled.reshape(-1, len(units), filled.shape[1]) - level) / scale
+        return factors.widening(np.nan_to_num(sets)).reshape(filled.shape)
+
+    def _corner_shares(self, values: np.ndarray) -> list[float]:
+        """Hide single values, and see how far a monotone curve would have mended their fill."""
+        if self.columns[0].spectrum.geometry.stacked or self.coherence is not None:
+            return [0.0] * len(self.columns)
+        turn = np.arange(values.shape[1]) % corners.STRIDE
+        pulls, errors = np.zeros((2, values.size))
+        for phase in range(0, corners.STRIDE, 2 if values.size < MANY else corners.STRIDE):
+            hidden = (turn == phase) & ~np.isnan(values)
+            gappy = np.where(hidden, np.nan, values)
+            mean = self.gaussian.sketch(gappy, None)[0]
+            cells = hidden[0]
+            errors[cells] = (values - mean)[hidden]
+            pulls[cells] = corners.pull(gappy[0], cells, mean[hidden])
+        return [corners.share(pulls, errors)]
+
+    @single_threaded_blas()
+    def log_likelihood(self, parts: Sequence[Record]) -> tuple[float, bool]:
+        """Return the log density of the observed values, and whether the solves converged."""
+        posterior = self._condition(parts[0], interleave(self.columns, parts))
+        total = posterior.log_likelihood()
+        for column, part in zip(self.columns, parts, strict=True):
+            if column.warp:
+                total += np.nansum(np.log(column.warp.slope(part.values)))
+        return total, posterior.converged
+
+    def _rows(self, parts: Sequence[Record], wanted: Sequence[Any], causal: bool) -> slice:
+        """Return the rows that matter: no more of the past than counts, and no long empty ends."""
+        if not self.columns[0].spectrum.geometry.has_open_ends:
+            return slice(None)
+        if parts[0].past or causal:
+            return slice(max(parts[0].past - self.memory(causal), 0), None)
+        used = [cells | ~np.isnan(part.values) for part, cells in zip(parts, wanted, strict=True)]
+        return occupied(np.any(used, axis=0))
+
+
+def interleave(
+    columns: Sequence[Column], parts: Sequence[Record]
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the values and errors as one stack of records, in which the columns take turns."""
+    stacks = (c.spectrum.stack(c.forward(part)) for c, part in zip(columns, parts, strict=True))
+    values, errors = zip(*stacks, strict=True)
+    shape = (-1, *values[0].shape[1:])
+    bars = None if errors[0] is None else np.stack(errors, 1).reshape(shape)
+    return np.stack(values, 1).reshape(shape), bars

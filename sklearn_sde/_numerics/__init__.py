@@ -1,0 +1,1 @@
+"""FFTs and linear algebra, which know nothing of the model."""
