@@ -9,13 +9,12 @@ from ._impute.column import Column
 from ._impute.group import Group
 from ._impute.kinds import Angle, Meter
 from ._impute.limits import Limits
-from ._impute.outliers import Outliers, SpikeFinder
+from ._impute.outliers import Outliers, SpikeFinder, Yardstick
 from ._impute.panel import PanelModel
 from ._impute.patterns import Patterns, Spread
 from ._impute.pipeline import Imputation
 from ._impute.places import Places
 from ._impute.pool import Pool
-from ._impute.runs import Yardstick
 from ._impute.table import TableModel
 from ._impute.volatility import Volatility
 from ._impute.warp import Warp

@@ -11,12 +11,10 @@ from sklearn.base import clone
 from ._dask import fill_blockwise
 from ._filler import Filler
 from ._gp.choice import relaying
-from ._gp.gaps import nearest_observed
 from ._imputer import GaussianFieldImputer
-from ._io import insertion
-from ._io.habits import warn_of_blind_spots
 from ._io.reading import Reading, adapt, is_dataset
-from ._io.suspects import holds_codes
+from ._io.series import plan_insertion
+from ._io.suspects import warn_of_blind_spots
 from ._io.xarrays import map_dataset
 from ._validation import check_flag, is_flag, require
 
@@ -93,42 +91,22 @@ def _fill(
     filler = Filler(imputer)
     options = replace(filler.options, returns_container=True, insert=insert)
     reading = Reading(adapt(data, options, "data"), times=times)
-    new_rows = insertion.plan(reading.source, reading.series)
+    new_rows = plan_insertion(reading.source, reading.series)
     if reading.is_lazy:
         layers = [[layer] for layer in fill_blockwise(filler, reading, return_std)]
     else:
         with relaying():
-            layers = filler.fill(filler.fit(reading), reading, return_std)
+            model = filler.fit(reading)
+            layers = filler.fill(
+                model, reading, return_std, codes=filler.codes(model, reading.values)
+            )
         grids = [record.values for record in reading.records]
         filled = [np.isnan(a) & ~np.isnan(b) for a, b in zip(grids, layers[0], strict=True)]
         warn_of_blind_spots(reading.series, grids, filled, inserted=new_rows is not None)
-        _keep_to_codes(reading, layers[0], imputer.causal)
     return [
         reading.source.rebuild(reading.restore(grids, observed, 0, new_rows), new_rows, is_std)
         for grids, observed, is_std in zip(layers, (None, 0), (False, True), strict=False)
     ]
-
-
-def _keep_to_codes(reading: Reading, grids: list[np.ndarray], causal: bool) -> None:
-    """Give a gap among flags the nearest flag in time, since no mean of codes is a code."""
-    source = reading.source
-    if source.columns is None:
-        is_flags = source.name is not None and holds_codes(reading.values, source.name, False)
-        indices: list[Any] = [...] * is_flags
-    else:
-        columns = list(zip(reading.values.T, reading.labels, strict=True))
-        found = [j for j, column in enumerate(columns) if holds_codes(*column, True)]
-        if len(found) == len(columns):
-            found = [j for j in found if holds_codes(*columns[j], False)]
-        indices = [(..., j) for j in found]
-    for record, grid in zip(reading.records, grids, strict=True):
-        for index in indices:
-            filled = grid[index]
-            np.copyto(
-                filled,
-                nearest_observed(record.values[index], causal, record.ticks),
-                where=~np.isnan(filled),
-            )
 
 
 def _for_variable(imputer: GaussianFieldImputer, name: Any) -> GaussianFieldImputer:

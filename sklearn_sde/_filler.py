@@ -14,7 +14,7 @@ from . import _validation as check
 from ._base import check_row_shape, fitted
 from ._estimator import SpectralDensityEstimator
 from ._fit.learn import warn_about_fit, warn_unsolved
-from ._gp.gaps import fillable
+from ._gp.gaps import fillable, nearest_observed
 from ._gp.record import Record, count_observed
 from ._impute.channels import channel_axes, part_indices
 from ._impute.group import Request
@@ -22,10 +22,10 @@ from ._impute.learn_table import TableLearner
 from ._impute.pipeline import Imputation, Policy
 from ._impute.table import TableModel
 from ._io.adapter import Options
+from ._io.clocks import gap_limit, step_size
 from ._io.context import Context, Memory, distance, joined, remembered
 from ._io.reading import Reading
-from ._io.spans import gap_limit, gap_measure
-from ._io.suspects import warn_of_marker
+from ._io.suspects import code_columns, warn_of_marker
 from ._runtime import warn
 
 
@@ -137,7 +137,12 @@ class Filler:
             # A gap goes on from the past only if no time lies between, and so can be measured.
             is_measured = record.times is not None or distance(self.context, series) == 1
             first = 0 if is_measured else record.past
-            limit, ticks = gap_measure(self.params.max_gap, series.step or reading.step, record)
+            step, ticks = series.step or reading.step, None
+            limit = gap_limit(self.params.max_gap, step)
+            # At uneven times, a count is one of rows.
+            is_counted = not record.step and check.is_integer(self.params.max_gap)
+            if step and record.times is not None and not is_counted:
+                ticks = record.row_times / step_size(step)
             mask = np.zeros(missing.shape, bool)
             mask[first:] = fillable(
                 missing[first:], limit, self.params.extrapolate, self.gap_axis, ticks
@@ -151,6 +156,11 @@ class Filler:
             masks.append(mask)
         return masks
 
+    def codes(self, model: Imputation, values: np.ndarray) -> list[Any]:
+        """Return the indices of the columns that hold flags."""
+        indices = part_indices(values.shape, model.table.channels)
+        return [] if self.gap_axis else code_columns(values, indices)
+
     def remember(self, model: Imputation, reading: Reading) -> Context:
         """Return the context with the rows of a reading added."""
         return remembered(self.context, reading, self._memory(model))
@@ -161,7 +171,12 @@ class Filler:
         return [found[record.past :] for found, record in zip(flags, records, strict=True)]
 
     def fill(
-        self, model: Imputation, reading: Reading, std: bool, levels: tuple[float, ...] = ()
+        self,
+        model: Imputation,
+        reading: Reading,
+        std: bool,
+        levels: tuple[float, ...] = (),
+        codes: Sequence[Any] = (),
     ) -> list[Any]:
         """Return the layers of the fill, each with a grid for every series."""
         records = self._with_past(model, reading)
@@ -172,17 +187,22 @@ class Filler:
             _warn_of_empty(reading, model.table, asked)
         self._check_domain(reading.records)
         self._check_causal(reading, model.table.groups[0].columns[0].spectrum.geometry.window)
-        layers = self.job(model, reading, std, levels)(records, wanted)
+        layers = self.job(model, reading, std, levels, codes)(records, wanted)
         return [[a[r.past :] for a, r in zip(grids, records, strict=True)] for grids in layers]
 
     def job(
-        self, model: Imputation, reading: Reading, std: bool, levels: tuple[float, ...] = ()
+        self,
+        model: Imputation,
+        reading: Reading,
+        std: bool,
+        levels: tuple[float, ...] = (),
+        codes: Sequence[Any] = (),
     ) -> "FillJob":
         """Return the fill as a function of records, which holds nothing of the reading's data."""
         seed = check.draw_seed(self.params.random_state) if self.params.sample_posterior else None
         bounds = parameters.bounds(self.params, reading)
         policy = self._policy(model, [np.isnan(bound) for bound in bounds], reading.row_shape)
-        return FillJob(model, Request(std, seed, levels, self.params.causal), policy, bounds)
+        return FillJob(model, Request(std, seed, levels, self.params.causal), policy, bounds, codes)
 
     def score(self, model: Imputation, reading: Reading) -> float:
         self._check_domain(reading.records)
@@ -239,16 +259,32 @@ class FillJob:
     request: Request
     policy: Policy
     bounds: list[np.ndarray]
+    codes: Sequence[Any] = ()  # the indices of the columns that hold flags
 
     def __call__(self, records: Sequence[Record], wanted: Sequence[np.ndarray]) -> list[Any]:
         fills, filled = self.model.fill(records, wanted, self.request, self.policy)
         warn_unsolved(all(fill.converged for fill in fills), nested=True)
         low, high = self.bounds
+        if self.codes:
+            self._keep_to_codes(records, filled, [fill.layers[0] for fill in fills])
         for fill, cells in zip(fills, filled, strict=True):
             for layer in fill.layers[: self.request.n_points]:
                 np.copyto(layer, low, where=cells & (layer < low))
                 np.copyto(layer, high, where=cells & (layer > high))
         return list(zip(*(fill.layers for fill in fills), strict=True))
+
+    def _keep_to_codes(
+        self, records: Sequence[Record], filled: Sequence[np.ndarray], grids: list[np.ndarray]
+    ) -> None:
+        """Give a gap among flags the nearest valid flag in time, since no mean of codes is one."""
+        (low, high), causal = self.bounds, self.request.causal
+        flags = self.model.find_outliers(records, causal)
+        for record, outliers, cells, grid in zip(records, flags, filled, grids, strict=True):
+            invalid = (record.values < low) | (record.values > high)
+            valid = record.without(invalid | (outliers & bool(self.policy.outliers))).values
+            for index in self.codes:
+                nearest = nearest_observed(valid[index], causal, record.ticks)
+                np.copyto(grid[index], nearest, where=cells[index] & ~np.isnan(nearest))
 
 
 def _describe(reading: Reading, channels: tuple[int, ...], position: int) -> str:

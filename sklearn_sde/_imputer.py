@@ -21,8 +21,8 @@ from ._impute.coherency import coherency
 from ._impute.pipeline import Imputation
 from ._io.adapter import Schema
 from ._io.context import Context, check_follows
-from ._io.habits import warn_of_blind_spots
 from ._io.reading import Reading
+from ._io.suspects import warn_of_blind_spots
 
 
 class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimator):

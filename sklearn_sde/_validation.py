@@ -1,5 +1,6 @@
 """Checks of parameters and of the size of a problem."""
 
+import sys
 from collections.abc import Sequence
 from math import prod
 from numbers import Integral, Real
@@ -102,3 +103,11 @@ def check_size(shape: Sequence[int], what: str = "X") -> None:
             f"{what} has shape {tuple(shape)}, with {prod(shape):,} cells; the limit is "
             f"{MAX_CELLS:,}. Coarsen or split it, or give it to fill_gaps as a Dask array."
         )
+
+
+def is_instance(value: Any, module: str, *classes: str) -> bool:
+    """Test for the classes of an optional library, without importing it."""
+    library = sys.modules.get(module)
+    return library is not None and isinstance(
+        value, tuple(getattr(library, name) for name in classes)
+    )

@@ -10,16 +10,15 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_sde import fill_gaps
-from sklearn_sde._dask import sample
-from sklearn_sde._dask.tiles import tile_shape, typical_tile
-from sklearn_sde._dask.windows import Cut, gather
+from sklearn_sde._dask import plan
+from sklearn_sde._dask.plan import Cut, gather, tile_shape, typical_tile
 from sklearn_sde.datasets import make_field
 
 
 @pytest.fixture(autouse=True)
 def small_tiles(monkeypatch):
     """Give a map tiles of 64 by 64 cells."""
-    monkeypatch.setattr(sample, "SAMPLE_CELLS", 2**11)
+    monkeypatch.setattr(plan, "SAMPLE_CELLS", 2**11)
     with dask.config.set(scheduler="sync"):
         yield
 
@@ -99,7 +98,7 @@ def test_a_stack_keeps_to_its_gap_rules_and_bounds(rng):
 
 
 def test_channels_stay_whole_and_an_island_is_found(rng, monkeypatch):
-    monkeypatch.setattr(sample, "SAMPLE_CELLS", 2**13)
+    monkeypatch.setattr(plan, "SAMPLE_CELLS", 2**13)
     truth = np.stack([smooth_field((30, 30), 0), 1000 + 100 * smooth_field((30, 30), 1)], axis=-1)
     values, island = np.full((600, 600, 2), np.nan), np.s_[:30, :30]
     hidden = rng.random(truth.shape) < 0.1

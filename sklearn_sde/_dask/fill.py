@@ -1,20 +1,22 @@
 """The lazy fill: each window is filled on its own, and gives its core to the result."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from .._filler import Filler, FillJob
 from .._gp.gaps import fillable
 from .._gp.record import Record
+from .._io.adapter import check_finite
+from .._io.clocks import gap_limit
 from .._io.reading import Reading
-from .._io.spans import gap_limit
-from .._io.values import check_finite
 from .._validation import require
-from .overview import Lattice, widened
-from .plan import Plan
-from .windows import Cut, gather, map_windows
+from .plan import Cut, Lattice, Plan, gather, windows_of
+
+FADE = 0.5, 1.0  # depths between which the overview's error bar takes over from a tile's
 
 
 def fill_blockwise(filler: Filler, reading: Reading, return_std: bool) -> list[Any]:
@@ -24,20 +26,20 @@ def fill_blockwise(filler: Filler, reading: Reading, return_std: bool) -> list[A
     array, n_layers = reading.records[0].values, 1 + return_std
     limit = gap_limit(filler.params.max_gap, reading.step)
     plan = Plan.learn(filler, reading, return_std)
-    job, windows = filler.job(plan.model, reading, return_std), [cut.windows for cut in plan.cuts]
+    job = filler.job(plan.model, reading, return_std, codes=plan.codes)
 
     reach = _within_reach(filler, array)
-    blocks = [gather(a, windows) for a in (array, _wanted(filler, array, limit, reach))]
+    blocks = [windows_of(a, plan.cuts) for a in (array, _wanted(filler, array, limit, reach))]
     blocks += [_by_window(bound, plan.cuts) for bound in job.bounds]
     lattice = None
     if overview := plan.overview:
         again, lattice = _read_again(array), overview.lattice
         thinned = map(lattice.thin, (again, _wanted(filler, again, limit, reach)))
-        wide = [gather(a, [cut.windows for cut in overview.cuts]) for a in thinned]
-        coarse = map_windows(overview, overview.cuts, n_layers, *wide)
+        wide = [windows_of(a, overview.cuts) for a in thinned]
+        coarse = _map_windows(overview, overview.cuts, n_layers, *wide)
         blocks.append(gather(coarse, [*lattice.ranges(plan.cuts), [(0, n_layers)]]))
     block_filler = BlockFiller(replace(job, bounds=[]), plan.cuts, lattice)
-    layers = map_windows(block_filler, plan.cuts, n_layers, *blocks)
+    layers = _map_windows(block_filler, plan.cuts, n_layers, *blocks)
     return [layers[..., i] for i in range(n_layers)]
 
 
@@ -87,7 +89,31 @@ def _fill_anchored(
     if not job.request.std:
         return [mean]
     # Anchors are no data, and must not narrow the error bars.
-    return [mean, widened(_fill(job, values, cells)[1], depth, coarse[..., 1], positions)]
+    return [mean, _widened(_fill(job, values, cells)[1], depth, coarse[..., 1], positions)]
+
+
+def _widened(
+    std: np.ndarray, depth: np.ndarray, coarse: np.ndarray, positions: list[np.ndarray]
+) -> np.ndarray:
+    """Return a tile's error bars, which give way to the overview's as a hole deepens."""
+    cells = np.nonzero((depth > FADE[0]) & ~np.isnan(std))
+    places = [np.interp(i, at, np.arange(len(at))) for i, at in zip(cells, positions, strict=True)]
+    # Where the overview was not needed it has no say.
+    known = ndimage.map_coordinates(np.isfinite(coarse) * 1.0, places, order=1)
+    wide = ndimage.map_coordinates(np.nan_to_num(coarse), places, order=1)
+    std = std.copy()
+    std[cells] += np.interp(depth[cells], FADE, (0, 1)) * (wide - known * std[cells])
+    return std
+
+
+def _map_windows(function: Any, cuts: Sequence[Cut], n_layers: int, *blocks: Any) -> Any:
+    """Join the cores that a function makes of each window; its layers are on a last axis."""
+    import dask.array as da
+
+    chunks = [tuple(np.diff(cut.edges).tolist()) for cut in cuts]
+    meta = np.empty((0,) * (len(cuts) + 1))
+    blocks = tuple(array if array.ndim > len(cuts) else array[..., None] for array in blocks)
+    return da.map_blocks(function, *blocks, chunks=(*chunks, (n_layers,)), meta=meta)
 
 
 def _by_window(bound: np.ndarray, cuts: list[Cut]) -> Any:
@@ -99,7 +125,7 @@ def _by_window(bound: np.ndarray, cuts: list[Cut]) -> Any:
     return gather(da.from_array(bound, [cut.size for cut in cuts]), ranges)
 
 
-def _wanted(filler: Filler, array: Any, limit: int | None, reach: Any) -> Any:
+def _wanted(filler: Filler, array: Any, limit: float | None, reach: Any) -> Any:
     """Lazily mark the cells to fill."""
     import dask.array as da
 
@@ -107,7 +133,7 @@ def _wanted(filler: Filler, array: Any, limit: int | None, reach: Any) -> Any:
     if limit is not None and limit < array.shape[axis]:
         # The ends of a chunk are not the record's, and it must see whether a gap is too long.
         rules = {"limit": limit, "extrapolate": True, "axis": axis}
-        wanted = wanted.map_overlap(fillable, {axis: limit + 1}, "none", meta=wanted, **rules)
+        wanted = wanted.map_overlap(fillable, {axis: int(limit) + 1}, "none", meta=wanted, **rules)
     return wanted if reach is None else wanted & reach
 
 

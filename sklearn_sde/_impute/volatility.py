@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import ndimage, signal, special
 
-from .jumps import period_of
+from .outliers import period_of
 
 MEMORIES = 2.0, 6.0, 20.0, 60.0, 200.0  # rows over which the weight of a residual falls by e
 PRIORS = 1.0, 4.0, 16.0  # residuals' worth of weight that the next longer average has

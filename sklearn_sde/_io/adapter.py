@@ -1,15 +1,19 @@
-"""What every adapter supplies, and what it is told."""
+"""What every adapter supplies and is told, and the reading of any array's cells as floats."""
 
-import sys
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.utils.validation import check_array
 
 from .._gp.record import Key
-from .._validation import advise, is_option, require
-from .stamps import Stamps, Step, TimeAxis
+from .._validation import check_size, is_instance, is_option, require
+from .stamps import Stamps, Step, TimeAxis, is_null
+
+LARGEST = 1e150  # whose square is still a float
+_GROUPED = re.compile(r"[+-]?\d+([.,' ]\d{3})*([.,]\d+)?$")
 
 
 class Axis(NamedTuple):
@@ -60,16 +64,6 @@ class Options:
     def names_time(self) -> bool:
         return not is_option(self.time, "auto", None)
 
-    @property
-    def names_series(self) -> bool:
-        return not is_option(self.by, "auto", None)
-
-    @property
-    def to_read_by_position(self) -> str:
-        if self.names_time:
-            return "set time=None to read rows by position"
-        return f"{advise('use_index=False', self.by_imputer)} to read rows by position"
-
 
 class Keys(NamedTuple):
     """The series to which each row belongs."""
@@ -79,15 +73,19 @@ class Keys(NamedTuple):
 
 
 class Insertion(NamedTuple):
-    """Rows to add, with one entry for each series that lacks any."""
+    """Rows to add."""
 
-    stamps: list[tuple[Stamps, str]]  # each with the clock that made them
+    stamps: list[tuple[Stamps, str]]  # of each series that lacks any, with the clock that made them
+    cells: np.ndarray  # of the new rows, in the grids of all series one after the other
     siblings: np.ndarray  # for each new row, an old one of its series
     order: np.ndarray  # of the old rows followed by the new
 
 
 class Adapter:
-    """A container, opened. Its values are loaded only when they are asked for."""
+    """A container, opened. Its values are loaded only when they are asked for.
+
+    This one serves lists and arrays: NumPy's, Dask's, and those on disk such as netCDF's.
+    """
 
     axes: Sequence[Axis] = ()  # of the values; none if the container has no labels
     time_axis = 0
@@ -102,17 +100,30 @@ class Adapter:
         self.data = data
         self.options = options
         self.called = called  # in messages
+        self._open()
 
-    def load(self) -> tuple[Any, type]:
-        """Return float64 values with NaN for all that is missing, and the dtype of results.
+    def _open(self) -> None:
+        """Find the container's axes, times and series."""
+        self._refuse("time", "by")
+
+    def load(self) -> Any:
+        """Return float64 values, with NaN for all that is missing.
 
         The values are a Dask array if the container is lazy and is to be returned.
         """
-        raise NotImplementedError
+        return load_array(self.data, self.called, self.options)
 
     def rebuild(self, values: Any, insertion: Insertion | None, is_std: bool) -> Any:
         """Return a container like this one that holds these values."""
-        raise NotImplementedError
+        if is_lazy(values):
+            return values.rechunk(self.data.chunks)
+        return np.ma.masked_invalid(values) if np.ma.isMaskedArray(self.data) else values
+
+    @property
+    def dtype(self) -> type:
+        """That of results: single precision stays single."""
+        dtype = getattr(self.data, "dtype", None)
+        return np.float32 if getattr(dtype, "type", None) is np.float32 else np.float64
 
     @property
     def inserts(self) -> bool:
@@ -122,7 +133,7 @@ class Adapter:
             return False
         return time.is_index and self.keys is None if insert is None else insert
 
-    def refuse(self, *names: str) -> None:
+    def _refuse(self, *names: str) -> None:
         """Raise if `time` or `by` names a part, which this container cannot have."""
         for name in names:
             value = getattr(self.options, name)
@@ -130,9 +141,102 @@ class Adapter:
             require(is_option(value, "auto", None), name, value, expected)
 
 
-def is_instance(value: Any, module: str, *classes: str) -> bool:
-    """Test for the classes of an optional library, without importing it."""
-    library = sys.modules.get(module)
-    return library is not None and isinstance(
-        value, tuple(getattr(library, name) for name in classes)
-    )
+def is_lazy(array: Any) -> bool:
+    return is_instance(array, "dask.array", "Array")
+
+
+def load_array(array: Any, called: str, options: Options) -> Any:
+    """Convert an array. A Dask array stays lazy, unless the results are to be NumPy's."""
+    if is_lazy(array):
+        known = not np.isnan(array.shape).any()
+        if options.returns_container:
+            expected = f"known; call {called}.compute_chunk_sizes()"
+            require(known, f"{called}.shape", array.shape, expected)
+            return array.map_blocks(_convert, called, options, meta=np.empty((0,) * array.ndim))
+        array = array if known else array.copy().compute_chunk_sizes()
+    check_size(getattr(array, "shape", ()), called)
+    if is_lazy(array):
+        array = array.compute()  # NumPy's own conversion would drop a mask
+    elif is_instance(array, "netCDF4", "Variable"):
+        array = array[...]
+    return to_floats(array, called, options)
+
+
+def to_floats(X: Any, called: str, options: Options) -> np.ndarray:
+    """Return an array-like as float64, with NaN for all that is missing."""
+    mask = np.ma.getmask(X)
+    if is_instance(X, "scipy.sparse", "sparray", "spmatrix"):
+        check_array(X, input_name=called)  # raises, in the words that scikit-learn expects
+    X = np.asarray(X, object if isinstance(X, list | tuple) else None)
+    if X.dtype.kind in "OUSTmM":
+        X = _from_objects(X, called, options, mask)
+    if not X.ndim or (X.ndim > 2 and not X.size):
+        raise ValueError(f"{called} has shape {X.shape}; pass a series or a grid of values.")
+    if X.dtype.kind not in "fiub" or not X.size:
+        check_array(X, ensure_2d=False, allow_nd=True, input_name=called)  # likewise
+    for marker in options.missing_values:
+        if not isinstance(marker, str):
+            # Compare in the data's own precision, in which the marker was written.
+            mask = mask | ((X.dtype.type(marker) if X.dtype.kind == "f" else marker) == X)
+    mask = mask | np.isnan(X)  # R's NA is a signalling NaN, at which NumPy would warn
+    return (np.where(mask, np.nan, X) if mask.any() else X).astype(float, copy=False)
+
+
+def check_finite(values: np.ndarray, called: str) -> None:
+    if len(cells := np.argwhere(np.abs(values) > LARGEST)):
+        raise ValueError(
+            f"{called} contains infinity or a value too large: {values[tuple(cells[0])]} at "
+            f"{cells[0].tolist()}. Replace it with NaN to have it filled, or rescale {called}."
+        )
+
+
+def is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def has_separators(text: str) -> bool:
+    """Tell whether text is a number with a decimal comma, or with its thousands marked."""
+    return bool(_GROUPED.match(text.strip())) and not is_number(text)
+
+
+def is_marker(text: str, options: Options) -> bool:
+    return is_null(text) or text in options.missing_values or text.strip() in options.missing_values
+
+
+def remedy_for_text(text: str, options: Options) -> str:
+    """Say how to make numbers of a column that holds this text."""
+    if has_separators(text):
+        return "Read it as numbers, as with pandas.read_csv(..., decimal=',') or thousands=','."
+    coerce = "onvert it to numbers, as with pandas.to_numeric(..., errors='coerce')"
+    if is_number(text) or not options.by_imputer:
+        return f"C{coerce}."
+    markers = [*options.missing_values, text]
+    return f"If that marks a gap, pass missing_values={markers!r}. Or c{coerce}."
+
+
+def _convert(block: np.ndarray, called: str, options: Options) -> np.ndarray:
+    return to_floats(block, called, options) if block.size else np.empty(block.shape)
+
+
+def _from_objects(X: np.ndarray, called: str, options: Options, mask: Any) -> np.ndarray:
+    if X.dtype.kind in "mM":
+        raise ValueError(f"{called} holds times ({X.dtype}), not numbers. Leave them out.")
+    cells = X.astype(object).ravel()
+    cells[np.broadcast_to(mask, X.shape).ravel()] = None
+    for i, cell in enumerate(cells):
+        text = cell.decode(errors="replace") if isinstance(cell, bytes) else cell
+        if is_null(text) or (isinstance(text, str) and is_marker(text, options)):
+            cells[i] = None
+        elif isinstance(text, str) and not is_number(text):
+            row, *column = np.unravel_index(i, X.shape or (1,))
+            where = f"row {row}" + (f", column {column[0]}" if column else "")
+            remedy = remedy_for_text(text, options)
+            raise ValueError(f"{called} holds the text {text!r} at {where}. {remedy}")
+    try:
+        return cells.astype(float).reshape(X.shape)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{called} must hold numbers in rows of one length: {error}") from None

@@ -7,10 +7,10 @@ import numpy as np
 
 from .._gp.record import Key, Record
 from . import clocks
+from .clocks import JITTER
 from .reading import Reading
 from .series import Series
 from .stamps import Stamps
-from .timeline import JITTER
 
 MAX_CELLS = 2**21  # in the whole context,
 FEWEST_ROWS = 2  # as long as each series keeps this many rows

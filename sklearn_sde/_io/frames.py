@@ -1,39 +1,38 @@
-"""The adapter for data frames and their series, through narwhals."""
+"""The adapters for data frames and their series: through narwhals, and what pandas adds."""
 
-from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
 from .._validation import check_size
-from . import roles
-from .adapter import Adapter, Axis, Insertion, Options
-from .columns import Column
-from .values import to_floats
+from .adapter import Adapter, Axis, Insertion, to_floats
+from .columns import Column, choose_series, choose_time, choose_values, keys_of
+from .stamps import TimeAxis, extended, read_times
 
 
 class FrameAdapter(Adapter):
     """Any library that narwhals knows. A lazy frame is collected, and comes back lazy."""
 
     is_series = False
-    _time: Column | None
+    _time: Any  # the column that holds `time`
+    time: Any
     row_labels: Any = None
 
-    def __init__(self, data: Any, options: Options, called: str) -> None:
-        super().__init__(data, options, called)
-        everything = self._open()
+    def _open(self) -> None:
+        everything, options, called = self._columns(), self.options, self.called
         # The columns that held values in the fit do so now.
         fitted = options.schema.columns or () if options.schema else ()
         taken = set((0,) if self.is_series else fitted)
         free = [column for column in everything if column.position not in taken]
 
-        self._time, self.time = roles.choose_time(free, options, called) or (None, None)
+        self._time, self.time = choose_time(free, options, called) or (None, None)
         free = [column for column in free if column is not self._time]
-        by = roles.choose_series(free, self.time, options, called)
+        by = choose_series(free, self.time, options, called)
         self._by, self.time = by or [], None if by is None else self.time
         self.by = tuple(column.label for column in self._by)
-        self.keys = roles.keys_of(self._by) if self._by and len(self._frame) else None
+        self.keys = keys_of(self._by) if self._by and len(self._frame) else None
 
         rest = [
             c for c in everything if c.position is not None and c not in (self._time, *self._by)
@@ -43,22 +42,27 @@ class FrameAdapter(Adapter):
                 f"Column {self._time.label!r} of {called} holds the times, and there is no "
                 "column of values. Make it the index of some values."
             )
-        self._values = rest if self.is_series else roles.choose_values(rest, options, called)
+        self._values = rest if self.is_series else choose_values(rest, options, called)
         self.axes = [Axis(None, self.row_labels)]
         if not self.is_series:
             self.columns = tuple(column.position or 0 for column in self._values)
             self.axes.append(Axis(None, [column.label for column in self._values]))
 
-    def load(self) -> tuple[Any, type]:
+    def load(self) -> np.ndarray:
         if not self._values:
             return to_floats(np.empty((len(self._frame), 0)), self.called, self.options)
-        loaded = [
-            to_floats(c.to_numpy(), self._describe(c.label), self.options) for c in self._values
-        ]
         if self.is_series:
-            return loaded[0]
-        single = all(dtype is np.float32 for _, dtype in loaded)
-        return np.column_stack([v for v, _ in loaded]), np.float32 if single else np.float64
+            return to_floats(self._values[0].to_numpy(), self.called, self.options)
+        return np.column_stack(
+            [
+                to_floats(c.to_numpy(), f"Column {c.label!r} of {self.called}", self.options)
+                for c in self._values
+            ]
+        )
+
+    @property
+    def dtype(self) -> type:
+        return np.float32 if all(c.series.dtype == nw.Float32 for c in self._values) else np.float64
 
     def rebuild(self, values: Any, insertion: Insertion | None, is_std: bool) -> Any:
         table = values.reshape(len(values), -1)
@@ -71,7 +75,7 @@ class FrameAdapter(Adapter):
         frame = frame.with_columns(replaced) if replaced else frame.clone()
         return self._finish(frame, self._values if is_std else None, insertion)
 
-    def _open(self) -> list[Column]:
+    def _columns(self) -> list[Column]:
         """Set `_frame` and `named`, and return the index levels and the columns."""
         opened = nw.from_native(self.data, allow_series=True)
         self._is_lazy = isinstance(opened, nw.LazyFrame)
@@ -90,8 +94,6 @@ class FrameAdapter(Adapter):
 
     def _with_rows(self, insertion: Insertion) -> Any:
         """Return the frame with new rows, which hold only their time and their series."""
-        assert self._time is not None
-        assert self.time is not None
         frame, time = self._frame, self._time.series
         pieces = (self.time.write(*piece) for piece in insertion.stamps)
         stamps = nw.concat(self._series(time.name, p).cast(time.dtype).to_frame() for p in pieces)
@@ -117,10 +119,112 @@ class FrameAdapter(Adapter):
         frame = frame if only is None else frame[:, [column.series.name for column in only]]
         return (frame.lazy() if self._is_lazy else frame).to_native()
 
-    def _describe(self, label: Hashable) -> str:
-        return self.called if self.is_series else f"Column {label!r} of {self.called}"
-
 
 def _is_unchanged(column: Column, values: np.ndarray) -> bool:
     """Tell whether a column had nothing to fill, and so keeps its type."""
     return column.is_numeric and np.array_equal(column.to_numpy(), values)
+
+
+class PandasAdapter(FrameAdapter):
+    """Hands narwhals the columns under their positions, since labels may repeat."""
+
+    def _columns(self) -> list[Column]:
+        data = self.data
+        check_size(data.shape, self.called)
+        self.is_series, self.row_labels = data.ndim == 1, data.index
+        self.name, self.named = (data.name, None) if self.is_series else (None, data)
+        labels = [data.name] if self.is_series else data.columns.tolist()
+        frame = data.to_frame() if self.is_series else data
+        frame = frame.set_axis([str(i) for i in range(len(labels))], axis=1).reset_index(drop=True)
+        if odd := {name: new for name, old in frame.dtypes.items() if (new := _usable(old))}:
+            frame = frame.astype(odd)
+        self._frame = nw.from_native(frame, eager_only=True)
+        self._levels = [
+            IndexLevel(data.index.get_level_values(i)) for i in range(data.index.nlevels)
+        ]
+        pairs = enumerate(zip(labels, self._frame.iter_columns(), strict=True))
+        return [*self._levels, *(PandasColumn(label, series, i) for i, (label, series) in pairs)]
+
+    def _with_rows(self, insertion: Insertion) -> Any:
+        frame = self._frame.to_native().reindex(insertion.order).reset_index(drop=True)
+        for column in (self._time, *self._by):
+            if column.position is not None:
+                frame[column.series.name] = self._longer(column, insertion).array
+        return nw.from_native(frame, eager_only=True)
+
+    def _longer(self, column: Column, insertion: Insertion) -> Any:
+        """Return a column or a level, as an index, with the new rows."""
+        import pandas as pd
+
+        old = pd.Index(column.series.to_native()).rename(column.label)
+        if column is self._time:
+            return extended(old, self.time, insertion.stamps)[insertion.order]
+        if column in self._by:
+            return old[np.append(np.arange(len(old)), insertion.siblings)[insertion.order]]
+        return pd.Index(pd.Series(old).reindex(insertion.order))
+
+    def _series_like(self, column: Column, values: np.ndarray) -> Any:
+        import pandas as pd
+
+        dtype = column.series.to_native().dtype
+        if dtype.kind != "f":
+            dtype = "Float64" if column.is_numeric and not isinstance(dtype, np.dtype) else float
+        series = pd.Series(values, name=column.series.name).astype(dtype)
+        return nw.from_native(series, series_only=True)
+
+    def _finish(self, frame: Any, only: list[Column] | None, insertion: Insertion | None) -> Any:
+        result, data = frame.to_native(), self.data
+        if self.is_series:
+            result = result.iloc[:, 0]
+            result.name = data.name
+        else:
+            positions = slice(None) if only is None else [column.position for column in only]
+            result = result.iloc[:, positions].set_axis(data.columns[positions], axis=1)
+        result = result.set_axis(self._index(insertion)).copy()
+        result.attrs = dict(data.attrs)
+        return result
+
+    def _index(self, insertion: Insertion | None) -> Any:
+        import pandas as pd
+
+        if insertion is None:
+            return self.data.index
+        if self.data.index.dtype.kind in "iu" and self._levels[0] not in (self._time, *self._by):
+            return pd.RangeIndex(len(insertion.order))  # it only numbered the rows
+        levels = [self._longer(level, insertion) for level in self._levels]
+        return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+
+
+class PandasColumn(Column):
+    def to_numpy(self) -> np.ndarray:
+        native = self.series.to_native()
+        if not self.series.dtype.is_numeric():
+            return native.to_numpy(object)
+        precision = f"f{native.dtype.itemsize}" if native.dtype.kind == "f" else float
+        return native.to_numpy(precision, na_value=np.nan)
+
+    def _read_times(self) -> TimeAxis | None:
+        native = self.series.to_native()
+        return read_times(
+            native.astype(float) if self.is_numeric and native.dtype == object else native,
+            numbers=self.is_numeric,
+        )
+
+
+class IndexLevel(PandasColumn):
+    def __init__(self, index: Any) -> None:
+        import pandas as pd
+
+        super().__init__(index.name, nw.from_native(pd.Series(index), series_only=True), None)
+        self._index = index  # which, unlike the series, knows its frequency
+
+    def as_time(self) -> TimeAxis | None:
+        time = read_times(self._index)
+        return replace(time, label=self.label) if time else super().as_time()
+
+
+def _usable(dtype: Any) -> Any:
+    """Return the dtype to which a column must go for narwhals to know it, if any."""
+    if isinstance(dtype, np.dtype) and not dtype.isnative:
+        return dtype.type
+    return dtype.subtype.name if type(dtype).__name__ == "SparseDtype" else None

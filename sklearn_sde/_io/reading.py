@@ -1,42 +1,37 @@
-"""The one way in and out: a container as records, and results back in its order."""
+"""The one way in and out: a container as records, and results back in its order.
+
+Labelled axes are matched on the way: of new data with the training data, and of bounds and
+errors with X.
+"""
 
 import reprlib
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from statistics import mode
-from typing import Any
+from typing import Any, NamedTuple
 
 import narwhals.dependencies as libraries
 import numpy as np
 
 from .._gp.record import Record
 from .._runtime import warn
-from .._validation import check_size
-from .adapter import Adapter, Axis, Insertion, Options, Schema, is_instance
-from .arrays import ArrayAdapter
+from .._validation import check_size, is_instance
+from .adapter import LARGEST, Adapter, Axis, Insertion, Options, Schema, check_finite, is_lazy
 from .clocks import step_size
-from .frames import FrameAdapter
-from .indexes import from_any
-from .insertion import absent_cells
-from .labels import align, arrange, to_list
-from .lazy import DaskAdapter
-from .pandas_frames import PandasAdapter
+from .frames import FrameAdapter, PandasAdapter
 from .series import Series, split
-from .stamps import Step, TimeAxis
-from .values import LARGEST, check_finite
+from .stamps import Step, TimeAxis, read_times
 from .xarrays import DataArrayAdapter
 
 
 def adapt(data: Any, options: Options, called: str = "X") -> Adapter:
     """Open a container with the adapter of its family."""
-    adapter: type[Adapter] = ArrayAdapter
+    adapter: type[Adapter] = Adapter
     if is_instance(data, "pandas", "DataFrame", "Series"):
         adapter = PandasAdapter
     elif is_instance(data, "xarray", "DataArray"):
         adapter = DataArrayAdapter
-    elif is_instance(data, "dask.array", "Array"):
-        adapter = DaskAdapter
     elif is_dataset(data):
         raise ValueError(
             f"{called} is a Dataset. Pass one of its variables, or {called}.to_dataframe(), or "
@@ -65,8 +60,8 @@ class Reading:
 
     def __init__(self, source: Adapter, errors: Any = None, times: Any = None) -> None:
         self.source = source
-        values, self.dtype = source.load()
-        self.is_lazy = not isinstance(values, np.ndarray)
+        values, self.dtype = source.load(), source.dtype
+        self.is_lazy = is_lazy(values)
         if not self.is_lazy:
             check_size(values.shape, source.called)
             check_finite(values, source.called)
@@ -99,13 +94,14 @@ class Reading:
     @cached_property
     def axes(self) -> list[Axis]:
         """The labelled axes after time, in the order of `values`."""
-        axes = [self.source.axes[i] for i in self._arrangement.axes] if self.source.axes else []
-        for i, order in self._arrangement.orders.items():
-            labels = to_list(axes[i].labels)
-            axes[i] = axes[i]._replace(labels=[labels[j] for j in order])
-        return [
-            Axis(name, labels if labels is None else to_list(labels)) for name, labels in axes[1:]
-        ]
+        axes = []
+        for i, axis in enumerate(self._arrangement.axes[1:] if self.source.axes else (), 1):
+            name, labels = self.source.axes[axis]
+            if labels is not None:
+                labels = to_list(labels)
+                labels = [labels[j] for j in self._arrangement.orders.get(i, range(len(labels)))]
+            axes.append(Axis(name, labels))
+        return axes
 
     @cached_property
     def labels(self) -> list[Hashable]:
@@ -126,7 +122,7 @@ class Reading:
             time=source.time.label if source.time else None,
             by=source.by,
             incomplete=tuple(np.flatnonzero(self.missing().any(axis=0)).tolist()),
-            uneven=any(s.track is not None and not s.track.has_grid for s in self.series),
+            uneven=not all(series.has_grid for series in self.series),
         )
 
     def missing(self) -> np.ndarray:
@@ -140,14 +136,10 @@ class Reading:
         A label that it lacks gets NaN.
         """
         axes = self.axes or [Axis(None, self.labels)] * (len(self.row_shape) < 2)
-        if isinstance(value, Mapping):
-            given: Sequence[Axis] = [Axis(None, list(value))]
-            values = np.array(list(value.values()))
-        else:
-            given, values = adapt(value, Options(time=None), called).axes, np.asarray(value)
+        values, given = _labelled(value, called)
         if not self.row_shape and values.shape == (1,):
             return values
-        return align(values * 1.0, given, axes, self.row_shape or (1,), called)
+        return align(values, given, axes, self.row_shape or (1,), called)
 
     def restore(
         self,
@@ -161,57 +153,44 @@ class Reading:
         Values that had no cell of their own come back as they were, or as `observed`.
         """
         grids = [np.moveaxis(grid, lead, 0) for grid in grids]
-        rows = self._rows(grids)
-        if len(odd := self._odd_rows):
-            own = np.expand_dims(self.values[odd], tuple(range(1, 1 + lead)))
-            rows[odd] = np.where(np.isnan(own), rows[odd], own if observed is None else observed)
-        if insertion is not None:
-            pairs = zip(self.series, grids, strict=True)
-            new = [grid[absent_cells(series)] for series, grid in pairs]
-            rows = np.concatenate([rows, *new])[insertion.order]
-        rows = self._arrangement.undo(np.moveaxis(rows, 0, lead), lead)
-        return rows.astype(self.dtype)
+        rows = grids[0]
+        if not isinstance(self.series[0].rows, slice):
+            grid = np.concatenate([*grids, np.full((1, *rows.shape[1:]), np.nan)])
+            cells = self._cells
+            rows = grid[cells]
+            if len(odd := np.flatnonzero((cells < 0) | (np.bincount(cells + 1)[cells + 1] > 1))):
+                own = np.expand_dims(self.values[odd], tuple(range(1, 1 + lead)))
+                kept = own if observed is None else observed
+                rows[odd] = np.where(np.isnan(own), rows[odd], kept)
+            if insertion is not None:
+                rows = np.concatenate([rows, grid[insertion.cells]])[insertion.order]
+        return self._arrangement.undo(np.moveaxis(rows, 0, lead), lead).astype(self.dtype)
 
-    def _rows(self, grids: list[Any]) -> Any:
-        """Return the cell of each row of the container, or NaN if it has none."""
-        if isinstance(self.series[0].rows, slice):
-            return grids[0]
+    @cached_property
+    def _cells(self) -> np.ndarray:
+        """The cell of each row in the grids of all series, one after the other; -1 for none."""
         cells, start = np.full(len(self.values), -1), 0
         for series in self.series:
             own = np.arange(series.length) if series.cells is None else series.cells
             cells[series.rows], start = start + own, start + series.length
-        return np.concatenate([*grids, np.full((1, *grids[0].shape[1:]), np.nan)])[cells]
-
-    @cached_property
-    def _odd_rows(self) -> np.ndarray:
-        """The rows that have no cell, or share one."""
-        if self.series[0].cells is None:
-            return np.zeros(0, int)
-        odd = np.ones(len(self.values), bool)
-        for series in self.series:
-            odd[series.rows] = series.repeats | np.roll(series.repeats, -1)
-        return np.flatnonzero(odd)
+        return cells
 
     def _record(self, series: Series) -> Record:
-        trained, times = self.source.options.trained, series.times
-        has_grid = series.track is None or series.track.has_grid
+        trained, times, values = (
+            self.source.options.trained,
+            series.times,
+            _on_grid(self.values, series),
+        )
+        step = (series.step or self.step) if series.has_grid else None
         if times is None and trained is not None and trained.uneven and trained.step:
-            has_grid, times = False, step_size(trained.step) * np.arange(series.length)
-        step = series.step or self.step if has_grid else None
+            step, times = None, step_size(trained.step) * np.arange(len(values))
         errors = None if self._errors is None else np.nan_to_num(_on_grid(self._errors, series))
-        values = _on_grid(self.values, series)
         record = Record(values, errors, step and step_size(step), series.key)
         return record if times is None else record.at(times)
 
     def _read_errors(self, errors: Any, values: np.ndarray) -> np.ndarray:
         """Return an error bar for every cell, in the order of `values`; a gap need not have one."""
-        if isinstance(errors, Mapping):
-            bars, axes = np.array(list(errors.values()), float), [Axis(None, list(errors))]
-        else:
-            options = Options(time=None, returns_container=libraries.is_into_dataframe(errors))
-            given = adapt([errors] if np.ndim(errors) == 0 else errors, options, "errors")
-            bars, axes = given.load()[0], list(given.axes)
-        bars = align(bars, axes, self.source.axes, values.shape, "errors")
+        bars = align(*_labelled(errors, "errors"), self.source.axes, values.shape, "errors")
         if bars.size == values.size and bars.squeeze().shape == values.squeeze().shape:
             bars = bars.reshape(values.shape)
         try:
@@ -232,9 +211,18 @@ class Reading:
         return self._arrangement.apply(np.where(usable, bars, 0))
 
 
+def _labelled(value: Any, called: str) -> tuple[np.ndarray, Sequence[Axis]]:
+    """Return the numbers in a mapping or in any container, and its axes."""
+    if isinstance(value, Mapping):
+        return np.array(list(value.values()), float), [Axis(None, list(value))]
+    options = Options(time=None, returns_container=libraries.is_into_dataframe(value))
+    source = adapt([value] if np.ndim(value) == 0 else value, options, called)
+    return source.load(), source.axes
+
+
 def _given_time(times: Any, n_rows: int, source: Adapter) -> TimeAxis:
     """Read the argument `times`, which takes the place of any that the container holds."""
-    time = from_any(times)
+    time = read_times(times, numbers=True)
     if time is None or len(time.stamps) != n_rows:
         raise ValueError(
             f"times must hold one number, date or time span for each of the {n_rows} rows of "
@@ -261,7 +249,7 @@ def _check_has_times(source: Adapter) -> None:
 
 def _on_grid(array: Any, series: Series) -> Any:
     """Return a series' rows in their cells: NaN where there is none, the mean where several."""
-    if series.cells is None or series.track is not None:
+    if series.cells is None:
         rows = array[series.rows]
         return np.ascontiguousarray(rows) if isinstance(rows, np.ndarray) else rows
     sources = np.full(series.length, -1)
@@ -270,8 +258,132 @@ def _on_grid(array: Any, series: Series) -> Any:
     # Lazy rows are read in order, so an absent one borrows from the row before.
     sources = sources[np.maximum.accumulate(np.where(sources >= 0, np.arange(len(sources)), 0))]
     grid = np.where(present, array[sources], np.nan)
-    for cell in np.unique(series.cells[series.repeats]):
+    for cell in np.flatnonzero(np.bincount(series.cells) > 1):
         shared = array[series.rows[series.cells == cell]]
         count = (~np.isnan(shared)).sum(axis=0)
         grid[cell] = np.nansum(shared, axis=0) / np.where(count, count, np.nan)
     return grid
+
+
+class Arrangement(NamedTuple):
+    """A transposition, then an order of the labels along some of the new axes."""
+
+    axes: tuple[int, ...]
+    orders: dict[int, np.ndarray]
+
+    def apply(self, array: Any) -> Any:
+        array = array.transpose(self.axes)
+        for axis, order in self.orders.items():
+            array = array.take(order, axis)
+        return array
+
+    def undo(self, array: Any, lead: int = 0) -> Any:
+        """Undo `apply`, on the axes after the first `lead`."""
+        for axis, order in self.orders.items():
+            array = array.take(np.argsort(order), lead + axis)
+        return array.transpose(*range(lead), *(lead + np.argsort(self.axes)).tolist())
+
+
+def arrange(
+    axes: Sequence[Axis], ndim: int, time_axis: int, trained: Sequence[Axis], called: str
+) -> Arrangement:
+    """Put time first, and the other axes and their labels in the order of the training data."""
+    order = [axis for axis in range(ndim) if axis != time_axis]
+    orders = {}
+    if axes and len(trained) == len(order):
+        names, wanted = [axes[axis].name for axis in order], [axis.name for axis in trained]
+        if set(names) == set(wanted):
+            order = [order[names.index(name)] for name in wanted]
+        elif None not in names + wanted:
+            _warn_by_position(
+                f"{called} has the dimensions {names}", f"the training data's {wanted}"
+            )
+        for i, (axis, old) in enumerate(zip(order, trained, strict=True), 1):
+            new = axes[axis].labels
+            if new is None or old.labels is None or len(new) != len(old.labels):
+                continue
+            found = positions(new, old.labels)
+            if found.min() >= 0 and len(set(found)) == len(found):
+                orders[i] = found
+            elif old.name is not None:
+                _warn_by_position(
+                    f"{called} has other labels along {old.name!r}", "the training data's"
+                )
+    orders = {i: found for i, found in orders.items() if np.any(np.diff(found) != 1)}
+    return Arrangement((time_axis, *order), orders)
+
+
+def align(
+    values: np.ndarray,
+    axes: Sequence[Axis],
+    target: Sequence[Axis],
+    shape: tuple[int, ...],
+    called: str,
+) -> np.ndarray:
+    """Lay labelled values out along the axes of a target, ready to broadcast to its shape.
+
+    A label that the values lack gets NaN. Values with no labels stay as they are.
+    """
+    if not axes or not target or (places := _places(axes, target)) is None:
+        return values
+    for axis, (own, place) in enumerate(zip(axes, places, strict=True)):
+        labels = target[place].labels
+        if own.labels is None or labels is None:
+            continue
+        found = positions(own.labels, labels)
+        fits = len(own.labels) == shape[place]
+        if found.min() >= 0 or (found.max() >= 0 and not fits):
+            padded = np.insert(values, len(own.labels), np.nan, axis)
+            values = padded.take(found, axis)
+        elif not fits:
+            raise ValueError(
+                f"{called} has the labels {to_list(own.labels[:5])}, but X has "
+                f"{to_list(labels[:5])}. Give it X's labels."
+            )
+        elif not _only_counts(own.labels) and not _only_counts(labels):
+            _warn_by_position(f"{called} has labels such as {to_list(own.labels[:3])}", "X's")
+    values = values.transpose(np.argsort(places))
+    return np.expand_dims(values, [axis for axis in range(len(shape)) if axis not in places])
+
+
+def positions(labels: Any, wanted: Any) -> np.ndarray:
+    """Return where each wanted label is among the labels, and -1 if it is not."""
+    if hasattr(labels, "equals") and labels.equals(wanted):
+        return np.arange(len(wanted))
+    labels, wanted = to_list(labels), to_list(wanted)
+    if labels == wanted:  # also where some repeat
+        return np.arange(len(wanted))
+    places = {label: i for i, label in enumerate(labels)}
+    return np.array([places.get(label, -1) for label in wanted])
+
+
+def to_list(labels: Any) -> list[Hashable]:
+    return labels.tolist() if hasattr(labels, "tolist") else list(labels)
+
+
+def _places(axes: Sequence[Axis], target: Sequence[Axis]) -> list[int] | None:
+    """Return the axis of the target that each axis stands for, by name or else by its labels."""
+    names = [axis.name for axis in target]
+    if all(axis.name is not None and axis.name in names for axis in axes):
+        return [names.index(axis.name) for axis in axes]
+    if len(axes) == len(target):
+        return list(range(len(axes)))
+    if len(axes) > 1 or axes[0].labels is None:
+        return None
+    # A series along the last axis is what plain broadcasting makes of it, so that wins a tie.
+    misses = [
+        1.0 if axis.labels is None else float(np.mean(positions(axes[0].labels, axis.labels) < 0))
+        for axis in reversed(target)
+    ]
+    return [len(target) - 1 - int(np.argmin(misses))]
+
+
+def _only_counts(labels: Any) -> bool:
+    return to_list(labels) == list(range(len(labels)))
+
+
+def _warn_by_position(problem: str, other: str) -> None:
+    warn(
+        f"{problem}, which do not match {other}, so they are matched by position. Give both the "
+        "same labels, or pass a plain array if that is right."
+    )

@@ -1,17 +1,24 @@
 """Signs that data do not mean what they seem to."""
 
 import re
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
 
 import numpy as np
 
 from .._runtime import warn
-from .stamps import Stamps
+from .clocks import Timeline, is_counted, step_size
+from .stamps import DAY, Stamps
 
 # Rows of nines, the ends of the integer types, and the fill values of netCDF and GrADS.
 _MARKER = re.compile(r"-?(9\.?){2,}0*(e\+\d+)?|-?3276[78]|65535|-?214748364[78]|-?[\d.]+e\+[23]\d")
-CLEARANCE = 1.0  # between a marker and the other values, over their range
+COMMON = 5  # cells that hold a value which is no slip
 MAX_CODES = 12
-_FLAG_NAME = re.compile(r"(?<![a-z])(flags?|qc|qa|status|code|quality|mode|state|id)(?![a-z])")
+BLIND = DAY / 8  # the shortest stretch of a day or week that counts as never observed
+FEWEST_CYCLES = 3  # days or weeks from which that is a habit
+MAX_CHECKS = 16  # columns and series that are looked at
+MONDAY = np.datetime64("1970-01-05")
 
 
 def warn_of_marker(values: np.ndarray, subject: str, by_imputer: bool) -> None:
@@ -21,10 +28,9 @@ def warn_of_marker(values: np.ndarray, subject: str, by_imputer: bool) -> None:
         if not _MARKER.fullmatch(spelled):
             continue
         others = values[(values != extreme) & ~np.isnan(values)]
-        if len(others) < 5:
+        if len(others) < COMMON:
             continue
-        low, high = np.quantile(others, [0.02, 0.98])
-        if np.abs(others - extreme).min() > CLEARANCE * (high - low):
+        if np.abs(others - extreme).min() > np.ptp(np.quantile(others, [0.02, 0.98])):
             marker = float(spelled) if np.float64(spelled) == extreme else float(extreme)
             remedy = f"pass missing_values={marker!r}" if by_imputer else "replace it with NaN"
             warn(
@@ -33,23 +39,23 @@ def warn_of_marker(values: np.ndarray, subject: str, by_imputer: bool) -> None:
             )
 
 
-def holds_codes(values: np.ndarray, label: object, in_table: bool) -> bool:
-    """Tell whether a column holds a few whole numbers that name states, and count nothing.
-
-    A column that is filled on its own is taken for a measurement, unless its name says not.
-    """
-    known = values[~np.isnan(values)]
-    if np.any(known[:100] % 1) or np.any(known % 1):
-        return False
-    levels, counts = np.unique(known, return_counts=True)
-    if not 1 < len(levels) <= min(MAX_CODES, len(known) / 5):
-        return False
-    steps = np.diff(levels)
-    # A count or a rounded reading does not skip the values between two common ones.
-    skips = (steps > steps.min()) & (np.minimum(counts[1:], counts[:-1]) >= 5)
-    return bool(
-        (in_table and (len(levels) <= 3 or skips.any())) or _FLAG_NAME.search(str(label).lower())
-    )
+def code_columns(values: np.ndarray, indices: list[Any]) -> list[Any]:
+    """Return the indices of the columns whose few whole numbers name states, and count nothing."""
+    few, skipping = [], []
+    for index in indices:
+        known = values[index][~np.isnan(values[index])]
+        if np.any(known[:100] % 1) or np.any(known % 1):
+            continue
+        levels, counts = np.unique(known, return_counts=True)
+        if 1 < len(levels) <= min(MAX_CODES, len(known) / COMMON):
+            # A count or a rounded reading does not skip the values between two common ones.
+            steps, is_common = np.diff(levels), np.minimum(counts[1:], counts[:-1]) >= COMMON
+            if np.any((steps > steps.min()) & is_common):
+                skipping.append(index)
+            elif len(levels) <= 3:
+                few.append(index)
+    # Two or three levels are flags only beside the measurements that they could describe.
+    return skipping + few if len(skipping + few) < len(indices) else skipping
 
 
 def warn_of_swapped_days(stamps: Stamps, called: str) -> None:
@@ -71,3 +77,69 @@ def warn_of_swapped_days(stamps: Stamps, called: str) -> None:
             f"{stamps.describe(jump + 1)}, as if days had been read as months. Parse them "
             "again with the other dayfirst=, or with format=, in pandas.to_datetime or read_csv."
         )
+
+
+def warn_of_blind_spots(
+    series: list[Any], grids: list[np.ndarray], wanted: list[np.ndarray], inserted: bool
+) -> None:
+    """Warn once if a part of the day or week is filled, though it is never observed."""
+    for line, seen, filled in islice(_gappy_columns(series, grids, wanted, inserted), MAX_CHECKS):
+        if spot := _blind_spot(line.stamps_at(np.arange(line.length)).wall, seen, filled):
+            remedy = "insert=False, or " * (inserted and len(line.positions) < line.length)
+            warn(
+                f"Nothing is ever observed from {spot}, so the fill there is a guess. To "
+                f"leave those hours out, pass {remedy}a max_gap that is shorter than they are."
+            )
+            return
+
+
+def _gappy_columns(
+    series: list[Any], grids: list[np.ndarray], wanted: list[np.ndarray], inserted: bool
+) -> Iterator[tuple[Timeline, np.ndarray, np.ndarray]]:
+    """Yield the observed and the filled rows of each column that has many gaps within days."""
+    for one, values, mask in zip(series[:MAX_CHECKS], grids, wanted, strict=False):
+        line = one.timeline
+        if line is None or line.stamps.wall is None or not line.stamps.real_calendar:
+            continue
+        if is_counted(line.step[0]) or step_size(line.step) > DAY:
+            continue
+        # A field counts as one column.
+        shape = line.length, -1, values[0].size if values.ndim < 3 else 1
+        seen: Any
+        filled: Any
+        seen, filled = (
+            cells[one.start :][: line.length].reshape(shape).any(axis=1)
+            for cells in (~np.isnan(values), mask)
+        )
+        if not inserted:
+            filled &= np.isin(np.arange(line.length), line.positions)[:, None]
+        is_gappy = seen.mean(axis=0) < 1 - BLIND / (7 * DAY)
+        for j in np.flatnonzero(is_gappy & filled.any(axis=0)):
+            yield line, seen[:, j], filled[:, j]
+
+
+def _blind_spot(wall: Any, seen: np.ndarray, filled: np.ndarray) -> str | None:
+    """Name a part of the day or week that is filled, though it is never observed.
+
+    Readings that are merely sparser than the grid leave even stretches, and do not count.
+    """
+    seconds = (wall - MONDAY) / np.timedelta64(1, "s")
+    for period in (DAY, 7 * DAY):
+        if not seen.any() or np.ptp(seconds[seen]) < FEWEST_CYCLES * period:
+            break
+        phases = np.unique(seconds[seen] % period)
+        stretches = np.diff(phases, append=phases[0] + period)
+        usual = np.median(np.diff(seconds[seen]))
+        start, length = phases[stretches.argmax()], stretches.max()
+        inside = ((seconds - start) % period > 0) & ((seconds - start) % period < length)
+        # By chance, so many cells in a row would not all be missing.
+        is_habit = inside.sum() * seen[~inside].mean() > 3 * np.log(len(seen))
+        is_long = length > max(BLIND, 2 * usual, 2 * np.median(stretches))
+        if is_habit and is_long and filled[inside].any():
+            return " to ".join(_clock_face(t, period) for t in (start, start + length))
+    return None
+
+
+def _clock_face(seconds: float, period: float) -> str:
+    time: Any = MONDAY + np.timedelta64(int(seconds), "s")
+    return time.item().strftime("%a %H:%M" if period > DAY else "%H:%M")

@@ -8,33 +8,30 @@ import numpy as np
 
 from .._runtime import warn
 from .._validation import check_size, require
-from .adapter import Adapter, Axis, Insertion, Options
-from .indexes import extended, from_index, from_numbers
-from .lazy import load_lazy
-from .stamps import TimeAxis
-from .values import to_floats
+from .adapter import Adapter, Axis, Insertion, Options, load_array
+from .stamps import TimeAxis, extended, read_times
 
 PACKING = "dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"
 VALID = "valid_range", "valid_min", "valid_max"  # readers mask the values beyond these
 
 
 class DataArrayAdapter(Adapter):
-    def __init__(self, data: Any, options: Options, called: str) -> None:
+    def _open(self) -> None:
+        data, options = self.data, self.options
         # A variable that was not decoded still tells its markers.
         own = [data.attrs[name] for name in ("_FillValue", "missing_value") if name in data.attrs]
         markers = options.missing_values + tuple(np.ravel(own).tolist())
-        super().__init__(data, replace(options, missing_values=markers), called)
-        self.refuse("by")
+        self.options = replace(options, missing_values=markers)
+        self._refuse("by")
         self.name = data.name
         self.axes = [Axis(dim, data.indexes.get(dim)) for dim in data.dims]
         dim, self.time = find_time(data, options)
         self.time_axis = data.dims.index(dim) if data.ndim else 0
 
-    def load(self) -> tuple[Any, type]:
-        if self.data.chunks is not None:
-            return load_lazy(self.data.data, self.called, self.options)
-        check_size(self.data.shape, self.called)
-        return to_floats(self.data.to_numpy(), self.called, self.options)
+    def load(self) -> Any:
+        # A variable on disk is read only once its size has been checked.
+        array = self.data if self.data.chunks is None else self.data.data
+        return load_array(array, self.called, self.options)
 
     def rebuild(self, values: Any, insertion: Insertion | None, is_std: bool) -> Any:
         array = self.data
@@ -112,13 +109,11 @@ def _is_empty(array: Any) -> bool:
 
 
 def _stamps(data: Any, name: Hashable, numbers: bool) -> TimeAxis | None:
-    if name not in data.coords:
+    time = read_times(data[name].to_index(), numbers) if name in data.coords else None
+    if time is None:
         return None
-    index = data[name].to_index()
-    time = from_index(index)
-    if time is None and numbers and index.dtype.kind in "iuf":
-        time = replace(from_numbers(index.to_numpy(float), index.dtype.kind != "f"), is_index=True)
-    return time and replace(time, label=name, is_index=time.is_index and name in data.dims)
+    is_index = name in data.dims and (time.is_index or time.stamps.kind == "numbers")
+    return replace(time, label=name, is_index=is_index)
 
 
 def _survives_saving(array: Any) -> bool:

@@ -2,9 +2,11 @@
 
 import re
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import hide
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator, fill_gaps
@@ -48,11 +50,27 @@ def test_an_ordinary_maximum_of_99_is_no_marker(gappy):
     assert np.isfinite(fill_gaps(percent + 99 - np.nanmax(percent))).all()
 
 
-@pytest.mark.parametrize(
-    ("name", "codes"), [("x", [0, 1]), ("x", [0, 4, 128, 1024]), ("qc_flag", [0, 1, 2, 3, 4])]
-)
-def test_no_code_is_invented(name, codes, logged, rng):
-    frame = logged.to_frame().assign(**{name: rng.choice(codes, len(logged))})
+@pytest.mark.parametrize("codes", [[0, 1], [0, 4, 128, 1024]])
+def test_no_code_is_invented(codes, logged, rng):
+    frame = logged.to_frame().assign(x=rng.choice(codes, len(logged)))
     filled = fill_gaps(frame.assign(visits=rng.poisson(3, len(logged))))
-    assert_array_equal(filled[name].iloc[100:140], frame[name].iloc[[99, 100]].repeat(20))
+    assert_array_equal(filled["x"].iloc[100:140], frame["x"].iloc[[99, 100]].repeat(20))
     assert np.any(filled["visits"] % 1)
+
+
+def test_values_tell_flags_in_any_container_and_names_do_not(gappy):
+    codes = np.repeat([0, 16, 0, 4, 0], 40)
+    expected = np.r_[codes[:120], [4] * 40, codes[160:]]
+    for make in (np.asarray, pd.Series, da.from_array):
+        assert_array_equal(fill_gaps(make(hide(codes, np.isnan(gappy)))), expected)
+    levels = np.round(2 * gappy)
+    assert_array_equal(fill_gaps(pd.Series(levels, name="qc_flag")), fill_gaps(levels))
+
+
+def test_a_gap_gets_no_flag_that_is_a_spike_or_out_of_bounds(gappy, y):
+    stage = hide(np.repeat([0, 1, 1, 4, 0], 40), np.isnan(gappy))
+    stage[29] = 900
+    frame = pd.DataFrame({"level": y, "stage": stage})
+    assert_array_equal(fill_gaps(frame)["stage"][29:32], [900, 0, 0])
+    assert_array_equal(fill_gaps(frame, outliers="replace")["stage"][29:32], 0)
+    assert set(fill_gaps(frame, max_value={"stage": 2})["stage"][100:140]) == {0, 1}
