@@ -10,9 +10,8 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ._compat import FORMAT_VERSION, from_builtins, to_builtins
-from ._gp.gaussian import Gaussian
-from ._gp.uneven import UnevenGaussian
+from ._compat import FORMAT_VERSION, from_builtins, migrated, to_builtins
+from ._gp.process import GaussianProcess
 from ._io.adapter import Options, Schema
 from ._io.context import Context
 from ._io.reading import Reading, adapt
@@ -27,9 +26,9 @@ class Fitted:
     context: Context = field(default_factory=dict)
 
     @cached_property
-    def prior(self) -> UnevenGaussian:
+    def process(self) -> GaussianProcess:
         """The prior of a model that is a single spectrum."""
-        return UnevenGaussian(Gaussian([self.model]))
+        return GaussianProcess([self.model])
 
 
 class GappyEstimator(BaseEstimator):
@@ -45,9 +44,8 @@ class GappyEstimator(BaseEstimator):
         validate_data(self, _features(reading), skip_check_array=True)
         return reading
 
-    def _upgrade(self, state: dict[str, Any]) -> dict[str, Any]:
-        """Return a state of format 1 in the current format."""
-        raise NotImplementedError
+    def _publish_derived(self) -> None:
+        """Set the fitted attributes that follow from the model, which old pickles may lack."""
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__(), _format_version=FORMAT_VERSION)
@@ -65,13 +63,10 @@ class GappyEstimator(BaseEstimator):
                 f"This {type(self).__name__} was pickled in format {version}, and this release "
                 f"reads up to format {FORMAT_VERSION}. Upgrade sklearn_sde."
             )
-        if version == 1:
-            state = self._upgrade(state)
-        elif "_fitted" in state:
-            state["_fitted"] = from_builtins(state["_fitted"])
-        if "_fitted" in state:
-            state["_fitted"] = Fitted(*state["_fitted"])
-        super().__setstate__(state)
+        super().__setstate__(migrated(state, version))
+        if "_fitted" in vars(self):
+            self._fitted = Fitted(*from_builtins(self._fitted))
+            self._publish_derived()
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _field as field
-from . import _through as through
 from ._base import fitted
 from ._estimator import SpectralDensityEstimator
 from ._impute.channels import part_indices
@@ -255,12 +254,13 @@ class FillDisplay:
             The plot.
         """
         if getattr(estimator, "response", None) is not None:
-            fields = np.array(through.predict(estimator, X, True, None, times))
-            readings = through.read(estimator, X, None, times)[0]
-            record = _position(None, column, len(readings.values))
-            filled, std = fields.reshape(2, -1, *readings.window)[:, record]
+            record, reading = field.read(estimator, X, None, times)
+            assert record.response is not None
+            which = _position(None, column, len(record.values))
+            fields: Any = field.on_grid(estimator, record, return_std=True).astype(reading.dtype)
+            filled, std = fields.reshape(2, -1, *record.response.window)[:, which]
             # Outlines round every station would hide a map.
-            data = readings.sketch(record) if filled.ndim == 1 else filled
+            data = record.response.sketch(record.values[which]) if filled.ndim == 1 else filled
             return cls(data=data, filled=filled, std=std).plot(ax, show=show, **kwargs)
         which = 0
         if hasattr(estimator, "estimators_"):
@@ -272,8 +272,8 @@ class FillDisplay:
             layers.append(is_ignored & filler.find_outliers(model, reading)[which])
             is_rows, channels = filler.gap_axis, model.table.channels
         else:
-            reading = field.read(estimator, X, None, times)
-            layers = field.on_grid(estimator, reading, return_std=True)
+            record, reading = field.read(estimator, X, None, times)
+            layers = list(field.on_grid(estimator, record, return_std=True))
             is_rows, channels = estimator.layout == "rows", ()
         arrays = [reading.records[which].values, *layers]
         if is_rows:

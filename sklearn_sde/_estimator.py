@@ -8,17 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _field as field
-from . import _parameters as parameters
-from . import _through as through
 from . import _validation as check
 from ._base import Fitted, GappyEstimator, fitted
 from ._fit.learn import warn_about_fit
-from ._fit.measured import learn_through
 from ._fit.report import band_power
-from ._format_1 import upgrade_estimator
 from ._gp.spectrum import SpectrumModel
 from ._io.adapter import Schema
-from ._io.suspects import warn_of_marker
 from ._response import Response
 
 
@@ -223,16 +218,8 @@ class SpectralDensityEstimator(GappyEstimator):
         self : object
             The fitted estimator.
         """
-        parameters.check_estimator(self)
-        learner = parameters.learner_of(self)
-        if self.response is None:
-            reading = self._read_training(X, errors, times, field.options(self))
-            warn_of_marker(reading.values, "X", by_imputer=False)
-            model, schema = learner.learn(field.record(self, reading)), reading.schema()
-        else:
-            learner, readings, schema = through.read_training(self, learner, X, errors, times)
-            model = learn_through(learner, readings)
-        self._publish(model, schema)
+        learner, record, schema = field.read_training(self, self, X, errors, times)
+        self._publish(model := learner.learn(record), schema)
         warn_about_fit(model, "X", nested=False)
         return self
 
@@ -349,22 +336,22 @@ class SpectralDensityEstimator(GappyEstimator):
         self._fitted, report = Fitted(model, schema), model.report
         self.frequencies_: Any = model.frequencies
         self.psd_, self.log_psd_std_ = model.psd, report.log_psd_std
-        self.total_psd_ = model.total_psd
+        self._publish_derived()
         self.tau_, self.delta_ = report.tau, report.delta
         self.line_frequencies_ = report.line_frequencies
         self.noise_variance_, self.mean_ = model.noise_variance, model.mean
         self.sigma_, self.mu_ = report.sigma, report.mu
         self.n_iter_, self.converged_ = report.n_iter, report.converged
 
-    def _upgrade(self, state: dict[str, Any]) -> dict[str, Any]:
-        return upgrade_estimator(state)
+    def _publish_derived(self) -> None:
+        self.total_psd_ = self._fitted.model.total_psd
 
 
 def as_estimator(
     template: SpectralDensityEstimator, model: SpectrumModel, schema: Schema
 ) -> SpectralDensityEstimator:
     """Return a copy of an unfitted estimator, as if it had learned this model."""
-    estimator = copy(template)
+    estimator = copy(template).set_params(**model.overrides)
     if template.layout == "grid" and not schema.row_shape:
         # A panel's pool was learned from many records, and here takes one at a time.
         model = replace(model, geometry=replace(model.geometry, stacked=False))

@@ -10,7 +10,6 @@ from sklearn.base import clone
 
 from ._dask import fill_blockwise
 from ._filler import Filler
-from ._gp.choice import relaying
 from ._imputer import GaussianFieldImputer
 from ._io.reading import Reading, adapt, is_dataset
 from ._io.series import plan_insertion
@@ -95,11 +94,8 @@ def _fill(
     if reading.is_lazy:
         layers = [[layer] for layer in fill_blockwise(filler, reading, return_std)]
     else:
-        with relaying():
-            model = filler.fit(reading)
-            layers = filler.fill(
-                model, reading, return_std, codes=filler.codes(model, reading.values)
-            )
+        model = filler.fit(reading)
+        layers = filler.fill(model, reading, return_std, codes=filler.codes(model, reading.values))
         grids = [record.values for record in reading.records]
         filled = [np.isnan(a) & ~np.isnan(b) for a, b in zip(grids, layers[0], strict=True)]
         warn_of_blind_spots(reading.series, grids, filled, inserted=new_rows is not None)

@@ -18,7 +18,7 @@ from ._gp.gaps import fillable, nearest_observed
 from ._gp.record import Record, count_observed
 from ._impute.channels import channel_axes, part_indices
 from ._impute.group import Request
-from ._impute.learn_table import TableLearner
+from ._impute.grouping import TableLearner
 from ._impute.pipeline import Imputation, Policy
 from ._impute.table import TableModel
 from ._io.adapter import Options
@@ -120,8 +120,8 @@ class Filler:
                 if column is not None:
                     subject = name + f" of series {key}" * bool(key)
                     warn_about_fit(column.spectrum, subject, nested=True)
-                    if column.places:
-                        anomalies = column.places.anomalies
+                    if column.climatology:
+                        anomalies = column.climatology.anomalies
                         warn_about_fit(anomalies, f"{subject}'s anomalies", nested=True)
         if self.params.fill_unobserved:
             _warn_of_empty(reading, model.table, range(len(names)))

@@ -15,10 +15,8 @@ from . import _validation as check
 from ._base import Fitted, GappyEstimator, fitted, read_new
 from ._estimator import SpectralDensityEstimator, as_estimator
 from ._filler import Filler
-from ._format_1 import upgrade_imputer
-from ._gp.choice import relaying
-from ._impute.coherency import coherency
 from ._impute.pipeline import Imputation
+from ._impute.table import coherency
 from ._io.adapter import Schema
 from ._io.context import Context, check_follows
 from ._io.reading import Reading
@@ -290,11 +288,9 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         Returns
         -------
         filled : ndarray
-            As from :meth:`transform`. A large field carries on the fit's last solve, and so
-            agrees with it only to the solver's tolerance.
+            As from :meth:`transform`.
         """
-        with relaying():
-            return self.fit(X, errors=errors, times=times).transform(X, errors=errors, times=times)
+        return self.fit(X, errors=errors, times=times).transform(X, errors=errors, times=times)
 
     def impute(
         self,
@@ -500,7 +496,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
 
     def _publish(self, filler: Filler, model: Imputation, schema: Schema, context: Context) -> None:
         self._fitted, table = Fitted(model, schema, context), model.table
-        joined = any(group.coherence for group in table.groups)
+        joined = any(group.relation for group in table.groups)
         self.strategy_ = "grid" if table.is_grid else "multivariate" if joined else "univariate"
         self.groups_ = [list(group.positions) for group in table.groups]
         warps = (column and column.warp for column in table.columns)
@@ -516,9 +512,6 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         ]
         part = Schema(tuple(kept), schema.step, uneven=schema.uneven)
         self.estimators_ = [c and as_estimator(template, c.spectrum, part) for c in table.columns]
-
-    def _upgrade(self, state: dict[str, Any]) -> dict[str, Any]:
-        return upgrade_imputer(state)
 
 
 def prepare(

@@ -9,7 +9,7 @@ import numpy as np
 
 from . import _validation as check
 from ._fit.learn import Learner
-from ._impute.kinds import KINDS
+from ._impute.transforms import KINDS
 from ._io.reading import Reading
 from ._io.stamps import is_null
 from ._response import Response
@@ -103,7 +103,7 @@ def check_causal(imputer: Any, layout: str) -> None:
 
 def learner_of(estimator: Any, consume: bool = True) -> Learner:
     """Return an estimator's fit. Without `consume`, its generator is left as it is."""
-    names = [field.name for field in fields(Learner) if field.name != "seed"]
+    names = [field.name for field in fields(Learner) if hasattr(estimator, field.name)]
     seed = check.draw_seed(estimator.random_state if consume else deepcopy(estimator.random_state))
     return Learner(**{name: getattr(estimator, name) for name in names}, seed=seed)
 

@@ -13,7 +13,6 @@ from joblib import cpu_count, effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 
-from ._gp.choice import relaying
 from ._numerics import threads
 
 MAX_THREADS = 4  # a solve has no more parts
@@ -73,17 +72,7 @@ def run_all(
     function: Callable[..., Any], jobs: list[Any], n_jobs: int | None, verbose: int = 0
 ) -> list[Any]:
     """Call a function with each tuple of arguments, through joblib."""
-    if len(jobs) < 2:
-        return [function(*job) for job in jobs]
-    # A worker would not see the caller's relay, and the results must not depend on n_jobs.
-    with relaying():
-        return _run_many(function, jobs, n_jobs, verbose)
-
-
-def _run_many(
-    function: Callable[..., Any], jobs: list[Any], n_jobs: int | None, verbose: int
-) -> list[Any]:
-    if effective_n_jobs(n_jobs) == 1 and not verbose:
+    if len(jobs) < 2 or (effective_n_jobs(n_jobs) == 1 and not verbose):
         return [function(*job) for job in jobs]
     # Not every backend can hand results back one by one, so a bar moves by batches.
     size = 4 * effective_n_jobs(n_jobs) if verbose else len(jobs)

@@ -9,13 +9,11 @@ from sklearn.exceptions import ConvergenceWarning
 
 from . import _field as field
 from . import _parameters as parameters
-from . import _through as through
 from . import _validation as check
 from ._base import Fitted, GappyEstimator, fitted
 from ._estimator import SpectralDensityEstimator
-from ._fit.equation import Equation, check_terms, learn_equation, learn_equation_through
+from ._fit.equation import Equation, check_terms, learn_equation
 from ._fit.learn import warn_unsolved
-from ._io.suspects import warn_of_marker
 from ._response import Response
 from ._runtime import warn
 
@@ -169,16 +167,9 @@ class LinearSDE(GappyEstimator):
         check_terms(shared.pop("terms"))
         parameters.check_estimator(SpectralDensityEstimator(**shared))
         max_iter, tol = shared.pop("max_iter"), shared.pop("tol")
-        learner = parameters.learner_of(SpectralDensityEstimator(**shared))
-        if self.response is None:
-            reading = self._read_training(X, errors, times, field.options(self))
-            warn_of_marker(reading.values, "X", by_imputer=False)
-            record, schema = reading.records[0], reading.schema()
-            model, equation = learn_equation(learner, record, self.terms, max_iter, tol)
-        else:
-            learner, readings, schema = through.read_training(self, learner, X, errors, times)
-            model, equation = learn_equation_through(learner, readings, self.terms, max_iter, tol)
-
+        free = SpectralDensityEstimator(**shared)
+        learner, record, schema = field.read_training(self, free, X, errors, times)
+        model, equation = learn_equation(learner, record, self.terms, max_iter, tol)
         self._fitted, report = Fitted(model, schema), model.report
         self.coef_, self.coef_std_ = equation.coefficients, equation.std
         self.frequencies_: Any = model.frequencies

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator, fill_gaps
-from sklearn_sde._impute.warp import Warp
+from sklearn_sde._impute.transforms import Warp
 
 
 def fill(X, **params):

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator, _runtime, fill_gaps
 from sklearn_sde._dask import plan
-from sklearn_sde._gp.prisms import Prism
+from sklearn_sde._gp.schwarz import Prism
 from sklearn_sde._numerics import threads
 
 
@@ -60,7 +60,7 @@ def test_imputer_and_search_run_on_a_cluster(client, table):
     with joblib.parallel_config(backend="dask"), get_task_stream(client) as stream:
         filled = fill_gaps(table, n_jobs=2)
         scores = search.set_params(n_jobs=2).fit(table).cv_results_["mean_test_score"]
-    assert any("learn_column" in str(task["key"]) for task in stream.data)
+    assert any("_learn_column" in str(task["key"]) for task in stream.data)
     assert_array_equal(filled, expected[0])
     assert_allclose(scores, expected[1])
 

@@ -165,7 +165,7 @@ def test_the_gradient_is_that_of_the_marginal_likelihood(seed, shape, periodic):
 
     step = 1e-7 * rng.normal(size=len(terms) + 1)
     here = posterior(0 * step)
-    tangent = modes.tangent(here.covariance.spectrum, *here.moments())
+    tangent = modes.tangent(here.kernel.spectrum, *here.moments())
     whittle = Whittle(basis, tangent.weight, tangent.periodogram, 0.0)
     gradient = whittle.derivatives(whittle.evaluate(start, 0.2), learn=True)[0]
     change = posterior(step).log_likelihood() - posterior(-step).log_likelihood()

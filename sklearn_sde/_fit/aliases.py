@@ -7,8 +7,7 @@ take the same values. Bursts, months and stray readings make that nearly so.
 import numpy as np
 from scipy import fft, ndimage
 
-from .._gp.indirect import Indirect
-from .._gp.observations import Observations
+from .._gp.observations import Indirect, Observations
 from .._numerics.fft import power
 from .sampling import MASK_RECORDS, intervals, observed_span
 from .scan import baseline

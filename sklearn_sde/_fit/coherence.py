@@ -4,14 +4,17 @@ Each column is whitened by its own spectrum. What covariance is left between the
 modes is their coherence, which is taken as constant within a band of frequencies.
 """
 
-import numpy as np
+from collections.abc import Iterator
+from math import ceil
 
-from .._gp.iterative import IterativePosterior
-from .._gp.joint import JointPosterior
-from .._gp.kernel import Kernel
-from .._gp.multioutput import Coherence, band_edges
+import numpy as np
+from scipy import ndimage, sparse, special
+from scipy.sparse.csgraph import connected_components
+
+from .._gp.iterative import MaskedPosterior
+from .._gp.multioutput import MAX_GROUP, Coherence, band_edges
 from .._gp.observations import Observations
-from .._numerics.fft import Grid
+from .._numerics.fft import Grid, power
 
 LEAST_FALL = 0.005  # of the log determinant in a round, per value; the fill no longer moves
 LONGEST_STEP = 2.0  # over that of EM; any longer one may diverge
@@ -25,6 +28,14 @@ FOLDS = 5  # of which one is held out
 FEWEST_MODES = 8  # in a band, and one for each series, so that its matrix has full rank
 BAND_WIDTH = 1 / 4  # relative to the band's frequency
 WIDEST_BAND = 1 / 128  # cycles per sample; a lag of 32 samples turns a quarter within it
+
+POOLED_BANDS = (1, 4, 16)  # narrow bands show a lag, and wide ones a weak relation
+SLOW_PARTS = (4, 16)  # the lowest of so many parts of the spectrum is also tested alone
+FALSE_LINKS = 0.005  # for each test, the chance that an unrelated series is linked; it loses little
+PROBES = 256  # series that are tested against all others at once
+
+FINER = 4  # by which each average is narrower than the last
+CHANCE = 4.0  # squared standard errors within which a finer average is taken for noise
 
 
 def fit_coherence(
@@ -43,9 +54,9 @@ def fit_coherence(
     # EM goes only about as far toward its goal as the share of the cells that is observed.
     stride = min(data.values.size / data.n_observed, LONGEST_STEP)
     coherence = Coherence(starts, np.tile(np.eye(n_series, dtype=complex), (len(starts), 1, 1)))
-    covariance = coherence.covariance(grid, spectra)
+    covariance = coherence.kernel(grid, spectra)
     tolerance = SOLVE_TOLERANCE * len(data.free)
-    posterior = JointPosterior(data, covariance, seed, tolerance)
+    posterior = MaskedPosterior(data, covariance, 0.0, seed, tolerance)
     while True:
         # The expected outer product is that of the mean, plus the posterior's covariance.
         modes = covariance.whiten_each(posterior.mean).reshape(by_set)
@@ -53,19 +64,12 @@ def fit_coherence(
         scatter = _band_means(modes, edges) + _band_means(spread, edges)
         matrices = _beyond(coherence.matrices, _shrink(scatter, samples), stride)
         coherence, before = Coherence(starts, matrices), covariance.log_det(n_series)
-        covariance = coherence.covariance(grid, spectra)
+        covariance = coherence.kernel(grid, spectra)
         # The log determinant falls by twice what a round explains.
         fall = before - covariance.log_det(n_series)
         if not fall > LEAST_FALL * stride * data.n_observed:
             return coherence, posterior.converged
-        posterior = JointPosterior(data, covariance, seed, tolerance, posterior)
-
-
-def whitened_draw(data: Observations, spectrum: np.ndarray, seed: int) -> np.ndarray:
-    """Return the whitened modes of a series' records, the gaps filled by a posterior draw."""
-    covariance = Kernel(data.grid, spectrum)
-    posterior = IterativePosterior(data, covariance, seed, SOLVE_TOLERANCE * len(data.free))
-    return covariance.whiten(posterior.mean + posterior.probe_deviations()[0])
+        posterior = MaskedPosterior(data, covariance, 0.0, seed, tolerance, posterior)
 
 
 def held_out_gain(grid: Grid, modes: np.ndarray) -> float:
@@ -141,3 +145,104 @@ def _correlation(covariances: np.ndarray) -> np.ndarray:
     scale = np.sqrt(np.einsum("bii->bi", covariances).real)
     correlations = covariances / (scale[:, :, None] * scale[:, None, :])
     return (1 - LEAST_EIGENVALUE) * correlations + LEAST_EIGENVALUE * np.eye(scale.shape[1])
+
+
+def roughly_whitened(grid: Grid, filled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the modes (n_series, n_sets, k) of complete sets of series, and rough spectra."""
+    modes = grid.forward(filled).swapaxes(0, 1)
+    red = 1 / (1 + grid.modes(0))
+    spectra = smooth_power(power(modes).mean(axis=1), red, len(filled))
+    return modes / np.sqrt(spectra)[:, None], spectra
+
+
+def bridged(values: np.ndarray) -> tuple[Grid, np.ndarray]:
+    """Return sets of series with straight lines across their gaps and from end to start."""
+    n_sets, n_series, n_times = values.shape
+    grid = Grid.around([n_times + n_times // 16], [True])
+    return grid, Observations(grid, np.concatenate(values)).guess.reshape(n_sets, n_series, -1)
+
+
+def linked_groups(values: np.ndarray, everything: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Group sets of series that have gaps, before their spectra are known.
+
+    Yield the members of each group, and their whitened modes. With `everything` there is one.
+    """
+    grid, filled = bridged(values)
+    modes, seen = roughly_whitened(grid, filled)[0], np.concatenate(~np.isnan(values), axis=1)
+    labels = np.zeros(len(modes), int) if everything else _components(grid, modes, seen)
+    for label in np.flatnonzero(np.bincount(labels) > 1):
+        yield (members := np.flatnonzero(labels == label)), modes[members]
+
+
+def _components(grid: Grid, modes: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Label the series, so that those which are coherent with each other share a label."""
+    n_series, edges = len(modes), band_edges(band_starts(grid, 1), grid)
+    shares = seen / seen.sum(axis=1, keepdims=True)
+    pools = {min(pooled, len(edges) - 1) for pooled in (*POOLED_BANDS, len(edges))}
+    bands = [np.append(edges[:-1:pooled], edges[-1]) for pooled in pools]
+    # Many columns share only their slow swings.
+    bands += [np.array([0, edges[-1] // part]) for part in SLOW_PARTS if edges[-1] >= 8 * part]
+    # Once a series has a link it need not look for more, which keeps the cost near linear.
+    waiting, links = np.arange(n_series), []
+    while len(waiting):
+        probes = waiting[:PROBES]
+        # Gaps that two series share leave their modes fewer independent values.
+        overlap = shares[probes] @ shares.T * seen.shape[1] / edges[-1]
+        is_linked = np.any([_is_coherent(modes, probes, b, overlap * b[-1]) for b in bands], axis=0)
+        rows, others = np.nonzero(is_linked)
+        links.append(np.stack([probes[rows], others]))
+        waiting = np.setdiff1d(waiting[PROBES:], others)
+    pairs = np.concatenate(links, axis=1)
+    graph = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(n_series, n_series))
+    return connected_components(graph, directed=False)[1]
+
+
+def cut(modes: np.ndarray) -> list[np.ndarray]:
+    """Cut a group that is too large into parts whose members are most like each other."""
+    parts, group, modes = [], np.arange(len(modes)), modes.reshape(len(modes), -1)
+    while len(group) > MAX_GROUP:
+        likeness = np.abs(modes[group] @ modes[group[0]].conj())
+        n_parts = ceil(len(group) / MAX_GROUP)
+        size = ceil(len(group) / n_parts)
+        closest, rest = np.split(group[np.argsort(-likeness, kind="stable")], [size])
+        parts.append(np.sort(closest))
+        group = np.sort(rest)
+    return [*parts, group]
+
+
+def _is_coherent(
+    modes: np.ndarray, probes: np.ndarray, edges: np.ndarray, overlap: np.ndarray
+) -> np.ndarray:
+    """Tell, for each probe and each series, whether chance would hardly make them so coherent."""
+    statistic = np.zeros((len(probes), len(modes)))
+    for records in np.split(modes, edges[1:], axis=-1)[:-1]:
+        band = records.reshape(len(modes), -1)
+        unit = band / np.maximum(np.linalg.norm(band, axis=1, keepdims=True), 1e-300)
+        squared_coherence = np.minimum(power(unit[probes] @ unit.conj().T), 1 - 1e-12)
+        # For unrelated series each band adds an exponential with mean 1.
+        statistic -= (band.shape[1] - 1) * np.log1p(-squared_coherence)
+    bar = special.gammainccinv(len(edges) - 1, FALSE_LINKS / len(modes))
+    return statistic > np.maximum(overlap, 1) * bar
+
+
+def smooth_power(periodograms: np.ndarray, guess: np.ndarray, samples: float) -> np.ndarray:
+    """Correct a guess by ever finer averages of the periodograms, each where it beats noise.
+
+    Modes lie along the last axis, and each is the mean of so many `samples`.
+    """
+    periodograms = periodograms + 1e-30
+    estimate = guess * np.mean(periodograms / guess, axis=-1, keepdims=True)
+    width = periodograms.shape[-1]
+    while width > 1:
+        width = width // FINER | 1
+        ratio = periodograms / estimate
+        for _ in range(2 * (width > 1)):
+            ratio = ndimage.uniform_filter1d(ratio, width, mode="mirror")
+        # A running sum loses what lies far below its largest term.
+        ratio = np.maximum(ratio, 1e-12 * ratio.max(axis=-1, keepdims=True))
+        # Twice the log likelihood ratio; a low value of few samples is weak evidence.
+        log_ratio, count = np.log(ratio), samples * (1.5 * width - 0.5)
+        evidence = 2 * count * (ratio - 1 - log_ratio)
+        trust = 1 - CHANCE * (1 + (ratio < 1) / count) / np.maximum(evidence, 1e-300)
+        estimate = estimate * (1 + np.maximum(trust, 0) * (ratio - 1))
+    return estimate

@@ -9,15 +9,12 @@ import numpy as np
 from scipy import fft
 
 from .. import _validation as check
-from .._gp.conditional import standardise
-from .._gp.gaps import occupied
 from .._gp.observations import Observations
 from .._gp.record import Record
 from .._gp.spectrum import FEWEST, Geometry, Report, SpectrumModel
 from .._runtime import single_threaded_blas
 from .green import green
-from .learn import Learner, gain_of
-from .measured import Readings, learn_through
+from .learn import Learner
 from .modes import Modes
 from .operator import Term
 from .operator_loop import OperatorFit, Problem, fit_operator
@@ -86,34 +83,10 @@ def learn_equation(
     """Fit an equation, starting from the free spectrum that the `learner` finds."""
     geometry = learner.geometry(record)
     wanted = _resolve(terms, len(geometry.window))
-    if geometry.has_open_ends and record.n_observed and record.times is None:
-        record = record[occupied(~np.isnan(record.values))]
     free = learner.learn(record)
     _check_enough(free, len(wanted or pure_terms([1] * free.grid.ndim)))
-
-    layout = None if record.times is None else learner.place(record)
-    if layout is not None and free.geometry.rate:
-        values, errors = free.stack(layout.record)
-        bars = None if errors is None else errors / free.scale
-        data: Observations = layout.readings((values - free.mean) / free.scale, bars).on(free.grid)
-        spectrum = replace(free, noise_variance=free.noise_variance / gain_of(data)).spectrum
-    else:
-        record = record if layout is None else layout.snapped()
-        data, (spectrum,), *_ = standardise([free], *free.stack(record), free.grid)
-    return _fit(learner, free, data, spectrum, wanted, max_iter, tol)
-
-
-@single_threaded_blas()
-def learn_equation_through(
-    learner: Learner, readings: Readings, terms: Any, max_iter: int, tol: float
-) -> tuple[SpectrumModel, Equation]:
-    """The same through a response."""
-    wanted = _resolve(terms, len(readings.window))
-    free = learn_through(learner, readings)
-    _check_enough(free, len(wanted or pure_terms([1] * free.grid.ndim)))
-    gain = free.geometry.gain
-    data = readings.standardised(free.grid, free.mean, free.scale, gain)
-    spectrum = replace(free, noise_variance=free.noise_variance / gain).spectrum
+    data = learner.observe(record).data.on(free.grid)
+    spectrum = replace(free, noise_variance=free.noise_variance / data.gain).spectrum
     return _fit(learner, free, data, spectrum, wanted, max_iter, tol)
 
 
@@ -127,12 +100,12 @@ def _fit(
     tol: float,
 ) -> tuple[SpectrumModel, Equation]:
     """Fit to standardised data, whose total `spectrum` is that of the `free` model."""
-    geometry, white = free.geometry, free.noise / gain_of(data)
+    geometry, white = free.geometry, free.noise / data.gain
     modes = Modes(free.grid, geometry.periodic, learner.center)
     noise = None if learner.noise_variance is None else white
     problem = Problem(data, modes, noise, learner.solver, learner.seed, max_iter, tol)
     fit = fit_operator(problem, terms, spectrum, white)
-    fit = fit._replace(noise=fit.noise * gain_of(data))
+    fit = fit._replace(noise=fit.noise * data.gain)
 
     unit = _powers(geometry.spacing, fit.terms) / (free.scale * np.sqrt(prod(geometry.spacing)))
     layers = fit.coefficients, fit.std

@@ -1,14 +1,14 @@
 """A record that has times, laid out for a fit: in cells, or as readings between them."""
 
+from dataclasses import replace
 from math import ceil, prod
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from .._gp.indirect import ResponseData
+from .._gp.observations import Rows, typical_gain
 from .._gp.record import Record
-from .._gp.spectrum import Geometry
 from .._gp.times import (
     FEWEST_ROWS,
     STACKED,
@@ -17,6 +17,7 @@ from .._gp.times import (
     is_on_cells,
     longest_gap,
     most_cells,
+    on_lattice,
     shortened,
     times_and_seen,
     typical_step,
@@ -91,25 +92,38 @@ class Layout(NamedTuple):
             values, errors = values[0], None if errors is None else errors[0]
         return Record(values, errors, self.cell, record.key)
 
-    def readings(self, values: np.ndarray, errors: np.ndarray | None) -> ResponseData:
-        """Return a series' standardised rows (1, n_rows) as a response to the field."""
-        matrix = interpolation(self.positions[0], self.length)
-        bars = None if errors is None else errors[0]
-        data = ResponseData(self._grid(), (self.length,), matrix, values[0], bars)
-        data.is_uneven = True
-        return data
+    def readings(self) -> tuple[Record, Grid]:
+        """Return a series' rows as a response to the field, and a grid for that.
 
-    def geometry(self, grid: Grid, spacing: float | None) -> Geometry:
-        """Return that of a fit to the `readings`, whose padding has room for a few more rows."""
-        window = self.length + (grid.size - self.length) // 4
-        rate = self.record.n_observed / self.length
-        return Geometry((window,), False, (False,), (spacing or self.cell,), rate)
-
-    def _grid(self) -> Grid:
-        """Pad for as long a time as for regular rows."""
-        n_rows = max(self.record.n_observed, 2)
+        It is padded for as long a time as that of regular rows.
+        """
+        seen = ~np.isnan(self.record.values).ravel()
+        matrix, n_rows = (
+            interpolation(self.positions[0, seen], self.length),
+            max(int(seen.sum()), 2),
+        )
         padding = (Grid.around((n_rows,), (False,)).size - n_rows) / n_rows
-        return Grid((fft.next_fast_len(ceil(self.length * (1 + padding)) + 8, True),))
+        grid = Grid((fft.next_fast_len(ceil(self.length * (1 + padding)) + 8, True),))
+        rows, kept = Rows(matrix, (self.length,), typical_gain(matrix)), self.record[seen]
+        bars = None if kept.errors is None else kept.errors.reshape(1, -1)
+        return Record(kept.values.reshape(1, -1), bars, response=rows), grid
+
+
+def on_grid(record: Record, stacked: bool, cell: float | None) -> Record:
+    """Put a record with times on a grid, if all but a few rows lie on one. Those become gaps."""
+    times, seen = times_and_seen(record, stacked)
+    fullest = seen.sum(axis=1).argmax()
+    step = record.step or cell or typical_step(times[fullest, seen[fullest]])
+    positions = (times - times[:, :1]) / step
+    is_bearable = record.step or len(times) * positions.max() <= most_cells(int(seen.sum()))
+    if not seen.any() or not is_bearable or (moved := on_lattice(positions[seen])) is None:
+        return record
+    snap = Snap.of(positions + (moved[0] - positions[seen][0]))
+    shape = (*record.values.shape[: 1 + stacked], *[1] * (record.values.ndim - 1 - stacked))
+    cells = np.broadcast_to(step * snap.cells.reshape(shape), record.values.shape)
+    kept = replace(record.without(snap.offsets.reshape(shape) != 0), times=cells, step=step)
+    layout = Layout.of(kept, stacked, None)
+    return layout.snapped() if layout.is_exact else record
 
 
 def _suitable_cell(record: Record, stacked: bool, times: np.ndarray, seen: np.ndarray) -> float:

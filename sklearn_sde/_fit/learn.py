@@ -1,22 +1,20 @@
 """From a record and the estimator's parameters to a `SpectrumModel`."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .. import _validation as check
-from .._gp.conditional import significant, trust
 from .._gp.gaps import occupied
-from .._gp.indirect import Indirect
-from .._gp.observations import Observations
+from .._gp.observations import Observations, significant
 from .._gp.record import Record, count_observed
 from .._gp.spectrum import FEWEST, Geometry, SpectrumModel
 from .._numerics.fft import Grid
 from .._runtime import progress, single_threaded_blas, warn
 from .laplace import TYPICAL_SCALE, degrees_of_freedom
-from .layout import Layout
+from .layout import Layout, on_grid
 from .loop import Fit, Settings, fit_spectrum, flat_fit
 from .noise import with_least_noise
 from .prior import Hyperpriors
@@ -26,6 +24,18 @@ from .unplaced import fit_unplaced
 # An eased tolerance grows with the values beyond so many, up to this factor. At the default, a
 # round that is left out would have gained under 0.002 nats a value.
 EASE_FROM, MAX_EASE = 1000, 100
+ROUNDING = 1e-12  # of readings, by which those of a constant field may differ from it
+
+
+class Problem(NamedTuple):
+    """Standardised data, with what takes them back to the user's units."""
+
+    data: Observations
+    geometry: Geometry
+    mean: float
+    scale: float
+    is_constant: bool
+    is_snapped: bool  # whether rows were moved to their nearest cells
 
 
 @dataclass(frozen=True)
@@ -50,52 +60,73 @@ class Learner:
     verbose: int
     seed: int
     baseline: str | None = "auto"
+    overrides: dict[str, Any] = field(default_factory=dict)
 
     @single_threaded_blas()
     def learn(self, record: Record, padded: Grid | None = None) -> SpectrumModel:
         """Fit a record, on a given grid or on one that suits it. Nothing is warned of."""
+        problem = self.observe(record, padded)
+        # Snapping adds noise of its own, so the spectrum's floor is taken for noise.
+        learner = self.with_params(baseline=None) if problem.is_snapped else self
+        return learner._model(learner._fit(problem, align=padded is None), problem)
+
+    def observe(self, record: Record, padded: Grid | None = None) -> Problem:
+        """Build a record's `Observations`. Nothing later asks for times, errors or a response."""
         count_observed(record)
-        geometry, layout = self.geometry(record), None
+        geometry, is_snapped, is_uneven = self.geometry(record), False, False
+        record = self.on_grid(record, record).without_empty()
         if record.times is not None and geometry.has_time:
-            layout = self.place(record)
+            spacing = self._given_spacing(record)
+            layout = Layout.of(record, geometry.stacked, spacing, geometry.periodic[0])
             is_series = len(geometry.window) == 1 and geometry.has_open_ends
-            if (is_exact := layout.is_exact) or not is_series or self.method == "joint":
-                # Snapping adds noise of its own, so the spectrum's floor is taken for noise.
-                learner = self if is_exact else replace(self, baseline=None)
-                return learner.learn(layout.snapped(), padded)
-            record = layout.record
-        elif geometry.has_open_ends and padded is None:
-            record = record[occupied(~np.isnan(record.values))]
-            geometry = replace(geometry, window=(len(record.values), *geometry.window[1:]))
+            is_snapped = not layout.is_exact and (not is_series or self.method == "joint")
+            if is_uneven := not layout.is_exact and not is_snapped:
+                record, padded = layout.readings()
+                rate = record.n_observed / layout.length
+                geometry = Geometry(
+                    (layout.length,), False, (False,), (spacing or layout.cell,), rate
+                )
+            else:
+                record = layout.snapped()
+        if not record.response:
+            if geometry.has_open_ends and padded is None:
+                record = record[occupied(~np.isnan(record.values))]
+            geometry = replace(self.geometry(record), stacked=geometry.stacked)
         mean, spread = location_and_spread(record, self.center)
-        scale = spread or np.finfo(float).eps * max(abs(mean), 1)
+        scale, rows = spread or np.finfo(float).eps * max(abs(mean), 1), record.response
         values, errors = geometry.stack(record, self.solver)
-        bars = None if errors is None else significant(errors / scale)
-        values = (values - mean) / scale
-        if layout is None:
-            data = Observations(
-                padded or Grid.around(geometry.window, geometry.periodic), values, bars
-            )
-        else:
-            data = layout.readings(values, bars)
-        fit = self.fit(data, scale, is_constant=not spread, align=padded is None)
-        if layout is not None:
-            geometry = layout.geometry(fit.spectrum.knots.grid, self._given_spacing(record))
-        return self.model(fit, data, geometry, mean, scale, is_constant=not spread)
+        data = (rows.observations if rows else Observations)(
+            padded or Grid.around(geometry.window, geometry.periodic),
+            (values - (mean * rows.sums if rows else mean)) / scale,
+            None if errors is None else significant(errors / scale),
+        )
+        data.is_uneven = is_uneven
+        return Problem(data, geometry, mean, float(scale), not spread, is_snapped)
+
+    def on_grid(self, record: Record, column: Record) -> Record:
+        """Put a record, of which this is a `column`, on a grid if its times allow."""
+        geometry = self.geometry(column)
+        if record.times is None or not geometry.has_time or geometry.periodic[0]:
+            return record
+        return on_grid(record, geometry.stacked, self._given_spacing(column))
+
+    def with_params(self, **params: Any) -> "Learner":
+        """Return one that departs from the estimator's parameters, and says so in its models."""
+        return replace(self, **params, overrides=self.overrides | params)
 
     def eased_for(self, record: Record) -> "Learner":
         """Return one that stops once a round no longer changes the record's fill."""
         ease = float(np.clip(record.n_observed / EASE_FROM, 1, MAX_EASE))
-        return replace(self, tol=self.tol * ease)
+        return self.with_params(tol=self.tol * ease)
 
-    def fit(self, data: Observations, scale: float, is_constant: bool, align: bool = True) -> Fit:
-        """Fit data that were divided by `scale`."""
-        is_flat = is_constant or data.n_observed < FEWEST
+    def _fit(self, problem: Problem, align: bool) -> Fit:
+        data = problem.data
+        is_flat = problem.is_constant or data.n_observed < FEWEST
         with progress(self.verbose, "round") as advance:
-            settings = self._settings(scale * np.sqrt(gain_of(data)), align, advance)
+            settings = self._settings(problem.scale * np.sqrt(data.gain), align, advance)
             if is_flat:
                 fit = flat_fit(data, settings)
-            elif isinstance(data, Indirect) and not data.is_sketched:
+            elif not data.is_sketched:
                 fit = fit_unplaced(data, settings)
             else:
                 fit = fit_spectrum(data, settings)
@@ -103,30 +134,25 @@ class Learner:
             return fit._replace(spectrum=with_least_noise(fit.spectrum))
         return fit
 
-    def model(
-        self,
-        fit: Fit,
-        data: Observations,
-        geometry: Geometry,
-        mean: float,
-        scale: float,
-        is_constant: bool,
-    ) -> SpectrumModel:
+    def _model(self, fit: Fit, problem: Problem) -> SpectrumModel:
         """Return a fit in the user's units."""
-        noise, gain = self.noise_variance, gain_of(data)
+        data, geometry, mean, scale, is_constant, _ = problem
+        noise, gain, grid = self.noise_variance, data.gain, fit.spectrum.knots.grid
         psd, report = in_units(fit, scale, geometry.spacing)
         if geometry.rate:
+            # Its padding has room for a few more rows.
+            geometry = replace(geometry, window=((3 * geometry.window[0] + grid.size) // 4,))
             modes = fit.spectrum.knots.lines
             report = replace(
                 report, line_frequencies=report.line_frequencies[_stand(modes, psd, report)]
             )
         return SpectrumModel(
             geometry=geometry,
-            grid_shape=fit.spectrum.knots.grid.shape,
+            grid_shape=grid.shape,
             psd=psd,
             noise_variance=float(fit.spectrum.noise * gain * scale**2 if noise is None else noise),
             mean=mean,
-            scale=float(scale),
+            scale=scale,
             center=self.center,
             constant=is_constant,
             n_observed=data.n_observed,
@@ -134,6 +160,7 @@ class Learner:
             solver=self.solver,
             seed=self.seed,
             report=report,
+            overrides=self.overrides,
         )
 
     def _settings(self, scale: float, align: bool, advance: Any) -> Settings:
@@ -155,13 +182,6 @@ class Learner:
             report=lambda gain: advance(f"gained {gain:.3g} nats"),
         )
 
-    def place(self, record: Record) -> Layout:
-        """Lay out a record that has times."""
-        geometry = self.geometry(record)
-        return Layout.of(
-            record, geometry.stacked, self._given_spacing(record), geometry.periodic[0]
-        )
-
     def sets_spacing(self, record: Record) -> bool:
         return self._given_spacing(record) is not None
 
@@ -173,18 +193,20 @@ class Learner:
     def geometry(self, record: Record) -> Geometry:
         """Decide which axes carry frequencies, with what spacing and periodicity."""
         shape, rows = record.values.shape, self.layout == "rows"
+        if record.response:
+            shape = shape[:rows] + record.response.shape
         if rows and len(shape) < 2:
             raise ValueError(
                 f"layout='rows' needs one record in each row, but X has shape {shape}. "
                 "Reshape it to (n_records, n_times), or give the estimator layout='grid'."
             )
-        field = shape[rows:]
-        kept = [axis for axis, n in enumerate(field) if n > 1] or [0]
+        sizes = shape[rows:]
+        kept = [axis for axis, n in enumerate(sizes) if n > 1] or [0]
 
         def of_kept(name: str, value: Any) -> list[Any]:
             if np.ndim(value) == 1 and len(value) == len(kept):
                 return list(value)
-            return [check.per_axis(name, value, len(field))[axis] for axis in kept]
+            return [check.per_axis(name, value, len(sizes))[axis] for axis in kept]
 
         periodic, spacing = of_kept("periodic", self.periodic), of_kept("spacing", self.spacing)
         valid = all(map(check.is_flag, periodic))
@@ -193,17 +215,13 @@ class Learner:
         check.require(valid, "spacing", self.spacing, "positive, or one such for each axis")
         spacing[0] = spacing[0] or record.step
         return Geometry(
-            window=tuple(field[axis] for axis in kept),
+            window=tuple(sizes[axis] for axis in kept),
             stacked=rows or kept[0] > 0,
             periodic=tuple(map(bool, periodic)),
             spacing=tuple(float(s or 1) for s in spacing),
+            gain=record.response.gain if record.response else 1.0,
             has_time=kept[0] == 0,
         )
-
-
-def gain_of(data: Observations) -> float:
-    """Return the variance of a reading's noise, for each unit of the spectrum's white part."""
-    return data.gain if isinstance(data, Indirect) else 1.0
 
 
 def warn_about_fit(model: SpectrumModel, subject: str, nested: bool) -> None:
@@ -235,19 +253,28 @@ def warn_unsolved(converged: bool, nested: bool) -> None:
 
 
 def location_and_spread(record: Record, center: bool) -> tuple[float, float]:
-    """Return the mean, and the RMS about it, which is exactly 0 for constant data."""
-    observed = ~np.isnan(record.values)
-    known, weights = record.values[observed], None
-    if known.min() == known.max() and (center or not known[0]):
-        return float(known[0]), 0.0
+    """Return the constant field that fits best, and the RMS about it, exactly 0 if that is all."""
+    seen, rows = ~np.isnan(record.values), record.response
+    known, weights = record.values[seen], None
+    sums: Any = np.broadcast_to(rows.sums, seen.shape)[seen] if rows else 1.0
+    sizes = np.maximum(np.abs(sums), np.broadcast_to(rows.norms, seen.shape)[seen]) if rows else 1.0
     if record.errors is not None:
-        typical = np.ptp(np.quantile(known, [0.16, 0.84])) or np.ptp(known) or abs(known[0])
-        weights = trust(known, record.errors[observed], typical)
-    mean = float(np.average(known, weights=weights)) if center else 0.0
-    spread = float(np.sqrt(np.average((known - mean) ** 2, weights=weights)))
-    if spread < 1e-140:
+        typical = np.ptp(np.quantile(known, [0.16, 0.84])) or np.ptp(known) or abs(known[0]) or 1.0
+        weights = 1 / (1 + (record.errors[seen] / typical) ** 2)
+
+    def average(values: Any) -> float:
+        return float(np.average(np.broadcast_to(values, known.shape), weights=weights))
+
+    mean = average(sums * known) / (average(sums**2) or 1.0) if center else 0.0
+    if center and not rows and not np.ptp(known):  # whose mean must not be rounded
+        mean = float(known[0])
+    residuals = known - mean * sums
+    if np.abs(residuals).max() <= (ROUNDING * np.abs(known).max() if rows else 0):
+        return mean, 0.0
+    spread = float(np.sqrt(average(residuals**2) / (average(sizes**2) or 1.0)))
+    if not 1e-140 < spread < np.inf or (rows and spread > 1e140):
         raise ValueError(
-            f"X varies by only {np.ptp(known):.3g}, too little for its power to be a "
+            f"X varies by {np.ptp(known):.3g}, and the field by {spread:.3g}, whose power is no "
             "floating-point number. Rescale X."
         )
     return mean, spread

@@ -6,14 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._gp.choice import condition
-from .._gp.indirect import Indirect
 from .._gp.kernel import Kernel
-from .._gp.observations import Observations
-from .._gp.posterior import Posterior
-from .._gp.r_base import ResponsePosterior
-from .._gp.r_choice import FEW_BANDED
-from .._gp.r_stack import StackedResponse
+from .._gp.observations import Indirect, Observations
+from .._gp.posterior import GridPosterior
+from .._gp.process import FEW_BANDED, condition
 from .._numerics.fft import power
 from .ambiguity import judged, noise_doubt, with_some_field
 from .doubt import Doubt
@@ -127,7 +123,7 @@ def _iterate(
 ) -> Fit:
     """Solve for the field and minimise a tangent Hamiltonian, in turn, until no gain."""
     goal, gain, pace = _goal(data, settings), np.inf, Pace()
-    posterior: Posterior | None = None
+    posterior: GridPosterior | None = None
     gains: list[float] = []
     # Through a response the noise is a parameter from the start, and nothing is chosen.
     choices, doubt = 0 if isinstance(data, Indirect) else MAX_CHOICES, Doubt()
@@ -141,10 +137,7 @@ def _iterate(
         thorough = bool(may_rebase and gains and choices == MAX_CHOICES)
         posterior, moments = _solve(data, settings, spectrum, tolerance, posterior, thorough)
         hamiltonian = Hamiltonian.tangent(*moments)
-        if (
-            isinstance(posterior, ResponsePosterior | StackedResponse)
-            and spectrum.noise_prior is not None
-        ):
+        if isinstance(data, Indirect) and spectrum.noise_prior is not None:
             slope, told = posterior.noise_terms()
             slope, curvature = judged(hamiltonian, spectrum, slope, told)
             is_dear = data.is_uneven and data.n_observed > FEW_BANDED
@@ -197,9 +190,9 @@ def _solve(
     settings: Settings,
     spectrum: Spectrum,
     tolerance: float,
-    last: Posterior | None,
+    last: GridPosterior | None,
     thorough: bool,
-) -> tuple[Posterior, Moments]:
+) -> tuple[GridPosterior, Moments]:
     joint = settings.method == "joint"
     noise = (settings.noise or 0.0) * joint
     covariance = Kernel(data.grid, spectrum.total + noise)

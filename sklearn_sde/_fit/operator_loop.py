@@ -6,14 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._gp.choice import condition
-from .._gp.indirect import Indirect, ResponseData
 from .._gp.kernel import Kernel
-from .._gp.observations import Observations
-from .._gp.posterior import Posterior
-from .._gp.r_base import ResponsePosterior
-from .._gp.r_choice import condition_through
-from .._gp.r_stack import StackedResponse
+from .._gp.observations import Indirect, Observations
+from .._gp.posterior import GridPosterior
+from .._gp.process import condition
 from .green import stable_form
 from .hamiltonian import NoisePrior
 from .loop import FIELD_FLOOR, SERIES_FLOOR
@@ -84,13 +80,8 @@ def fit_operator(
     raw = np.exp(operator.log_power(basis))
     power = modes.symmetric(raw) + problem.floor
     slopes = np.array([modes.symmetric(row) for row in operator.jacobian(basis) * raw])
-    if isinstance(data, Indirect):
-        parts = [_information_through(problem, part, power, noise, slopes) for part in data.parts]
-        information, solved = sum(part[0] for part in parts), all(part[1] for part in parts)
-    else:
-        by_noise = np.full((1, *power.shape), noise * (problem.noise is None))
-        changes = np.vstack([slopes, by_noise])
-        information, solved = average_information(problem, power + noise, changes)
+    parts = [average_information(problem, part, power, noise, slopes) for part in data.parts]
+    information, solved = sum(part[0] for part in parts), all(part[1] for part in parts)
     covariance = _invert(information + np.diag([VAGUE] * len(slopes) + [NOISE_PRECISION]))[:-1, :-1]
     variance = np.einsum("i...,ij,j...->...", slopes, covariance, slopes)
     std = np.sqrt(covariance.diagonal()) * operator.units
@@ -107,7 +98,7 @@ def fit_operator(
     )
 
 
-def _iterate(problem: Problem, start: Trial, basis: Basis, posterior: Posterior) -> _Rounds:
+def _iterate(problem: Problem, start: Trial, basis: Basis, posterior: GridPosterior) -> _Rounds:
     """Solve for the field and fit the tangent, in turn, until no gain."""
     data, modes, floor = problem.data, problem.modes, problem.floor
     operator, noise = start.fit.shape, start.fit.noise
@@ -142,9 +133,9 @@ def _iterate(problem: Problem, start: Trial, basis: Basis, posterior: Posterior)
     return _Rounds(operator, noise, gains, posterior.converged)
 
 
-def _held(problem: Problem, posterior: Posterior, noise: float) -> NoisePrior | None:
+def _held(problem: Problem, posterior: GridPosterior, noise: float) -> NoisePrior | None:
     """Return what the tangent through a response misses of the noise level's likelihood."""
-    if problem.noise is None and isinstance(posterior, ResponsePosterior | StackedResponse):
+    if problem.noise is None and isinstance(problem.data, Indirect):
         return pull(noise, *posterior.noise_terms())
     return None
 
@@ -164,40 +155,20 @@ def _least_std(search: Search, fit: Trial, coefficients: np.ndarray) -> np.ndarr
 
 
 def average_information(
-    problem: Problem, total: np.ndarray, changes: np.ndarray
+    problem: Problem, data: Observations, power: np.ndarray, noise: float, changes: np.ndarray
 ) -> tuple[np.ndarray, bool]:
-    """Return the likelihood's curvature along some changes of the total spectrum.
+    """Return the likelihood's curvature along changes of the field's spectrum, then log noise.
 
     The mean of the observed and the expected curvature, ``d' C^-1 C_i C^-1 C_j C^-1 d / 2``,
     takes one solve for each change, and no trace. Also tell whether the solves converged.
     """
-    data, covariance, converged = problem.data, Kernel(problem.data.grid, total), []
-
-    def solve(values: np.ndarray) -> np.ndarray:
-        size = np.sqrt(np.mean(values[data.observed] ** 2)) or 1.0
-        posterior = condition(data.with_values(values / size), covariance, problem.solver, 0)
-        weights = size * covariance.precision(posterior.mean) * data.observed
-        converged.append(posterior.converged)
-        return weights
-
-    weights = solve(data.values)
-    images = np.array([data.grid.filter(weights, change) for change in changes])
-    solved = np.array([solve(image) for image in images])
-    information = images.reshape(len(changes), -1) @ solved.reshape(len(changes), -1).T
-    return (information + information.T) / 4, all(converged)
-
-
-def _information_through(
-    problem: Problem, data: ResponseData, power: np.ndarray, noise: float, changes: np.ndarray
-) -> tuple[np.ndarray, bool]:
-    """The same through a response, along changes of the field's spectrum and then log noise."""
     covariance, converged = Kernel(data.grid, power + noise), []
 
     def solve(readings: np.ndarray) -> np.ndarray:
         size = np.sqrt(np.mean(readings**2) / data.gain) or 1.0
         other = data.with_readings(readings / size)
-        posterior = condition_through(other, covariance, noise, problem.solver, 0)
-        weights = size * posterior.estimate.weights
+        posterior = condition(other, covariance, problem.solver, 0, noise=noise)
+        weights = size * posterior.weights[None]
         converged.append(posterior.converged)
         return weights
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._gp.indirect import Indirect
+from .._gp.observations import Observations
 from .hamiltonian import Hamiltonian, NoisePrior, Spectrum
 from .knots import Knots
 from .noise import lowest
@@ -19,7 +19,7 @@ DAMPING = 0.5  # least precision with which a round holds the log noise level wh
 LEAST_NOISE = 1e-10
 
 
-def blind_look(data: Indirect, knots: Knots, share: float) -> Hamiltonian:
+def blind_look(data: Observations, knots: Knots, share: float) -> Hamiltonian:
     """Stand in for the first look with a rough field that gives this share of the variance."""
     grid = data.grid
     squares = sum((k / n) ** 2 for k, n in zip(np.ix_(*knots.nodes), grid.shape, strict=True))
@@ -31,7 +31,7 @@ def blind_look(data: Indirect, knots: Knots, share: float) -> Hamiltonian:
 
 
 def with_first_noise(
-    spectrum: Spectrum, rough: Hamiltonian, data: Indirect, blind_share: float
+    spectrum: Spectrum, rough: Hamiltonian, data: Observations, blind_share: float
 ) -> Spectrum:
     """Give noise to a spectrum that was fitted to the first look without any."""
     if data.is_sketched:
@@ -55,5 +55,5 @@ def pull(noise: float, slope: float, curvature: float) -> NoisePrior:
     return NoisePrior(noise * float(np.exp(-slope / precision)), precision)
 
 
-def mean_square(data: Indirect) -> float:
+def mean_square(data: Observations) -> float:
     return sum(float(part.readings @ part.readings) for part in data.parts) / data.n_observed

@@ -7,8 +7,8 @@ from math import ceil, sqrt
 import numpy as np
 from scipy.fft import next_fast_len
 
+from .._gp.mean import HORIZONS
 from .._gp.observations import Observations
-from .._gp.seam import HORIZONS
 from .._numerics.fft import Grid, power
 from .hamiltonian import Hamiltonian
 from .knots import Knots

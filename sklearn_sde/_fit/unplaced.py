@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._gp.choice import condition
-from .._gp.indirect import Indirect
 from .._gp.kernel import Kernel
+from .._gp.observations import Observations
+from .._gp.process import condition
 from .laplace import occam_factor
 from .loop import Fit, Settings, fit_spectrum
 from .response import FIRST_SHARE, mean_square
@@ -18,7 +18,7 @@ from .response import FIRST_SHARE, mean_square
 FOUND = 4.0  # nats by which a fit must beat noise alone; by chance, one in eight does
 
 
-def fit_unplaced(data: Indirect, settings: Settings) -> Fit:
+def fit_unplaced(data: Observations, settings: Settings) -> Fit:
     """Start from little noise and from much, and return the fit with more evidence."""
     quiet = fit_spectrum(data, settings)
     least = settings.blind_share * mean_square(data) / data.gain
@@ -33,7 +33,7 @@ def fit_unplaced(data: Indirect, settings: Settings) -> Fit:
     return noisy if likelihood - _complexity(noisy) > rival else quiet
 
 
-def _log_likelihood(data: Indirect, settings: Settings, fit: Fit) -> float:
+def _log_likelihood(data: Observations, settings: Settings, fit: Fit) -> float:
     spectrum, grid = fit.spectrum, fit.spectrum.knots.grid
     covariance = Kernel(grid, spectrum.total)
     posterior = condition(
@@ -48,7 +48,7 @@ def _complexity(fit: Fit) -> float:
     return spectrum.prior_energy()[0] + occam_factor(fit.hamiltonian, spectrum)
 
 
-def _noise_alone(data: Indirect) -> float:
+def _noise_alone(data: Observations) -> float:
     """Return the log likelihood of white noise and the readings' own error bars."""
     squares = np.concatenate([part.readings**2 for part in data.parts])
     own = np.concatenate([np.zeros(part.n_observed) + part.reading_variance for part in data.parts])

@@ -1,14 +1,20 @@
-"""Fills that never look ahead: a Kalman filter on a long autoregression, block by block."""
+"""Fills that never look ahead, block by block.
 
+On a grid they come from a Kalman filter on a long autoregression, and at uneven times from a
+window that slides over the readings.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from scipy.linalg import blas, cho_solve, solve_triangular
 
-from .._numerics.linalg import cholesky
-from .window import covariance
+from .._numerics.linalg import DenseCholesky, cholesky
+from .mean import moved_share
 
+PAST_CELLS, WINDOW_CELLS = 384, 256  # that a sliding window looks back on, and takes at once
 BLOCK_CELLS = 96  # filtered at once; fewer cost more calls, and more a larger factor
 LEVEL_VARIANCE = 100.0  # of an unknown level, which the rows of the past then set
 LEVEL_TEST = 4.0  # standard errors by which a running mean may miss the training mean
@@ -126,12 +132,15 @@ class Filtered:
     def std(self, where: np.ndarray, field: bool, error: float = 0.0) -> np.ndarray:
         return self._std
 
+    def loosened(self) -> Self:
+        return self
+
     def residuals(self) -> np.ndarray:
         return self._innovations
 
 
-def has_moved(kernel: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Mark the rows up to which a column's recent mean is more than the spectrum explains."""
+def moved_rows(kernel: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return how far, up to each row, a column's recent mean is beyond the spectrum."""
     order, seen = len(kernel) // 2, ~np.isnan(values)
     sums = np.cumsum([np.where(seen, values, 0), seen], axis=1)
     sums[:, order:] -= sums[:, :-order].copy()
@@ -141,7 +150,40 @@ def has_moved(kernel: np.ndarray, values: np.ndarray) -> np.ndarray:
     own = np.einsum("tii->ti", kernel[order:-1])
     of_sums = np.cumsum(2 * np.cumsum(own, axis=0) - own[0], axis=0)
     variance = np.take_along_axis(of_sums, count.astype(int) - 1, 0) + count * own[0]
-    return np.any(total**2 > LEVEL_TEST**2 * variance, axis=1, keepdims=True)
+    return moved_share(total, variance, LEVEL_TEST).max(axis=1, keepdims=True)
+
+
+def sliding_filter(
+    between: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    variances: np.ndarray,
+    values: np.ndarray,
+    errors: np.ndarray | None,
+    center: bool,
+) -> tuple[np.ndarray, ...]:
+    """Return what `Filter.run` does, from one factor for each block and its recent past."""
+    data, width = values.ravel(), values.shape[1]
+    noise = NUGGET + (np.zeros(data.shape) if errors is None else errors.ravel() ** 2)
+    observed = np.flatnonzero(~np.isnan(data))
+    mean, variance, innovations = np.full((3, len(data)), np.nan)
+    size = width * max(WINDOW_CELLS // width, 1)
+    for start in range(0, len(data), size):
+        first, stop = np.searchsorted(observed, [start, start + size])
+        seen = observed[max(first - max(PAST_CELLS, 4 * width), 0) : stop]
+        gaps = start + np.flatnonzero(np.isnan(data[start : start + size]))
+        whiten = DenseCholesky(between(seen, seen) + np.diag(noise[seen])).whiten
+        white, levels = whiten(data[seen]), whiten(np.eye(width)[:, seen % width])
+        innovations[seen[seen >= start]] = white[seen >= start]
+        # The factor is triangular, so its leading part is that of the earlier rows alone.
+        is_known = seen // width <= gaps[:, None] // width
+        explained, own = whiten(between(gaps, seen)) * is_known, levels[gaps % width] * is_known
+        # Where the rows so far contradict the training level, they set their own.
+        pull, precision = own @ white, np.sum(own**2, axis=1) + 1e-300
+        moved = center * moved_share(pull, precision, LEVEL_TEST)
+        unexplained = moved * (1 - np.sum(explained * own, axis=1))
+        mean[gaps] = explained @ white + unexplained * pull / precision
+        variance[gaps] = variances[gaps % width] - np.sum(explained**2, axis=1)
+        variance[gaps] += unexplained**2 / precision
+    return tuple(a.reshape(values.shape) for a in (mean, np.maximum(variance, 0), innovations))
 
 
 def _first_values(values: np.ndarray) -> np.ndarray:
@@ -150,3 +192,13 @@ def _first_values(values: np.ndarray) -> np.ndarray:
     first = seen.argmax(axis=0)
     level = np.nan_to_num(values[first, np.arange(values.shape[1])])
     return np.where(np.arange(len(values))[:, None] >= first, level, 0)
+
+
+def covariance(kernel: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return the covariance between two lists of cells, which count row by row in a table.
+
+    ``kernel[n - 1 + lag, i, j]`` is that of column i with column j, `lag` rows earlier.
+    """
+    n_lags, width, _ = kernel.shape
+    (t, i), (s, j) = np.divmod(rows, width), np.divmod(columns, width)
+    return kernel.take(np.add.outer(((t + n_lags // 2) * width + i) * width, j - s * width**2))

@@ -1,146 +1,178 @@
-"""Fitted spectra applied to a record, in the record's own units."""
+"""The posterior at the rows of a record, in the record's own units."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from .._numerics.fft import Grid, power
-from .choice import condition
-from .kernel import Kernel
-from .multioutput import Relation
-from .observations import Observations
 from .posterior import STD_ERROR, Posterior
 from .spectrum import SpectrumModel
+from .times import Snap
 
-LEVEL_TEST = 3.0  # standard errors by which a record's mean may miss the training mean
 ROUGH_SHARE = 1e5  # times the usual tolerance, which leaves 3% of the std
-NEW_LEVEL = 100.0  # the prior variance of a level that does, over that of the mean
-
-
-def standardise(
-    models: Sequence[SpectrumModel],
-    values: np.ndarray,
-    errors: np.ndarray | None,
-    grid: Grid | None = None,
-    spectra: np.ndarray | None = None,
-) -> tuple[Observations, np.ndarray, np.ndarray, np.ndarray]:
-    """Return the data, and the spectrum, level and scale of each model or record.
-
-    `values` has shape (n_records, *window). One model serves all records, or the models
-    take turns. `spectra` are theirs on `grid`, if those are at hand.
-    """
-    grid = grid or models[0].grid_for(values.shape[1:])
-    spectra = np.array(
-        [m.spectrum_on(grid) for m in models] if spectra is None else spectra, order="C"
-    )
-    if len(models) > 1:
-        n_sets = len(values) // len(models)
-        models, spectra = list(models) * n_sets, np.tile(spectra, (n_sets, 1))
-    mean, scale, noise = (
-        np.reshape([getattr(model, name) for model in models], (-1, *[1] * grid.ndim))
-        for name in ("mean", "scale", "noise")
-    )
-    standard = (values - mean) / scale
-    if errors is not None:
-        errors = significant(errors / scale, noise)
-    if models[0].center:
-        shift, doubt = _level_shift(grid, spectra, standard, errors)
-        if shift.any():
-            standard -= shift
-            mean = mean + scale * shift
-            if len(spectra) == len(values):
-                # A wide prior on the constant mode lets the solver refine the new level.
-                spectra.reshape(len(spectra), -1)[:, 0] += NEW_LEVEL * grid.size * doubt.ravel()
-    return Observations(grid, standard, errors), spectra, mean, scale
-
-
-def significant(errors: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
-    """Set standardised error bars to 0 where they would only add rounding error."""
-    return np.where(errors**2 > 1e-6 * noise + 1e-14, errors, 0)
-
-
-def trust(values: np.ndarray, errors: np.ndarray | None, spread: float = 1.0) -> np.ndarray:
-    """Return each cell's weight in a mean: 0 in a gap, small for a large error bar."""
-    observed = ~np.isnan(values)
-    return observed if errors is None else observed / (1 + (errors / spread) ** 2)
-
-
-def _level_shift(
-    grid: Grid, spectra: np.ndarray, values: np.ndarray, errors: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each record's mean and its variance, or 0 where the spectrum explains it."""
-    weights = trust(values, errors)
-    total = np.sum(np.nan_to_num(values) * weights, axis=grid.axes, keepdims=True)
-    count = np.maximum(weights.sum(axis=grid.axes, keepdims=True), 1e-300)
-    if np.all(np.abs(total) < 1e-9 * count):
-        return 0 * total, 0 * total
-    padding = [(0, 0), *((0, n - m) for n, m in zip(grid.shape, values.shape[1:], strict=True))]
-    variance = grid.total(spectra * power(grid.forward(np.pad(weights * 1.0, padding))))
-    if errors is not None:
-        variance += np.sum((weights * errors) ** 2, axis=grid.axes)
-    variance = variance.reshape(total.shape)
-    moved = total**2 > LEVEL_TEST**2 * variance
-    return moved * total / count, moved * variance / count / count
 
 
 class Conditional:
-    """The posterior given some records. Results have the shape of `values`.
+    """Results have this `shape`, (n_records, *window). `seen` marks the readings.
 
-    With `field=True` a method describes the noise-free field, and otherwise what a
-    measurement would have shown. With `where`, only those cells need to be right.
+    With `field=True` a method describes the noise-free field, and otherwise what a measurement
+    would have shown. With `where`, only those entries need to be right. An entry is a cell, or
+    else one of the `rows` times the field. `detail` is a variance that no cell resolves.
     """
 
     def __init__(
         self,
-        models: Sequence[SpectrumModel],
-        values: np.ndarray,
-        errors: np.ndarray | None,
-        coherence: Relation | None,
-        placed: tuple[Grid, np.ndarray],
-        solver: str,
+        posterior: Posterior,
+        seen: np.ndarray,
+        units: tuple[np.ndarray, np.ndarray],
+        shape: tuple[int, ...] | None = None,
+        rows: sparse.csr_array | None = None,
+        detail: float = 0.0,
     ) -> None:
-        self._data, spectra, self._level, self._scale = standardise(models, values, errors, *placed)
-        data, model = self._data, models[0]
-        self._noise = model.noise
-        self._posterior: Posterior
-        if coherence is None:
-            covariance = Kernel(data.grid, spectra[0])
-            self._posterior = condition(data, covariance, solver, model.seed)
-        else:
-            self._posterior = coherence.posterior(data, spectra, model.seed)
+        self._posterior, self._seen, self._shape = posterior, seen, shape or seen.shape
+        self._level, self._scale = (a.reshape(-1, *[1] * len(self._shape[1:])) for a in units)
+        self._rows, self._detail = rows, detail
+        self._last: tuple[Any, Any] = None, None
 
     @property
     def converged(self) -> bool:
         return self._posterior.converged
 
     def mean(self, field: bool, where: np.ndarray | None = None) -> np.ndarray:
-        x = self._posterior.denoise(self._posterior.mean, self._noise * field)
-        return self._level + self._scale * x[self._data.window]
+        return self._level + self._scale * self._at(where, self._posterior.predict, field)
 
-    def rough_mean(self) -> np.ndarray:
-        self._posterior.mean_share = ROUGH_SHARE
-        return self.mean(field=False)
-
-    def std(self, where: np.ndarray, field: bool, error: float = STD_ERROR) -> np.ndarray:
-        """Return the standard deviation at the marked cells, and 0 elsewhere."""
-        cells = np.flatnonzero(self._data.embed(where))
-        std = np.zeros(where.shape)
-        std[where] = np.sqrt(self._posterior.variance(cells, self._noise * field, error))
-        return self._scale * std
-
-    def residuals(self) -> np.ndarray:
-        """Return ``C^-1 d``, what each value adds to all the others, and NaN in the gaps.
-
-        Only their scale is ever wanted, so a mean that is not yet solved for is left rough.
-        """
-        self._posterior.mean_share = ROUGH_SHARE
-        residuals = self._posterior.covariance.precision(self._posterior.mean)
-        return np.where(self._data.observed, residuals, np.nan)[self._data.window]
+    def std(self, where: np.ndarray | None, field: bool, error: float = STD_ERROR) -> np.ndarray:
+        variance = self._at(where, self._posterior.variance, field, error)
+        return self._scale * np.sqrt(variance + self._detail)
 
     def draw(self, n: int, seed: int, field: bool, where: np.ndarray | None = None) -> np.ndarray:
-        draws = self._posterior.draw(self._noise * field, n, np.random.default_rng(seed))
-        return self._level + self._scale * draws
+        rng = np.random.default_rng(seed)
+        draws = self._at(where, self._posterior.draw, field, n, rng)
+        return self._level + self._scale * rng.normal(draws, np.sqrt(self._detail))
+
+    def loosened(self) -> "Conditional":
+        """Leave a mean that is not yet solved for rough, which takes few steps."""
+        self._posterior.mean_share = ROUGH_SHARE  # type: ignore[attr-defined]
+        return self
+
+    def residuals(self) -> np.ndarray:
+        """Return ``C^-1 d``, what each value adds to all the others, and NaN in the gaps."""
+        residuals = np.full(self._seen.shape, np.nan)
+        residuals[self._seen] = self._posterior.weights
+        return residuals
 
     def log_likelihood(self) -> float:
-        counts = self._data.observed.sum(axis=self._data.grid.axes, keepdims=True)
-        return self._posterior.log_likelihood() - float(np.sum(counts * np.log(self._scale)))
+        counts = self._seen.reshape(len(self._seen), -1).sum(axis=1)
+        return self._posterior.log_likelihood() - float(
+            np.sum(counts * np.log(self._scale.ravel()))
+        )
+
+    def _at(self, where: np.ndarray | None, compute: Callable[..., Any], *args: Any) -> np.ndarray:
+        """Compute something at the marked entries, and put 0 elsewhere."""
+        where = np.ones(self._shape, bool) if where is None else where
+        if where is not self._last[0]:  # an engine knows the same targets by their identity
+            self._last = where, where if self._rows is None else self._rows[np.flatnonzero(where)]
+        values = compute(self._last[1], *args)
+        result = np.zeros(values.shape[:-1] + self._shape)
+        result[..., where] = values
+        return result
+
+
+class Snapped:
+    """Any stack of records, with each row in its nearest cell.
+
+    What the field may change between a row and its cell counts as an error bar.
+    """
+
+    def __init__(
+        self,
+        models: Sequence[SpectrumModel],
+        condition: Callable[[np.ndarray, np.ndarray | None], Conditional],
+        values: np.ndarray,
+        errors: np.ndarray | None,
+        positions: np.ndarray,
+    ) -> None:
+        width, margin = len(models), models[0].margin(positions.max())
+        # Columns tell most of each other within a row, so their rows are not mixed.
+        self._snap = snap = Snap.of(positions.repeat(width, axis=0), margin, apart=width > 1)
+        shape, self._values = (-1, *[1] * (values.ndim - 1)), values
+        # A joint posterior knows no noise-free field, so there a shared cell has twice the noise.
+        self._has_field = width == 1
+        self._offsets = snap.offsets.reshape(*snap.offsets.shape, *shape[2:])
+        self._noise = np.reshape([model.noise_variance for model in models] * len(positions), shape)
+        self._slip = np.zeros(self._offsets.shape)
+        if snap.offsets.any():
+            slopes = [_slope_variance(model) for model in models] * len(positions)
+            self._slip = np.reshape(slopes, shape) * self._offsets**2
+        # A model that was itself fitted to snapped rows has that in its noise.
+        if self._slip.any() and models[0].grid.ndim == 1:
+            errors = np.sqrt(self._slip + (0 if errors is None else errors**2))
+        self._errors, (self._merged, bars) = errors, snap.merge(values, errors)
+        self._posterior = condition(self._merged, bars)
+
+    @property
+    def converged(self) -> bool:
+        return self._posterior.converged
+
+    def mean(self, field: bool, where: np.ndarray | None = None) -> np.ndarray:
+        read, moves = self._snap.read, self._offsets.any() and self._snap.length > 1
+        cells = None if where is None or moves else self._cells(where)
+        mean = read(self._posterior.mean(field, cells))
+        if not self._has_field or (not moves and (field or not self._is_taken.any())):
+            return mean
+        smooth = self._posterior.mean(True, cells)
+        mean = np.where(self._is_taken, read(smooth), mean)
+        return mean + self._offsets * read(np.gradient(smooth, axis=1)) if moves else mean
+
+    def std(self, where: np.ndarray, field: bool, error: float = STD_ERROR) -> np.ndarray:
+        taken = where & self._is_taken & (not field)
+        variance = self._slip + taken * self._noise * (2 - self._has_field)
+        for rows, is_field in ((where & ~taken, field), (taken, self._has_field)):
+            if rows.any():
+                std = self._posterior.std(self._cells(rows), is_field, error)
+                variance = variance + rows * self._snap.read(std) ** 2
+        return where * np.sqrt(variance)
+
+    def draw(self, n: int, seed: int, field: bool, where: np.ndarray | None = None) -> np.ndarray:
+        adds_noise = not field and bool(self._is_taken.any())
+        cells = self._cells(np.ones(self._values.shape, bool) if where is None else where)
+        draws = self._posterior.draw(n, seed, field or (adds_noise and self._has_field), cells)
+        spread = np.sqrt(
+            self._slip + adds_noise * self._noise * (self._has_field or 2 * self._is_taken)
+        )
+        return np.random.default_rng([seed, 1]).normal(list(map(self._snap.read, draws)), spread)
+
+    def loosened(self) -> "Snapped":
+        self._posterior.loosened()
+        return self
+
+    def residuals(self) -> np.ndarray:
+        residuals = self._posterior.residuals()
+        return np.where(np.isnan(self._values), np.nan, self._snap.read(residuals))
+
+    def log_likelihood(self) -> float:
+        """Add, to that of the cells' means, that of the rows which scatter about them."""
+        seen = ~np.isnan(self._values)
+        count = self._snap.read(self._snap.total(seen))
+        variance = self._noise + (self._slip if self._errors is None else self._errors**2)
+        shared = seen & (count > 1)
+        variance = np.broadcast_to(variance, seen.shape)[shared] + 1e-300
+        squares = (self._values - self._snap.read(self._merged))[shared] ** 2
+        scatter = squares / variance + (1 - 1 / count[shared]) * np.log(2 * np.pi * variance)
+        return self._posterior.log_likelihood() - float(scatter.sum()) / 2
+
+    @cached_property
+    def _is_taken(self) -> np.ndarray:
+        """Mark the gaps whose cell holds another row's value, and so that row's noise."""
+        return np.isnan(self._values) & ~np.isnan(self._snap.read(self._merged))
+
+    def _cells(self, rows: np.ndarray) -> np.ndarray:
+        return self._snap.total(rows) > 0
+
+
+def _slope_variance(model: SpectrumModel) -> float:
+    """Return that of the field's change from one cell in time to the next."""
+    kernel = model.grid.kernel(model.spectrum - model.noise).reshape(model.grid_shape[0], -1)
+    return max(2 * model.scale**2 * float(kernel[0, 0] - kernel[1, 0]), 0.0)

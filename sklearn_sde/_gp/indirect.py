@@ -1,202 +1,219 @@
-"""Data that are a linear response to the field: ``d = R phi + n``."""
+"""Conjugate gradients behind a response, where the readings have ``C = R P R' + N``.
 
-from collections.abc import Sequence
-from copy import copy
-from functools import cached_property
-from typing import Any, NamedTuple
+A series whose readings each touch a short stretch is solved for the field, and any other record
+for the readings' weights.
+"""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import aslinearoperator
+from scipy import ndimage, sparse
 
-from .._numerics.fft import Grid
-from .observations import Observations
+from .._numerics.fft import power
+from .._numerics.linalg import BLOCK, to_band
+from .banded import Autoregression, Deflated
+from .dense import as_rows, quadratic_forms
+from .iterative import BRIEF, MAX_DEFLATED, MAX_STEPS, Iterative, Resort
+from .observations import ResponseData, row_span
+from .posterior import Estimate
+from .scattered import LocalKriging, Neighbourhoods, Places, Whitener
+from .variance import Variance
 
-# A row is local if it passes the slowest wave as it does a constant, to within this share,
-LOCAL_SLACK = 0.1
-LEAST_SUM = 0.5  # and sums to this much of its norm, which a difference does not.
-LOCAL_SHARE = 0.5  # of the rows, which must be local for the data to give a picture of the field
-NORM_PROBES = 16  # give the norms of an operator's rows to about a fifth
+MAX_ENTRIES, MAX_WORK = 2**27, 5e9  # of a band matrix, and operations of its factor
+SMOOTHING = 65  # modes of a series over which the noise's part of q is averaged
+RESHAPED = 2.5  # change in the ratio of correlation lengths that calls for other neighbours
+SIZE_PROBES = 16  # give the variance of readings that have no place
+
+# Given true fields, their readings and the posterior's errors at the targets, returns a control.
+Control = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
-class Footprints(NamedTuple):
-    """Where the rows of a response lie."""
+class IndirectPosterior(Iterative):
+    """Takes its traces and variances from simulated data."""
 
-    sums: np.ndarray
-    centres: np.ndarray  # in cells, with shape (n_rows, ndim)
-    is_local: np.ndarray  # whether a row is about a mean of the field round its centre
+    data: ResponseData
 
+    def solves_within(self, steps: int) -> bool:
+        """Tell whether the mean, and a round's probes, take at most so many steps.
 
-class Indirect(Observations):
-    """Records that are seen through a response.
+        If not, this posterior is spoilt.
+        """
+        self.max_steps = steps
+        is_finite = np.isfinite(self.estimate.field).all()
+        if self._given_tolerance and self.converged:
+            is_finite &= np.isfinite(self._probed.field).all()
+        self.max_steps = MAX_STEPS
+        return bool(is_finite and self.converged)
 
-    White noise of level 1 in the field stands for noise of variance `gain` in the readings.
-
-    The attributes of `Observations` hold a sketch, with each reading in the cell at the centre of
-    its row. That serves the first look and the search for lines, and never the likelihood.
-    Without `is_sketched` the rows have no centres, and it is blank.
-    """
-
-    gain: float
-    is_sketched: bool
-
-    @property
-    def parts(self) -> Sequence["ResponseData"]:
+    def _condition(self, readings: np.ndarray, start: Estimate | None, error: float) -> Estimate:
+        """Solve to a round's tolerance, or else to this squared error for each reading."""
         raise NotImplementedError
 
-    @property
-    def width(self) -> float:
-        """The number of cells over which a typical row averages."""
-        part = self.parts[0]
-        norms = np.maximum(row_norms(part.matrix), 1e-150)
-        return float(np.median((part.footprints.sums / norms) ** 2))
+    def _control(self, targets: sparse.csr_array) -> tuple[np.ndarray, Control] | None:
+        """Return something that follows the squared errors at the targets, and its exact mean."""
+        raise NotImplementedError
 
-
-class ResponseData(Indirect):
-    """One record of `readings`, each a row of `matrix` times the field in the window.
-
-    `matrix` is a CSR array or a LinearOperator. Rows whose reading is NaN are dropped.
-    """
-
-    def __init__(
-        self,
-        grid: Grid,
-        window: tuple[int, ...],
-        matrix: Any,
-        readings: np.ndarray,
-        errors: np.ndarray | None = None,
-        gain: float | None = None,
-    ) -> None:
-        seen = ~np.isnan(readings)
-        self.matrix = matrix if seen.all() else select_rows(matrix, seen)
-        self.readings = readings[seen]
-        self.reading_variance = 0.0 if errors is None else errors[seen] ** 2
-        self.gain = gain or typical_gain(self.matrix)
-        self.window_shape = window
-        self.footprints = _footprints(self.matrix, window)
-        self.is_sketched = bool(self.footprints.is_local.mean() > LOCAL_SHARE)
-        self.sketch = self._draw_sketch() if self.is_sketched else np.zeros(window)
-        self._place(grid)
-
-    @property
-    def parts(self) -> Sequence["ResponseData"]:
-        return [self]
-
-    def on(self, grid: Grid) -> "ResponseData":
-        other = copy(self)
-        other._place(grid)
-        return other
-
-    def with_readings(self, readings: np.ndarray) -> "ResponseData":
-        """Return other readings of the same rows. The sketch is not redrawn."""
-        other = copy(self)
-        other.readings = readings
-        return other
-
-    def observe(self, fields: np.ndarray) -> np.ndarray:
-        """Multiply by R a batch of fields on the padded grid."""
-        return self.apply(self.matrix, fields)
-
-    def apply(self, matrix: Any, fields: np.ndarray) -> np.ndarray:
-        """The same with other rows."""
-        flat = fields[self.window].reshape(len(fields), -1)
-        return np.ascontiguousarray((matrix @ flat.T).T)
-
-    def back_project(self, weights: np.ndarray) -> np.ndarray:
-        """Multiply by R' each row of `weights`."""
-        fields = np.zeros((len(weights), *self.grid.shape))
-        fields[self.window] = (self.matrix.T @ weights.T).T.reshape(-1, *self.window_shape)
-        return fields
+    def _estimate(
+        self, readings: np.ndarray, truth: np.ndarray | None = None, error: float = 1e-6
+    ) -> Estimate:
+        if truth is not None:
+            return self._condition(readings, Estimate(truth, 0 * readings), error)
+        self._kept["mean"] = self._condition(readings, self._kept.get("mean"), 1e-9)
+        return self._kept["mean"]
 
     @cached_property
-    def span(self) -> float:
-        """The most columns from a row's first entry to its last; infinite for an operator."""
-        return row_span(self.matrix) if sparse.issparse(self.matrix) else np.inf
+    def _probed(self) -> Estimate:
+        modes, jitter = self._probes(2**13)
+        truth, readings = self._simulate(modes, np.sign(jitter))
+        # The last round's errors change less than its estimates do.
+        errors, weights = self._kept.get("errors", (0, 0 * readings))
+        estimate = self._condition(readings, Estimate(truth - errors, weights), 1e-6)
+        self._kept["errors"] = truth - estimate.field, estimate.weights
+        return estimate
 
-    @cached_property
-    def cells(self) -> np.ndarray:
-        """The flat index in the window of the cell at each row's centre."""
-        # Rounding must not scatter centres that all lie halfway between two cells.
-        nearest = np.floor(self.footprints.centres.T + 0.499).astype(np.intp)
-        return np.asarray(np.ravel_multi_index(tuple(nearest), self.window_shape, mode="wrap"))
+    def _inverse_root(self) -> np.ndarray:
+        return self._probed.weights / np.sqrt(len(self._probed.weights))
 
-    def _place(self, grid: Grid) -> None:
-        for cached in ("free", "weight", "guess"):
-            vars(self).pop(cached, None)
-        super().__init__(grid, self.sketch[None])
-        self.n_observed = len(self.readings)
+    def _expected_power(self) -> np.ndarray:
+        q = power(self.kernel.whiten(self._with_noise(self._probed))).mean(axis=(0, 1))
+        if self.grid.ndim > 1:
+            return q
+        # Where noise rules, a probe's chance dips would pass for lines of the data.
+        return q + self.noise / self.kernel.spectrum * (ndimage.uniform_filter1d(q, SMOOTHING) - q)
 
-    def _draw_sketch(self) -> np.ndarray:
-        sums, _, is_local = self.footprints
-        cells = self.cells[is_local]
-        weights = (sums / (1 + self.reading_variance / np.mean(sums**2)))[is_local]
-        size = self.matrix.shape[1]
-        total = np.bincount(cells, weights * self.readings[is_local], size)
-        count = np.bincount(cells, weights * sums[is_local], size)
-        return (total / np.where(count > 0, count, np.nan)).reshape(self.window_shape)
+    def _sampler(
+        self, targets: Any, field: bool, rng: np.random.Generator
+    ) -> tuple[Variance, Callable[[int], None]]:
+        targets = as_rows(targets)
+        guide, control = self._control(targets) or (np.zeros(targets.shape[0]), None)
+        estimate = Variance(np.full(len(guide), self._target_noise(field)), guide)
 
+        def draw(n: int) -> None:
+            for count in self._batches(n):
+                truth, readings = self._simulate(*self._white(count, rng))
+                missed = truth - self._estimate(readings, truth, 1e-4).field
+                errors = self.data.observe(missed, targets)
+                estimate.add(errors**2, control(truth, readings, errors) if control else errors)
 
-class ResponseStack(Indirect):
-    """Independent records, with one grid, window and gain."""
-
-    def __init__(self, parts: Sequence[ResponseData]) -> None:
-        super().__init__(parts[0].grid, np.array([part.sketch for part in parts]))
-        self._parts, self.gain = parts, parts[0].gain
-        self.is_sketched = all(part.is_sketched for part in parts)
-        self.n_observed = sum(part.n_observed for part in parts)
-
-    @property
-    def parts(self) -> Sequence[ResponseData]:
-        return self._parts
-
-    def on(self, grid: Grid) -> "ResponseStack":
-        return ResponseStack([part.on(grid) for part in self.parts])
+        return estimate, draw
 
 
-def select_rows(matrix: Any, rows: np.ndarray) -> Any:
-    """Return the marked rows of a sparse matrix or an operator."""
-    if sparse.issparse(matrix):
-        return matrix[np.flatnonzero(rows)]
-    return aslinearoperator(select_rows(identity(len(rows)), rows)) @ matrix
+class BandedPosterior(IndirectPosterior):
+    """Solves with ``A = P^-1 + R' N^-1 R``, which is a band matrix if P is an autoregression."""
 
+    @staticmethod
+    def suits(data: ResponseData) -> bool:
+        n = data.grid.size
+        return data.grid.ndim == 1 and n * data.span <= MAX_ENTRIES and n * data.span**2 <= MAX_WORK
 
-def identity(n: int) -> sparse.csr_array:
-    return sparse.eye_array(n, format="csr")
+    def _resorts(self) -> list[Resort]:
+        def build(kind: Any) -> Any:
+            matrix, n = self.data.matrix, self.grid.size
+            gram = to_band(matrix.T @ (sparse.diags_array(1 / self.noise_variance) @ matrix))
+            gram = np.pad(gram, [(0, 0), (0, n - gram.shape[1])])
+            return kind(np.arange(n), gram, self.prior.own_precision, n)
 
+        kinds = [Autoregression, Deflated][: 1 + (self.grid.size <= MAX_DEFLATED)]
+        return [(partial(build, kind), BRIEF) for kind in kinds]
 
-def row_span(matrix: sparse.csr_array) -> int:
-    """Return the most columns from a row's first entry to its last."""
-    starts = matrix.indptr[:-1][np.diff(matrix.indptr) > 0]
-    if not len(starts):
-        return 1
-    first, last = (f.reduceat(matrix.indices, starts) for f in (np.minimum, np.maximum))
-    return int(np.max(last - first)) + 1
+    def _pull(self, fields: np.ndarray, readings: np.ndarray | float) -> np.ndarray:
+        """Return ``R' N^-1 readings - A fields``, for fields with one in each row."""
+        misfit = (readings - self.data.observe(fields)) / self.noise_variance
+        return self.data.back_project(misfit)[:, 0] - self.prior.precision(fields)
 
+    def _multiply(self, u: np.ndarray) -> np.ndarray:
+        return -self._pull(u, 0.0)
 
-def row_norms(matrix: Any) -> np.ndarray:
-    """Return the norm of each row; an operator's only roughly."""
-    if sparse.issparse(matrix):
-        return np.sqrt(matrix.power(2) @ np.ones(matrix.shape[1]))
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (matrix.shape[1], NORM_PROBES))
-    return np.sqrt(np.mean((matrix @ signs) ** 2, axis=1))
-
-
-def typical_gain(matrix: Any) -> float:
-    """Return about the number g for which ``R R'`` is nearest to g times a projection."""
-    spread = matrix.T @ np.random.default_rng(0).choice([-1.0, 1.0], matrix.shape[0])
-    return float(np.sum((matrix @ spread) ** 2) / np.sum(spread**2)) if spread.any() else 1.0
-
-
-def _footprints(matrix: Any, window: tuple[int, ...]) -> Footprints:
-    """Locate each row by the phase of its response to the slowest wave along each axis."""
-    sums = matrix @ np.ones(matrix.shape[1])
-    is_local, centres = np.abs(sums) > LEAST_SUM * row_norms(matrix), []
-    divisor = np.where(is_local, sums, 1)
-    for n, position in zip(window, np.indices(window).reshape(len(window), -1), strict=True):
-        period = max(n, 16)  # keeps the points of a very short axis local
-        cosine, sine = (
-            matrix @ wave(2 * np.pi / period * position) / divisor for wave in (np.cos, np.sin)
+    def _condition(self, readings: np.ndarray, start: Estimate | None, error: float) -> Estimate:
+        fields = np.zeros((1, self.grid.size)) if start is None else start.field[:, 0]
+        if start is None:
+            fields = self._preconditioner.solve(self._pull(fields, readings))
+        tolerance = self._given_tolerance or max(
+            error * min(readings.shape[1], self.grid.size), 1e-5
         )
-        is_local &= np.abs(np.hypot(cosine, sine) - 1) < LOCAL_SLACK
-        centres.append((np.arctan2(sine, cosine) * period / (2 * np.pi) + 0.25) % period - 0.25)
-    return Footprints(sums, np.column_stack(centres), is_local)
+        fields = fields + self._solve(self._pull(fields, readings), tolerance)
+        weights = (readings - self.data.observe(fields)) / self.noise_variance
+        return Estimate(fields[:, None], weights)
+
+    def _control(self, targets: sparse.csr_array) -> tuple[np.ndarray, Control] | None:
+        """For a force f with covariance A, ``M^-1 f`` times ``A^-1 f`` has the mean ``M^-1``."""
+        factor, span = self._resorts()[0][0](), row_span(targets)
+        if span > max(len(factor.factor), BLOCK):
+            return None
+        band = factor.inverse_band(span)
+        known = quadratic_forms(targets, lambda i, j: band[np.abs(i - j), np.minimum(i, j)])
+
+        def control(truth: np.ndarray, readings: np.ndarray, errors: np.ndarray) -> np.ndarray:
+            guess = factor.solve(self._pull(truth[:, 0], readings))
+            return -self.data.observe(guess, targets) * errors
+
+        return known, control
+
+    def _misfit(self) -> float:
+        own = self.grid.total(power(self.prior.whiten(self.estimate.field[0, 0])))
+        return float(own + self.weights**2 @ self.noise_variance)
+
+    def _log_det(self) -> float:
+        own = self.prior.log_det(1) + np.log(self.noise_variance).sum()
+        return own + self._log_det_system(self._preconditioner, self.grid.size)
+
+
+class ScatteredPosterior(IndirectPosterior):
+    """Solves with C. Rows that have no place, such as rays, are only scaled, and take longer."""
+
+    @cached_property
+    def _places(self) -> Places:
+        return Places(self.data, self.prior.spectrum)
+
+    def _resorts(self) -> list[Resort]:
+        return [(self._vecchia if self.data.is_sketched else self._scaling, MAX_STEPS)]
+
+    def _vecchia(self) -> Whitener:
+        old = self._kept.get("neighbours")
+        if not old or np.ptp(np.log(old.places.lengths / self._places.lengths)) > np.log(RESHAPED):
+            self._kept["neighbours"] = Neighbourhoods(self.data, self._places)
+        return self._kept["neighbours"].factor(self.prior.spectrum, self.noise_variance)
+
+    def _scaling(self) -> Whitener:
+        rng = np.random.default_rng(self._seed)
+        batches = (self._simulate(*self._white(n, rng))[0] for n in self._batches(SIZE_PROBES))
+        total = sum(np.sum(self.data.observe(fields) ** 2, axis=0) for fields in batches)
+        sizes = total / SIZE_PROBES + self.noise_variance
+        return Whitener(sparse.diags_array(sizes**-0.5, format="csr"))
+
+    @cached_property
+    def _resolution(self) -> float:
+        """The tolerance at which a solve's error is about that of kriging a reading.
+
+        The error is like a small draw from the prior, of which kriging leaves little.
+        """
+        if not self.data.is_sketched:
+            return 1.0
+        prior = self.grid.total(self.prior.spectrum) / self.grid.size
+        whole = prior * self.data.footprints.sums**2 + self.noise_variance
+        left = self._preconditioner.root.diagonal() ** -2.0 / whole
+        return self.data.n_observed * float(min(np.median(left), 1))
+
+    def _multiply(self, u: np.ndarray) -> np.ndarray:
+        return self.data.observe(self._field(u)) + self.noise_variance * u
+
+    def _condition(self, readings: np.ndarray, start: Estimate | None, error: float) -> Estimate:
+        weights, residual = 0 * readings, readings
+        if start is not None and start.weights.any():
+            image = self._multiply(start.weights)
+            best = np.vdot(start.weights, readings) / np.vdot(start.weights, image)
+            weights, residual = best * start.weights, readings - best * image
+        weights += self._solve(residual, self._given_tolerance or error * self._resolution)
+        return Estimate(self._field(weights), weights)
+
+    def _control(self, targets: sparse.csr_array) -> tuple[np.ndarray, Control] | None:
+        if not self.data.is_sketched:
+            return None
+        spectrum, noise = self.prior.spectrum, self.noise_variance
+        local = LocalKriging(self.data, spectrum, noise, self._places, targets)
+        return local.variance, lambda truth, readings, _: local.errors(truth, readings) ** 2
+
+    def _log_det(self) -> float:
+        return self._log_det_system(self._preconditioner, self.data.n_observed)

@@ -1,4 +1,4 @@
-"""Stationary covariances, applied by FFT."""
+"""Stationary covariances on a periodic grid, applied by FFT: of one output, and of several."""
 
 from functools import cached_property
 
@@ -45,6 +45,10 @@ class Kernel:
     def precision(self, x: np.ndarray) -> np.ndarray:
         """Multiply by Q, in the precision of x."""
         return self.grid.filter(x, self._single if x.dtype == np.float32 else self._inverse)
+
+    def without(self, noise: float) -> "Kernel":
+        """Return that of the field alone, if the spectrum has a white part of this level."""
+        return Kernel(self.grid, np.maximum(self.spectrum - noise, 1e-14 * noise))
 
     def log_det(self, n_records: int) -> float:
         return n_records * float(self.grid.total(np.log(self.spectrum)))
@@ -107,3 +111,73 @@ class Coherent(Kernel):
     def log_det(self, n_records: int) -> float:
         coupling = np.repeat(np.log(self._eigenvalues).sum(axis=1), np.diff(self.edges))
         return float(self.grid.total(np.log(self.spectrum).sum(axis=0) + self.n_sets * coupling))
+
+
+class Factored(Kernel):
+    """The cross-spectrum ``L diag(F) L' + diag(D)``, at a cost linear in the series.
+
+    `spectra` are the series' total ones, of which D is what the factors leave. Several
+    independent sets of series may follow each other, each with its rows of `spectra`.
+    """
+
+    def __init__(
+        self, grid: Grid, spectra: np.ndarray, loadings: np.ndarray, factors: np.ndarray
+    ) -> None:
+        n_series, rank = loadings.shape
+        own = spectra.reshape(-1, n_series, spectra.shape[-1]) - loadings**2 @ factors
+        # The base class then whitens by D alone.
+        super().__init__(grid, np.maximum(own.reshape(spectra.shape), 1e-12 * spectra))
+        self.loadings, self.factors = loadings, factors
+        self._by_set = own.shape
+        self._pairs = (loadings[:, :, None] * loadings[:, None, :]).reshape(n_series, -1)
+        root = np.sqrt(factors.T)
+        self._roots = root[:, :, None] * root[:, None, :]
+        # What a complete row tells of the standardised factors, for each set and mode.
+        told = self._inverse.reshape(own.shape).swapaxes(1, 2) @ self._pairs
+        self._told = told.reshape(len(own), -1, rank, rank) * self._roots
+
+    @cached_property
+    def _unknown(self) -> np.ndarray:
+        """The covariance of the factors, given all the series."""
+        return np.linalg.inv(self._told + np.eye(len(self.factors))) * self._roots
+
+    @cached_property
+    def _root(self) -> np.ndarray:
+        """What takes the place of `_unknown` in a square root of Woodbury's identity."""
+        gains, vectors = np.linalg.eigh(self._told)
+        root = np.sqrt(1 + np.maximum(gains, 0))[..., None, :]
+        return vectors / (root * (root + 1)) @ vectors.swapaxes(-1, -2) * self._roots
+
+    @cached_property
+    def own_precision(self) -> np.ndarray:
+        shared = self._pairs @ self._unknown.reshape(*self._told.shape[:2], -1).swapaxes(1, 2)
+        kept = 1 - shared.reshape(self.spectrum.shape) * self._inverse
+        return self._inverse * np.maximum(kept, 1e-12)
+
+    def _shared(self, matrices: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Return ``L matrices L' z``. All but z is real, so z is taken as pairs of reals."""
+        n_sets, n_series, n_modes = self._by_set
+        pairs = np.ascontiguousarray(z).view(float).reshape(-1, n_sets, n_series, 2 * n_modes)
+        scores = (self.loadings.T @ pairs).reshape(len(pairs), n_sets, -1, n_modes, 2)
+        scores = (matrices @ scores.swapaxes(2, 3)).swapaxes(2, 3)
+        shared = self.loadings @ scores.reshape(len(pairs), n_sets, -1, 2 * n_modes)
+        return shared.view(complex).reshape(z.shape)
+
+    def _unmix(self, z: np.ndarray) -> np.ndarray:
+        return z - self._inverse_root * self._shared(self._root, z * self._inverse_root)
+
+    def whiten(self, x: np.ndarray) -> np.ndarray:
+        return self._unmix(super().whiten(x))
+
+    def whiten_adjoint(self, z: np.ndarray) -> np.ndarray:
+        return super().whiten_adjoint(self._unmix(z))
+
+    def precision(self, x: np.ndarray) -> np.ndarray:
+        z = self.grid.forward(x)
+        z -= self._shared(self._unknown, z * self._inverse)
+        z *= self._inverse
+        return self.grid.inverse(z)
+
+    def log_det(self, n_records: int) -> float:
+        coupling = np.linalg.slogdet(self._told + np.eye(len(self.factors)))[1].sum(axis=0)
+        return float(self.grid.total(np.log(self.spectrum).sum(axis=0) + coupling))

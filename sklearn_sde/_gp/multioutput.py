@@ -5,10 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.fft import Grid
-from .factored import Factored, FactoredPosterior
-from .joint import JointPosterior
-from .kernel import Coherent
-from .observations import Observations
+from .kernel import Coherent, Factored
 
 MAX_GROUP = 128  # series; the cost of their coherence grows with the cube of their number
 
@@ -19,13 +16,10 @@ class Coherence(NamedTuple):
     starts: np.ndarray  # each band's lowest frequency, in cycles per sample
     matrices: np.ndarray
 
-    def covariance(self, grid: Grid, spectra: np.ndarray) -> Coherent:
+    def kernel(self, grid: Grid, spectra: np.ndarray) -> Coherent:
         return Coherent(grid, spectra, band_edges(self.starts, grid), self.matrices)
 
-    def posterior(self, data: Observations, spectra: np.ndarray, seed: int) -> JointPosterior:
-        return JointPosterior(data, self.covariance(data.grid, spectra), seed)
-
-    def kernel(self, grid: Grid, spectra: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    def table(self, grid: Grid, spectra: np.ndarray, lags: np.ndarray) -> np.ndarray:
         """Return the cross-covariance as (lag, later series, earlier one)."""
         band = np.searchsorted(self.starts * grid.size - 1e-9, grid.modes(0), "right") - 1
         roots = np.sqrt(spectra)
@@ -34,6 +28,12 @@ class Coherence(NamedTuple):
             for i, root in enumerate(roots)
         ]
         return np.ascontiguousarray(np.moveaxis(np.array(rows), -1, 0))
+
+    @property
+    def gain(self) -> float:
+        """The nats a value that it explains."""
+        log_dets = np.linalg.slogdet(self.matrices)[1]
+        return -float(np.diff(self.starts, append=0.5) @ log_dets) / self.matrices.shape[1]
 
     def coherency(self, i: int, j: int, frequencies: np.ndarray) -> np.ndarray:
         """Interpolate one entry in modulus and phase, so that a lag keeps its strength."""
@@ -59,13 +59,10 @@ class Factors(NamedTuple):
     doubt: np.ndarray = np.zeros((0, 0, 0))
     projection: np.ndarray = np.zeros((0, 0))  # from a row of the series to the factors
 
-    def covariance(self, grid: Grid, spectra: np.ndarray) -> Factored:
+    def kernel(self, grid: Grid, spectra: np.ndarray) -> Factored:
         return Factored(grid, spectra, self.loadings, self._on(grid))
 
-    def posterior(self, data: Observations, spectra: np.ndarray, seed: int) -> FactoredPosterior:
-        return FactoredPosterior(data, self.covariance(data.grid, spectra), seed)
-
-    def kernel(self, grid: Grid, spectra: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    def table(self, grid: Grid, spectra: np.ndarray, lags: np.ndarray) -> np.ndarray:
         """Return the cross-covariance as (lag, later series, earlier one)."""
         shared = grid.kernel(self._on(grid))[:, lags].T
         kernel = self.loadings * shared[:, None, :] @ self.loadings.T
@@ -104,7 +101,7 @@ class Factors(NamedTuple):
     def _regressors(self, series: np.ndarray) -> np.ndarray:
         return np.concatenate([self.projection @ series, np.ones_like(series[:, :1])], axis=1)
 
-    def among(self, series: np.ndarray) -> "Factors":
+    def among(self, series: np.ndarray | slice) -> "Factors":
         """Return the model of some of the series."""
         return Factors(self.loadings[series], self.spectra, self.size)
 

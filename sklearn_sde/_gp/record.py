@@ -6,6 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from .observations import Rows
+
 Key = tuple[Hashable, ...]  # what tells the series of a long table apart
 
 
@@ -24,6 +26,7 @@ class Record:
     ceiling: np.ndarray | None = None
     past: int = 0  # leading rows that only lend their values to the rest
     times: np.ndarray | None = None  # of each cell's row, ascending
+    response: Rows | None = None  # with which the values have shape (n_records, n_readings)
 
     def __getitem__(self, index: Any) -> Self:
         parts: dict[str, Any] = {name: array[index] for name, array in self.arrays.items()}
@@ -58,6 +61,10 @@ class Record:
     def without(self, cells: np.ndarray) -> Self:
         """Return the record with gaps at the marked cells."""
         return replace(self, values=np.where(cells, np.nan, self.values)) if cells.any() else self
+
+    def without_empty(self) -> Self:
+        """Drop the records behind a response that have no readings."""
+        return self[~np.isnan(self.values).all(axis=1)] if self.response else self
 
     @property
     def n_observed(self) -> int:

@@ -1,18 +1,19 @@
 """One fitted spectrum."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from math import prod
+from typing import Any
 
 import numpy as np
 from scipy import fft
 
 from .._numerics.fft import Grid
 from .._validation import MAX_DENSE
-from .iterative import MAX_DIRECT
 from .record import Record
 
 FEWEST = 3  # observed values from which a spectrum is learned
+LONGEST_PADDING = 5000  # cells; a longer gap in clean data is too slow to solve
 LEVEL_PEAK = 4.0  # times what the slope gives the constant mode, beyond which that is a level
 
 
@@ -34,11 +35,15 @@ class Geometry:
         return not self.stacked and not self.periodic[0]
 
     def stack(self, record: Record, solver: str) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return the values and errors with shape (n_records, *window), at any length."""
+        """Return the values and errors with shape (n_records, *window), at any length.
+
+        Those behind a response keep their shape.
+        """
         n_records = len(record.values) if self.stacked else 1
-        values = record.values.reshape(n_records, -1, *self.window[1:])
+        shape = record.values.shape if record.response else (n_records, -1, *self.window[1:])
+        values = record.values.reshape(shape)
         if solver == "dense":
-            counts = np.count_nonzero(~np.isnan(values.reshape(n_records, -1)), axis=1)
+            counts = np.count_nonzero(~np.isnan(values.reshape(len(values), -1)), axis=1)
             if np.linalg.norm(counts) > MAX_DENSE:
                 raise ValueError(
                     f"solver='dense' takes about {MAX_DENSE:,} observed values at most, but X "
@@ -82,6 +87,7 @@ class SpectrumModel:
     solver: str
     seed: int
     report: Report
+    overrides: dict[str, Any] = field(default_factory=dict)  # parameters that the fit changed
 
     @cached_property
     def grid(self) -> Grid:
@@ -147,19 +153,6 @@ class SpectrumModel:
         result[0] += (whole - spectrum[0]) * grid.size / self.grid.size
         return result
 
-    def moved_to(self, grid: Grid) -> "SpectrumModel":
-        """Return the model of a series with other padding."""
-        report, old, new = (
-            self.report,
-            self.grid.modes(0) / self.grid.size,
-            grid.modes(0) / grid.size,
-        )
-        density = self.grid.resample(self.psd / self.grid.multiplicity, grid)
-        delta, std = (np.interp(new, old, part) for part in (report.delta, report.log_psd_std))
-        tau = np.log(density) - np.tan(delta)
-        report = replace(report, tau=tau, delta=delta, log_psd_std=std, resolved=None)
-        return replace(self, grid_shape=grid.shape, psd=density * grid.multiplicity, report=report)
-
     def grid_for(self, window: tuple[int, ...]) -> Grid:
         """Return the grid for a record that may have another length than in training."""
         grid, fitted = Grid.around(window, self.geometry.periodic), self.grid_shape[0]
@@ -172,11 +165,16 @@ class SpectrumModel:
         roomy = fft.next_fast_len(max(8 * window[0], 2**15 // prod(window[1:])), True)
         return Grid((min(fitted, roomy), *grid.shape[1:]))
 
+    def margin(self, length: float) -> int:
+        """Return the cells to add to uneven rows that outlast the fit's, for as much padding."""
+        window = self.geometry.window[0]
+        return self.grid_shape[0] - window if self.geometry.rate and length > window else 0
+
     def _longer_series_grid(self, least: Grid, length: int) -> Grid:
         """Keep the lines on modes: all of them if that takes little more padding."""
         fitted, spectrum = self.grid.size, self.spectrum
         multiple = -(-least.size // fitted) * fitted
-        if multiple - length <= MAX_DIRECT:
+        if multiple - length <= LONGEST_PADDING:
             return Grid((multiple,))
         strongest = np.argsort(-spectrum[1:])[:8] + 1
         # A long padding is a long gap, which slows every solve.

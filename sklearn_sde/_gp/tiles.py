@@ -1,4 +1,4 @@
-"""Exact inverses of blocks of A that follow the holes of a field, for the posterior variance."""
+"""Exact inverses of blocks of A that follow the holes in the data, for the posterior variance."""
 
 from collections.abc import Iterator
 
@@ -7,8 +7,7 @@ from scipy import ndimage
 from scipy.linalg import lapack
 
 from .._numerics.linalg import cholesky
-from .morphology import widened, with_overlap
-from .neighbours import correlation_lengths
+from .neighbours import correlation_lengths, widened, with_overlap
 from .observations import Observations
 
 USUAL_CELLS = 256  # of a tile; three times as many cost as much as the draws that they save
@@ -24,29 +23,29 @@ class Tiles:
 
     At first each cell is a tile. Layers of larger ones cover the `wanted` entries of
     ``data.free``, and are cut where the holes are thin. A cell takes the tile that explains the
-    most of its variance.
+    most of its variance. `precisions` is a kernel's `own_precision`.
     """
 
-    is_exact = False
-
-    def __init__(self, data: Observations, precision: np.ndarray, wanted: np.ndarray) -> None:
-        self._data, self._precision, self._wanted = data, precision, wanted
+    def __init__(self, data: Observations, precisions: np.ndarray, wanted: np.ndarray) -> None:
+        self._data, self._precisions, self._wanted = data, precisions, wanted
         self._tiles: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         self._last: list[np.ndarray] = []
-        self._alone = 1 / (data.grid.total(precision) / data.grid.size + data.weight)
+        self.may_add_layer = len(wanted) > 0
+        lone, size = data.grid.total(precisions) / data.grid.size, data.grid.size
+        self._alone = 1 / (lone[data.free // size % len(lone)] + data.weight)
         self.diagonal = self._alone.copy()
 
     def _choose_cells(self) -> None:
         data, grid, wanted = self._data, self._data.grid, self._wanted
-        covariance, kernel = grid.kernel(1 / self._precision), grid.kernel(self._precision)
+        covariance, kernel = grid.kernel(1 / self._precisions[0]), grid.kernel(self._precisions)
         # Under a small error bar, the field's variance is in the last digits of that of x.
-        is_tame = covariance.flat[0] * kernel.flat[0] < SINGLE_RANGE and not data.weight.any()
+        is_tame = covariance.flat[0] * kernel.max() < SINGLE_RANGE and not data.weight.any()
         self._kernel = kernel.astype(np.float32 if is_tame else np.float64)
         self._lengths = correlation_lengths(covariance)
         is_wanted = np.zeros(data.shape, bool)
         is_wanted.ravel()[data.free[wanted]] = True
         near = widened(is_wanted, np.ones(grid.ndim))
-        if grid.ndim == 2 and len(wanted) * USUAL_CELLS < ENTRIES[0]:  # else too dear
+        if grid.ndim < 3 and len(wanted) * USUAL_CELLS < ENTRIES[0]:  # else too dear
             near |= with_overlap(is_wanted, self._lengths)
         self._members = np.flatnonzero(near.take(data.free))
         self._cells = data.free[self._members]
@@ -59,6 +58,7 @@ class Tiles:
     def add_layer(self) -> None:
         """Cut the cells into tiles anew, away from the last cuts."""
         if self._last:
+            self.may_add_layer = False
             self._price = self._price * np.where(self._near_cuts(), RECUT, 1)
         else:
             self._choose_cells()
@@ -68,11 +68,13 @@ class Tiles:
         self._last = tiles = [tile for cells in records for tile in self._cut(cells, size)]
         # Unroll the kernel as far as a tile reaches, so that a lag is a difference of codes.
         reach = np.max([np.ptp(self._position[:, tile], axis=1) for tile in tiles], axis=0)
-        kernel = self._kernel[np.ix_(*(np.arange(-r, r + 1) for r in reach))].copy()
-        codes = np.array(kernel.strides) // kernel.itemsize @ self._position
-        trtri = lapack.get_lapack_funcs("trtri", [kernel])
+        lags = np.ix_(np.arange(len(self._kernel)), *(np.arange(-r, r + 1) for r in reach))
+        kernels = self._kernel[lags].copy()
+        codes = np.array(kernels.strides[1:]) // kernels.itemsize @ self._position
+        trtri = lapack.get_lapack_funcs("trtri", [kernels])
         for tile in tiles:
             members, code = self._members[tile], codes[tile]
+            kernel = kernels[self._record[tile[0]] % len(kernels)]
             block = kernel.take(code[:, None] + (kernel.size // 2 - code))
             np.einsum("ii->i", block)[:] += self._data.weight[members]
             root = trtri(cholesky(block.T), lower=True, overwrite_c=True)[0]

@@ -12,6 +12,7 @@ from .record import Record
 
 ON_CELL = 1e-4  # cells; so near a whole position is on it, but for rounding
 STACKED = 4  # cells in a typical step for a stack of records, whose rows are snapped
+STRAYS = 0.02  # share of the rows that may lie off a lattice which stands for all
 FURTHEST_MOVE = 2  # cells, of a row that makes way for another
 
 # A grid is cheap up to so many cells, or so many for each row; and bearable up to these.
@@ -70,6 +71,13 @@ def shortened(times: np.ndarray, seen: np.ndarray, longest: float) -> np.ndarray
     nearest = np.searchsorted(known[:-1] + gaps / 2, times)
     result = placed[nearest] + np.clip(times - known[nearest], -longest / 2, longest / 2)
     return result - result[0]
+
+
+def on_lattice(positions: np.ndarray) -> np.ndarray | None:
+    """Return positions (n_records, n_rows) moved onto whole cells, if all but a few then fit."""
+    phase = np.quantile((positions + 0.5) % 1, 0.5, axis=-1, keepdims=True, method="lower") - 0.5
+    moved = positions - phase
+    return moved if np.mean(np.abs(moved - np.rint(moved)) >= ON_CELL) <= STRAYS else None
 
 
 def is_on_cells(positions: np.ndarray) -> bool:

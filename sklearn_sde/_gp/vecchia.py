@@ -13,8 +13,7 @@ from scipy import sparse
 
 from .._numerics.fft import Grid
 from .._numerics.linalg import cholesky
-from .morphology import widened
-from .neighbours import correlation_lengths, nearby, regress
+from .neighbours import correlation_lengths, nearby, regress, widened
 from .observations import Observations
 
 NEIGHBOURS = (12, 24, 48)

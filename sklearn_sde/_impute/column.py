@@ -3,18 +3,18 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .._gp.gaps import beyond
 from .._gp.record import Record
 from .._gp.spectrum import SpectrumModel
-from .corners import pull
+from .climatology import Climatology
 from .outliers import Outliers, may_have_spikes
-from .places import Places
 from .predictive import Predictive
-from .volatility import Volatility, resting
-from .warp import Warp
+from .transforms import Warp
+from .volatility import Steps, Volatility, pull, resting
 
 # Residuals show the scatter from one row to the next, which says ever less deep in a gap.
 SHALLOW = 8.0  # times a lone gap's variance, up to which they count in full
@@ -34,10 +34,10 @@ class Column:
     spectrum: SpectrumModel
     warp: Warp | None = None
     outliers: Outliers | None = None
-    spells: Volatility | None = None
+    volatility: Volatility | None = None
     corners: float = 0.0  # the share of a monotone curve in short gaps
     span: float = np.inf  # the rows of a series from which all this was learned
-    places: Places | None = None
+    climatology: Climatology | None = None
 
     def find_outliers(self, values: np.ndarray, causal: bool = False) -> np.ndarray:
         outliers = self.outliers
@@ -72,9 +72,10 @@ class Column:
             np.full(len(centre), default) if limit is None else limit[cells]
             for limit, default in ((part.floor, -np.inf), (part.ceiling, np.inf))
         )
-        if self.corners and not causal and part.times is None:
-            series = self.forward(part).values.ravel()
-            centre = centre + self.corners * pull(series, cells.ravel(), centre)
+        steps = Steps.of(part, self.spectrum)
+        if self.corners and not causal:
+            series = self.forward(part).values.reshape(1, -1)
+            centre = centre + self.corners * pull(series, cells.reshape(1, -1), centre, steps)
         spread, tails = self.spectrum.widening * std, np.inf
         if np.isfinite(self.span) and not causal:
             ticks = (
@@ -87,15 +88,39 @@ class Column:
             spread = np.sqrt(spread**2 + doubt * np.minimum(spread**2, self._slow_variance))
         centre, spread = self._at_rest(part, cells, causal, centre, spread)
         # A filter cannot take a pooled series' scale from its later values, so it has to track it.
-        spells = self.spells or (TRACKING if causal and self.spectrum.geometry.stacked else None)
+        spells = self.volatility or (
+            TRACKING if causal and self.spectrum.geometry.stacked else None
+        )
         if spells is not None and residuals is not None:
-            local = spells.variance(residuals, causal).reshape(cells.shape)[cells]
-            depth = np.maximum(std**2 / (SHALLOW * self._lone_gap), 1) if self.spells else 1
+            local = steps.read(spells.variance(steps.merge(residuals**2), causal))
+            local = local.reshape(cells.shape)[cells]
+            depth = np.maximum(std**2 / (SHALLOW * self._lone_gap), 1) if self.volatility else 1
             spread, tails = spread * local ** (depth**-FADING / 2), spells.tails
         if part.errors is not None:
             slope = 1 if self.warp is None else self.warp.slope(self.warp.inverse(centre))
             spread = np.hypot(spread, slope * part.errors[cells])
         return Predictive(centre, spread, tails, self.warp, floor, ceiling)
+
+    def evenness(self, part: Record) -> np.ndarray | float:
+        """Return the factor that gives residuals the size which they have in even, exact rows."""
+        ratio, (values, errors) = np.ones(1), self.spectrum.stack(self.forward(part))
+        if (steps := Steps.of(part, self.spectrum)).snap:
+            # A value is the better foretold, the closer its neighbours are.
+            times = np.where(np.isnan(values), np.nan, steps.positions)
+            before = np.fmax.accumulate(np.c_[times[:, :1] - 1, times[:, :-1]], axis=1)
+            after = np.fmin.accumulate(np.c_[times[:, 1:], times[:, -1:] + 1][:, ::-1], axis=1)
+            distances = np.fmin([times - before, after[:, ::-1] - times], 1) + 1e-9
+            ratio = self._miss(*distances) / self._miss(1, 1)
+        return np.sqrt(ratio if errors is None else ratio + errors**2 / self._lone_gap)
+
+    def _miss(self, before: Any, after: Any) -> np.ndarray:
+        """Return the variance of a value less the line between neighbours so many steps away."""
+        model, later = self.spectrum, before / (before + after)
+        kernel = model.grid.kernel(model.spectrum - model.noise)
+        lags = np.array([before, after, before + after]) / (model.geometry.rate or 1)
+        variogram = kernel[0] + model.noise - np.interp(lags, np.arange(len(kernel)), kernel)
+        shares = np.array([1 - later, later, -later * (1 - later)])
+        return 2 * np.sum(shares * variogram, axis=0).clip(1e-300)
 
     @cached_property
     def _slow_variance(self) -> float:
@@ -107,6 +132,8 @@ class Column:
     @cached_property
     def _lone_gap(self) -> float:
         """The variance of a missing value whose neighbours are all observed."""
+        if self.spectrum.geometry.rate:
+            return float(self.spectrum.scale**2 * self._miss(1, 1))
         return float(self.spectrum.scale**2 / np.mean(1 / self.spectrum.spectrum))
 
     def _at_rest(
@@ -121,8 +148,10 @@ class Column:
 
     def _rests(self, part: Record, causal: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield each limit on which the series may rest, and the cells at which it does."""
-        period = self.spells.period if self.spells and part.times is None else 0
+        period = self.volatility.period if self.volatility else 0
         for limit in (part.floor, part.ceiling):
             if period and limit is not None and np.any(part.values == limit):
-                rests = resting(part.values.ravel(), limit.ravel(), period, causal)
+                steps = Steps.of(part, self.spectrum)
+                at_limit = np.where(np.isnan(part.values), np.nan, part.values == limit)
+                rests = steps.read(resting(steps.merge(at_limit.reshape(1, -1)), period, causal))
                 yield limit, rests.reshape(limit.shape) & np.isfinite(limit)

@@ -9,16 +9,14 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._gp.gaps import occupied
-from .._gp.gaussian import Gaussian
+from .._gp.mean import unwrap
 from .._gp.multioutput import Factors, Relation
 from .._gp.posterior import ROUGH
+from .._gp.process import GaussianProcess
 from .._gp.record import Record
-from .._gp.seam import unwrap
-from .._gp.uneven import UnevenGaussian
 from .._runtime import single_threaded_blas
-from . import corners
 from .column import Column
-from .volatility import FEWEST, Volatility, is_rough
+from .volatility import FEWEST, STRIDE, Steps, Volatility, corner_share, is_rough, pull
 
 MANY = 2**14  # cells, of which one round of hidden values tells enough
 
@@ -46,23 +44,19 @@ class Fill(NamedTuple):
 
 @dataclass(frozen=True)
 class Group:
-    """Columns, their positions in the table and, if there are several, their coherence."""
+    """Columns, their positions in the table and, if there are several, their relation."""
 
     positions: tuple[int, ...]
     columns: tuple[Column, ...]
-    coherence: Relation | None = None
+    relation: Relation | None = None
 
     @cached_property
-    def gaussian(self) -> Gaussian:
-        return Gaussian([column.spectrum for column in self.columns], self.coherence)
-
-    @cached_property
-    def prior(self) -> UnevenGaussian:
-        return UnevenGaussian(self.gaussian)
+    def process(self) -> GaussianProcess:
+        return GaussianProcess([column.spectrum for column in self.columns], self.relation)
 
     def memory(self, causal: bool) -> int:
         """Return the rows of the past that a fill needs; a filter must first fill those."""
-        return self.gaussian.memory * (2 if causal else 1)
+        return self.process.memory * (2 if causal else 1)
 
     @single_threaded_blas()
     def fill(
@@ -87,10 +81,10 @@ class Group:
         if request.std or request.levels:
             std = posterior.std(where, field=False)
         has_width = request.std or request.levels or request.seed is not None
-        has_spells = causal or any(column.spells for column in self.columns)
-        residuals = posterior.residuals() if has_width and has_spells else None
-        if has_width and isinstance(self.coherence, Factors):
-            doubt = self._widening(self.coherence, np.where(where, mean, stack[0]))
+        has_spells = causal or any(column.volatility for column in self.columns)
+        residuals = self._residuals(posterior, awake, causal) if has_width and has_spells else None
+        if has_width and isinstance(self.relation, Factors):
+            doubt = self._widening(self.relation, np.where(where, mean, stack[0]))
             std, rough = std * doubt, rough * doubt
         if not causal and parts[0].times is None and np.isfinite(self.columns[0].span):
             shift, more = self._unwrapped(stack[0], np.where(where, mean, stack[0]))
@@ -101,7 +95,7 @@ class Group:
             own = slice(i, None, len(self.columns))
             centre, about, exact = (array[own][where[own]] for array in (mean, rough, std))
             marginal = partial(column.backward, part, cells, centre, causal)
-            recent = None if residuals is None else residuals[own]
+            recent = None if residuals is None else residuals[i]
             if request.seed is None:
                 layers = [marginal(about).moments()[0]]
             else:
@@ -114,36 +108,39 @@ class Group:
         return fills
 
     @single_threaded_blas()
-    def with_roughness(self, parts: Sequence[Record]) -> "Group":
-        """Return the group with each column's spells and corners learned."""
-        # Error bars of their own already tell which values scatter more.
-        if self.columns[0].spectrum.grid.ndim > 1 or parts[0].errors is not None:
+    def with_volatility(self, parts: Sequence[Record]) -> "Group":
+        """Return the group with each column's volatility and corners learned."""
+        stack, width = interleave(self.columns, parts), len(self.columns)
+        is_plain = all(is_rough(stack[0][i::width]) is False for i in range(width))
+        if self.columns[0].spectrum.grid.ndim > 1 or stack[0].size < FEWEST * width or is_plain:
             return self
-        if parts[0].times is not None:  # whose residuals have no common scale
-            return self
-        rows = self._rows(parts, [np.False_] * len(parts), causal=False)
-        parts = [part[rows] for part in parts]
-        stack, n_columns = interleave(self.columns, parts), len(self.columns)
-        if stack[0].size < FEWEST * n_columns or all(
-            is_rough(stack[0][i::n_columns]) is False for i in range(n_columns)
-        ):
-            return self
-        residuals: Any = self.gaussian.condition(*stack).residuals()
-        spells = [Volatility.learn(residuals[i::n_columns]) for i in range(n_columns)]
-        shares = self._corner_shares(stack[0]) if any(spells) else [0.0] * n_columns
-        columns = (
-            replace(column, spells=own, corners=share if own else 0.0)
-            for column, own, share in zip(self.columns, spells, shares, strict=True)
-        )
+        residuals = self._residuals(self._condition(parts[0], stack), parts)
+        columns = [
+            replace(
+                column, volatility=Volatility.learn(Steps.of(part, column.spectrum).merge(own**2))
+            )
+            for column, part, own in zip(self.columns, parts, residuals, strict=True)
+        ]
+        if width == 1 and columns[0].volatility and not columns[0].spectrum.geometry.stacked:
+            columns = [replace(columns[0], corners=self._corner_share(parts[0], *stack))]
         return replace(self, columns=tuple(columns))
 
     def _condition(
         self, rows: Record, stack: tuple[np.ndarray, np.ndarray | None], causal: bool = False
     ) -> Any:
-        if (places := self.columns[0].places) and rows.times is None:
-            return places.condition(self.gaussian, *stack)
-        prior = self.prior.for_rows(rows)
-        return prior.filter(*stack) if causal else prior.condition(*stack)
+        if (climatology := self.columns[0].climatology) and rows.times is None:
+            return climatology.condition(self.process, *stack)
+        return (self.process.filter if causal else self.process.condition)(*stack, rows)
+
+    def _residuals(
+        self, posterior: Any, parts: Sequence[Record], causal: bool = False
+    ) -> list[Any]:
+        """Return each column's, on one scale. A filter's innovations are so already."""
+        residuals, width = posterior.loosened().residuals(), len(parts)
+        return [
+            residuals[i::width] * (1 if causal else column.evenness(part))
+            for i, (column, part) in enumerate(zip(self.columns, parts, strict=True))
+        ]
 
     def _unwrapped(self, values: np.ndarray, filled: np.ndarray) -> np.ndarray:
         """Return what the mean and the variance gain in the rows beyond all observed ones."""
@@ -160,20 +157,19 @@ class Group:
         sets = (filled.reshape(-1, len(units), filled.shape[1]) - level) / scale
         return factors.widening(np.nan_to_num(sets)).reshape(filled.shape)
 
-    def _corner_shares(self, values: np.ndarray) -> list[float]:
+    def _corner_share(self, part: Record, values: np.ndarray, bars: np.ndarray | None) -> float:
         """Hide single values, and see how far a monotone curve would have mended their fill."""
-        if self.columns[0].spectrum.geometry.stacked or self.coherence is not None:
-            return [0.0] * len(self.columns)
-        turn = np.arange(values.shape[1]) % corners.STRIDE
+        turn, steps = np.arange(values.size) % STRIDE, Steps.of(part, self.columns[0].spectrum)
         pulls, errors = np.zeros((2, values.size))
-        for phase in range(0, corners.STRIDE, 2 if values.size < MANY else corners.STRIDE):
+        for phase in range(0, STRIDE, 2 if values.size < MANY else STRIDE):
             hidden = (turn == phase) & ~np.isnan(values)
             gappy = np.where(hidden, np.nan, values)
-            mean = self.gaussian.sketch(gappy, None)[0]
-            cells = hidden[0]
-            errors[cells] = (values - mean)[hidden]
-            pulls[cells] = corners.pull(gappy[0], cells, mean[hidden])
-        return [corners.share(pulls, errors)]
+            mean = self.process.condition(gappy, bars, part).loosened().mean(False, hidden)[hidden]
+            errors[hidden[0]], pulls[hidden[0]] = (
+                values[hidden] - mean,
+                pull(gappy, hidden, mean, steps),
+            )
+        return corner_share(pulls, errors)
 
     @single_threaded_blas()
     def log_likelihood(self, parts: Sequence[Record]) -> tuple[float, bool]:

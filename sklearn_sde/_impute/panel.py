@@ -1,22 +1,128 @@
 """The model of all the series of an input; most inputs have just one."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from math import ceil, log2
 from statistics import mode
+from typing import Any
 
 import numpy as np
 
 from .._gp.record import Key, Record
+from .._gp.times import STACKED
 from .._runtime import run_all
 from .group import Fill, Request
-from .learn_table import TableLearner
-from .pool import Pool
+from .grouping import TableLearner
+from .outliers import ABSURD, FEWEST
 from .table import Likelihood, TableModel
 
 # The more series there are, the better their pool and the dearer a fit of each. So a
 # series needs this many values in each column, for each series, to get its own model,
 VALUES_PER_SERIES = 10
 OWN_MODEL = 100, 2000  # but no fewer and no more than these.
+
+MAX_CELLS = 2**17  # in each column of the sample from which the pool is learned
+MAX_WINDOW = 2**12  # rows in one piece of that sample
+PRIOR_VALUES = 2  # the weight of the panel's typical scale in that of one series
+PADDING = {"values": np.nan, "errors": 0.0, "floor": -np.inf, "ceiling": np.inf, "times": np.nan}
+
+
+@dataclass(frozen=True)
+class Pool:
+    """A model of standardised series, with the level and scale of those seen in the fit.
+
+    `units` has shape (n_series, 2, n_columns), and `typical` is one more such row.
+    """
+
+    table: TableModel
+    rows: dict[Key, int]  # of `units`
+    units: np.ndarray
+    typical: np.ndarray
+
+    @classmethod
+    def learn(cls, learner: TableLearner, records: Sequence[Record]) -> "Pool":
+        counts, level, variance = np.stack([_moments(r) for r in records], axis=1)
+        seen, varied = counts > 0, variance > 0
+        centre = _average(level, seen)
+        # Where no series varies, only their levels tell of a scale.
+        between = np.sqrt(_average((level - centre) ** 2, seen))
+        within = np.exp(_average(np.log(np.where(varied, variance, 1)), varied) / 2)
+        typical = np.array([centre, np.where(varied.any(axis=0), within, between + (between == 0))])
+        units = _units(counts, level, variance, typical)
+
+        standard = [_standardise(*pair) for pair in zip(records, units, strict=True)]
+        rows = replace(learner.learner, layout="rows", center=True)
+        if learner.is_grid:  # whose columns the pool takes one by one
+            rows = replace(rows, periodic=False, spacing=None)
+        if rows.noise_variance:
+            rows = replace(rows, noise_variance=rows.noise_variance / np.mean(typical[1] ** 2))
+        # A warp is a statement about levels, which the series do not share.
+        pooled = replace(learner, learner=rows, power=None, is_grid=False)
+        table = pooled.learn(_sample(standard), channels=(-1,))
+        return cls(table, {r.key: i for i, r in enumerate(records)}, units, typical)
+
+    def find_outliers(self, records: Sequence[Record], causal: bool) -> list[np.ndarray]:
+        flags = {}
+        for members, _, stack in self._batches(records, causal):
+            for i, found in zip(members, self.table.find_outliers(stack, causal), strict=True):
+                flags[i] = found[: len(records[i].values)].reshape(records[i].values.shape)
+        return [flags[i] for i in range(len(records))]
+
+    def fill(
+        self,
+        records: Sequence[Record],
+        wanted: Sequence[np.ndarray],
+        request: Request,
+        n_jobs: int | None,
+    ) -> list[Fill]:
+        fills = {}
+        for members, units, stack in self._batches(records, request.causal):
+            cells = _stack([wanted[i] for i in members], stack.values.shape[1], False)
+            layers, converged = self.table.fill(stack, cells, request, n_jobs)
+            layers = [layer * units[:, 1:] for layer in layers]
+            for layer in layers[: request.n_points]:
+                layer += units[:, :1]
+            for row, i in enumerate(members):
+                values = records[i].values
+                own = [layer[row, : len(values)].reshape(values.shape) for layer in layers]
+                for layer in own[: request.n_points] if records[i].floor is not None else ():
+                    # Rounding must not take a value off its limit.
+                    np.clip(layer, records[i].floor, records[i].ceiling, out=layer)
+                fills[i] = Fill(own, converged)
+        return [fills[i] for i in range(len(records))]
+
+    def log_likelihoods(self, records: Sequence[Record], n_jobs: int | None) -> list[Likelihood]:
+        results = []
+        for _, units, stack in self._batches(records, causal=False):
+            result = self.table.log_likelihood(stack, n_jobs)
+            jacobian = np.sum(~np.isnan(stack.values) * np.log(units[:, 1:]))
+            results.append(result._replace(total=result.total - jacobian))
+        return results
+
+    def _units_of(self, record: Record, causal: bool) -> np.ndarray:
+        if record.key in self.rows:
+            return self.units[self.rows[record.key]]
+        if causal:
+            return self.typical
+        counts, level, variance = _moments(record)
+        return _units(counts, level, variance, self.typical)
+
+    def _batches(
+        self, records: Sequence[Record], causal: bool
+    ) -> Iterator[tuple[list[int], np.ndarray, Record]]:
+        """Yield series of about one length: their positions, their units and their stack.
+
+        A series' padded length depends on it alone, so its fill does not on its company.
+        """
+        window = self.table.groups[0].columns[0].spectrum.geometry.window[0]
+        by_length = defaultdict(list)
+        for i, record in enumerate(records):
+            by_length[ceil(window * 2.0 ** ceil(log2(len(record.values) / window)))].append(i)
+        for length, members in by_length.items():
+            units = np.array([self._units_of(records[i], causal) for i in members])
+            standard = [_standardise(records[i], u) for i, u in zip(members, units, strict=True)]
+            yield members, units, _stack_records(standard, length)
 
 
 @dataclass(frozen=True)
@@ -112,3 +218,77 @@ def _support(record: Record, unobserved: np.ndarray | bool = False) -> int:
     """Count the values in the emptiest column, but for columns that no series has."""
     counts = np.sum(~np.isnan(record.values), axis=0)
     return int(np.min(np.where(unobserved, counts.max(), counts)))
+
+
+def _moments(record: Record) -> np.ndarray:
+    """Return the count, mean and variance of each column's observed values."""
+    values = record.values.reshape(len(record.values), -1)
+    seen = ~np.isnan(values)
+    if len(values) > FEWEST:
+        # One absurd reading must not set the scale.
+        ordered, rank = np.sort(values, axis=0), seen.sum(axis=0) - 1
+        low, high = np.take_along_axis(ordered, np.stack([rank // 10, rank - rank // 10]), 0)
+        seen &= (high == low) | (np.abs(values - (low + high) / 2) < ABSURD * (high - low))
+    mean = _average(values, seen)
+    return np.array([seen.sum(axis=0), mean, _average((values - mean) ** 2, seen)])
+
+
+def _average(values: np.ndarray, where: np.ndarray) -> np.ndarray:
+    return np.where(where, values, 0).sum(axis=0) / np.maximum(where.sum(axis=0), 1)
+
+
+def _units(
+    counts: np.ndarray, level: np.ndarray, variance: np.ndarray, typical: np.ndarray
+) -> np.ndarray:
+    """Return the level and the scale of series, with the typical ones where data are few."""
+    log_variance = np.log(np.maximum(variance, (1e-12 * typical[1]) ** 2))
+    freedom = np.maximum(counts - 1, 0) * ((variance > 0) | (counts > 10))
+    own = freedom / (freedom + PRIOR_VALUES)
+    scale = np.exp(own * log_variance / 2) * typical[1] ** (1 - own)
+    return np.stack([np.where(counts > 0, level, typical[0]), scale], axis=-2)
+
+
+def _standardise(record: Record, units: np.ndarray) -> Record:
+    level, scale = units
+    arrays: dict[str, Any] = {
+        name: array.reshape(len(array), -1) for name, array in record.arrays.items()
+    }
+    for name in arrays.keys() - {"times"}:
+        arrays[name] = (arrays[name] - level * (name != "errors")) / scale
+    return replace(record, **arrays)
+
+
+def _sample(records: Sequence[Record]) -> Record:
+    """Cut the series into pieces of one length, and stack a bounded share of them."""
+    lengths = np.array([len(record.values) for record in records])
+    # The median row's series, so that many stubs do not shorten the window.
+    window = int(np.clip(np.median(np.repeat(lengths, lengths)), 2, MAX_WINDOW))
+    pieces = [
+        record[start : start + window]
+        for record in records
+        for start in range(0, len(record.values), window)
+    ]
+    most = MAX_CELLS // (1 if records[0].step or records[0].times is None else STACKED)
+    chosen = set(range(0, len(pieces), ceil(len(pieces) * window / most)))
+    # Each column's best piece too, so that none is missed.
+    counts = np.array([np.sum(~np.isnan(piece.values), axis=0) for piece in pieces])
+    chosen.update(counts.argmax(axis=0).tolist())
+    return _stack_records([pieces[i] for i in sorted(chosen)], window)
+
+
+def _stack_records(records: Sequence[Record], length: int) -> Record:
+    if any(record.times is not None for record in records):
+        records = [record.at(record.row_times) for record in records]
+    arrays: dict[str, Any] = {
+        name: _stack([record.arrays[name] for record in records], length, PADDING[name])
+        for name in records[0].arrays
+    }
+    return replace(records[0], past=0, **arrays)
+
+
+def _stack(arrays: Sequence[np.ndarray], length: int, padding: float) -> np.ndarray:
+    """Return tables of several lengths as one array (n_series, length, n_columns)."""
+    stack = np.full((len(arrays), length, arrays[0][0].size), padding)
+    for row, array in zip(stack, arrays, strict=True):
+        row[: len(array)] = array.reshape(len(array), -1)
+    return stack

@@ -5,7 +5,7 @@ from itertools import product
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 FEWEST_CONSTANT = 10  # equal values that make a place constant, as land marked by 0 is
 PHASES = 8  # of a season, at which the spread is measured
@@ -13,6 +13,14 @@ STARTS = 240  # of a season, among which a record's own is sought
 PRIOR_VALUES = 1.0  # the weight of the whole field's spread in that of a place
 EVIDENCE = 0.02  # nats a value that a spread must gain
 SAMPLE = 2**15  # cells on which spreads are compared
+
+PAIRS = 512  # of neighbouring places, that are sampled
+FEWEST_CYCLES = 3
+ROWS_PER_TERM = 8  # of a place's level and season, at least
+FINE = 32  # steps between two modes, at which a season's frequency is sought
+NEIGHBOURS = 8  # modes on either side, against which a peak is measured
+LEAST = 1e-9  # of the mean power, below which lies rounding error
+LINE, HARMONIC = 3.0, 1.5  # times their power, from which it counts
 
 
 class Spread(NamedTuple):
@@ -155,3 +163,49 @@ class Patterns:
 def _basis(frequencies: tuple[float, ...], rows: np.ndarray) -> np.ndarray:
     phases = 2 * np.pi * np.multiply.outer(rows, frequencies)
     return np.concatenate([np.ones((*rows.shape, 1)), np.cos(phases), np.sin(phases)], axis=-1)
+
+
+def standing_frequencies(cube: np.ndarray) -> tuple[float, ...]:
+    """Return 0 if the places' levels stand out, and the harmonics of their season, if any.
+
+    Differences between neighbours show what sets places apart, in many independent samples.
+    """
+    n, steps = len(cube), _differences(cube)
+    seen = ~np.isnan(steps)
+    if not seen.any():
+        return ()
+    level = np.nanmean(steps, axis=0)
+    steps = np.where(seen, steps - level, 0)
+    # Padding the autocovariance gives the fine spectrum without a long FFT of each place.
+    lagged = fft.irfft(np.mean(np.abs(fft.rfft(steps, 2 * n, axis=0)) ** 2, axis=1))[:n]
+    fine = np.maximum(2 * fft.rfft(lagged, FINE * n).real - lagged[0], LEAST * lagged[0])
+    power = fine[::FINE]
+    around = ndimage.median_filter(power, 2 * NEIGHBOURS + 1, mode="mirror")
+    is_level = np.mean((level * seen.sum(axis=0)) ** 2) > LINE * power[1:4].max()
+
+    # A line also stands above both its flanks, which a slope does not.
+    modes = np.arange(FEWEST_CYCLES, len(power) - 1)
+    flanks = np.maximum(power[modes - 2], power[np.minimum(modes + 2, len(power) - 1)])
+    peaks = ndimage.maximum_filter1d(fine, FINE + 1)[::FINE][modes]
+    modes = modes[peaks > LINE * np.maximum(around[modes], flanks)]
+    if not len(modes):
+        return (0.0,) * bool(is_level)
+    near = FINE * modes[power[modes].argmax()] + np.arange(-FINE, FINE + 1)
+    orders = np.arange(1, max((n // ROWS_PER_TERM - 1) // 2, 1) + 1)
+    combs = np.outer(near, orders)
+    teeth = combs[np.where(combs < len(fine), fine.take(combs, mode="clip"), 0).sum(1).argmax()]
+    # At the Nyquist frequency a sine and a cosine are no longer two things.
+    teeth = teeth[teeth < len(fine) - FINE // 2]
+    teeth = teeth[fine[teeth] > HARMONIC * around[teeth // FINE]]
+    return (0.0, *(teeth / (FINE * n)).tolist())
+
+
+def _differences(cube: np.ndarray) -> np.ndarray:
+    """Return a sample of the differences between neighbouring places, as columns."""
+    places = np.arange(cube[0].size).reshape(cube.shape[1:])
+    lines = [np.moveaxis(places, axis, 0) for axis in range(places.ndim)]
+    pairs = np.hstack([[line[:-1].ravel(), line[1:].ravel()] for line in lines])
+    first, second = pairs[:, :: 1 + pairs.shape[1] // PAIRS | 1]
+    table = cube.reshape(len(cube), -1)
+    steps = table[:, second] - table[:, first]
+    return steps[:, np.mean(~np.isnan(steps), axis=0) > 0.02]

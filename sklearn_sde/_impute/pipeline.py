@@ -9,11 +9,10 @@ import numpy as np
 from .._gp.record import Record, count_observed
 from .channels import part_indices
 from .group import Fill, Request
-from .kinds import Angle, Meter, learn_kind
-from .learn_table import TableLearner
-from .limits import Limits, may_have_limits
+from .grouping import TableLearner
 from .panel import PanelModel
 from .table import Likelihood, TableModel
+from .transforms import Angle, Limits, Meter, learn_kind, may_have_limits
 
 
 class Policy(NamedTuple):

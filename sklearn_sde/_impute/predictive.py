@@ -6,7 +6,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy import special
 
-from .warp import Warp
+from .transforms import Warp
 
 # Scores at which distributions are integrated, and the Gaussian weight of each.
 _SCORES = np.linspace(-6, 6, 97)

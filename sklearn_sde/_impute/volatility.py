@@ -1,11 +1,16 @@
-"""Calm and wild spells: how the size of a series' residuals changes, and their tails."""
+"""Where a series is not Gaussian: calm and wild spells, heavy tails, phases of rest, corners."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import ndimage, signal, special
+from scipy.interpolate import PchipInterpolator
 
+from .._gp.gaps import neighbours
+from .._gp.record import Record
+from .._gp.spectrum import SpectrumModel
+from .._gp.times import Snap, times_and_seen
 from .outliers import period_of
 
 MEMORIES = 2.0, 6.0, 20.0, 60.0, 200.0  # rows over which the weight of a residual falls by e
@@ -19,6 +24,38 @@ RARE = 0.1  # how often values leave a limit at a phase of rest, over how often 
 FEWEST = 100  # residuals
 SAMPLE = 2**14  # of them, from which the spells are learned
 
+FORGOTTEN = 2**12  # steps, to which a longer pause is cut
+
+SHORT = 4  # cells in a gap
+STRIDE = 6  # between the values that are hidden to learn the share
+LEAST_SHARE = 0.1  # below which it is not worth a curve's errors on a quick cycle
+
+
+class Steps(NamedTuple):
+    """The rows of series (n_records, n_rows) in even steps of time; the rows themselves if so."""
+
+    snap: Snap | None = None
+
+    @classmethod
+    def of(cls, part: Record, model: SpectrumModel) -> "Steps":
+        geometry = model.geometry
+        if part.times is None or not geometry.has_time or len(geometry.window) > 1:
+            return cls()
+        times = times_and_seen(part, geometry.stacked)[0]
+        steps = np.diff(times, prepend=times[:, :1]) / (part.step or geometry.spacing[0])
+        return cls(Snap.of(np.cumsum(np.minimum(steps * (geometry.rate or 1), FORGOTTEN), axis=1)))
+
+    @property
+    def positions(self) -> np.ndarray:
+        assert self.snap is not None
+        return self.snap.cells + self.snap.offsets
+
+    def merge(self, rows: np.ndarray) -> np.ndarray:
+        return self.snap.merge(rows, None)[0] if self.snap else rows
+
+    def read(self, steps: np.ndarray) -> np.ndarray:
+        return self.snap.read(steps) if self.snap else steps
+
 
 @dataclass(frozen=True)
 class Volatility:
@@ -31,20 +68,20 @@ class Volatility:
     tails: float = np.inf  # Student's degrees of freedom of what is left
 
     @classmethod
-    def learn(cls, residuals: np.ndarray) -> Self | None:
-        """Learn from residuals (n_records, n_times). None if they are plainly Gaussian."""
-        first = max(residuals.shape[1] - SAMPLE, 0) // 2
-        residuals = residuals[: 1 + SAMPLE // residuals.shape[1], first : first + SAMPLE]
-        seen = ~np.isnan(residuals)
-        if seen.sum() < FEWEST or not np.any(residuals[seen]):
+    def learn(cls, raw: np.ndarray) -> Self | None:
+        """Learn from squared residuals (n_records, n_times). None if they are plainly Gaussian."""
+        first = max(raw.shape[1] - SAMPLE, 0) // 2
+        raw = raw[: 1 + SAMPLE // raw.shape[1], first : first + SAMPLE]
+        seen = ~np.isnan(raw)
+        if seen.sum() < FEWEST or not np.any(raw[seen]):
             return None
-        exposure, squares = _exposure(seen)[seen], residuals[seen] ** 2
+        exposure, squares = _exposure(seen)[seen], raw[seen]
         # A kind of cell that is rare takes after the others.
         norms = (np.bincount(exposure, squares, 3) + 30 * squares.mean()) / (
             np.bincount(exposure, minlength=3) + 30
         )
         best = cls(norms)
-        squares = best._squares(residuals)
+        squares = best._normalised(raw)
         if not _has_heavy_tails(squares[seen]):
             return None
         period = period_of(np.minimum(squares[0], 9) ** 0.25, 0.05) if len(squares) == 1 else 0
@@ -61,13 +98,13 @@ class Volatility:
             best, variance = _worth_it(tried, known)
         return replace(best, tails=max(TAILS, key=lambda nu: _log_likelihood(known, variance, nu)))
 
-    def variance(self, residuals: np.ndarray, causal: bool = False) -> np.ndarray:
+    def variance(self, raw: np.ndarray, causal: bool = False) -> np.ndarray:
         """Return the variance at each cell, over that which the spectrum gives."""
         # A filter's innovations are standardised already.
-        return self._variance(residuals**2 if causal else self._squares(residuals), 0, causal)
+        return self._variance(raw if causal else self._normalised(raw), 0, causal)
 
-    def _squares(self, residuals: np.ndarray) -> np.ndarray:
-        return residuals**2 / self.norms[_exposure(~np.isnan(residuals))]
+    def _normalised(self, raw: np.ndarray) -> np.ndarray:
+        return raw / self.norms[_exposure(~np.isnan(raw))]
 
     def _variance(self, squares: np.ndarray, blind: int, causal: bool = False) -> np.ndarray:
         both, cycle = _with_counts(squares), np.ones(squares.shape)
@@ -131,9 +168,9 @@ def _has_heavy_tails(squares: np.ndarray) -> bool:
     return bool(np.mean(squares**2) > 3 + 5 * np.sqrt(24 / len(squares)))
 
 
-def resting(values: np.ndarray, limit: np.ndarray, period: int, causal: bool) -> np.ndarray:
+def resting(on_limit: np.ndarray, period: int, causal: bool) -> np.ndarray:
     """Mark the cells at whose phase the cycles around all rest on a limit, as light at night."""
-    seen, at_limit = ~np.isnan(values), values == limit
+    seen, at_limit = ~np.isnan(on_limit), on_limit == 1
     resting, count = _at_same_phase(np.stack([at_limit, seen]) * 1.0, period, causal, blur=False)
     found = (count > 2) & (resting > 0.99 * count)
     # Rain is mostly at its floor too, but at any phase.
@@ -172,3 +209,30 @@ def _at_same_phase(values: np.ndarray, period: int, causal: bool, blur: bool) ->
         if width > 1
         else total
     )
+
+
+def pull(series: np.ndarray, cells: np.ndarray, centre: np.ndarray, steps: Steps) -> np.ndarray:
+    """Return the way from the fill of some cells to a monotone cubic; 0 but in short gaps.
+
+    A Gaussian fill is linear in the data, so it rings at a step and blunts a peak. The series and
+    its cells have shape (1, n_rows).
+    """
+    (series,), result = steps.merge(series), np.zeros(len(centre))
+    before, after = neighbours(missing := np.isnan(series))
+    is_short = missing & (before >= 0) & (after < len(series)) & (after - before - 1 <= SHORT)
+    if (is_short := steps.read(is_short[None])[cells]).any():
+        times = np.flatnonzero(~missing)
+        with np.errstate(over="ignore", divide="ignore"):  # SciPy inverts slopes that are all but 0
+            curve = PchipInterpolator(times, series[times])
+        wanted = steps.positions[cells] if steps.snap else np.flatnonzero(cells)
+        result[is_short] = curve(wanted[is_short]) - centre[is_short]
+    return result
+
+
+def corner_share(pulls: np.ndarray, errors: np.ndarray) -> float:
+    """Regress the errors of hidden values on their pulls, and shrink the slope by its doubt."""
+    evidence, doubt = pulls @ errors, np.sum((pulls * errors) ** 2)
+    if evidence <= np.sqrt(doubt):
+        return 0.0
+    slope = float(evidence / (pulls @ pulls) * (1 - doubt / evidence**2))
+    return min(slope, 1.0) if slope > LEAST_SHARE else 0.0

@@ -109,17 +109,23 @@ class BandedCholesky:
 
 
 class DenseCholesky:
-    """The same for a full matrix."""
+    """The same for a full matrix, which may be empty."""
 
     def __init__(self, matrix: np.ndarray) -> None:
-        self.factor = cholesky(matrix)
+        self.factor = cholesky(matrix) if matrix.size else matrix
         self.log_det = 2 * float(np.log(self.factor.diagonal()).sum())
 
     def solve(self, b: np.ndarray) -> np.ndarray:
-        return lapack.dpotrs(self.factor, b.T, lower=True)[0].T
+        return lapack.dpotrs(self.factor, b.T, lower=True)[0].T if b.size else b
+
+    def whiten(self, b: np.ndarray) -> np.ndarray:
+        return lapack.dtrtrs(self.factor, b.T, lower=True)[0].T if b.size else b
 
     def colour(self, w: np.ndarray) -> np.ndarray:
         return w @ self.factor.T
+
+    def inverse_factor(self) -> np.ndarray:
+        return lapack.dtrtri(self.factor, lower=True)[0] if self.factor.size else self.factor
 
 
 class Solution(NamedTuple):
@@ -164,7 +170,7 @@ def conjugate_gradients(
     direction = precondition(residual)
     energy = _dot(residual, direction)
     goal = np.maximum(tolerance, (_SINGLE_GAIN if b.dtype == np.float32 else 1e-24) * energy)
-    active = energy > 0
+    active, longest = energy > 0, np.ones(len(b))
     for _ in range(max_steps):
         if not active.any():
             break
@@ -184,8 +190,9 @@ def conjugate_gradients(
         for i, row in enumerate(rows):
             alphas[row].append(alpha[i])
             betas[row].append(beta[i])
-        # A long step shows that the preconditioner understates the error.
-        active = energy * np.maximum(alpha, 1) > goal
+        # A long step shows that the preconditioner understates the error, and may do so again.
+        longest[rows] = np.maximum(longest[rows], alpha)
+        active = energy * longest[rows] > goal
         if watch and not active.all():
             change, size = step.take(watch[0], axis=1), x.take(watch[0], axis=1)[rows]
             is_moving = _dot(change, change) > watch[1] * _dot(size, size)

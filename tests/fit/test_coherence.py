@@ -7,11 +7,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from sklearn_sde import GaussianFieldImputer
-from sklearn_sde._fit import coherence, factors, links
+from sklearn_sde._fit import coherence, factors
+from sklearn_sde._fit import coherence as links
 from sklearn_sde._fit.start import common_grid
-from sklearn_sde._gp import iterative, joint
+from sklearn_sde._gp import iterative
+from sklearn_sde._gp.multioutput import Factors
 from sklearn_sde._gp.observations import Observations
-from sklearn_sde._impute import shared
 from sklearn_sde._numerics.fft import Grid
 
 
@@ -27,12 +28,12 @@ def errors(X, gappy, strategy="auto"):
 
 @pytest.mark.parametrize("patience", [100, 1])
 def test_coherent_posterior_matches_dense_algebra(rng, monkeypatch, patience):
-    monkeypatch.setattr(joint, "PATIENCE", patience)
+    monkeypatch.setattr(iterative, "PATIENCE", patience)
     grid, n = Grid((50,)), 40
     spectra = rng.uniform(0.5, 2, (3, 1)) / (0.05 + np.sin(np.pi * grid.modes(0) / 50) ** 2)
     mixing = rng.normal(size=(3, 3, 5)) + 1j * rng.normal(size=(3, 3, 5))
     matrices = mixing @ mixing.conj().swapaxes(1, 2)
-    model = coherence.Coherence(np.array([0, 0.1, 0.3]), matrices).covariance(grid, spectra)
+    model = coherence.Coherence(np.array([0, 0.1, 0.3]), matrices).kernel(grid, spectra)
     per_mode = np.repeat(matrices, [5, 10, 11], axis=0)
     per_mode[[0, -1]] = per_mode[[0, -1]].real
     cross = per_mode.transpose(1, 2, 0) * np.sqrt(spectra[:, None] * spectra)
@@ -44,12 +45,12 @@ def test_coherent_posterior_matches_dense_algebra(rng, monkeypatch, patience):
     std = np.sqrt(np.diag(K[np.ix_(~seen, ~seen)] - gain @ K[np.ix_(seen, ~seen)]))
 
     data = Observations(grid, values.reshape(3, n))
-    posterior = joint.JointPosterior(data, model, seed=0)
+    posterior = iterative.MaskedPosterior(data, model, seed=0)
     mean = posterior.mean[data.window].ravel()[~seen]
     assert np.max(np.abs(mean - gain @ values[seen]) / std) < 0.01
-    cells = np.flatnonzero(data.embed(~seen.reshape(3, n)))
-    assert rms(np.sqrt(posterior.variance(cells, 0.0)) / std - 1) < 0.05
-    draws = posterior.draw(0.0, 2000, rng).reshape(2000, -1)[:, ~seen]
+    cells = ~seen.reshape(3, n)
+    assert rms(np.sqrt(posterior.variance(cells, False)) / std - 1) < 0.05
+    draws = posterior.draw(cells, False, 2000, rng)
     assert_allclose(draws.std(axis=0), std, rtol=0.07)
     density = stats.multivariate_normal(cov=K[np.ix_(seen, seen)]).logpdf(values[seen])
     assert posterior.log_likelihood() == pytest.approx(density, abs=0.005 * seen.sum())
@@ -65,8 +66,8 @@ def test_smooth_coherent_series_are_solved_in_few_steps(rng, monkeypatch):
     values = hide(rng.normal(size=(3, n)).cumsum(1).cumsum(1) / 1e4, rng.random((3, n)) < 0.2)
     monkeypatch.setattr(iterative, "MAX_STEPS", 30)
     model = coherence.Coherence(np.zeros(1), matrix[None])
-    posterior = model.posterior(Observations(grid, values), spectra, seed=0)
-    pull = posterior.covariance.precision(posterior.mean)
+    posterior = iterative.MaskedPosterior(Observations(grid, values), model.kernel(grid, spectra))
+    pull = posterior.kernel.precision(posterior.mean)
     assert posterior.converged
     assert rms(pull[~posterior.data.observed]) < 1e-3 * rms(pull[posterior.data.observed])
 
@@ -89,7 +90,7 @@ def test_a_lagged_column_informs_with_honest_error_bars(rng):
 def test_related_cycles_without_noise_converge(rng):
     time = np.arange(1600)[:, None]
     X = np.sin(time / 5 + np.arange(2)) + np.sin(time / 31)
-    assert errors(X, with_gaps(X, rng, 30))[1] < 0.5
+    assert rms(GaussianFieldImputer().fit_transform(with_gaps(X, rng, 30)) - X) < 0.01
 
 
 def test_slow_coherence_comes_close_to_the_true_model(rng):
@@ -103,8 +104,8 @@ def test_slow_coherence_comes_close_to_the_true_model(rng):
     X = np.outer(grid.filter(white[0], slow**0.5), loadings) + grid.filter(white[1:], own**0.5).T
     gappy = with_gaps(X := X[:n], rng, 40)
     spectra, missing = np.outer(loadings**2, slow) + own, np.isnan(gappy)
-    truth = factors.Factors(loadings[:, None], slow[None], grid.size)
-    best = truth.posterior(Observations(grid, gappy.T), spectra, seed=0).mean[:, :n].T
+    truth = Factors(loadings[:, None], slow[None], grid.size).kernel(grid, spectra)
+    best = iterative.MaskedPosterior(Observations(grid, gappy.T), truth).mean[:, :n].T
     filled, std = GaussianFieldImputer().fit(gappy).impute(gappy, return_std=True)
     assert rms(filled - X) < 1.15 * rms(best - X)
     assert rms((filled - X)[missing] / std[missing]) == pytest.approx(1, abs=0.1)
@@ -144,7 +145,6 @@ def test_duplicated_and_collinear_columns_fill_each_other(rng):
 
 def test_many_columns_are_split_into_groups_of_their_like(rng, monkeypatch):
     monkeypatch.setattr(links, "MAX_GROUP", 6)
-    monkeypatch.setattr(shared, "FEWEST_SERIES", 13)  # or factors would take them all
     drivers = np.column_stack([autoregression(rng, 600, 0.8) for _ in range(2)])
     X = np.tile(drivers, 6) + rng.normal(0, 0.3, (600, 12))
     imputer, ratio = errors(X, with_gaps(X, rng), "multivariate")

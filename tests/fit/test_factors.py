@@ -9,9 +9,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sklearn_sde import GaussianFieldImputer
-from sklearn_sde._fit.components import principal_factors
-from sklearn_sde._fit.smoothing import smooth_power
-from sklearn_sde._gp.factored import TwoLevels
+from sklearn_sde._fit.coherence import smooth_power
+from sklearn_sde._fit.factors import principal_factors
+from sklearn_sde._gp.banded import TwoLevels
+from sklearn_sde._gp.iterative import MaskedPosterior
 from sklearn_sde._gp.multioutput import Factors
 from sklearn_sde._gp.observations import Observations
 from sklearn_sde._numerics.fft import Grid
@@ -46,15 +47,14 @@ def test_the_posterior_matches_dense_algebra(rng, n_sets):
         Observations(grid, hide(values.reshape(-1, n), missing)),
         np.einsum("iik->ik", cross),
     )
-    posterior = model.posterior(data, np.tile(spectra, (n_sets, 1)), seed=0)
+    posterior = MaskedPosterior(data, model.kernel(grid, np.tile(spectra, (n_sets, 1))))
     assert np.max(np.abs(posterior.mean[data.window][missing] - gain @ values[seen]) / std) < 0.01
-    cells = np.flatnonzero(data.embed(missing))
-    assert rms(np.sqrt(posterior.variance(cells, 0.0)) / std - 1) < 0.05
-    guide = TwoLevels(data, posterior.covariance)
+    assert rms(np.sqrt(posterior.variance(missing, False)) / std - 1) < 0.05
+    guide = TwoLevels(data, posterior.kernel)
     assert_allclose(guide.inverse_diagonal(), guide.solve(np.eye(len(data.free))).diagonal())
     density = stats.multivariate_normal(cov=K[np.ix_(seen, seen)]).logpdf(values[seen])
     assert posterior.log_likelihood() == pytest.approx(density, abs=0.01 * seen.sum())
-    assert_allclose(model.kernel(grid, spectra, np.array([3]))[0], np.fft.irfft(cross)[..., 3])
+    assert_allclose(model.table(grid, spectra, np.array([3]))[0], np.fft.irfft(cross)[..., 3])
 
 
 @pytest.mark.parametrize("rank", [0, 1, 4])

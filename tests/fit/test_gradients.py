@@ -12,9 +12,9 @@ from sklearn_sde._fit.hamiltonian import Hamiltonian, NoisePrior, Spectrum
 from sklearn_sde._fit.knots import Knots
 from sklearn_sde._fit.laplace import RIDGE, curvature, degrees_of_freedom, log_power_variance
 from sklearn_sde._fit.prior import FURTHER_AXIS, Hyperpriors, Prior, log_derivatives
-from sklearn_sde._gp.dense import DensePosterior
 from sklearn_sde._gp.kernel import Kernel
 from sklearn_sde._gp.observations import Observations
+from sklearn_sde._gp.process import condition
 from sklearn_sde._numerics.fft import Grid, power
 
 scales = st.floats(-1, 1).map(lambda exponent: 10**exponent)
@@ -104,7 +104,7 @@ def test_gradient_of_the_dense_marginal_hamiltonian(problem, missing, with_error
     direction = rng.normal(size=spectrum.theta.shape)
 
     def posterior(s):
-        return DensePosterior(data, Kernel(grid, s.total))
+        return condition(data, Kernel(grid, s.total), "dense", 0)
 
     def change(function):
         return slope(lambda h: function(spectrum.moved(h * direction, h)))

@@ -4,8 +4,7 @@ import numpy as np
 from helpers import hide
 from numpy.testing import assert_allclose
 
-from sklearn_sde._gp.banded import autoregressive_preconditioner
-from sklearn_sde._gp.deflation import DeflatedPreconditioner
+from sklearn_sde._gp.banded import Autoregression, Deflated
 from sklearn_sde._gp.observations import Observations
 from sklearn_sde._numerics.fft import Grid
 
@@ -17,11 +16,11 @@ def test_deflation_is_one_matrix_and_nearer_the_precision(rng):
     precision = grid.kernel(1 / spectrum)[grid.lags(data.free, data.free)]
     identity = np.eye(len(precision))
 
-    deflated = DeflatedPreconditioner(data, 1 / spectrum)
+    deflated = Deflated(data.free, data.weight[None], 1 / spectrum[None], grid.size)
     root = deflated.colour(identity)
     assert_allclose(deflated.solve(root.T @ root), identity, atol=1e-8)
     assert_allclose(deflated.log_det, np.linalg.slogdet(root.T @ root)[1])
 
-    plain = autoregressive_preconditioner(data, 1 / spectrum[None])
+    plain = Autoregression.of(data, 1 / spectrum[None])
     lowest = [np.linalg.eigvals(m.solve(precision)).real.min() for m in (plain, deflated)]
     assert lowest[0] < lowest[1]

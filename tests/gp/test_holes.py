@@ -7,16 +7,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 from scipy.linalg import solve_triangular
 
-from sklearn_sde._gp.banded import autoregressive_preconditioner
-from sklearn_sde._gp.deflation import DeflatedPreconditioner
-from sklearn_sde._gp.iterative import IterativePosterior
+from sklearn_sde._gp.banded import Autoregression, Deflated
+from sklearn_sde._gp.iterative import MaskedPosterior
 from sklearn_sde._gp.kernel import Kernel
-from sklearn_sde._gp.morphology import eroded
+from sklearn_sde._gp.neighbours import eroded
 from sklearn_sde._gp.observations import Observations
-from sklearn_sde._gp.pooling import pooled_means
-from sklearn_sde._gp.prisms import Prism, sections
-from sklearn_sde._gp.schwarz import SchwarzPreconditioner
+from sklearn_sde._gp.schwarz import Prism, SchwarzPreconditioner, sections
 from sklearn_sde._gp.tiles import Tiles
+from sklearn_sde._gp.variance import pooled_means
 from sklearn_sde._numerics.fft import Grid
 from sklearn_sde._numerics.linalg import conjugate_gradients, refined_gradients
 
@@ -72,9 +70,9 @@ def test_fill_and_std_match_exact_kriging_deep_in_holes(gaps, exponent, rng):
     data, spectrum = simulate(hidden, rng, exponent)
     cells = np.flatnonzero(data.embed(hidden[None]))
     mean, std = krige(data, spectrum, cells)
-    posterior = IterativePosterior(data, Kernel(data.grid, spectrum), seed=0)
+    posterior = MaskedPosterior(data, Kernel(data.grid, spectrum), seed=0)
     assert np.max(np.abs(posterior.mean.take(cells) - mean) / std) < 0.01
-    error = np.sqrt(posterior.variance(cells, 0.0)) / std - 1
+    error = np.sqrt(posterior.variance(hidden[None], False)) / std - 1
     assert rms(error) < 0.04
     assert rms(error[std >= np.quantile(std, 0.8)]) < 0.05
     assert posterior.converged
@@ -130,10 +128,10 @@ def test_a_long_autoregression_follows_more_lines_than_can_be_deflated(rng):
     data = Observations(grid, np.where(np.repeat(rng.random(40) < 0.2, 50), np.nan, 0)[None])
     matrix = precision_matrix(data, spectrum)
     b = rng.normal(size=(1, len(matrix))) @ np.linalg.cholesky(matrix).T
-    long = DeflatedPreconditioner(data, 1 / spectrum)
+    long = Deflated(data.free, data.weight[None], 1 / spectrum[None], grid.size)
     steps = [
         len(conjugate_gradients(lambda u: u @ matrix, m.solve, b, 1e-5, 999).alphas[0])
-        for m in (autoregressive_preconditioner(data, 1 / spectrum[None]), long)
+        for m in (Autoregression.of(data, 1 / spectrum[None]), long)
     ]
     assert 4 * steps[1] < steps[0]
     assert_allclose(long.inverse_diagonal(), long.solve(np.eye(len(matrix))).diagonal(), rtol=1e-6)
@@ -152,12 +150,12 @@ def test_many_deep_holes_need_few_draws_and_no_tiles(rng, monkeypatch):
     exact[hole] = np.sqrt(np.linalg.inv(precision_matrix(one, spectra[0])).diagonal())
 
     data = Observations(grid, np.where(np.tile(hole, (7, 7)), np.nan, 0)[None])
-    posterior, counts = IterativePosterior(data, Kernel(grid, spectra[1]), seed=0), []
+    posterior, counts = MaskedPosterior(data, Kernel(grid, spectra[1]), seed=0), []
     white = posterior._white
     monkeypatch.setattr(posterior, "_white", lambda n, rng: counts.append(n) or white(n, rng))
     monkeypatch.delattr(Tiles, "add_layer")
     exact = np.tile(exact, (7, 7)).take(data.free)
-    error = np.sqrt(posterior.variance(data.free, 0.0)) / exact - 1
+    error = np.sqrt(posterior.variance(~data.observed, False)) / exact - 1
     assert sum(counts) <= 8
     assert rms(error) < 0.04
     assert rms(error[exact >= np.quantile(exact, 0.9)]) < 0.05
@@ -193,7 +191,7 @@ def test_the_fields_std_is_right_at_error_bars_beside_a_deep_hole(bar, rng):
     known = kernel.take(data.grid.lags(seen, seen)) + (noise + bar**2) * np.eye(len(seen))
     cross = kernel.take(data.grid.lags(seen, cells))
     exact = kernel.flat[0] - np.sum(cross * np.linalg.solve(known, cross), axis=0)
-    posterior = IterativePosterior(data, Kernel(data.grid, spectrum), seed=0)
-    error = np.sqrt(posterior.variance(cells, noise) / exact) - 1
+    posterior = MaskedPosterior(data, Kernel(data.grid, spectrum), noise)
+    error = np.sqrt(posterior.variance(values != 0, True) / exact) - 1
     assert rms(error) < 0.04
     assert np.abs(error).max() < 0.25

@@ -16,9 +16,9 @@ from sklearn_sde._fit.knots import Knots
 from sklearn_sde._fit.loop import Settings, fit_spectrum
 from sklearn_sde._fit.prior import Hyperpriors, Prior
 from sklearn_sde._fit.response import held
-from sklearn_sde._gp.choice import condition
-from sklearn_sde._gp.indirect import ResponseData
 from sklearn_sde._gp.kernel import Kernel
+from sklearn_sde._gp.observations import ResponseData
+from sklearn_sde._gp.process import condition
 from sklearn_sde._numerics.fft import Grid
 
 HYPER = Hyperpriors(2, 2, np.pi / 2, 0.1)
@@ -86,13 +86,13 @@ class Textbook:
 def test_posterior(name, form, with_errors, solver):
     book = Textbook(name, form, with_errors)
     posterior, data, exact = book.posterior(solver), book.data, solver == "dense"
-    mean = posterior.denoise(posterior.mean, book.noise)[data.window].ravel()
+    cells = np.ones((1, *data.window_shape), bool)
+    mean = posterior.predict(cells, field=True)
     assert np.all(np.abs(mean - book.mean) < (1e-5 if exact else 0.01) * book.std)
-    cells = np.flatnonzero(data.embed(np.ones(data.window_shape, bool)))
-    std = np.sqrt(posterior.variance(cells, book.noise))
+    std = np.sqrt(posterior.variance(cells, field=True))
     assert rms(std / book.std - 1) < (1e-5 if exact else 0.05)
     targets = between(np.random.default_rng(1), 100, *data.window_shape)
-    std = np.sqrt(posterior.variance_of(sparse.csr_array(targets)))
+    std = np.sqrt(posterior.variance(sparse.csr_array(targets), field=True))
     expected = np.sqrt(np.diag(targets @ book.covariance @ targets.T))
     assert rms(std / expected - 1) < (1e-5 if exact else 0.05)
     miss = (posterior.log_likelihood() - book.log_likelihood) / data.n_observed
@@ -105,7 +105,7 @@ def test_posterior(name, form, with_errors, solver):
 @pytest.mark.parametrize("name", ["crowded times", "mixtures"])
 def test_draws_have_the_posterior_mean_and_covariance(name, solver, rng):
     book, n = Textbook(name), 1500
-    draws = book.posterior(solver).draw(book.noise, n, rng).reshape(n, -1)
+    draws = book.posterior(solver).draw(np.ones((1, len(book.mean)), bool), True, n, rng)
     white = np.linalg.solve(np.linalg.cholesky(book.covariance), (draws - book.mean).T)
     assert np.abs(white.mean(axis=1)).max() < 4.5 / np.sqrt(n)
     assert np.abs(np.cov(white) - np.eye(len(white))).max() < 5.5 / np.sqrt(n)

@@ -11,7 +11,6 @@ from sklearn_sde import SpectralDensityEstimator
 from sklearn_sde._fit.hamiltonian import curvature_band
 from sklearn_sde._fit.loop import Settings, fit_spectrum
 from sklearn_sde._fit.prior import Hyperpriors
-from sklearn_sde._gp import blocks as block_module
 from sklearn_sde._gp import iterative
 from sklearn_sde._gp.dense import DensePosterior
 from sklearn_sde._gp.kernel import Kernel
@@ -57,9 +56,7 @@ def test_dense_solver_is_exact(X, case):
     assert estimator.score(X, errors=errors) == pytest.approx(expected.score, abs=1e-6)
 
 
-@pytest.mark.parametrize("whole", [0, block_module.WHOLE], ids=["sampled", "one block"])
-def test_iterative_solver_is_within_its_tolerances(X, case, whole, monkeypatch):
-    monkeypatch.setattr(block_module, "WHOLE", whole)
+def test_iterative_solver_is_within_its_tolerances(X, case):
     estimator, errors, expected = case
     estimator.set_params(solver="iterative")
     mean, std = estimator.predict(X, return_std=True, errors=errors)
@@ -128,6 +125,16 @@ def test_a_long_gap_in_noise_free_data_converges():
     x = np.sin(np.arange(3000) / 5)
     estimator = SpectralDensityEstimator().fit(x[:500])
     assert rms(estimator.predict(hide(x, np.abs(np.arange(3000) - 1500) < 150)) - x) < 0.01
+
+
+def test_a_solve_does_not_stop_in_a_lull_between_long_steps(rng):
+    t = np.arange(1600)
+    gappy = hide(np.sin(t / 5) + np.sin(t / 31), blocks(rng, 1600, 30) | (t < 30))
+    estimator = SpectralDensityEstimator().fit(gappy)
+    exact, std = estimator.set_params(solver="dense").predict(gappy, return_std=True)
+    assert (
+        np.max(np.abs(estimator.set_params(solver="iterative").predict(gappy) - exact) / std) < 0.1
+    )
 
 
 def test_an_unconverged_solve_is_reported(gappy, monkeypatch):

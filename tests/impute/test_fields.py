@@ -8,7 +8,6 @@ from scipy.ndimage import distance_transform_edt
 from skimage.restoration import inpaint_biharmonic
 
 from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator
-from sklearn_sde._gp.iterative import IterativePosterior
 from sklearn_sde.datasets import make_field
 
 
@@ -105,20 +104,3 @@ def test_each_channel_of_a_large_field_is_a_field_of_its_own(rng):
     gappy = hide(bands, rng.random(bands.shape) < 0.1)
     expected = GaussianFieldImputer(strategy="grid").fit_transform(gappy[..., 1])
     assert_allclose(GaussianFieldImputer().fit_transform(gappy)[..., 1], expected)
-
-
-def test_fit_transform_carries_on_the_last_solve_of_the_fit(rng, monkeypatch):
-    field = smooth_field((150, 150), 0) + rng.normal(0, 0.1, (150, 150))
-    gappy, starts = hide(field, smooth_field(field.shape, 1) > 0.8), []
-    solve = IterativePosterior._solve_mean
-    monkeypatch.setattr(
-        IterativePosterior,
-        "_solve_mean",
-        lambda self: starts.append(self._start is self.data.guess) or solve(self),
-    )
-    imputer = GaussianFieldImputer(strategy="grid")
-    together = imputer.fit_transform(gappy)
-    assert sum(starts) == 1
-    apart, std = imputer.impute(gappy, return_std=True)
-    assert sum(starts) == 2
-    assert np.all(np.abs(together - apart) <= 0.01 * std)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from sklearn_sde import GaussianFieldImputer, fill_gaps
-from sklearn_sde._impute import corners
+from sklearn_sde._impute import volatility
 from sklearn_sde._impute.predictive import Predictive
 
 
@@ -103,7 +103,8 @@ def test_pooled_counts_are_never_negative(rng):
 
 def test_the_share_of_a_monotone_curve_is_a_regression_slope(rng):
     pulls, noise = rng.normal(size=(2, 5000))
-    assert corners.share(pulls, 0.6 * pulls + noise) == pytest.approx(0.6, abs=0.04)
-    assert corners.share(pulls, noise) == 0
-    series = np.array([0, 0, 0, np.nan, 4, 4, np.nan, 4, np.nan])
-    assert_allclose(corners.pull(series, np.isnan(series), np.full(3, 5.0)), [-3, -1, 0])
+    assert volatility.corner_share(pulls, 0.6 * pulls + noise) == pytest.approx(0.6, abs=0.04)
+    assert volatility.corner_share(pulls, noise) == 0
+    series = np.array([[0, 0, 0, np.nan, 4, 4, np.nan, 4, np.nan]])
+    pulls = volatility.pull(series, np.isnan(series), np.full(3, 5.0), volatility.Steps())
+    assert_allclose(pulls, [-3, -1, 0])

@@ -4,26 +4,30 @@ A plain fill comes first, and tells the places' patterns also where they have fe
 none. What is left is much closer to a stationary field, and has a spectrum of its own.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._gp.gaussian import Gaussian
+from .._fit.learn import Learner
 from .._gp.posterior import ROUGH, STD_ERROR
+from .._gp.process import GaussianProcess
+from .._gp.record import Record
 from .._gp.spectrum import SpectrumModel
-from .patterns import Patterns
-from .standing import FEWEST_CYCLES, ROWS_PER_TERM
+from .patterns import FEWEST_CYCLES, ROWS_PER_TERM, Patterns, standing_frequencies
 
 FEWEST_ROWS = 24  # that show a place's level and spread
 # Over that in the fit, the roughness of a record's anomalies at which
 SAME_PLACES = 1.05  # patterns of its own could do no better, and
 OTHER_PLACES = 4.0  # those of the fit are of no use.
 
+PLAIN_SHARE = 4  # the plain spectrum is learned from at least one in so many rows, and
+ENOUGH = 10**5  # without patterns from so many values; more would not change a fill
+
 
 @dataclass(frozen=True)
-class Places:
+class Climatology:
     """What sets the places apart, and the spectrum of their anomalies."""
 
     patterns: Patterns
@@ -31,22 +35,24 @@ class Places:
     roughness: float
 
     @cached_property
-    def _gaussian(self) -> Gaussian:
-        return Gaussian([self.anomalies])
+    def _process(self) -> GaussianProcess:
+        return GaussianProcess([self.anomalies])
 
-    def condition(self, plain: Gaussian, values: np.ndarray, errors: np.ndarray | None) -> Any:
+    def condition(
+        self, plain: GaussianProcess, values: np.ndarray, errors: np.ndarray | None
+    ) -> Any:
         """Return the posterior of a record, which may show other places than the fit did."""
         patterns, excess, converged = self.patterns, np.inf, True
         if values.shape[2:] == patterns.counts.shape:
             patterns = patterns.aligned(values[0])
             excess = roughness_of(patterns, values[0]) / self.roughness
         if excess > SAME_PLACES and self._shows_patterns(values[0]):
-            filled, converged = plain.sketch(values, errors)
+            filled, converged = _rough_fill(plain, values, errors)
             patterns = Patterns.learn(values[0], filled[0], patterns.frequencies, patterns.spread)
         elif excess > OTHER_PLACES:
             return plain.condition(values, errors)
         bars = None if errors is None else errors / patterns.scale(values.shape[1])
-        posterior = self._gaussian.condition(patterns.anomalies(values[0])[None], bars)
+        posterior = self._process.condition(patterns.anomalies(values[0])[None], bars)
         return Restored(posterior, patterns, values[0], self.anomalies.scale, converged)
 
     def _shows_patterns(self, values: np.ndarray) -> bool:
@@ -112,3 +118,48 @@ class Restored:
         luck = np.random.default_rng([seed, 1]).standard_normal((n, 1, 1, *where.shape[2:]))
         doubt = self._doubt(self._posterior.std(where, field, ROUGH))
         return self.mean(field, where) + self._scale * spread + np.sqrt(doubt) * luck
+
+
+def learn_field(learner: Learner, record: Record) -> tuple[SpectrumModel, Climatology | None]:
+    """Return the plain spectrum, and the places if the record is a stack in which they differ."""
+
+    def learn(part: Record) -> SpectrumModel:
+        return learner.eased_for(part).learn(part)
+
+    geometry = learner.geometry(record)
+    if len(geometry.window) < 2 or not geometry.has_open_ends or record.times is not None:
+        return learner.learn(record), None
+    values, errors = geometry.stack(record, learner.solver)
+    is_stack = len(geometry.window) > 2 and geometry.window[0] >= FEWEST_ROWS
+    standing = standing_frequencies(values[0]) if is_stack else ()
+    if not standing and not (is_stack and Patterns.learn(values[0], None, ()).spread.power):
+        return learn(_fullest(record, ENOUGH)), None
+
+    plain = learn(_fullest(record, 0))
+    filled, converged = _rough_fill(GaussianProcess([plain]), values, errors)
+    patterns = Patterns.learn(values[0], filled[0], standing[1:])
+    anomalies, shape = patterns.anomalies(values[0]), record.values.shape
+    if plain.constant or not converged or not np.nansum(anomalies**2):
+        return learner.learn(record), None
+    bars = None if errors is None else (errors / patterns.scale(shape[0])).reshape(shape)
+    # The fill rests on these, and they may differ from one season to the next: so take all rows.
+    rest = learn(replace(record, values=anomalies.reshape(shape), errors=bars))
+    return plain, Climatology(patterns, rest, roughness_of(patterns, values[0]) + 1e-300)
+
+
+def _rough_fill(
+    process: GaussianProcess, values: np.ndarray, errors: np.ndarray | None
+) -> tuple[np.ndarray, bool]:
+    posterior = process.condition(values, errors).loosened()
+    return posterior.mean(field=False), posterior.converged
+
+
+def _fullest(record: Record, n_values: int) -> Record:
+    """Return the fullest run of rows that has a set share of them, and about so many values."""
+    n_rows = len(record.values)
+    total = np.append(0, np.cumsum(np.sum(~np.isnan(record.values.reshape(n_rows, -1)), axis=1)))
+    length = max(FEWEST_ROWS, n_rows // PLAIN_SHARE, n_rows * n_values // max(total[-1], 1))
+    if 3 * length > 2 * n_rows:  # which would save too little
+        return record
+    first = int(np.argmax(total[length:] - total[:-length]))
+    return record[first : first + length]

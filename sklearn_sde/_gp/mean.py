@@ -1,15 +1,12 @@
-"""What a long forecast gains if the series does not come round to its other end.
-
-On the periodic grid, a forecast is drawn to the first values, and is too sure of itself. A
-longer grid would be slow to solve. But only the slow swings feel the other end, so the means of
-a few hundred blocks are forecast on both grids, and the difference is added.
-"""
+"""What the fitted mean does not settle for a new record: its level, and its far ends."""
 
 import numpy as np
 from scipy import linalg, ndimage
 
 from .spectrum import SpectrumModel
 
+LEVEL_TEST = 3.0  # standard errors by which a record's mean may miss the training mean
+NEW_LEVEL = 100.0  # the prior variance of a level that does, over that of the mean
 BLOCKS = 256  # in the whole series
 FEWEST = 8  # of those, which must be observed
 REACH = 2  # cycles in a block, beyond which its mean shows next to nothing
@@ -18,10 +15,27 @@ NUGGET = 1e-10  # of the variance; keeps the covariance of noise-free data regul
 HORIZONS = 16  # forecasts' lengths between a series' ends; with fewer, trends turn back early
 
 
+def moved_share(total: np.ndarray, variance: np.ndarray, test: float = LEVEL_TEST) -> np.ndarray:
+    """Return how far a level counts as moved, from 0 to 1, given a sum that should be 0."""
+    return np.clip(total**2 / np.maximum(test**2 * variance, 1e-300), 1, 2) - 1
+
+
+def moved_level(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the prior mean and variance of a level, given the readings' mean and its variance.
+
+    Both are 0 while the spectrum explains that mean, and grow from there without a jump.
+    """
+    share = moved_share(mean, variance)
+    return share * mean, share * NEW_LEVEL * variance
+
+
 def unwrap(model: SpectrumModel, filled: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """Return what to add to the mean, and to the variance, of each row of a filled series.
 
-    Only the rows before the first that is `seen`, and after the last, change.
+    Only the rows before the first that is `seen`, and after the last, change. On the periodic
+    grid a forecast is drawn to the first values, and is too sure of itself. A longer grid would be
+    slow to solve. But only the slow swings feel the other end, so the means of a few hundred
+    blocks are forecast on both grids, and the difference is added.
     """
     n, result = len(filled), np.zeros((2, len(filled)))
     first, stop = int(seen.argmax()), n - int(seen[::-1].argmax())

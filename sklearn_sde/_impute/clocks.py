@@ -10,15 +10,13 @@ from dataclasses import replace
 import numpy as np
 
 from .._fit.layout import Layout, cell_size, exact_or
-from .._gp.gaussian import Gaussian
+from .._gp.process import GaussianProcess
 from .._gp.record import Record
 from .._gp.spectrum import FEWEST, SpectrumModel
 from .._gp.times import Snap, longest_gap, shortened, times_and_seen, typical_step
-from .._gp.uneven import AtPositions, UnevenGaussian
 
 MAX_SCANNED = 8  # columns that have a say in the cell
 COVERED = 0.85  # share of a column's steps that are no longer than the common one
-PADDED = 16  # cells for each that is added
 FEWEST_PAIRS = 20  # of changes, from which a correlation is taken
 APART = 0.1  # share of the values in rows with another's, below which columns never meet
 
@@ -98,14 +96,10 @@ def _moved(
     def mixed(own: np.ndarray, filler: float) -> np.ndarray:
         return np.take_along_axis(np.hstack([own, np.full(own.shape, filler)]), order, 1)
 
-    prior = AtPositions(UnevenGaussian(Gaussian([model])), np.take_along_axis(both, order, 1))
-    posterior = prior.condition(mixed(values, np.nan), None if errors is None else mixed(errors, 0))
+    rows = np.take_along_axis(both, order, 1), mixed(values, np.nan)
+    bars = None if errors is None else mixed(errors, 0)
+    posterior = GaussianProcess([model]).at(*rows, bars, model.solver)
     field = np.take_along_axis(posterior.mean(field=True), np.argsort(order, axis=1), 1)
     at_rows, at_cells = np.hsplit(field, 2)
-    values, errors = snap.merge(values + at_cells - at_rows, errors)
-    # Round a periodic grid, a short gap keeps the ends apart and leaves most cells observed.
-    padding = [(0, 0), (0, max(snap.length // PADDED, 8))]
-    values = np.pad(values, padding, constant_values=np.nan)
-    errors = None if errors is None else np.pad(errors, padding)
-    record = Record(values, errors)
+    record = Record(*snap.merge(values + at_cells - at_rows, errors))
     return record if model.geometry.stacked else record[0]
