@@ -167,9 +167,7 @@ class MaskedPosterior(Iterative):
         data, x = self.data, self._kept.get("mean", self.data.guess)[None]
         pull = data.weight * (self._gather(data.values[None]) - self._gather(x))
         residual = pull - self._gather(self.kernel.precision(x))
-        # A fill of a series can afford the steps that bring out any slow mode which still hides.
-        share = 1e-3 if self._is_final and self.grid.ndim == 1 else self.mean_share
-        step = self._solve(residual, self._tolerance * share)
+        step = self._solve(residual, self._tolerance * self.mean_share)
         self._kept["mean"] = (x + self._scatter(step))[0]
         return self._kept["mean"]
 
@@ -204,10 +202,6 @@ class MaskedPosterior(Iterative):
         step = self._scatter(self._solve(self._force(modes, jitter), self._tolerance))
         self._kept["draws"] = step if draws is None else draws + step
         return self._kept["draws"]
-
-    @property
-    def _is_final(self) -> bool:
-        return not self._given_tolerance and self.mean_share == 1
 
     @property
     def _tolerance(self) -> float:

@@ -24,7 +24,6 @@ FIRST_DRAWS = 4
 # A small series, or field, has few holes to pool. It takes so many draws, up to so many cells.
 FEWEST_GUIDED, CHEAP_CELLS = (8, 32), 2**18
 DOUBT = 4  # extra draws, since a scatter that is low by chance would end them early
-MARGIN = 0.95  # of the allowed error, at which the draws aim
 COMMON_WEIGHT = 2.0  # of a squared error that all the depths of a hole share
 LAND_ERROR = 2.0  # over that of other cells, at places that are never observed
 CLASS_WIDTH = 0.2  # in the logarithm of the depth
@@ -70,7 +69,7 @@ class Variance:
         relative = misfit / np.maximum(variance, 1e-150) ** 2
         relative[self._is_land] /= LAND_ERROR**2
         deep = np.average(relative, weights=variance * np.where(self._is_land, 1e-9, 1))
-        return float(self.n_draws * max(relative.mean(), deep) / (2 * MARGIN * error) ** 2)
+        return float(self.n_draws * max(relative.mean(), deep) / (2 * error) ** 2)
 
     def _estimate(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the variance, and its expected squared error."""
@@ -145,7 +144,9 @@ class GapVariance(Variance):
             self._guide[self._is_free] = diagonal * (self._tie == 1)
             self._depth, self._samples = self._guide.copy(), []
             self.add_draws(*self._first)
-        while self._tiles.may_add_layer and self.draws_needed(error) > WORTH_TILING:
+        for needed in (self.draws_wanted, self.draws_needed):
+            if not self._tiles.may_add_layer or needed(error) <= WORTH_TILING:
+                break
             self._tiles.add_layer()
             self._samples = []
             self.add_draws(*self._first)
