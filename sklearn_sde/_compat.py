@@ -77,7 +77,10 @@ def migrated(state: dict[str, Any], version: int) -> dict[str, Any]:
     if version < 2:
         state = _imputer_from_1(state) if "strategy" in state else _estimator_from_1(state)
     if version < 3 and "_fitted" in state:
-        state["_fitted"] = _from_2(state["_fitted"])
+        schema = state["_fitted"][1]
+        state["_fitted"] = _from_2(
+            state["_fitted"], schema["step"][1] if schema.get("uneven") else 1
+        )
     return state
 
 
@@ -101,10 +104,14 @@ def _map(function: Any, value: Any) -> Any:
     return type(value)(map(function, value)) if type(value) in (tuple, list) else value
 
 
-def _from_2(value: Any) -> Any:
-    value = _map(_from_2, value)
+def _from_2(value: Any, ticks_per_row: float) -> Any:
+    value = _map(lambda item: _from_2(item, ticks_per_row), value)
     if not isinstance(value, dict) or _TAG not in value:
         return value
+    finder = value["finders"][0] if value[_TAG] == "outliers" else None
+    while finder:  # the search for spikes counted rows
+        finder["usual_step"] *= ticks_per_row
+        finder = finder["plain"]
     names = _RENAMED_2 | {"coherence": "relation"}
     tag = _RENAMED_2.get(value[_TAG], value[_TAG])
     return {names.get(name, name): item for name, item in value.items()} | {_TAG: tag}

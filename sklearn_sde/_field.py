@@ -142,7 +142,7 @@ def _without_spikes(estimator: Any, reading: Reading) -> Record:
     (whole,), stacked = reading.records, estimator.layout == "rows"
     if getattr(estimator, "outliers", None) is None or whole.values.ndim <= stacked:
         return whole
-    return whole.without(Outliers.learn(whole.values, stacked).find(whole.values))
+    return whole.without(Outliers.learn(whole, stacked).find(whole))
 
 
 def _fields(estimator: Any, record: Record, compute: Callable[[Any], np.ndarray]) -> np.ndarray:

@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cycle, hide, smooth_field
+from helpers import cycle, hide, rms, smooth_field
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_sde import FillDisplay, GaussianFieldImputer, SpectralDensityEstimator, SpectrumDisplay
@@ -24,7 +24,8 @@ def test_spectrum_has_a_band_a_noise_floor_and_periods(ax, hours, rng):
     display = SpectrumDisplay.from_estimator(estimator, ax=ax, color="red")
     assert (display.ax_, display.line_.get_color()) == (ax, "red")
     assert_array_equal(display.line_.get_ydata(), estimator.psd_[1:-1])
-    assert display.band_.get_paths()[0].vertices[:, 1].max() > estimator.psd_.max()
+    top = estimator.psd_ * np.exp(1.96 * estimator.log_psd_std_)
+    assert_allclose(display.band_.get_paths()[0].vertices[:, 1].max(), top[1:-1].max())
     assert_allclose(display.noise_line_.get_ydata(), 2 * 3600 * estimator.noise_variance_)
     assert [label.get_text() for label in display.labels_] == ["8 h"]
 
@@ -34,7 +35,9 @@ def test_fill_shows_a_named_column_with_its_absent_stamps(ax, gappy, y, hours):
     imputer = GaussianFieldImputer().fit(frame)
     display = FillDisplay.from_estimator(imputer, frame.dropna(), column="b", ax=ax)
     assert_array_equal(display.points_.get_ydata(), gappy)
-    assert np.isfinite(display.line_.get_ydata()).all()
+    errors = (display.line_.get_ydata() - y)[np.isnan(gappy)]
+    low, high = np.array(display.band)[:, np.isnan(gappy)]
+    assert 0.72 < rms(2 * 1.96 * errors / (high - low)) < 1.4
     assert_array_equal(
         SpectrumDisplay.from_estimator(imputer, column="b").psd, imputer.estimators_[1].psd_
     )

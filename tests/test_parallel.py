@@ -80,6 +80,7 @@ def test_blockwise_fill_matches_memory_without_seams(rng, monkeypatch):
     assert rms(filled - x) < 1.02 * rms(expected - x)
     assert rms((filled - expected)[seams]) < 1.5 * rms((filled - expected)[hidden])
     assert rms(std[seams] / expected_std[seams] - 1) < 0.1
+    assert 0.9 < rms((filled - x)[hidden] / std[hidden]) < 1.1
     assert_array_equal(filled[~np.isnan(gappy)], x[~np.isnan(gappy)])
 
 

@@ -54,6 +54,7 @@ def test_a_map_is_filled_as_in_memory_also_across_a_periodic_edge(rng):
     assert rms(filled - truth) < 1.02 * rms(expected - truth)
     assert rms((filled - expected)[:, :2]) < 0.2 * rms((expected - truth)[:, :2])
     assert rms(std[hidden] / exact[hidden] - 1) < 0.06
+    assert 0.85 < rms((filled - truth)[hidden] / std[hidden]) < 1.15
     assert_array_equal(filled[~hidden], truth[~hidden])
 
 
@@ -65,7 +66,7 @@ def test_a_hole_larger_than_a_tile_is_filled_from_its_shores():
     filled, std = da.compute(*lazy)
     # No fill knows the red part in there, of unit variance; the slope spans fifteen times that.
     assert rms((filled - truth)[hidden]) < 1.3
-    assert 0.6 < rms((filled - truth)[hidden] / std[hidden]) < 1.4
+    assert 0.7 < rms((filled - truth)[hidden] / std[hidden]) < 1.35
 
 
 def test_work_does_not_grow_with_the_map():

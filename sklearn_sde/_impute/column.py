@@ -39,11 +39,11 @@ class Column:
     span: float = np.inf  # the rows of a series from which all this was learned
     climatology: Climatology | None = None
 
-    def find_outliers(self, values: np.ndarray, causal: bool = False) -> np.ndarray:
-        outliers = self.outliers
+    def find_outliers(self, part: Record, causal: bool = False) -> np.ndarray:
+        outliers, values = self.outliers, part.values
         if outliers is None and not causal and may_have_spikes(values):
-            outliers = Outliers.learn(values, self.spectrum.geometry.stacked)
-        return np.zeros(values.shape, bool) if outliers is None else outliers.find(values, causal)
+            outliers = Outliers.learn(part, self.spectrum.geometry.stacked)
+        return np.zeros(values.shape, bool) if outliers is None else outliers.find(part, causal)
 
     def forward(self, record: Record) -> Record:
         """Return the record as the spectrum describes it."""

@@ -69,8 +69,8 @@ class TableLearner:
         is_spared = is_crowd(n_columns, part.values.size) and not may_have_spikes(part.values)
         if not self.drops_outliers or is_spared:
             return None, part
-        outliers = Outliers.learn(part.values, stacked=self.learner.layout == "rows")
-        return outliers, part.without(outliers.find(part.values))
+        outliers = Outliers.learn(part, stacked=self.learner.layout == "rows")
+        return outliers, part.without(outliers.find(part))
 
     def _may_join(self, parts: list[Record]) -> bool:
         return len(parts) > 1 and self.strategy != "univariate" and not self.is_grid

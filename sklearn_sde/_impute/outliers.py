@@ -1,130 +1,112 @@
 """Which values are spikes, and not the series' own tail, pulses or steps.
 
-The search needs no spectrum, so it comes before the fit that a spike would spoil.
+A spike is a short run of values that leaves a series with a jump and rejoins it with another.
+A step does not rejoin the series, and a storm rejoins it without a jump. The search needs no
+spectrum, so it comes before the fit that a spike would spoil. No rule but the causal one
+knows the direction of time.
 """
-
-from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft, special
+
+from .._gp.record import Record
 
 FEWEST = 12  # observed values from which the ordinary jump is known
-TAIL, TAIL_SIZE = 0.995, 2.81  # the quantile that tells a heavy tail, and a Gaussian's there
-MAX_CAUTION = 3.0  # by which the threshold rises beyond a heavy tail
-ABSURD = 20.0  # times the reach of all other values
-
-LAGS = 2.0 ** np.arange(21)  # the last is also the time between two rows of a stack
-SAMPLE = 4096  # values that tell a spread
-FEWEST_CYCLES = 6
-STEEP = 3.0  # times the slope that most steps stay below
-
+LONGEST = 12  # values in a run; more make a plateau
+NEAR = 24  # jumps on either side that tell a wild spell
 SHARP = 3.2  # ordinary jumps, from which one may open or close a run
 TALL = 4.3  # ordinary jumps; in Gaussian data about one value in a million stands so far out
-LONGEST = 12  # values in a run, and half its cells beside one gap; more make a plateau
-BRIEF = 25  # times a run's values that a record has, for a run of more than four
-NEAR = 24  # jumps on either side that tell a wild spell
 SMALL = 0.25  # of a run's height or of its last jump, beside which a difference is small
 FOOT = 0.15  # of a run's height, by which its lowest value stands out
-DOUBT = 1.5  # on the threshold for a run of several values, and again for each open end
+DOUBT = 1.5  # on the threshold for a run of several values, and again for an open end
+GAP = 1.5  # usual steps, from which a step is a gap
+TAIL = 0.995  # the quantile of the jumps that tells a heavy tail
+MAX_CAUTION = 3  # by which the threshold rises beyond a heavy tail
+ABSURD = 20  # times the reach of all other values
+SAMPLE = 4096  # values in one stretch of the sample of a long record
+FEWEST_CYCLES = 6
+LAGS = 2 ** np.arange(21)  # in usual steps; the last is also the time between two records
+
+
+class Yardstick(NamedTuple):
+    """What is ordinary in a series."""
+
+    jump: float
+    threshold: float  # the least height of a spike
+    changes: np.ndarray  # over each of `LAGS`: in all, and beside the trend
+    step: float = 0.0  # the largest of its own jumps, if a run with an open end could be one
+
+    def change(self, lags: np.ndarray, detrended: np.ndarray | bool = False) -> np.ndarray:
+        whole, rest = (np.interp(lags, LAGS, changes) for changes in self.changes)
+        return np.maximum(np.where(detrended, rest, whole), self.jump)
 
 
 @dataclass(frozen=True)
 class SpikeFinder:
-    """The measure of a series' spikes."""
+    """The measure of a series' spikes. It takes the ticks and the values that are observed."""
 
     usual_step: float
     period: int  # at which jumps foretell each other; 1 in a smooth series, 0 in a rough one
     usual: Yardstick
     reach: float  # of the values from their median
     pulse: float  # the height of a pulse that recurs, and so is signal; else 0
-    plain: SpikeFinder | None = None  # for records too short to show the period
+    plain: "SpikeFinder | None" = None  # for records too short to show the period
 
     @classmethod
-    def learn(cls, series: np.ndarray) -> Self | None:
-        """Learn from a series, or from the rows of several. None if there are too few values."""
-        times, values = observed(series)
-        if len(times) < FEWEST:
+    def learn(cls, lines: np.ndarray, ticks: np.ndarray) -> Self | None:
+        """Learn from one series in each row. None if there are too few values."""
+        steps, values = _observed(lines, ticks)
+        within = steps[(steps > 0) & (steps < np.inf)]
+        if len(within) + 1 < FEWEST:
             return None
-        reach = reach_of(values)
+        step, reach, rank = float(np.median(within)), _reach(values), np.arange(len(values))
         # Stretches from all over a long record will do.
-        sampled = np.arange(len(times)) // SAMPLE % (1 + len(times) // (4 * SAMPLE)) == 0
-        kept = sampled & (np.abs(values - np.median(values[sampled])) <= reach)
-        times, values = times[kept], values[kept]
-        if not np.ptp(values):
+        kept = np.minimum(rank, rank[::-1]) // SAMPLE % (1 + len(rank) // (4 * SAMPLE)) == 0
+        kept &= np.abs(values - np.median(values[kept])) <= reach
+        times, values = _times(steps, step)[kept], values[kept]
+        is_short = np.diff(times) < GAP
+        if not np.diff(values)[is_short].any():
             return None
-        usual = float(np.ceil(1.1 * np.median(np.diff(times)) - 0.5))
-        rough, smooth = (Jumps.of(times, values, usual, period) for period in (0, 1))
-        is_smooth = smooth.spreads()[1] < 0.8 * rough.spreads()[1]
-        plain = cls._from_jumps(
-            smooth if is_smooth else rough, values, usual, int(is_smooth), reach
+
+        rough, smooth = (
+            _spread(np.diff(_detrended(times, values, period))[is_short]) for period in (0, 1)
         )
+        period = int(smooth < 0.8 * rough)
+        plain = cls(step, period, *_measure(times, values, period, reach))
         # A quick cycle makes ordinary jumps as large as a spike's, unless it is taken out.
-        if series.ndim == 1 and plain.usual.threshold > 2 * values.std():
-            limit = 3 * rough.spreads()[1]
-            if period := period_of(np.diff(series[times[0] :]).clip(-limit, limit), 0.4):
-                cyclic = cls._from_jumps(
-                    Jumps.of(times, values, usual, period), values, usual, period, reach
-                )
+        is_regular = len(lines) == 1 and ticks.dtype.kind == "i"
+        if is_regular and plain.usual.threshold > 2 * values.std():
+            series = np.diff(lines[0, np.isnan(lines[0]).argmin() :]).clip(-3 * rough, 3 * rough)
+            if period := period_of(series, 0.4):
+                cyclic = cls(step, period, *_measure(times, values, period / step, reach), plain)
                 if cyclic.usual.threshold < 0.7 * plain.usual.threshold:
-                    return replace(cyclic, plain=plain)
+                    return cyclic
         return plain
 
-    @classmethod
-    def _from_jumps(
-        cls, jumps: Jumps, values: np.ndarray, usual: float, period: int, reach: float
-    ) -> Self:
-        core, shoulder = jumps.spreads()
-        # Few values tell the ordinary jump only roughly, and rounded ones not below a digit.
-        jump = max(core, min(shoulder, 2 * core), _resolution(values)) * (1 + 8 / len(values))
-        changes = np.array([jumps._replace(values=values).changes(), jumps.changes()])
-        least = Yardstick(jump, TALL * jump, changes)
-        runs = RunSearch(jumps, least).find()
-        threshold = _beyond_the_tail(jumps, runs, least.threshold)
-        if period == 1:  # however smooth, a series is not spiked by less than its own slope
-            threshold = max(threshold, 2 * np.quantile(np.abs(np.diff(values)), 0.75))
-        pulse = _recurring(jumps, runs.where(np.abs(runs.heights) > threshold / MAX_CAUTION))
-        # Where steps are as common as runs with an open end, such a run may be one more step.
-        runs = runs.where(np.abs(runs.heights) > threshold)
-        steps = _own_jumps(jumps, runs.members[~runs.is_open])
-        n_open = np.sum(np.diff(runs.members[runs.is_open], prepend=-2) != 1)
-        n_steps = np.sum(_own_jumps(jumps, runs.members) > threshold)
-        step = steps.max() if n_steps and 2 * n_steps >= n_open else 0.0
-        return cls(
-            usual, period, Yardstick(jump, float(threshold), changes, float(step)), reach, pulse
-        )
-
-    def find(self, series: np.ndarray) -> np.ndarray:
-        """Mark the spikes of a series, or of each row of several."""
-        times, values = observed(series)
-        if self.plain and len(times) < FEWEST_CYCLES * self.period:
-            return self.plain.find(series)
-        found = np.zeros(len(times), bool)
+    def find(self, steps: np.ndarray, values: np.ndarray) -> np.ndarray:
+        if self.plain and len(values) < FEWEST_CYCLES * self.period:
+            return self.plain.find(steps, values)
         # No jump that is large enough, no spike: the usual case, and a quick one.
-        if len(times) > 2 and np.abs(np.diff(values)).max() > self.usual.threshold / 2:
-            if np.ptp(values) > ABSURD * self.reach:
-                distances = np.abs(values - np.median(values))
-                # New data may just be larger.
-                found = distances > ABSURD * max(
-                    self.reach, np.quantile(distances, 0.8, method="lower")
-                )
-            rest = np.flatnonzero(~found)
-            jumps = Jumps.of(times[rest], values[rest], self.usual_step, self.period)
-            runs = RunSearch(jumps, self.usual).find()
-            found[rest[runs.members[~self._is_pulse(runs.heights)]]] = True
-        return _on_cells(series, found)
+        if len(values) < 3 or np.abs(np.diff(values)).max() < self.usual.threshold / 2:
+            return np.zeros(len(values), bool)
+        distances = np.abs(values - np.median(values))
+        # New data may just be larger.
+        found = distances > ABSURD * max(self.reach, np.quantile(distances, 0.8, method="lower"))
+        times = _times(steps, self.usual_step)[~found]
+        period = self.period / self.usual_step if self.plain else self.period
+        heights = _Search(times, _detrended(times, values[~found], period), self.usual).runs()[0]
+        found[~found] = (heights != 0) & ~self._is_pulse(heights)
+        return found
 
-    def find_causally(self, series: np.ndarray) -> np.ndarray:
+    def find_causally(self, steps: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Mark the values that leap from the last few. A step counts once it has lasted."""
         if self.plain:
-            return self.plain.find_causally(series)
-        times, values = observed(series)
-        found = np.zeros(len(times), bool)
-        if len(times) <= 3:
-            return _on_cells(series, found)
+            return self.plain.find_causally(steps, values)
+        times, found = _times(steps, self.usual_step), np.zeros(len(values), bool)
         # The height of each value over the median of the three before it.
         a, b, c = values[:-3], values[1:-2], values[2:-1]
         heights = values[3:] - np.clip(c, np.minimum(a, b), np.maximum(a, b))
@@ -135,11 +117,11 @@ class SpikeFinder:
         # It takes a calm spell of the same record to show a spike, unless that is absurd.
         before = leaps[:, None] - np.arange(1, NEAR + 1)
         is_own = (before >= 0) & (times[leaps, None] - times[before.clip(0)] < LAGS[-1])
-        steps = np.sort(np.abs(np.diff(values[before.clip(0)])) * is_own[:, 1:])
-        size, wildness = np.abs(heights[leaps - 3]), steps[:, 4 * NEAR // 5 - 1]
-        is_absurd = size > ABSURD * np.maximum(self.reach, steps[:, -1])
+        jumps = np.sort(np.abs(np.diff(values[before.clip(0)])) * is_own[:, 1:])
+        size, wildness = np.abs(heights[leaps - 3]), jumps[:, 3 * NEAR // 4]
+        is_absurd = size > ABSURD * np.maximum(self.reach, jumps[:, -1])
         found[leaps] = is_absurd | (is_own.all(axis=1) & (size > TALL * wildness))
-        return _on_cells(series, found)
+        return found
 
     def _is_pulse(self, heights: np.ndarray) -> np.ndarray:
         return np.abs(heights - 1.25 * self.pulse) < 0.85 * abs(self.pulse)
@@ -154,148 +136,133 @@ class Outliers:
     row_shape: tuple[int, ...]  # of a record after its first axis
 
     @classmethod
-    def learn(cls, values: np.ndarray, stacked: bool) -> Self:
-        sizes = (values.shape[stacked], *(n for n in values.shape[stacked + 1 :] if n > 1))
-        values = values.reshape(-1, *sizes)
-        least = min(FEWEST, max(sizes))
-        lines = (_lines(values, axis) if n >= least else None for axis, n in enumerate(sizes, 1))
-        return cls(
-            tuple(None if rows is None else SpikeFinder.learn(rows) for rows in lines),
-            stacked,
-            sizes[1:],
+    def learn(cls, record: Record, stacked: bool) -> Self:
+        length, *rest = record.values.shape[stacked:]
+        empty = cls((), stacked, tuple(n for n in rest if n > 1))
+        sizes = length, *empty.row_shape
+        finders = (
+            SpikeFinder.learn(*empty._lines(record, axis)) if n >= min(FEWEST, max(sizes)) else None
+            for axis, n in enumerate(sizes, 1)
         )
+        return replace(empty, finders=tuple(finders))
 
-    def find(self, values: np.ndarray, causal: bool = False) -> np.ndarray:
-        stack = values.reshape(len(values) if self.stacked else 1, -1, *self.row_shape)
-        flags = np.full(stack.shape, any(self.finders))
+    def find(self, record: Record, causal: bool = False) -> np.ndarray:
+        flags = self._stack(~np.isnan(record.values) & any(self.finders))
         for axis, finder in enumerate(self.finders, 1):
             if finder is not None and flags.any():
+                lines, ticks = self._lines(record, axis)
+                find, found = finder.find_causally if causal else finder.find, ~np.isnan(lines)
+                found[found] = find(*_observed(lines, ticks))
                 along = np.moveaxis(flags, axis, -1)
-                along &= (finder.find_causally if causal else finder.find)(
-                    _lines(stack, axis)
-                ).reshape(along.shape)
-        return flags.reshape(values.shape)
+                along &= found.reshape(along.shape)
+        return flags.reshape(record.values.shape)
+
+    def _stack(self, array: np.ndarray) -> np.ndarray:
+        return array.reshape(len(array) if self.stacked else 1, -1, *self.row_shape)
+
+    def _lines(self, record: Record, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return every line along an axis of the stack as a row, and the ticks of its cells."""
+
+        def as_rows(array: np.ndarray) -> np.ndarray:
+            moved = np.moveaxis(self._stack(array), axis, -1)
+            return moved.reshape(-1, moved.shape[-1])
+
+        lines = as_rows(record.values)
+        if axis > 1 or record.times is None:
+            return lines, np.broadcast_to(np.arange(lines.shape[1]), lines.shape)
+        return lines, as_rows(record.times) / (record.step or 1)
+
+
+class _Search:
+    """Tries each run that has a sharp jump at one end, and a jump or a gap at the other.
+
+    Jump i leads into value i, and the record's ends count as gaps.
+    """
+
+    def __init__(self, times: np.ndarray, values: np.ndarray, usual: Yardstick) -> None:
+        self.times, self.values, self.usual = times, values, usual
+        self.steps = np.diff(times, prepend=-np.inf, append=np.inf)
+        self.sizes, self.is_gap = np.pad(np.abs(np.diff(values)), 1), self.steps >= GAP
+        # Each jump as if it had been made in one usual step.
+        self.scaled = self.sizes.copy()
+        self.scaled[self.is_gap] *= usual.jump / usual.change(self.steps[self.is_gap])
+        self.is_sharp = self.scaled > np.where(self.is_gap, TALL, SHARP) * usual.jump
+
+    def runs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the signed height of each value's run, or 0, and whether that has an open end.
+
+        The surest runs, short and closed, come first. Each must explain one more tall jump.
+        """
+        heights, opened = np.zeros(len(self.values)), np.zeros(len(self.values), bool)
+        unexplained = self.scaled > self.usual.threshold
+        # Before a run's first jump, and after its last, the series is calm at once.
+        padded, calm = (
+            np.pad(self.scaled * ~self.is_gap, 1),
+            np.maximum(SMALL * self.sizes, SHARP * self.usual.jump),
+        )
+        may_end = self.is_sharp & (np.stack([padded[:-2], padded[2:]]) < calm)
+        for is_open, length in product((False, True), range(1, LONGEST + 1)):
+            if not unexplained.any():
+                break
+            opens, closes = may_end | (self.is_gap & ~self.is_sharp & is_open)
+            is_run = opens[:-length] & closes[length:]
+            first = np.flatnonzero(is_run & (unexplained[:-length] | unexplained[length:]))
+            if len(first):
+                members, height = self._spikes(first, length)
+                heights[members], opened[members] = height, is_open
+                unexplained[members] = unexplained[members + 1] = False
+        return heights, opened
+
+    def _spikes(self, first: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+        """Judge runs of one length. Arrays of shape (2, n_runs) describe their two ends."""
+        times, values, usual = self.times, self.values, self.usual
+        members, ends = first[:, None] + np.arange(length), first + np.array([[0], [length]])
+        sides = (ends - [[1], [0]]).clip(0, len(values) - 1)
+        is_closed, span = self.is_sharp[ends], np.ptp(times[sides], axis=0)
+        is_open = ~is_closed.all(axis=0)
+
+        # The series would have run straight from one side to the other, or level from one.
+        anchors, run = np.where(is_closed, sides, sides[::-1])[..., None], values[members]
+        (t0, t1), (v0, v1) = times[anchors], values[anchors]
+        offsets = run - v0 - (v1 - v0) * (times[members] - t0) / np.maximum(t1 - t0, 1)
+        height = offsets[np.arange(len(first)), np.abs(offsets).argmax(axis=1)]
+        size = np.abs(height)
+        foot = np.maximum(FOOT * size, SHARP * usual.jump)
+        stands_out = np.abs(offsets) > foot[:, None]
+
+        # A longer run has more room to wander, and one with an open end has less proof.
+        is_whole = ~self.is_gap[members[:, 1:]].any(axis=1)  # else the trend was not known
+        room = TALL * usual.change(np.minimum(span / 2, length), is_whole) * (length > 1)
+        least = usual.threshold * DOUBT ** (is_open + int(length > 1))
+        is_tall = size > np.max([least, room, DOUBT * usual.step * is_open], axis=0)
+
+        # The sides differ by little, and by hardly more than a step at one end would explain.
+        mismatch = np.ptp(values[sides], axis=0)
+        drift = usual.change(span, is_whole & ~self.is_gap[ends].any(axis=0))
+        lesser = self.scaled[ends].min(axis=0) / usual.jump
+        rejoins = mismatch < np.clip(TALL * drift, SMALL * size, size * (0.6 + is_open))
+        rejoins &= ~is_open | (mismatch < drift * np.hypot(lesser, 2))
+        rejoins &= self.sizes[ends].min(axis=0) > SMALL * size
+        # With a side missing, only one value is no new level.
+        rejoins = np.where(self.steps[ends].max(axis=0) < LAGS[-1], rejoins, length == 1)
+
+        # The run is not part of a wild spell.
+        around = first[:, None] + np.r_[-NEAR:0, length + 1 : length + 1 + NEAR]
+        wildness = (
+            np.sort(self.scaled.take(around, mode="clip"))[:, 3 * NEAR // 2] / 1.15
+        )  # as a std
+        weakest = np.where(is_closed, self.sizes[ends], np.inf).min(axis=0)
+        is_alone = (size > TALL * wildness) & (weakest > SHARP * wildness)
+
+        is_spike = stands_out[:, 0] & stands_out[:, -1] & is_tall & rejoins & is_alone
+        stands_out &= is_spike[:, None]
+        return members[stands_out], height.repeat(stands_out.sum(axis=1))
 
 
 def may_have_spikes(values: np.ndarray) -> bool:
     """Tell quickly whether any jump is far beyond the usual one."""
     jumps = np.sort(np.abs(np.diff(values[~np.isnan(values)])))
     return len(jumps) + 1 >= FEWEST and bool(jumps[-1] > TALL * jumps[len(jumps) // 2] / 0.674)
-
-
-def _lines(values: np.ndarray, axis: int) -> np.ndarray:
-    """Return every line along an axis as a row, or a single one as a series."""
-    rows = np.moveaxis(values, axis, -1).reshape(-1, values.shape[axis])
-    return rows[0] if len(rows) == 1 else rows
-
-
-def reach_of(values: np.ndarray) -> float:
-    """Return how far values lie from their median, but for a few that are absurdly far."""
-    distances = np.abs(values - np.median(values))
-    top = np.sort(distances[distances >= np.quantile(distances, 0.9)])
-    breaks = np.flatnonzero((top[1:] > ABSURD * top[:-1]) & (top[:-1] > 0))
-    return float(top[breaks[-1] if len(breaks) else -1])
-
-
-def _on_cells(series: np.ndarray, found: np.ndarray) -> np.ndarray:
-    flags = np.zeros(series.shape, bool)
-    flags[~np.isnan(series)] = found
-    return flags
-
-
-def _resolution(values: np.ndarray) -> float:
-    """Return half the smallest difference between values, or their rounding error."""
-    levels = np.unique(values)
-    return max(np.diff(levels).min() / 2, 1e-7 * np.ptp(levels))
-
-
-def _own_jumps(jumps: Jumps, spikes: np.ndarray) -> np.ndarray:
-    """Return the sizes of the jumps that touch no spike."""
-    is_own = ~jumps.is_gap & (jumps.sizes != 0)  # a dry spell says nothing of showers
-    if jumps.is_gap.mean() < 0.1:
-        # Where gaps are few, what happens at their edges need not be the series' own doing.
-        is_own &= ~ndimage.binary_dilation(jumps.is_gap, iterations=2)
-    is_own[np.concatenate([spikes - 1, spikes]).clip(0, len(is_own) - 1)] = False
-    return np.abs(jumps.sizes[is_own])
-
-
-def _beyond_the_tail(jumps: Jumps, runs: Runs, least: float) -> float:
-    """Return a threshold above the series' own largest jumps, those that belong to no spike.
-
-    Spikes below it are signal, and may raise it further: so it climbs a heavy tail, but
-    stops short of spikes that stand apart from it.
-    """
-    threshold = least
-    for _ in range(20):
-        own = _own_jumps(jumps, runs.members[np.abs(runs.heights) > threshold])
-        tail = TALL / TAIL_SIZE * np.quantile(own, TAIL) if len(own) else 0
-        if tail <= 1.01 * threshold:
-            break
-        threshold = tail
-    return float(threshold * min(np.sqrt(threshold / least), MAX_CAUTION))
-
-
-def _recurring(jumps: Jumps, runs: Runs) -> float:
-    """Return the height of runs that follow each other at even intervals, or 0."""
-    beside_gap = np.pad(jumps.is_gap, 1)
-    for sign in (1, -1):
-        members, index = np.unique(runs.members[sign * runs.heights > 0], return_index=True)
-        starts = np.flatnonzero(np.diff(members, prepend=-2) > 1)
-        intervals = np.diff(jumps.times[members[starts]])
-        intervals = intervals[intervals < LAGS[-1] / 2]  # within one record
-        if len(intervals) < 3:
-            continue
-        # What recurs only where there is a gap belongs to the gap.
-        touches = np.add.reduceat(beside_gap[members] | beside_gap[members + 1], starts) > 0
-        beats = intervals / np.median(intervals)
-        is_even = np.abs(beats - np.rint(beats).clip(1, 2)) < (0.2 if len(beats) > 8 else 0.03)
-        is_common = touches.mean() < 0.9 or jumps.is_gap.mean() > 0.1
-        if is_even.mean() > 0.5 + 1 / np.sqrt(len(beats) + 2) and is_common:
-            return float(np.median(runs.heights[sign * runs.heights > 0][index]))
-    return 0.0
-
-
-class Jumps(NamedTuple):
-    """Observed values less what a trend or cycle foretells, and the steps between them."""
-
-    times: np.ndarray
-    values: np.ndarray
-    sizes: np.ndarray
-    is_gap: np.ndarray  # a longer step than usual, of which less can be said
-
-    @classmethod
-    def of(cls, times: np.ndarray, values: np.ndarray, usual: float, period: int) -> Self:
-        """Take out the slope that is usual at each phase; with a period of 1, that nearby."""
-        steps, sizes = np.diff(times), np.diff(values)
-        is_gap = steps > usual
-        if period == 1 and len(steps):
-            sizes -= _local_trend(sizes / steps, is_gap) * steps
-        elif period:
-            short = np.flatnonzero(~is_gap)
-            short = short[np.argsort(times[short] % period, kind="stable")]
-            sizes[short] -= _from_neighbours(sizes[short] / steps[short]) * steps[short]
-        return cls(times, np.append(0, np.cumsum(sizes)) if period else values, sizes, is_gap)
-
-    def spreads(self) -> np.ndarray:
-        """Return the std that a Gaussian would have with this core, and with this shoulder."""
-        sizes = np.abs(self.sizes[~self.is_gap])
-        return np.quantile(sizes[:: 1 + len(sizes) // SAMPLE | 1], [0.5, 0.85]) / [0.674, 1.44]
-
-    def changes(self) -> np.ndarray:
-        """Return a robust std of the change over each of `LAGS`, which never falls."""
-        times, values = self.times, self.values
-        starts = np.arange(0, len(times) - 1, 1 + len(times) // 256)
-        later = np.searchsorted(times, times[starts] + LAGS[:, None]).clip(max=len(times) - 1)
-        spread = np.quantile(np.abs(values[later] - values[starts]), 0.8, axis=1) / 1.28
-        return np.maximum.accumulate(spread)
-
-
-def observed(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the observed times and values of a series, or of its rows far apart in time."""
-    cells = np.flatnonzero(~np.isnan(series))
-    if series.ndim == 1:
-        return cells, series[cells]
-    return cells + cells // series.shape[1] * int(LAGS[-1]), series.ravel()[cells]
 
 
 def period_of(series: np.ndarray, least: float) -> int:
@@ -316,172 +283,117 @@ def period_of(series: np.ndarray, least: float) -> int:
     return int(np.argmax(is_peak & (rise > 0.85 * rise.max())))
 
 
-def _local_trend(slopes: np.ndarray, is_gap: np.ndarray) -> np.ndarray:
-    """Return the slope that its neighbours foretell for each step, and 0 across a gap."""
-    sample = np.sort(np.abs(slopes[:: 1 + len(slopes) // SAMPLE | 1]))
-    usual = sample[int(0.85 * len(sample))]
-    # A few steep steps in a row are no trend.
-    trend = _from_neighbours(np.where(is_gap | (np.abs(slopes) > STEEP * usual), 0, slopes))
-    # Beside a gap half the neighbours are missing, so any usual slope will do.
-    edges = np.r_[-1, np.flatnonzero(is_gap), len(slopes)]
-    near = (edges[:, None] + [-2, -1, 1, 2]).clip(0, len(slopes) - 1)
-    trend[near] += (slopes[near] - trend[near]).clip(-usual, usual)
-    return np.where(is_gap, 0, trend)
+def _observed(lines: np.ndarray, ticks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ticks between observed values, infinite from row to row, and those values."""
+    seen = ~np.isnan(lines)
+    return np.where(np.diff(np.nonzero(seen)[0]), np.inf, np.diff(ticks[seen])), lines[seen]
 
 
-def _from_neighbours(slopes: np.ndarray) -> np.ndarray:
-    """Return the median of the four slopes around each, which a spike or two do not move."""
-    padded = np.pad(slopes, 2)
-    a, b, c, d = padded[:-4], padded[1:-3], padded[3:-1], padded[4:]
+def _times(steps: np.ndarray, usual: float) -> np.ndarray:
+    return np.append(0, np.cumsum(np.minimum(steps / usual, 2 * LAGS[-1])))
+
+
+def _reach(values: np.ndarray) -> float:
+    """Return how far values lie from their median, but for a few that are absurdly far."""
+    distances = np.abs(values - np.median(values))
+    top = np.sort(distances[distances >= np.quantile(distances, 0.9)])
+    breaks = np.flatnonzero((top[1:] > ABSURD * top[:-1]) & (top[:-1] > 0))
+    return float(top[breaks[-1] if len(breaks) else -1])
+
+
+def _spread(changes: np.ndarray, level: float = 0.85) -> np.ndarray:
+    """Return the std of a Gaussian whose size has the same quantile, along the last axis."""
+    sizes = np.sort(np.abs(changes))
+    return sizes[..., int(level * sizes.shape[-1])] / special.ndtri((1 + level) / 2)
+
+
+def _detrended(times: np.ndarray, values: np.ndarray, period: float) -> np.ndarray:
+    """Take out the slope that is usual at each phase; with a period of 1, that nearby."""
+    if not period:
+        return values
+    steps, jumps = np.diff(times).clip(0.5), np.diff(values)
+    short = np.flatnonzero(steps < GAP)
+    kin = short - np.arange(len(short))  # the same between two gaps
+    if period != 1:
+        phases = np.round((times[short] + steps[short] / 2 + 0.1) % period, 3)
+        short, kin = short[np.argsort(phases, kind="stable")], np.sort(phases)
+    slopes = (jumps / steps)[short]
+    if period == 1 and len(short):  # a few steep steps in a row are no trend
+        slopes[np.abs(slopes) > TALL * _spread(slopes)] = 0
+    near = np.arange(len(short)) + np.array([[-2], [-1], [1], [2]])
+    is_kin = np.pad(kin, 2, constant_values=-1)[near + 2] == kin
+    slopes = slopes.take(near, mode="clip") * is_kin
+    # The median of four slopes, which a spike does not move, unless the middle two disagree.
+    a, b, c, d = np.where(is_kin, slopes, slopes[::-1])
     low = np.maximum(np.minimum(a, b), np.minimum(c, d))
     high = np.minimum(np.maximum(a, b), np.maximum(c, d))
     limit = 2 * np.minimum(np.abs(low), np.abs(high))
-    return np.clip((low + high) / 2, -limit, limit)
+    trend = np.clip((low + high) / 2, -limit, limit) * steps[short]
+    jumps[short] -= trend
+    return np.append(0, np.cumsum(jumps))
 
 
-@dataclass(frozen=True)
-class Yardstick:
-    """What is ordinary in a series."""
+def _measure(
+    times: np.ndarray, values: np.ndarray, period: float, reach: float
+) -> tuple[Yardstick, float, float]:
+    """Return what is ordinary in a series, its reach, and the height of its pulses."""
+    path, is_short = _detrended(times, values, period), np.diff(times) < GAP
+    jumps, raw = np.abs(np.diff(path)), np.abs(np.diff(values))
+    # A dry spell says nothing of showers, nor a day without sales of their size.
+    moves, rests = is_short & (raw > 0), (raw == 0) & (values[1:] == np.median(values))
+    core, shoulder = (_spread(jumps[is_short & ~rests], level) for level in (0.5, 0.85))
+    # Few values tell the ordinary jump only roughly, and rounded ones not below a digit.
+    digit = max(raw[moves].min() / 2, 1e-7 * reach)
+    jump = max(core, min(shoulder, 2 * core), digit) * (1 + 8 / np.sum(is_short & ~rests))
 
-    jump: float
-    threshold: float  # the least height of a spike
-    changes: np.ndarray  # over each of `LAGS`: in all, and beside the trend
-    step: float = 0.0  # the largest of its own jumps, if a run with an open end could be one
+    counts = LAGS[len(times) / 2 > LAGS]
+    starts = np.linspace(0, len(times) - 1 - counts, 256, axis=1).round().astype(int)
+    lags, *changes = (a[starts + counts[:, None]] - a[starts] for a in (times, values, path))
+    spreads = np.maximum.accumulate(_spread(np.array(changes), 0.8), axis=1)
+    table = np.array([np.interp(LAGS, np.median(lags, axis=1), spread) for spread in spreads])
+    least = Yardstick(float(jump), float(TALL * jump), table)
+    heights, is_open = _Search(times, path, least).runs()
 
-    def change(self, lags: np.ndarray, detrended: bool = False) -> np.ndarray:
-        return np.maximum(np.interp(lags, LAGS, self.changes[int(detrended)]), self.jump)
+    def own_jumps(spikes: np.ndarray) -> np.ndarray:
+        return jumps[moves & ~spikes[1:] & ~spikes[:-1]]
 
+    # Spikes below the threshold are signal, and may raise it further: so it climbs a heavy
+    # tail, but stops short of spikes that stand apart from it.
+    threshold = least.threshold
+    while len(own := own_jumps(np.abs(heights) > threshold)):
+        if (tail := DOUBT * np.quantile(own, TAIL)) <= threshold:
+            break
+        threshold = tail
+    threshold *= min(threshold / least.threshold, MAX_CAUTION)
 
-class Runs(NamedTuple):
-    """Spikes, as positions among the observed values, each with the signed height of its run."""
-
-    members: np.ndarray
-    heights: np.ndarray
-    is_open: np.ndarray  # whether the run has an end without a jump
-
-    def where(self, chosen: np.ndarray) -> Runs:
-        return Runs(*(array[chosen] for array in self))
-
-
-class RunSearch:
-    """Tries each run that has a sharp jump at one end, and a jump or a gap at the other.
-
-    Jump i leads into value i, and the record's ends count as gaps.
-    """
-
-    def __init__(self, jumps: Jumps, usual: Yardstick) -> None:
-        self.jumps, self.usual = jumps, usual
-        sizes, steps = np.pad(np.abs(jumps.sizes), 1), np.pad(np.diff(jumps.times), 1)
-        self.is_gap = np.pad(jumps.is_gap, 1, constant_values=True)
-        self.sizes = np.where(self.is_gap, 0, sizes)
-        self.is_sharp = self.sizes > max(SHARP * usual.jump, SMALL * usual.threshold)
-        across = np.flatnonzero(self.is_gap & (sizes > usual.threshold))
-        self.is_sharp[across] = sizes[across] > TALL * usual.change(steps[across])
-        self.is_tall = self.is_sharp & (sizes > usual.threshold)
-        # Before a run's first jump, and after its last, the series is calm at once.
-        padded, calm = np.pad(self.sizes, 1), np.maximum(SMALL * self.sizes, SHARP * usual.jump)
-        self.may_end = self.is_sharp & (np.stack([padded[:-2], padded[2:]]) < calm)
-
-    def find(self) -> Runs:
-        """Go from the surest runs, short and closed, to the others.
-
-        Each must explain one more tall jump.
-        """
-        unexplained = self.is_tall.copy()
-        found = [Runs(np.zeros(0, int), np.zeros(0), np.zeros(0, bool))]
-        longest = np.clip(len(self.sizes) // BRIEF, 4, LONGEST)
-        for is_open, length in product((False, True), range(1, longest + 1)):
-            if not unexplained.any():
-                break
-            opens, closes = self.may_end | (self.is_gap & ~self.is_sharp & is_open)
-            is_run = opens[:-length] & closes[length:]
-            first = np.flatnonzero(is_run & (unexplained[:-length] | unexplained[length:]))
-            if len(first):
-                runs = Candidates(self, first, length).spikes()
-                unexplained[runs.members] = unexplained[runs.members + 1] = False
-                found.append(runs)
-        return Runs(*map(np.concatenate, zip(*found, strict=True)))
+    # Where steps are as common as runs with an open end, such a run may be one more step.
+    is_spike = np.abs(heights) > threshold
+    n_steps = np.sum(own_jumps(is_spike) > threshold)
+    is_common = n_steps and 2 * n_steps >= len(_middles(times, is_spike & is_open))
+    step = own_jumps(is_spike & ~is_open).max() if is_common else 0
+    pulse = _recurring(times, heights * (np.abs(heights) > threshold / MAX_CAUTION))
+    return least._replace(threshold=float(threshold), step=float(step)), reach, pulse
 
 
-class Candidates:
-    """Runs of one length. Arrays of shape (2, n_runs) describe their two ends."""
-
-    def __init__(self, search: RunSearch, first: np.ndarray, length: int) -> None:
-        self.search, self.usual, self.first, self.length = search, search.usual, first, length
-        times, values = search.jumps.times, search.jumps.values
-        self.members = first[:, None] + np.arange(length)
-        self.ends, beyond = np.stack([first, first + length]), np.stack([first - 1, first + length])
-        self.is_closed, self.sides = search.is_sharp[self.ends], beyond.clip(0, len(values) - 1)
-        self.has_side, self.span = self.sides == beyond, np.diff(times[self.sides], axis=0)[0]
-
-        # The series would have run straight from one side to the other, or level from one.
-        anchors = np.where(self.is_closed, self.sides, self.sides[::-1])
-        (t0, t1), (v0, v1) = times[anchors][..., None], values[anchors][..., None]
-        self.base = v0 + (v1 - v0) * (times[self.members] - t0) / np.maximum(t1 - t0, 1)
-        self.offsets = values[self.members] - self.base
-        self.height = self.offsets[np.arange(len(first)), np.abs(self.offsets).argmax(axis=1)]
-        self.size, self.is_open = np.abs(self.height), ~self.is_closed.all(axis=0)
-
-    def spikes(self) -> Runs:
-        foot = np.maximum(FOOT * self.size, SHARP * self.usual.jump)
-        stands_out = np.abs(self.offsets) > foot[:, None]
-        is_spike = stands_out[:, 0] & stands_out[:, -1]
-        for test in (self._is_tall, self._is_brief, self._rejoins):
-            is_spike &= is_spike.any() and test()
-        is_spike[is_spike] = is_spike.any() and self._is_out_of_place(is_spike)
-        stands_out &= is_spike[:, None]
-        counts = stands_out.sum(axis=1)
-        return Runs(
-            self.members[stands_out], *(a.repeat(counts) for a in (self.height, self.is_open))
-        )
-
-    def _is_brief(self) -> np.ndarray:
-        steps = np.diff(self.search.jumps.times[self.members])
-        return steps.sum(axis=1) - steps.max(axis=1, initial=0) <= 2 * LONGEST
-
-    def _is_tall(self) -> np.ndarray:
-        """A longer run has more room to wander, and one with an open end has less proof."""
-        room = self.usual.change(np.minimum(self.span / 2, self.length), detrended=True)
-        doubt = DOUBT ** (np.sum(~self.is_closed, axis=0) + (self.length > 1))
-        least = np.maximum(doubt * self.usual.threshold, TALL * room * (self.length > 1))
-        return self.size > np.maximum(least, DOUBT * self.usual.step * self.is_open)
-
-    def _rejoins(self) -> np.ndarray:
-        """The two sides differ by little. With a side missing, only one value is no new level."""
-        values = self.search.jumps.values
-        mismatch = np.abs(np.diff(values[self.sides], axis=0)[0])
-        # In and beside a gap, the trend was not known.
-        near = self.first[:, None] + np.arange(-2, self.length + 3)
-        by_gap = self.search.is_gap.take(near, mode="clip").any(axis=1)
-        drift = np.where(by_gap, self.usual.change(self.span), self.usual.change(self.span, True))
-        is_inside = self.has_side.all(axis=0) & (self.span < LAGS[-1])
-        is_small = mismatch < np.clip(
-            TALL * drift, SMALL * self.size, self.size * (0.6 + self.is_open)
-        )
-        # A level that goes on beyond a gap is a new one, unless the series swings that far anyway.
-        leaps = np.abs(values[self.sides] - values[self.members[:, [0, -1]].T])
-        is_small &= np.all(leaps > FOOT * self.size, axis=0) | (
-            self.usual.change(np.minimum(self.span, 4)) > SMALL * self.size
-        )
-        return np.where(is_inside, is_small, self.length == 1)
-
-    def _is_out_of_place(self, chosen: np.ndarray) -> np.ndarray:
-        """The run is not part of a wild spell, nor the good stretch between two spikes."""
-        sizes, values = self.search.sizes, self.search.jumps.values
-        first, size, edges = self.first[chosen], self.size[chosen], sizes[self.ends[:, chosen]]
-        around = first[:, None] + np.r_[-NEAR:0, self.length + 1 : self.length + 1 + NEAR]
-        wildness = _quantile(sizes.take(around, mode="clip"), 0.75) / 1.15  # as a std
-        weakest = np.where(self.is_closed[:, chosen] & (edges > 0), edges, np.inf).min(axis=0)
-        level = _quantile(values.take(around, mode="clip"), 0.5)[:, None]
-        run, base = (
-            np.abs(a - level).mean(axis=1)
-            for a in (values[self.members[chosen]], self.base[chosen])
-        )
-        is_calm = (size > TALL * wildness) & (weakest > SHARP * wildness)
-        return is_calm & (base < run + size / 2)
+def _middles(times: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Return the time in the middle of each run."""
+    edges = np.flatnonzero(np.diff(members, prepend=False, append=False))
+    return (times[edges[::2]] + times[edges[1::2] - 1]) / 2
 
 
-def _quantile(rows: np.ndarray, q: float) -> np.ndarray:
-    """Return that of each row. Short ones are sorted ten times faster than NumPy selects."""
-    below, share = divmod(q * (rows.shape[1] - 1), 1)
-    return np.sort(rows)[:, int(below) : int(below) + 2] @ [1 - share, share]
+def _recurring(times: np.ndarray, heights: np.ndarray) -> float:
+    """Return the height of runs that follow each other at even intervals, or 0."""
+    is_gap = np.diff(times) >= GAP
+    beside_gap = np.append(is_gap, False) | np.append(False, is_gap)
+    for members in (heights > 0, heights < 0):
+        intervals = np.diff(_middles(times, members))
+        intervals = intervals[(intervals > 0) & (intervals < LAGS[-1])]  # within one record
+        # What recurs only where there is a gap belongs to the gap.
+        is_tied = is_gap.mean() < 0.1 and np.sum(members & beside_gap) > len(intervals)
+        if len(intervals) < 3 or is_tied:
+            continue
+        beats = intervals / np.median(intervals)
+        is_even = np.abs(beats - np.rint(beats).clip(1, 2)) < (0.2 if len(beats) > 8 else 0.03)
+        if is_even.mean() > 0.5 + 1 / np.sqrt(len(beats) + 2):
+            return float(np.median(heights[members]))
+    return 0.0

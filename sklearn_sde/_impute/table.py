@@ -51,7 +51,7 @@ class TableModel:
             self.columns, part_indices(flags.shape, self.channels), strict=True
         ):
             if column is not None:
-                flags[index] = column.find_outliers(record.values[index], causal)
+                flags[index] = column.find_outliers(record[index], causal)
         return flags
 
     def fill(

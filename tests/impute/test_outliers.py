@@ -40,6 +40,7 @@ def test_spikes_are_gaps_that_come_back_as_they_were(length, clean, rng):
     filled, std = fill_gaps(gappy, return_std=True)
     assert_allclose(filled, np.where(where, spiked, expected), atol=1e-3)
     assert_allclose(std, expected_std * ~where, rtol=0.1)
+    assert 0.75 < rms((filled - clean)[std > 0] / std[std > 0]) < 1.3
     assert_allclose(fill_gaps(gappy, outliers="replace"), expected)
     assert rms(fill_gaps(gappy, outliers=None) - filled) > 0.1
 
@@ -121,3 +122,19 @@ def test_a_causal_fill_ignores_a_spike_just_before_a_gap(clean):
 def test_a_plateau_is_no_run_of_spikes(kept, rng):
     levels = np.select([T[:200] < 50, T[:200] < 100], [0, 1.0], 0.1) + rng.normal(0, 0.03, 200)
     assert not found_in(hide(levels, ~kept)).any()
+
+
+@pytest.mark.parametrize("length", [1, 4])
+def test_the_direction_of_time_does_not_matter(length, clean, rng):
+    gappy = hide(with_spikes(clean, rng, length)[0] + rng.standard_t(2, N) / 5, rng.random(N) < 0.2)
+    found = found_in(gappy)
+    assert found.sum() > 3 * length
+    assert_array_equal(found_in(gappy[::-1])[::-1], found)
+
+
+def test_a_reading_far_from_its_neighbours_in_time_is_no_spike(rng):
+    times = 60 * (np.r_[:80, 200, 320:400, 520, 640:720] + rng.uniform(0, 0.6, 242))
+    values = 4 * np.cos(times / 60 / 45) + rng.normal(0, 0.04, 242)
+    values[120] += 3
+    found = GaussianFieldImputer().fit(values, times=times).find_outliers(values, times=times)
+    assert np.flatnonzero(found).tolist() == [120]
