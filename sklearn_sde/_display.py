@@ -268,7 +268,7 @@ class FillDisplay:
             which = _series_position(reading.series, series)
             filled, low, high, std = filler.fill(model, reading, std=True, levels=(0.025, 0.975))
             layers = [grids[which] for grids in (filled, std, low, high)]
-            is_ignored = filler.params.outliers is not None
+            is_ignored = filler.outliers is not None
             layers.append(is_ignored & filler.find_outliers(model, reading)[which])
             is_rows, channels = filler.gap_axis, model.table.channels
         else:

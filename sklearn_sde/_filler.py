@@ -50,6 +50,7 @@ class Filler:
                 "cells of X itself. Set response=None, or get the field from estimator.fit(X)"
                 ".predict(X), and the missing data from response.matrix @ field.ravel()."
             )
+        self.outliers = imputer.outliers or self.template.outliers
         self.frozen = fitted(self.template) if is_frozen else None
         if imputer.causal:
             parameters.check_causal(imputer, self.template.layout)
@@ -89,7 +90,7 @@ class Filler:
         """Learn from a reading, or from other records of it, and warn of what looks wrong."""
         # Bad limits are reported before the fit, not after it.
         gap_limit(self.params.max_gap, reading.step)
-        parameters.bounds(self.params, reading)
+        parameters.bounds(self.params, reading.axes, reading.row_shape, reading.labels)
         values = records[0].values if records else reading.values
         records = records or reading.records
         channels, is_grid = self.layout(values)
@@ -110,7 +111,7 @@ class Filler:
             n_jobs=self.params.n_jobs,
             verbose=self.params.verbose,
             seed=check.draw_seed(self.params.random_state),
-            drops_outliers=self.params.outliers is not None,
+            drops_outliers=self.outliers is not None,
             is_grid=is_grid,
         )
         kinds = parameters.kinds_by_column(self.params, reading, values[indices[0]], len(indices))
@@ -165,6 +166,10 @@ class Filler:
         """Return the context with the rows of a reading added."""
         return remembered(self.context, reading, self._memory(model))
 
+    def having_seen(self, model: Imputation, reading: Reading) -> Imputation:
+        policy = Policy(self.outliers, (), (), self.params.n_jobs)
+        return model.having_seen(self._with_past(model, reading), policy, self.params.causal)
+
     def find_outliers(self, model: Imputation, reading: Reading) -> list[np.ndarray]:
         records = self._with_past(model, reading)
         flags = model.find_outliers(records, self.params.causal)
@@ -200,14 +205,14 @@ class Filler:
     ) -> "FillJob":
         """Return the fill as a function of records, which holds nothing of the reading's data."""
         seed = check.draw_seed(self.params.random_state) if self.params.sample_posterior else None
-        bounds = parameters.bounds(self.params, reading)
+        bounds = parameters.bounds(self.params, reading.axes, reading.row_shape, reading.labels)
         policy = self._policy(model, [np.isnan(bound) for bound in bounds], reading.row_shape)
         return FillJob(model, Request(std, seed, levels, self.params.causal), policy, bounds, codes)
 
     def score(self, model: Imputation, reading: Reading) -> float:
         self._check_domain(reading.records)
         count_observed(*reading.records)
-        policy = Policy(self.params.outliers, (), (), self.params.n_jobs)
+        policy = Policy(self.outliers, (), (), self.params.n_jobs)
         total, n_observed, converged = model.log_likelihood(reading.records, policy)
         warn_unsolved(converged, nested=True)
         if not n_observed:
@@ -226,7 +231,7 @@ class Filler:
             {i for i in model.limits if np.broadcast_to(auto, (1, *row_shape))[indices[i]].all()}
             for auto in is_auto
         )
-        return Policy(self.params.outliers, floors, ceilings, self.params.n_jobs)
+        return Policy(self.outliers, floors, ceilings, self.params.n_jobs)
 
     def _with_past(self, model: Imputation, reading: Reading) -> list[Record]:
         return joined(self.context, reading, self._memory(model))

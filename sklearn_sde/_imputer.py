@@ -15,9 +15,12 @@ from . import _validation as check
 from ._base import Fitted, GappyEstimator, fitted, read_new
 from ._estimator import SpectralDensityEstimator, as_estimator
 from ._filler import Filler
+from ._impute.channels import part_indices
 from ._impute.pipeline import Imputation
+from ._impute.report import bounds_in_force, fit_report
 from ._impute.table import coherency
 from ._io.adapter import Schema
+from ._io.clocks import step_size
 from ._io.context import Context, check_follows
 from ._io.reading import Reading
 from ._io.suspects import warn_of_blind_spots
@@ -112,6 +115,11 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         Positions in `estimators_` that are modelled together.
     warp_origins_ : ndarray with one entry for each estimator
         The model is for ``log|x - origin|``. NaN where there is no warp.
+    min_value_, max_value_ : ndarray with one entry for each estimator
+        The bounds in force, given or learned; -inf and inf where there is none.
+    fit_report_ : dict of list
+        What the fit chose, with one entry for each estimator; ``pandas.DataFrame`` makes a
+        table of it. :ref:`The guide <report>` explains the keys.
     n_features_in_ : int
         Length of axis 1 of the training data; 1 for one-dimensional input.
     feature_names_in_ : ndarray of str
@@ -235,6 +243,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         self._publish(
             filler, model, reading.schema(), filler.remember(model, reading) if self.context else {}
         )
+        self._publish_report(reading.labels)
         return self
 
     def transform(
@@ -403,10 +412,9 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         filler, model, reading = prepare(self, X, errors, times)
         check.require(self.context, "context", self.context, "True for update to keep rows")
         check_follows(filler.context, reading)
-        context = filler.remember(model, reading)
-        self._fitted = replace(
-            self._fitted, model=model.having_seen(reading.records), context=context
-        )
+        context, model = filler.remember(model, reading), filler.having_seen(model, reading)
+        self._fitted = replace(self._fitted, model=model, context=context)
+        self._publish_report(self.fit_report_["column"])
         return self
 
     def score(
@@ -512,6 +520,24 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         ]
         part = Schema(tuple(kept), schema.step, uneven=schema.uneven)
         self.estimators_ = [c and as_estimator(template, c.spectrum, part) for c in table.columns]
+
+    def _publish_derived(self) -> None:
+        if not hasattr(self, "fit_report_"):
+            axes, count = self._fitted.schema.axes, self.n_features_in_
+            names = getattr(self, "feature_names_in_", range(count))
+            self._publish_report((axes[0].labels if axes else None) or list(names))
+
+    def _publish_report(self, labels: list[Any]) -> None:
+        model, schema = self._fitted.model, self._fitted.schema
+        shape, step = (1, *schema.row_shape), schema.step
+        given = parameters.bounds(self, schema.axes, schema.row_shape, labels)
+        indices = part_indices(shape, model.table.channels)
+        places = [np.broadcast_to(bound, shape) for bound in given]
+        self.min_value_, self.max_value_ = bounds = bounds_in_force(model, places, indices)
+        if len(labels) != len(indices):
+            labels = list(range(len(indices)))
+        cell = step_size(step) if step and not schema.uneven else None
+        self.fit_report_ = fit_report(model, labels, bounds, cell, bool(step and step[0] != "unit"))
 
 
 def prepare(

@@ -1,6 +1,6 @@
 """The public parameters: their checks, and what they ask of the layers below."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import fields
 from typing import Any
@@ -10,7 +10,8 @@ import numpy as np
 from . import _validation as check
 from ._fit.learn import Learner
 from ._impute.transforms import KINDS
-from ._io.reading import Reading
+from ._io.adapter import Axis
+from ._io.reading import Reading, per_place
 from ._io.stamps import is_null
 from ._response import Response
 
@@ -140,17 +141,20 @@ def markers(missing_values: Any) -> tuple[Any, ...]:
     return tuple(given)
 
 
-def bounds(imputer: Any, reading: Reading) -> list[np.ndarray]:
+def bounds(
+    imputer: Any, axes: Sequence[Axis], row_shape: tuple[int, ...], labels: list[Hashable]
+) -> list[np.ndarray]:
     """Return both bounds as arrays that broadcast to a record, with NaN for "auto"."""
     given = {"min_value": imputer.min_value, "max_value": imputer.max_value}
-    arrays, shape = [], reading.row_shape or (1,)
+    arrays, shape = [], row_shape or (1,)
+    axes = axes or [Axis(None, labels)] * (len(row_shape) < 2)
     for name, value in given.items():
         if check.is_option(value, "auto"):
             arrays.append(np.array(np.nan))
             continue
         plain = np.array(list(value.values()) if isinstance(value, Mapping) else value)
         valid = plain.dtype.kind in "iuf" and not np.isnan(plain).any()
-        bound = reading.per_place(value, name) if valid and plain.ndim else plain
+        bound = per_place(value, axes, row_shape, name) if valid and plain.ndim else plain
         sizes = zip(bound.shape, shape, strict=False)
         valid = valid and bound.ndim in (0, len(shape)) and all(n in (1, m) for n, m in sizes)
         check.require(valid, name, value, "'auto', a number, or one for each column")

@@ -195,6 +195,7 @@ def test_a_short_span_at_a_new_level_is_filled_within_its_error_bars(y, wave):
     imputer, new = GaussianFieldImputer().fit(y), 10 + hide(y[:10], np.arange(10) // 4 == 1)
     filled, std = imputer.impute(new, return_std=True)
     assert np.all(np.abs(filled - 10 - wave[:10])[4:8] < 2 * std[4:8])
+    assert np.all(std[4:8] < 0.25)  # the noise alone is 0.1
 
 
 def test_gaussian_records_are_not_warped(rng):

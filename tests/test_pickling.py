@@ -39,6 +39,8 @@ def test_pickles_of_every_format_open_and_fill_as_they_did(path):
     for opened, X, filled, std in pickle.loads(path.read_bytes()):
         assert opened.get_params().keys() == clone(opened).get_params().keys()
         for estimator in (opened, pickle.loads(pickle.dumps(opened))):
+            if hasattr(estimator, "estimators_"):
+                assert len(estimator.fit_report_["column"]) == len(estimator.estimators_)
             result = getattr(estimator, "impute", None) or estimator.predict
             new, new_std = result(pd.DataFrame(X) if isinstance(X, dict) else X, return_std=True)
             assert_array_equal(np.isnan(new), np.isnan(filled))

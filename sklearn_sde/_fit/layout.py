@@ -110,7 +110,10 @@ class Layout(NamedTuple):
 
 
 def on_grid(record: Record, stacked: bool, cell: float | None) -> Record:
-    """Put a record with times on a grid, if all but a few rows lie on one. Those become gaps."""
+    """Put a record with times on a grid, if all but a few rows lie on one.
+
+    Those move to their cells, and what the values may change on the way becomes an error bar.
+    """
     times, seen = times_and_seen(record, stacked)
     fullest = seen.sum(axis=1).argmax()
     step = record.step or cell or typical_step(times[fullest, seen[fullest]])
@@ -121,8 +124,12 @@ def on_grid(record: Record, stacked: bool, cell: float | None) -> Record:
     snap = Snap.of(positions + (moved[0] - positions[seen][0]))
     shape = (*record.values.shape[: 1 + stacked], *[1] * (record.values.ndim - 1 - stacked))
     cells = np.broadcast_to(step * snap.cells.reshape(shape), record.values.shape)
-    kept = replace(record.without(snap.offsets.reshape(shape) != 0), times=cells, step=step)
-    layout = Layout.of(kept, stacked, None)
+    errors, offsets = record.errors, snap.offsets.reshape(shape)
+    if offsets.any():
+        steps = np.ma.masked_invalid(np.diff(record.values, axis=int(stacked)))
+        typical = np.sqrt(np.mean(steps**2, axis=int(stacked), keepdims=True).filled(0))
+        errors = np.hypot(typical * offsets, 0 if errors is None else errors)
+    layout = Layout.of(replace(record, errors=errors, times=cells, step=step), stacked, None)
     return layout.snapped() if layout.is_exact else record
 
 

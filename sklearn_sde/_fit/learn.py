@@ -9,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from .. import _validation as check
 from .._gp.gaps import occupied
 from .._gp.observations import Observations, significant
+from .._gp.process import solver_for
 from .._gp.record import Record, count_observed
 from .._gp.spectrum import FEWEST, Geometry, SpectrumModel
 from .._numerics.fft import Grid
@@ -36,6 +37,11 @@ class Problem(NamedTuple):
     scale: float
     is_constant: bool
     is_snapped: bool  # whether rows were moved to their nearest cells
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether there is nothing to learn a spectrum from."""
+        return self.is_constant or self.data.n_observed < FEWEST
 
 
 @dataclass(frozen=True)
@@ -121,23 +127,23 @@ class Learner:
 
     def _fit(self, problem: Problem, align: bool) -> Fit:
         data = problem.data
-        is_flat = problem.is_constant or data.n_observed < FEWEST
         with progress(self.verbose, "round") as advance:
             settings = self._settings(problem.scale * np.sqrt(data.gain), align, advance)
-            if is_flat:
+            if problem.is_flat:
                 fit = flat_fit(data, settings)
             elif not data.is_sketched:
                 fit = fit_unplaced(data, settings)
             else:
                 fit = fit_spectrum(data, settings)
-        if self.noise_variance is None and not is_flat and not fit.spectrum.noise:
-            return fit._replace(spectrum=with_least_noise(fit.spectrum))
         return fit
 
     def _model(self, fit: Fit, problem: Problem) -> SpectrumModel:
         """Return a fit in the user's units."""
-        data, geometry, mean, scale, is_constant, _ = problem
+        data, geometry, mean, scale, is_constant, is_snapped = problem
         noise, gain, grid = self.noise_variance, data.gain, fit.spectrum.knots.grid
+        has_noise = fit.spectrum.noise > 0
+        if noise is None and not has_noise and not problem.is_flat:
+            fit = fit._replace(spectrum=with_least_noise(fit.spectrum))
         psd, report = in_units(fit, scale, geometry.spacing)
         if geometry.rate:
             # Its padding has room for a few more rows.
@@ -161,6 +167,12 @@ class Learner:
             seed=self.seed,
             report=report,
             overrides=self.overrides,
+            choices={
+                "solver": solver_for(data.on(grid), self.solver),
+                "rows": "interpolated" if data.is_uneven else "snapped" if is_snapped else "grid",
+                "baseline": fit.spectrum.prior.baseline is not None,
+                "white_noise": has_noise,
+            },
         )
 
     def _settings(self, scale: float, align: bool, advance: Any) -> Settings:

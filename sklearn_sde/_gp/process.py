@@ -51,21 +51,12 @@ def condition(
     previous: Any = None,
     noise: float = 0.0,
 ) -> Any:
-    """Return a `GridPosterior` by the named solver, or by the faster one for "auto".
+    """Return the `GridPosterior` of standardised data.
 
     The kernel's spectrum has a white part of level `noise`. See `Iterative` for the rest.
     """
-    kind: Any = MaskedPosterior
-    if isinstance(data, ResponseData):
-        kind = BandedPosterior if BandedPosterior.suits(data) else ScatteredPosterior
-        few = FEW_PLACED if data.is_sketched else FEW_OTHERS
-        is_small = data.n_observed <= (FEW_BANDED if kind is BandedPosterior else few)
-    else:
-        # Conjugate gradients take more, and dearer, steps on more than one axis.
-        budget = np.clip((30 if data.grid.ndim == 1 else 400) * data.values.size, 400**2, 1500**2)
-        counts = np.count_nonzero(data.observed, axis=data.grid.axes)
-        is_small = counts @ counts <= budget and len(counts) <= 256
-    is_dense = solver == "dense" or (solver == "auto" and is_small)
+    kind = _iterative_engine(data)
+    is_dense = solver_for(data, solver) == "dense"
     if len(data.parts) > 1 or (is_dense and len(data.values) > 1):
         count = len(data.records)
         before = previous.parts if isinstance(previous, Independent) else [None] * count
@@ -83,6 +74,27 @@ def condition(
         if not may_yield or posterior.solves_within(int(PATIENCE * data.n_observed)):
             return posterior
     return DensePosterior(data, kernel, noise)
+
+
+def solver_for(data: Observations, solver: str) -> str:
+    """Return the named solver, or the faster one for "auto"."""
+    if solver != "auto":
+        return solver
+    if isinstance(first := data.parts[0], ResponseData):
+        few = FEW_PLACED if first.is_sketched else FEW_OTHERS
+        is_small = first.n_observed <= (FEW_BANDED if BandedPosterior.suits(first) else few)
+    else:
+        # Conjugate gradients take more, and dearer, steps on more than one axis.
+        budget = np.clip((30 if data.grid.ndim == 1 else 400) * data.values.size, 400**2, 1500**2)
+        counts = np.count_nonzero(data.observed, axis=data.grid.axes)
+        is_small = counts @ counts <= budget and len(counts) <= 256
+    return "dense" if is_small else "iterative"
+
+
+def _iterative_engine(data: Observations) -> Any:
+    if not isinstance(data, ResponseData):
+        return MaskedPosterior
+    return BandedPosterior if BandedPosterior.suits(data) else ScatteredPosterior
 
 
 class GaussianProcess:

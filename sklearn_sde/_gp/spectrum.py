@@ -88,6 +88,7 @@ class SpectrumModel:
     seed: int
     report: Report
     overrides: dict[str, Any] = field(default_factory=dict)  # parameters that the fit changed
+    choices: dict[str, Any] = field(default_factory=dict)  # that it made, for `fit_report_`
 
     @cached_property
     def grid(self) -> Grid:

@@ -39,6 +39,11 @@ class Column:
     span: float = np.inf  # the rows of a series from which all this was learned
     climatology: Climatology | None = None
 
+    @property
+    def converged(self) -> bool:
+        models = [self.spectrum, *([self.climatology.anomalies] if self.climatology else [])]
+        return all(model.report.converged for model in models)
+
     def find_outliers(self, part: Record, causal: bool = False) -> np.ndarray:
         outliers, values = self.outliers, part.values
         if outliers is None and not causal and may_have_spikes(values):

@@ -114,7 +114,7 @@ class TableLearner:
         if not self._may_join(parts):
             return
         # In a large set, a warp of its own for each column would bend what they share.
-        warps = list(map(self._fixed_warp, range(len(parts))))
+        warps = list(map(self.fixed_warp, range(len(parts))))
         warped = [
             warp.apply(part) if warp else part for warp, part in zip(warps, parts, strict=True)
         ]
@@ -167,7 +167,7 @@ class TableLearner:
             groups[members[0]] = Group(members, tuple(columns), relation)
         return list(groups.values())
 
-    def _fixed_warp(self, position: int) -> Warp | None:
+    def fixed_warp(self, position: int) -> Warp | None:
         return Warp() if self.power == "log" and position not in self.unwarped else None
 
     def _learn_column(
@@ -176,7 +176,7 @@ class TableLearner:
         """Fit a column alone, or on the `grid` that it will share with others."""
         # A given spectrum or noise level, or a mean of zero, refers to the values as they are.
         is_free = self.frozen is None and learner.center and not learner.noise_variance
-        warp = self._fixed_warp(position)
+        warp = self.fixed_warp(position)
         if self.power == "auto" and position not in self.unwarped and is_free:
             ticks = part.times.ravel() if part.times is not None and not self.is_grid else None
             warp = choose_warp(_as_series(part.values), ticks)

@@ -39,10 +39,13 @@ class Pool:
     rows: dict[Key, int]  # of `units`
     units: np.ndarray
     typical: np.ndarray
+    is_log: Any = False  # for each column, whether its units are those of the logarithms
 
     @classmethod
     def learn(cls, learner: TableLearner, records: Sequence[Record]) -> "Pool":
-        counts, level, variance = np.stack([_moments(r) for r in records], axis=1)
+        width = records[0].values[0].size
+        is_log = np.array([learner.fixed_warp(i) is not None for i in range(width)])
+        counts, level, variance = np.stack([_moments(r, is_log) for r in records], axis=1)
         seen, varied = counts > 0, variance > 0
         centre = _average(level, seen)
         # Where no series varies, only their levels tell of a scale.
@@ -51,16 +54,20 @@ class Pool:
         typical = np.array([centre, np.where(varied.any(axis=0), within, between + (between == 0))])
         units = _units(counts, level, variance, typical)
 
-        standard = [_standardise(*pair) for pair in zip(records, units, strict=True)]
+        standard = [
+            _standardise(r, _linear(u, is_log)) for r, u in zip(records, units, strict=True)
+        ]
         rows = replace(learner.learner, layout="rows", center=True)
         if learner.is_grid:  # whose columns the pool takes one by one
             rows = replace(rows, periodic=False, spacing=None)
-        if rows.noise_variance:
+        if rows.noise_variance and not is_log.any():
             rows = replace(rows, noise_variance=rows.noise_variance / np.mean(typical[1] ** 2))
-        # A warp is a statement about levels, which the series do not share.
-        pooled = replace(learner, learner=rows, power=None, is_grid=False)
+        # A shifted warp is a statement about levels, which the series do not share.
+        pooled = replace(
+            learner, learner=rows, power="log" if is_log.any() else None, is_grid=False
+        )
         table = pooled.learn(_sample(standard), channels=(-1,))
-        return cls(table, {r.key: i for i, r in enumerate(records)}, units, typical)
+        return cls(table, {r.key: i for i, r in enumerate(records)}, units, typical, is_log)
 
     def find_outliers(self, records: Sequence[Record], causal: bool) -> list[np.ndarray]:
         flags = {}
@@ -105,7 +112,7 @@ class Pool:
             return self.units[self.rows[record.key]]
         if causal:
             return self.typical
-        counts, level, variance = _moments(record)
+        counts, level, variance = _moments(record, self.is_log)
         return _units(counts, level, variance, self.typical)
 
     def _batches(
@@ -120,7 +127,9 @@ class Pool:
         for i, record in enumerate(records):
             by_length[ceil(window * 2.0 ** ceil(log2(len(record.values) / window)))].append(i)
         for length, members in by_length.items():
-            units = np.array([self._units_of(records[i], causal) for i in members])
+            units = np.array(
+                [_linear(self._units_of(records[i], causal), self.is_log) for i in members]
+            )
             standard = [_standardise(records[i], u) for i, u in zip(members, units, strict=True)]
             yield members, units, _stack_records(standard, length)
 
@@ -220,9 +229,10 @@ def _support(record: Record, unobserved: np.ndarray | bool = False) -> int:
     return int(np.min(np.where(unobserved, counts.max(), counts)))
 
 
-def _moments(record: Record) -> np.ndarray:
+def _moments(record: Record, is_log: Any) -> np.ndarray:
     """Return the count, mean and variance of each column's observed values."""
     values = record.values.reshape(len(record.values), -1)
+    values = np.log(values, out=values.copy(), where=is_log)
     seen = ~np.isnan(values)
     if len(values) > FEWEST:
         # One absurd reading must not set the scale.
@@ -246,6 +256,11 @@ def _units(
     own = freedom / (freedom + PRIOR_VALUES)
     scale = np.exp(own * log_variance / 2) * typical[1] ** (1 - own)
     return np.stack([np.where(counts > 0, level, typical[0]), scale], axis=-2)
+
+
+def _linear(units: np.ndarray, is_log: Any) -> np.ndarray:
+    """Return the level and scale of the values themselves; a level of logarithms is a scale."""
+    return np.where(is_log, [0 * units[0], np.exp(units[0] * is_log)], units)
 
 
 def _standardise(record: Record, units: np.ndarray) -> Record:

@@ -12,7 +12,7 @@ from .group import Fill, Request
 from .grouping import TableLearner
 from .panel import PanelModel
 from .table import Likelihood, TableModel
-from .transforms import Angle, Limits, Meter, learn_kind, may_have_limits
+from .transforms import Angle, Limits, Meter, learn_kind
 
 
 class Policy(NamedTuple):
@@ -32,6 +32,7 @@ class Imputation:
     kinds: dict[int, Angle | Meter]
     limits: dict[int, Limits]
     unobserved: np.ndarray  # the places at which the fit never saw a value
+    counts: np.ndarray | None = None  # of each column's values, and of the outliers among them
 
     @classmethod
     def learn(
@@ -53,25 +54,26 @@ class Imputation:
             replace(learner, unwarped=tuple(kinds)), straight, channels, unobserved
         )
 
-        limits, flags = {}, None
+        flags = panel.find_outliers(straight, causal=False) if learner.drops_outliers else None
+        limits, counts = {}, np.zeros((len(indices), 2), int)
         for i, index in enumerate(indices):
             values = np.concatenate([record.values[index].ravel() for record in records])
-            # One spike must not take a limit away.
-            if learner.drops_outliers and may_have_limits(values):
-                flags = flags or panel.find_outliers(straight, causal=False)
-                values = values[~np.concatenate([found[index].ravel() for found in flags])]
+            counts[i, 0] = np.count_nonzero(~np.isnan(values))
+            if flags:  # one spike must not take a limit away
+                is_spike = np.concatenate([found[index].ravel() for found in flags])
+                values, counts[i, 1] = values[~is_spike], np.count_nonzero(is_spike)
             if i not in kinds and (found := Limits.learn(values)) != Limits():
                 limits[i] = found
-        return cls(panel, learned, limits, unobserved)
+        return cls(panel, learned, limits, unobserved, counts)
 
     @property
     def table(self) -> TableModel:
         return self.panel.table
 
-    def having_seen(self, records: Sequence[Record]) -> "Imputation":
-        """Return the model without the limits that these records cross."""
+    def having_seen(self, records: Sequence[Record], policy: Policy, causal: bool) -> "Imputation":
+        """Return the model without the limits that these records cross, but for outliers."""
         limits = dict(self.limits)
-        for record in records:
+        for record in self._without_outliers(records, policy, causal)[0] if limits else ():
             for i, index in enumerate(self._indices(record)):
                 if i in limits:
                     limits[i] = Limits(*map(float, limits[i].given(record.values[index], False)))

@@ -208,6 +208,7 @@ def column_spectra(learner: Learner, result: Result, table: Table) -> list[Spect
             degrees_of_freedom=float(freedom[i]),
             solver=learner.solver,
             overrides={},
+            choices=of_rest.choices | {"solver": "iterative", "baseline": False},
             report=replace(report, tau=np.log(density[i])),
         )
         for i, scale in enumerate(scales)

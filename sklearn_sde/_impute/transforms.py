@@ -286,14 +286,6 @@ class Limits:
         return np.where(below, -np.inf, self.floor), np.where(above, np.inf, self.ceiling)
 
 
-def may_have_limits(values: np.ndarray) -> bool:
-    """Tell quickly whether there could be limits, once a few extreme values are set aside."""
-    known = values[:: 1 + len(values) // 4096 | 1]
-    known = np.sort(known[~np.isnan(known)])
-    few = len(known) // 50
-    return Limits.learn(known[few : len(known) - few]) != Limits()
-
-
 def _lower_end(known: np.ndarray) -> float:
     """Return the lowest value if values pile up there, or 0 if they come close but stay above."""
     lowest = known.min()

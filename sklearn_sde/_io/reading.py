@@ -130,17 +130,6 @@ class Reading:
         table = self.values.reshape(len(self.values), -1)
         return np.isnan(table if self.values.ndim < 3 else table[:, :0])
 
-    def per_place(self, value: Any, called: str) -> np.ndarray:
-        """Lay out a number, or one for each column or place, by label if it has labels.
-
-        A label that it lacks gets NaN.
-        """
-        axes = self.axes or [Axis(None, self.labels)] * (len(self.row_shape) < 2)
-        values, given = _labelled(value, called)
-        if not self.row_shape and values.shape == (1,):
-            return values
-        return align(values, given, axes, self.row_shape or (1,), called)
-
     def restore(
         self,
         grids: Sequence[Any],
@@ -209,6 +198,17 @@ class Reading:
                 "finite error bar of at least 0, or set X to NaN there."
             )
         return self._arrangement.apply(np.where(usable, bars, 0))
+
+
+def per_place(value: Any, axes: Sequence[Axis], shape: tuple[int, ...], called: str) -> np.ndarray:
+    """Lay out one number for each column or place of a row, by label if it has labels.
+
+    A label that it lacks gets NaN.
+    """
+    values, given = _labelled(value, called)
+    if not shape and values.shape == (1,):
+        return values
+    return align(values, given, axes, shape or (1,), called)
 
 
 def _labelled(value: Any, called: str) -> tuple[np.ndarray, Sequence[Axis]]:
