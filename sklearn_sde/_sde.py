@@ -12,8 +12,9 @@ from . import _parameters as parameters
 from . import _validation as check
 from ._base import Fitted, GappyEstimator, fitted
 from ._estimator import SpectralDensityEstimator
-from ._fit.equation import Equation, check_terms, learn_equation
+from ._fit.equation import check_terms, learn_equation
 from ._fit.learn import warn_unsolved
+from ._fit.operator import Equation
 from ._response import Response
 from ._runtime import warn
 

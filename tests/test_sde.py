@@ -16,11 +16,9 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sklearn_sde import LinearSDE, SpectralDensityEstimator, datasets
-from sklearn_sde._fit.green import stable_form
-from sklearn_sde._fit.modes import Modes
-from sklearn_sde._fit.operator import Operator
-from sklearn_sde._fit.terms import pure_terms
-from sklearn_sde._fit.whittle import Whittle
+from sklearn_sde._fit.equation import Modes
+from sklearn_sde._fit.operator import Operator, pure_terms, stable_form
+from sklearn_sde._fit.optimize import Whittle
 from sklearn_sde._gp.dense import DensePosterior
 from sklearn_sde._gp.kernel import Kernel
 from sklearn_sde._gp.observations import Observations
@@ -165,8 +163,8 @@ def test_the_gradient_is_that_of_the_marginal_likelihood(seed, shape, periodic):
 
     step = 1e-7 * rng.normal(size=len(terms) + 1)
     here = posterior(0 * step)
-    tangent = modes.tangent(here.kernel.spectrum, *here.moments())
-    whittle = Whittle(basis, tangent.weight, tangent.periodogram, 0.0)
+    weight, ratio = modes.tangent(here)
+    whittle = Whittle(basis, weight, ratio * here.kernel.spectrum.ravel(), 0.0)
     gradient = whittle.derivatives(whittle.evaluate(start, 0.2), learn=True)[0]
     change = posterior(step).log_likelihood() - posterior(-step).log_likelihood()
     assert 2 * gradient @ step == pytest.approx(change, rel=1e-4, abs=1e-11)

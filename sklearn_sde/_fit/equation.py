@@ -1,61 +1,219 @@
-"""A linear stochastic differential equation, and its fit to a record."""
+"""The fit of a linear stochastic differential equation, and the choice of its terms."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import islice, product
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import fft
+from numpy.polynomial import polynomial
+from scipy.linalg import solve_toeplitz
 
 from .. import _validation as check
+from .._gp.kernel import Kernel
 from .._gp.observations import Observations
+from .._gp.posterior import GridPosterior
+from .._gp.process import condition
 from .._gp.record import Record
-from .._gp.spectrum import FEWEST, Geometry, Report, SpectrumModel
+from .._gp.spectrum import FEWEST, Report, SpectrumModel
+from .._numerics.fft import Grid
 from .._runtime import single_threaded_blas
-from .green import green
 from .learn import Learner
-from .modes import Modes
-from .operator import Term
-from .operator_loop import OperatorFit, Problem, fit_operator
-from .report import lay_out
-from .terms import pure_terms
+from .loop import floors
+from .noise import FIRST_SHARE, LEAST_SHARE, lowest, noise_prior, quantile
+from .operator import Basis, Equation, Operator, Term, per_unit, pure_terms, stable_form
+from .optimize import Candidate, Rounds, Whittle
+from .report import as_density, lay_out
 
 HIGHEST_ORDER = 8  # beyond it, a spectrum spans more than double precision resolves
+MAX_ORDER = 6  # that the evidence may choose for a series
+BINS = 2048  # of a series' modes, evenly spaced; and as many again, evenly in log frequency
+SAMPLE = 600  # modes on which the starts are tried
+QUANTILES = np.array([0.25, 0.5, 0.8, 0.95])  # of the power, at which a start's terms balance
+MAX_SIGNS, N_CLIMBED = 32, 4  # patterns of signs that are tried, and starts that are followed
+RIVALRY = 3**2 / 2  # nats, or three standard errors
+# Prior precisions of a parameter and of the log noise level, which leave both a finite error.
+VAGUE = 1e-8, 0.01
 
 
-@dataclass(frozen=True)
-class Equation:
-    """``L phi = xi``, with the coefficient and its standard error for each term of L."""
+class Modes:
+    """The modes of a grid, which a long series has in bins. With `center`, 0 tells nothing."""
 
-    coefficients: dict[Term, float]
-    std: dict[Term, float]
+    def __init__(self, grid: Grid, periodic: Sequence[bool], center: bool) -> None:
+        self.grid, self._periodic = grid, periodic
+        axes = [grid.modes(axis) / n for axis, n in enumerate(grid.shape)]
+        self.frequencies = np.array(np.meshgrid(*axes, indexing="ij")).reshape(grid.ndim, -1)
+        self._counts = np.broadcast_to(grid.multiplicity, grid.half_shape).ravel().copy()
+        self._counts[0] = VAGUE[0] if center else 1
+        n = len(self._counts)
+        self._starts = np.arange(n)
+        if grid.ndim == 1 and n > 2 * BINS:
+            edges = np.append(np.linspace(0, n - 1, BINS), np.geomspace(1, n - 1, BINS))
+            self._starts = np.unique(edges.astype(int))
+        self.bins = self.mean(self.frequencies)
 
-    def __str__(self) -> str:
-        text = ""
-        for term in sorted(self.coefficients, key=lambda term: (-term[0], -sum(term))):
-            value, std = self.coefficients[term], self.std[term]
-            text += f" {'-' if value < 0 else '+'} ({abs(value):.4g} ± {std:.2g}) {_name(term)}"
-        return text.removeprefix(" +").strip() + " = ξ"
+    def basis(self, terms: Sequence[Term], frequencies: np.ndarray) -> Basis:
+        return Basis(terms, frequencies, self.grid, self._periodic)
 
-    def impulse_response(self, times: np.ndarray, geometry: Geometry) -> np.ndarray:
-        """Return the response to a unit impulse at time 0, in the middle of any other axes."""
-        terms, (step, *spacing) = list(self.coefficients), geometry.spacing
-        order, shape = max(terms)[0], geometry.window[1:]
-        if not order or (order, *[0] * len(shape)) not in terms:
-            raise ValueError(
-                "An impulse response needs the highest time derivative as a term of its own, "
-                f"but terms={terms}. Add it, and fit again."
-            )
-        # Twice the room keeps the response from coming round an open axis at once.
-        sizes = [n * (2 - wraps) for n, wraps in zip(shape, geometry.periodic[1:], strict=True)]
-        axes = np.meshgrid(*map(fft.fftfreq, sizes), indexing="ij")
-        wavenumbers = np.reshape(axes, (len(sizes), prod(sizes)))
-        in_cells = np.array(list(self.coefficients.values())) / _powers(geometry.spacing, terms)
-        response = green(terms, in_cells, wavenumbers, times.ravel() / step).reshape(-1, *sizes)
-        for axis, n in enumerate(shape, start=1):
-            response = fft.ifft(response, axis=axis).take(np.arange(n) - n // 2, axis)
-        return response.real.reshape(times.shape + shape) / (step * prod(spacing))
+    def tangent(self, posterior: GridPosterior) -> tuple[np.ndarray, np.ndarray]:
+        """Return each bin's weight, and the ratio of its periodogram to the spectrum."""
+        a, q = (self._sum(moment.ravel()) for moment in posterior.moments())
+        return q, np.maximum(a / q, VAGUE[0])
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        return self._sum(values) / self._sum(np.ones(len(self._counts)))
+
+    def symmetric(self, values: np.ndarray) -> np.ndarray:
+        """Shape values at `frequencies` as a spectrum, which is equal at k and -k.
+
+        Both occur on the edges of the kept half, and there a Nyquist mode has two signs.
+        """
+        spectrum = values.reshape(self.grid.half_shape).copy()
+        if others := tuple(range(self.grid.ndim - 1)):
+            edge = self.grid.multiplicity == 1
+            mirrored = np.roll(np.flip(spectrum[..., edge], others), 1, others)
+            spectrum[..., edge] = (spectrum[..., edge] + mirrored) / 2
+        return spectrum
+
+    def _sum(self, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values * self._counts, self._starts, axis=-1)
+
+
+class Trial(NamedTuple):
+    """Terms, and their fit."""
+
+    terms: tuple[Term, ...]
+    fit: Candidate[Operator]
+
+
+class Search:
+    """Fits of operators to the moments of a `posterior` under the free spectrum."""
+
+    def __init__(self, modes: Modes, posterior: GridPosterior, learn: bool) -> None:
+        self._modes, self._learn, self._noise = modes, learn, posterior.noise
+        weight, ratio = modes.tangent(posterior)
+        total, prior = np.exp(modes.mean(np.log(posterior.kernel.spectrum.ravel()))), None
+        if learn and posterior.data.width == posterior.data.gain == 1:
+            self._noise = FIRST_SHARE * lowest(total, weight)
+        elif learn:
+            prior = noise_prior(posterior.noise, *posterior.noise_terms())
+            self._noise = prior.median
+        self._all = Whittle(modes.bins, weight, ratio * total, floors(posterior.data)[0], prior)
+        self._price = np.log(max(weight.sum(), 3)) / 2  # of a term, by Schwarz's rule
+        self._share = np.maximum(1 - self._noise / total, LEAST_SHARE)
+        self._signal = total * self._share
+        # Most modes of a large grid are alike, and a resonance has few. Half of the sample is
+        # spread evenly, which holds the noise level.
+        importance = np.sqrt(total) * self._share**2
+        chance = SAMPLE * (importance / importance.sum() + 1 / len(total)) / 2
+        self._kept = kept = np.random.default_rng(0).random(len(total)) < chance
+        self._sample = replace(
+            self._all,
+            at=modes.bins[:, kept],
+            weight=(weight / np.minimum(chance, 1))[kept],
+            periodogram=total[kept],
+        )
+
+    def choose(self) -> Trial:
+        """Return the terms that the evidence prefers."""
+        ndim = self._modes.grid.ndim
+        if ndim > 1:
+            trials = [self.fit(pure_terms([order] + [2] * (ndim - 1))) for order in (1, 2)]
+            best = min(trials, key=self._cost)
+            for term in [term for term in best.terms if any(term[1:])]:
+                best = min(best, self._without(best, term), key=self._cost)
+            return best
+        trials = []
+        for order in range(1, int(np.clip(self._all.weight.sum() // 10, 1, MAX_ORDER)) + 1):
+            trials.append(self.fit(pure_terms([order])))
+            # A resonance takes two orders, so one that does not pay is no reason to stop.
+            if order > len(min(trials, key=self._cost).terms):
+                break
+        return min(trials, key=self._cost)
+
+    def fit(self, terms: Sequence[Term]) -> Trial:
+        """Return the best of the fits from several starts."""
+        sample, signal = self._whittle(terms, self._sample), self._signal[self._kept]
+        weight = sample.weight * self._share[self._kept] ** 2
+        # The unit of a term is the coefficient with which it alone would make the spectrum.
+        squares = np.prod((2 * np.pi * self._sample.at) ** (2 * np.array(terms)[..., None]), 1)
+        units = np.average(squares * signal, axis=1, weights=weight) ** -0.5
+
+        def levelled(coefficients: np.ndarray) -> Candidate[Operator]:
+            excess = Operator(coefficients / units, units).log_power(sample.at) - np.log(signal)
+            factor = np.exp(np.average(excess, weights=weight) / 2)
+            return sample.evaluate(Operator(factor * coefficients / units, units), self._noise)
+
+        starts = sorted(map(levelled, self._balanced(terms)), key=_misfit)[:N_CLIMBED]
+        starts += map(levelled, self._from_autoregression(terms))
+        best = min((sample.fit(s.shape, s.noise, self._learn) for s in starts), key=_misfit)
+        return self._refit(terms, best.shape, best.noise)
+
+    def least_std(self, trial: Trial, coefficients: np.ndarray) -> np.ndarray:
+        """Return errors that reach the equations with fewer terms that fit about as well.
+
+        A superfluous term follows chance bumps, where the curvature overstates its precision.
+        """
+        terms, least = sorted(trial.terms), np.zeros(len(coefficients))
+        if self._modes.grid.ndim == 1:
+            rivals = [self.fit(terms[:n]) for n in range(1, len(terms)) if any(terms[n - 1])]
+        else:
+            rivals = [self._without(trial, term) for term in terms if len(terms) > 2]
+        for fewer, fit in rivals:
+            if (loss := fit.misfit - trial.fit.misfit) < RIVALRY:
+                theirs = dict(zip(fewer, stable_form(fewer, fit.shape.coefficients), strict=True))
+                distance = np.abs(coefficients) - np.abs([theirs.get(t, 0) for t in trial.terms])
+                least = np.maximum(least, np.abs(distance) / np.sqrt(max(2 * loss, 1)))
+        return least
+
+    def _without(self, trial: Trial, term: Term) -> Trial:
+        kept, old = np.array([other != term for other in trial.terms]), trial.fit.shape
+        operator = Operator(old.parameters[kept], old.units[kept])
+        return self._refit([t for t in trial.terms if t != term], operator, trial.fit.noise)
+
+    def _refit(self, terms: Sequence[Term], operator: Operator, noise: float) -> Trial:
+        return Trial(
+            tuple(terms), self._whittle(terms, self._all).fit(operator, noise, self._learn)
+        )
+
+    def _cost(self, trial: Trial) -> float:
+        return trial.fit.misfit + self._price * len(trial.terms)
+
+    def _whittle(self, terms: Sequence[Term], modes: Whittle) -> Whittle:
+        return replace(modes, at=self._modes.basis(terms, modes.at))
+
+    def _balanced(self, terms: Sequence[Term]) -> Iterator[np.ndarray]:
+        """Yield coefficients, up to a factor, whose terms are alike where the power lies."""
+        orders, power = np.array(terms), self._all.weight * self._signal
+        typical = np.transpose([quantile(f, QUANTILES, power) for f in np.abs(self._modes.bins)])
+        typical = 2 * np.pi * np.maximum(typical, 0.5 / np.array(self._modes.grid.shape))
+        odd = orders.sum(axis=1) % 2 == 1
+        # The spectrum keeps neither the sign of the real part nor that of the imaginary one, and a
+        # damped series has a stable twin. The odd terms, which damp, start weak.
+        options = [[1 / 4, -1 / 4] if is_odd else [1, -1] for is_odd in odd]
+        is_damped = orders.shape[1] == 1 and odd.any()
+        for i in range(len(terms)) if is_damped else (odd.argmax(), odd.argmin()):
+            del options[i][1:]
+        for omega, signs in product(typical, islice(product(*options), MAX_SIGNS)):
+            yield signs / np.prod(omega**orders, axis=1)
+
+    def _from_autoregression(self, terms: Sequence[Term]) -> Iterator[np.ndarray]:
+        """Yield a series' coefficients with the poles of Yule and Walker's fit."""
+        f, order = self._modes.bins[0], max(terms)[0]
+        if self._modes.grid.ndim > 1 or len(f) <= order + 1:
+            return
+        power = np.gradient(f) * self._signal * self._share**2
+        # Slow poles crowd together on a fine grid, so they are sought on a coarser one too.
+        for step in {1, max(int(0.4 / max(quantile(f, 0.99, power), f[1])), 1)}:
+            lags = step * np.arange(order + 1)[:, None]
+            covariance = np.cos(2 * np.pi * lags * f) @ (power * (f * step <= 0.5))
+            covariance[0] *= 1 + 1e-10
+            poles = np.roots([1, *-solve_toeplitz(covariance[:-1], covariance[1:])]) + 1e-10
+            # A negative pole has no counterpart in continuous time; a fast decay stands in.
+            poles = np.where((poles.imag == 0) & (poles.real < 0), np.exp(-3), poles)
+            monic = polynomial.polyfromroots(np.log(poles + 0j) / step).real
+            yield monic[[term[0] for term in terms]]
 
 
 def check_terms(terms: Any) -> None:
@@ -81,59 +239,108 @@ def learn_equation(
     learner: Learner, record: Record, terms: Any, max_iter: int, tol: float
 ) -> tuple[SpectrumModel, Equation]:
     """Fit an equation, starting from the free spectrum that the `learner` finds."""
-    geometry = learner.geometry(record)
-    wanted = _resolve(terms, len(geometry.window))
+    wanted = _resolve(terms, len(learner.geometry(record).window))
     free = learner.learn(record)
-    _check_enough(free, len(wanted or pure_terms([1] * free.grid.ndim)))
-    data = learner.observe(record).data.on(free.grid)
-    spectrum = replace(free, noise_variance=free.noise_variance / data.gain).spectrum
-    return _fit(learner, free, data, spectrum, wanted, max_iter, tol)
+    grid, spacing, learn = free.grid, free.geometry.spacing, learner.noise_variance is None
+    _check_enough(free, len(wanted or pure_terms([1] * grid.ndim)))
+    data = learner.observe(record).data.on(grid)
+    white = replace(free, noise_variance=free.noise_variance / data.gain)
+    kernel, floor = Kernel(grid, white.spectrum), floors(data)[0]
+    modes = Modes(grid, free.geometry.periodic, learner.center)
+    posterior = condition(data, kernel, learner.solver, learner.seed, noise=white.noise)
+    search = Search(modes, posterior, learn)
+    start = search.choose() if wanted is None else search.fit(wanted)
+    terms = start.terms
+    basis, binned = modes.basis(terms, modes.frequencies), modes.basis(terms, modes.bins)
 
+    def on_modes(operator: Operator, noise: float) -> Candidate[Operator]:
+        total = modes.symmetric(np.exp(operator.log_power(basis))) + floor + noise
+        return Candidate(operator, noise, total, 0.0)
 
-def _fit(
-    learner: Learner,
-    free: SpectrumModel,
-    data: Observations,
-    spectrum: np.ndarray,
-    terms: tuple[Term, ...] | None,
-    max_iter: int,
-    tol: float,
-) -> tuple[SpectrumModel, Equation]:
-    """Fit to standardised data, whose total `spectrum` is that of the `free` model."""
-    geometry, white = free.geometry, free.noise / data.gain
-    modes = Modes(free.grid, geometry.periodic, learner.center)
-    noise = None if learner.noise_variance is None else white
-    problem = Problem(data, modes, noise, learner.solver, learner.seed, max_iter, tol)
-    fit = fit_operator(problem, terms, spectrum, white)
-    fit = fit._replace(noise=fit.noise * data.gain)
+    def step(now: Candidate[Operator], posterior: GridPosterior) -> tuple[Any, float]:
+        weight, ratio = modes.tangent(posterior)
+        prior = noise_prior(now.noise, *posterior.noise_terms()) if learn else None
+        # The ratio to the spectrum is what counts, whatever binning did to that.
+        total = np.exp(now.shape.log_power(binned)) + floor + now.noise
+        whittle = Whittle(binned, weight, ratio * total, floor, prior)
+        best = whittle.fit(now.shape, now.noise, learn, settled=tol / 4)
+        gain = whittle.evaluate(now.shape, now.noise).misfit - best.misfit
+        return on_modes(best.shape, best.noise), gain
 
-    unit = _powers(geometry.spacing, fit.terms) / (free.scale * np.sqrt(prod(geometry.spacing)))
-    layers = fit.coefficients, fit.std
-    by_term = (dict(zip(fit.terms, (unit * a).tolist(), strict=True)) for a in layers)
-    return _as_spectrum(fit, free, noise is None), Equation(*by_term)
+    rounds = Rounds(tol, max_iter, learner.solver, learner.seed)
+    fit, gains, posterior = rounds.run(data, on_modes(start.fit.shape, start.fit.noise), step)
+    coefficients, units = stable_form(terms, fit.shape.coefficients), fit.shape.units
+    operator = Operator(coefficients / units, units)
+    raw = np.exp(operator.log_power(basis))
+    power = modes.symmetric(raw) + floor
+    slopes = np.array([modes.symmetric(row) for row in operator.jacobian(basis) * raw])
+    covariance, solved = _covariance(data, learner, fit, slopes)
+    std = np.maximum(np.sqrt(covariance.diagonal()) * units, search.least_std(start, coefficients))
+    variance = np.einsum("i...,ij,j...->...", slopes, covariance, slopes)
 
-
-def _as_spectrum(fit: OperatorFit, free: SpectrumModel, learned_noise: bool) -> SpectrumModel:
-    grid, density = free.grid, fit.power * free.scale**2 * prod(free.geometry.spacing)
-    tau = lay_out(grid, np.log(density))
+    density = power * free.scale**2 * prod(spacing)
+    tau, solved = lay_out(grid, np.log(density)), bool(solved and posterior.converged)
     report = Report(
         tau=tau,
         delta=np.zeros(tau.shape),
-        log_psd_std=lay_out(grid, fit.log_power_std),
+        log_psd_std=lay_out(grid, np.sqrt(np.maximum(variance, 0)) / power),
         line_frequencies=np.empty(0),
         sigma=0.0,
         mu=0.0,
-        n_iter=fit.n_iter,
-        converged=bool(fit.converged and fit.solves_converged),
-        solves_converged=bool(fit.solves_converged),
+        n_iter=len(gains),
+        converged=solved and bool(gains[-1] < tol),
+        solves_converged=solved,
     )
-    return replace(
+    model = replace(
         free,
-        psd=density * grid.multiplicity if grid.ndim == 1 else lay_out(grid, density),
-        noise_variance=float(fit.noise * free.scale**2) if learned_noise else free.noise_variance,
-        degrees_of_freedom=float(len(fit.terms) + learned_noise),
+        psd=as_density(grid, density),
+        noise_variance=float(fit.noise * data.gain * free.scale**2)
+        if learn
+        else free.noise_variance,
+        degrees_of_freedom=float(len(terms) + learn),
         report=report,
     )
+    in_units = (
+        per_unit(spacing, terms) / (free.scale * np.sqrt(prod(spacing))) * [coefficients, std]
+    )
+    return model, Equation(*(dict(zip(terms, row, strict=True)) for row in in_units.tolist()))
+
+
+def _covariance(
+    data: Observations, learner: Learner, fit: Candidate[Operator], changes: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """Return that of parameters which make these changes to the spectrum, whatever the noise.
+
+    The mean of the observed and the expected curvature, ``d' C^-1 C_i C^-1 C_j C^-1 d / 2``,
+    takes one solve for each change, and no trace. Also tell whether the solves converged.
+    """
+    kernel, converged = Kernel(data.grid, fit.total), []
+
+    def solve(part: Observations, readings: np.ndarray) -> np.ndarray:
+        size = np.sqrt(np.mean(readings**2) / data.gain) or 1.0
+        posterior = condition(
+            part.with_readings(readings / size), kernel, learner.solver, 0, noise=fit.noise
+        )
+        weights = size * posterior.weights
+        converged.append(posterior.converged)
+        return weights
+
+    information = np.diag([VAGUE[0]] * len(changes) + [VAGUE[1]])
+    for part in data.parts:
+        weights = solve(part, part.readings)
+        field = part.back_project(weights[None])
+        by_noise = data.gain * fit.noise * (learner.noise_variance is None) * weights
+        images = np.vstack([*(part.observe(data.grid.filter(field, c)) for c in changes), by_noise])
+        products = images @ np.transpose([solve(part, image) for image in images])
+        information += (products + products.T) / 4
+    # The solves' errors may have left it slightly indefinite.
+    scale = np.sqrt(np.abs(np.outer(information.diagonal(), information.diagonal())))
+    values, vectors = np.linalg.eigh(information / scale)
+    return ((vectors / np.maximum(values, 1e-12)) @ vectors.T / scale)[:-1, :-1], all(converged)
+
+
+def _misfit(candidate: Candidate[Operator]) -> float:
+    return candidate.misfit
 
 
 def _resolve(terms: Any, ndim: int) -> tuple[Term, ...] | None:
@@ -163,20 +370,3 @@ def _check_enough(free: SpectrumModel, n_terms: int) -> None:
             f"X is {free.mean} everywhere, which no stochastic equation describes. Pass data "
             "that vary."
         )
-
-
-def _powers(spacing: tuple[float, ...], terms: Iterable[Term]) -> np.ndarray:
-    """Return what each term's derivative per cell is, over that per unit of `spacing`."""
-    return np.prod(np.power(spacing, list(terms)), axis=1)
-
-
-def _name(term: Term) -> str:
-    def raised(symbol: str, order: int) -> str:
-        return symbol + ("" if order == 1 else str(order).translate(_SUPERSCRIPTS))
-
-    d = "d" if len(term) == 1 else "∂"
-    below = "".join(raised(d + axis, n) for axis, n in zip("txyzuv", term, strict=False) if n)
-    return f"{raised(d, sum(term))}φ/{below}" if below else "φ"
-
-
-_SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")

@@ -16,6 +16,11 @@ class NoisePrior(NamedTuple):
     median: float
     precision: float
 
+    def energy(self, noise: float) -> tuple[float, float]:
+        """Return the energy, and its slope in log noise."""
+        offset = float(np.log(noise / self.median))
+        return self.precision * offset**2 / 2, self.precision * offset
+
 
 @dataclass(frozen=True)
 class Spectrum:
@@ -52,12 +57,16 @@ class Spectrum:
     @cached_property
     def total(self) -> np.ndarray:
         """S at every mode."""
-        return _exp(self.knots.spread_nodes(self.log_power_on_nodes)) + (self.floor + self.noise)
+        return _exp(self.knots.spread(self.log_power_on_nodes)) + (self.floor + self.noise)
 
     def moved(self, step: np.ndarray, log_noise_step: float = 0.0) -> "Spectrum":
         theta = self.theta + step.reshape(-1, 2)
         noise = self.noise * float(_exp(log_noise_step))
         return Spectrum(self.prior, self.hyper, theta, self.floor, noise, self.noise_prior)
+
+    def raised(self, step: np.ndarray) -> "Spectrum":
+        """Return the spectrum with this step added to tau."""
+        return self.moved(np.column_stack([step, 0 * step]))
 
     def on(self, prior: Prior) -> "Spectrum":
         """Return the same spectrum on the knots of another prior."""
@@ -94,11 +103,8 @@ class Spectrum:
         depth, stiffness = self.dip()
         energy += stiffness * depth**2 / 2
         gradient[:2, 0] += -stiffness * depth, stiffness * depth
-        if self.noise_prior is None:
-            return float(energy), gradient, 0.0
-        median, precision = self.noise_prior
-        offset = np.log(self.noise / median)
-        return float(energy + precision * offset**2 / 2), gradient, precision * offset
+        more, slope = self.noise_prior.energy(self.noise) if self.noise_prior else (0.0, 0.0)
+        return float(energy + more), gradient, slope
 
 
 @dataclass(frozen=True)
@@ -118,10 +124,10 @@ class Hamiltonian:
         ratio = np.maximum(spectrum.knots.gather(a) / weight, 1e-12)
         return cls(weight, spectrum.on_nodes[1] * ratio)
 
-    def misfit(self, total: np.ndarray) -> np.ndarray:
-        """Return each node's term, less its least value."""
-        ratio = self.periodogram / total
-        return self.weight * (ratio - np.log(ratio) - 1) / 2
+    def misfit(self, spectrum: Spectrum) -> float:
+        """Return the data's term, less its least value."""
+        ratio = self.periodogram / spectrum.on_nodes[1]
+        return float(self.weight @ (ratio - np.log(ratio) - 1)) / 2
 
     def __call__(self, spectrum: Spectrum) -> tuple[float, np.ndarray, float]:
         """Return the value, and the gradients in theta and in log noise."""
@@ -131,7 +137,7 @@ class Hamiltonian:
         gradient += (spectrum.knots.from_nodes @ (slope * power))[:, None]
         if spectrum.noise_prior is not None:
             noise_gradient += spectrum.noise * slope.sum()
-        return energy + float(self.misfit(total).sum()), gradient, noise_gradient
+        return energy + self.misfit(spectrum), gradient, noise_gradient
 
     def fisher(self, spectrum: Spectrum) -> np.ndarray:
         """Return the data's expected curvature in log P at each node."""

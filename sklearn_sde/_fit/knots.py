@@ -1,34 +1,61 @@
 """The knots that carry the spectrum, and the way from them to every mode."""
 
 from collections.abc import Iterable, Sequence
-from copy import copy
 from functools import cached_property, lru_cache, reduce
 from itertools import pairwise
 from math import ceil, prod
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from .._gp.observations import Observations
 from .._numerics.fft import Grid, along_axis, two_point_matrix
-from .baseline import Frequencies
-from .sampling import Sampling
 
 STEP = 0.1  # finest spacing of the knots, relative to the distance from k = 0
 LINE_STEP = 0.6  # the same, relative to the distance from a line
 FINE_NODES = 512  # at even distances, on which the peaks of a baseline are resolved
 MAX_FACTOR_COST = 3e8  # knots times squared bandwidth; fields get coarser knots to fit
-_RAMP = np.linspace(0, 1, 200)
+MAX_ORDER = 24  # of a baseline's polynomials
+MASK_RECORDS = 64  # whose gaps stand for those of all records
+STRAYS = 0.1  # so small a share of closer readings does not set the data's step
+_RAMP = np.linspace(0, 1, FINE_NODES // 2)
+
+
+class Sampling(NamedTuple):
+    """The limits of what the observed cells can show."""
+
+    nyquist: tuple[float, ...]  # each axis' mode whose cycle spans two of the data's own steps
+    n_aliases: float = 1.0  # cells for each point of the data's own lattice
+    line_unit: float = 1.0  # by which empty ends make a series' lines wider
+    n_values: float = np.inf
+
+    @classmethod
+    def of(cls, data: Observations) -> "Sampling":
+        grid, observed = data.grid, data.observed[:MASK_RECORDS]
+        steps = np.array([_step(np.moveaxis(observed, axis, -1)) for axis in grid.axes])
+        unit = data.values[data.window].shape[-1] / observed_span(data) if grid.ndim == 1 else 1.0
+        return cls(tuple(grid.shape / (2 * steps)), float(steps.prod()), unit, data.n_observed)
+
+
+class Frequencies:
+    """Some modes `k` of a series' grid of `n` cells, at which a baseline is evaluated."""
+
+    def __init__(self, k: np.ndarray, n: int) -> None:
+        # Half a mode keeps a power law, or a pole at 1, finite at zero.
+        self.f = np.maximum(k, 0.5) / n
+        #: The powers of ``z = exp(-2 pi i f)`` from the first on, one in each row.
+        self.waves = np.cumprod(np.tile(np.exp(-2j * np.pi * self.f), (MAX_ORDER, 1)), axis=0)
 
 
 class Knots:
     """A tensor product of signed frequencies, dense near zero and near each line.
 
     The knots at k and -k share one parameter. Sums over modes are taken on *nodes*,
-    the knots and their midpoints, so that their cost does not grow with the data.
+    the knots and some points between, so that their cost does not grow with the data.
 
     `lines` are mode numbers along axis 0. `step` overrides the knots' spacing.
-    Without a `sampling`, the data are taken to show every mode. A series gets more nodes
-    with `fine`.
+    Without a `sampling`, the data are taken to show every mode.
     """
 
     def __init__(
@@ -37,11 +64,9 @@ class Knots:
         lines: Iterable[int] = (),
         step: float | None = None,
         sampling: Sampling | None = None,
-        fine: bool = False,
     ) -> None:
         self.sampling = sampling or Sampling(tuple(n / 2 for n in grid.shape))
         self.grid = grid
-        self.fine = fine
         self.lines = np.array(sorted(lines), int)
         self.step = step or STEP
         self.axes = self._place()
@@ -60,20 +85,8 @@ class Knots:
 
         self.nodes = [_refine(axis) for axis in self.axes]
         self.nodes[-1] = self.nodes[-1][self.nodes[-1] >= 0]
-        self._connect()
-
-    def refined(self) -> "Knots":
-        """Return a series' knots with `fine` nodes."""
-        knots = copy(self)
-        for cached in ("_to_modes", "_from_modes", "node_counts", "frequencies"):
-            vars(knots).pop(cached, None)
-        knots.fine = True
-        knots._connect()
-        return knots
-
-    def _connect(self) -> None:
-        if self.fine:
-            self.nodes = [_subdivide(self.nodes[0], max(self.grid.size / 2 / FINE_NODES, 1.0))]
+        if grid.ndim == 1:
+            self.nodes = [_subdivide(self.nodes[0], max(grid.size / 2 / FINE_NODES, 1.0))]
         per_axis = map(_from_knots, self.axes, self.nodes, self.grid.shape)
         self.to_nodes = kron(list(per_axis)) @ self.mirror
         self.from_nodes = self.to_nodes.T.tocsr()
@@ -111,10 +124,6 @@ class Knots:
         return Frequencies(self.nodes[0], self.grid.size)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        """Interpolate from the parameters to the modes."""
-        return self.spread_nodes(self.to_nodes @ values)
-
-    def spread_nodes(self, values: np.ndarray) -> np.ndarray:
         """Interpolate from the nodes to the modes."""
         result = values.reshape([len(nodes) for nodes in self.nodes])
         for axis, matrix in enumerate(self._to_modes):
@@ -129,13 +138,12 @@ class Knots:
         return result.ravel()
 
     def adopt(self, other: "Knots", values: np.ndarray) -> np.ndarray:
-        """Interpolate the parameters of other knots, on the same grid, to these."""
-        result = values[other.index]
-        for axis, (old, new) in enumerate(zip(other.axes, self.axes, strict=True)):
-            result = along_axis(interpolation(old, new), result, axis)
-        adopted = np.empty((self.size, *values.shape[1:]))
-        adopted[self.index] = result
-        return adopted
+        """Interpolate the parameters of a series' other knots to these."""
+        return interpolation(other.positive, self.positive) @ values
+
+    def distance(self, k: np.ndarray, lines: np.ndarray) -> np.ndarray:
+        """Return the distance of modes from the nearest line, in the unit of a line's width."""
+        return np.abs(k[:, None] - lines).min(axis=1, initial=np.inf) / self.sampling.line_unit
 
     def offsets(self, axis: int) -> np.ndarray:
         """Return each knot's signed distance from the nearest line, or from zero."""
@@ -143,12 +151,14 @@ class Knots:
         if axis:
             return k
         centres = np.concatenate([-self.lines[::-1], [0], self.lines])
-        return np.sign(k) * (np.abs(k) - centres[nearest(centres, np.abs(k))])
+        nearest = np.searchsorted((centres[1:] + centres[:-1]) / 2, np.abs(k))
+        return np.sign(k) * (np.abs(k) - centres[nearest])
 
 
-def nearest(centres: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Return the index of the closest of some ascending centres to each point."""
-    return np.searchsorted((centres[1:] + centres[:-1]) / 2, points)
+def observed_span(data: Observations) -> int:
+    """Return the number of cells from a series' first observed one to its last."""
+    seen = np.asarray(data.observed.any(axis=0))
+    return int(len(seen) - seen.argmax() - seen[::-1].argmax())
 
 
 def kron(factors: Sequence[sparse.sparray]) -> sparse.csr_array:
@@ -210,3 +220,13 @@ def _subdivide(nodes: np.ndarray, least: float) -> np.ndarray:
 def _factor_cost(axes: list[np.ndarray]) -> int:
     sizes = sorted(len(axis) for axis in axes)
     return prod(sizes) * (4 * prod(sizes[:-1])) ** 2
+
+
+def _step(observed: np.ndarray) -> float:
+    """Return the usual least distance between observed cells along the last axis."""
+    neighbours = np.count_nonzero(observed[..., 1:] & observed[..., :-1])
+    if neighbours >= STRAYS * np.count_nonzero(observed):
+        return 1.0
+    cells = np.flatnonzero(observed)
+    distances = np.diff(cells)[np.diff(cells // observed.shape[-1]) == 0]
+    return float(np.quantile(distances, STRAYS)) if len(distances) else 1.0

@@ -32,40 +32,29 @@ def curvature(hamiltonian: Hamiltonian, spectrum: Spectrum) -> np.ndarray:
     return band
 
 
-def log_power_variance(hamiltonian: Hamiltonian, spectrum: Spectrum) -> np.ndarray:
-    """Return the posterior variance of ``tau + t`` at each knot, given any baseline."""
-    factor = _posterior(hamiltonian, spectrum)
-    variance = _knot_variance(factor)
-    if spectrum.noise_prior is not None:
-        cross, own = hamiltonian.noise_fisher(spectrum)
-        response = factor.solve(cross)
-        precision = max(own - cross @ response, 1.0)
-        variance += response.reshape(-1, 2).sum(axis=1) ** 2 / precision
-    return np.maximum(variance, 0)
+def log_power_variance(
+    hamiltonian: Hamiltonian, spectrum: Spectrum, alone: bool = False
+) -> np.ndarray:
+    """Return the posterior variance of log P at each node.
 
-
-def node_variance(hamiltonian: Hamiltonian, spectrum: Spectrum, alone: bool = False) -> np.ndarray:
-    """Return the posterior variance of log P at each node, with that of the baseline.
-
-    A baseline that stands `alone` may still be wrong in ways that the data just fail to
-    show. Its variance is put halfway, in the logarithm, to that with the rest left free.
+    The log noise level and a baseline's parameters border the band matrix, and are integrated
+    out. A baseline that stands `alone` may still be wrong in ways that the data just fail to
+    show. Its variance is put halfway, in the logarithm, to that with the spline left free.
     """
     knots, baseline = spectrum.knots, spectrum.prior.baseline
-    if baseline is None:
-        return knots.to_nodes @ log_power_variance(hamiltonian, spectrum)
-    # The baseline's parameters and the log noise level border the band matrix.
     power, total = spectrum.on_nodes
-    direct = np.vstack([baseline.jacobian(knots.frequencies), 0 * total])
+    direct = np.vstack([*(baseline.jacobian(knots.frequencies) if baseline else []), 0 * total])
     slopes = direct * (power / total)
     if spectrum.noise_prior is not None:
         slopes[-1] = spectrum.noise / total
     weighted = slopes * hamiltonian.weight / 2
     fisher = weighted @ slopes.T
     cross = np.repeat(knots.from_nodes @ (weighted * power / total).T, 2, axis=0).T
-    factor = _posterior(hamiltonian, spectrum, expected=True)
+    factor = _posterior(hamiltonian, spectrum, expected=baseline is not None)
     response = factor.solve(cross)
     effect = direct - (knots.to_nodes @ (response[:, ::2] + response[:, 1::2]).T).T
-    variance = knots.to_nodes @ np.maximum(_knot_variance(factor), 0)
+    diagonal, below = factor.inverse_band(2)
+    variance = knots.to_nodes @ np.maximum(diagonal[::2] + diagonal[1::2] + 2 * below[::2], 0)
     variance += _spread(fisher - cross @ response.T, effect)
     return np.sqrt(variance * _spread(fisher, direct)) if alone else variance
 
@@ -76,9 +65,7 @@ def _spread(fisher: np.ndarray, effect: np.ndarray) -> np.ndarray:
     return (1 / (np.maximum(values, 0) + BASELINE_PRECISION)) @ (vectors.T @ effect) ** 2
 
 
-def _posterior(
-    hamiltonian: Hamiltonian, spectrum: Spectrum, expected: bool = False
-) -> BandedCholesky:
+def _posterior(hamiltonian: Hamiltonian, spectrum: Spectrum, expected: bool) -> BandedCholesky:
     """Factor the exact curvature, or else the expected one."""
     if not expected:
         band = curvature(hamiltonian, spectrum)
@@ -91,63 +78,40 @@ def _posterior(
     return BandedCholesky(band)
 
 
-def _knot_variance(factor: BandedCholesky) -> np.ndarray:
-    diagonal, below = factor.inverse_band(2)
-    return diagonal[::2] + diagonal[1::2] + 2 * below[::2]
-
-
 def degrees_of_freedom(hamiltonian: Hamiltonian, spectrum: Spectrum) -> float:
     """Return the number of parameters that the data, and not the prior, have set."""
     # The trace of (curvature^-1 fisher) is the slope of the log determinant.
     more = replace(hamiltonian, weight=1.01 * hamiltonian.weight)
     change = _factor(more, spectrum).log_det - _factor(hamiltonian, spectrum).log_det
     baseline = spectrum.prior.baseline
-    return change / np.log(1.01) + (len(baseline.parameters) - 1 if baseline else 0)
+    return change / np.log(1.01) + (baseline.n_free if baseline else 0)
 
 
-def occam_factor(hamiltonian: Hamiltonian, spectrum: Spectrum) -> float:
-    """Return the log of the prior's volume over the posterior's."""
-    return float(_occam(hamiltonian, spectrum).sum()) / 2
+def complexity(hamiltonian: Hamiltonian, spectrum: Spectrum) -> float:
+    """Return the nats by which the evidence falls short of the likelihood.
+
+    They are the prior's energy plus the Occam factor.
+    """
+    energy = replace(spectrum, noise_prior=None).prior_energy()[0]
+    return energy + _occam(hamiltonian, spectrum) / 2
 
 
 def occam_slope(hamiltonian: Hamiltonian, spectrum: Spectrum) -> float:
-    """Return the slope of `occam_factor` in log noise: more noise leaves less to be fitted."""
+    """Return the Occam factor's slope in log noise: more noise leaves less to be fitted."""
     noisier = replace(spectrum, noise=1.01 * spectrum.noise)
     change = _factor(hamiltonian, noisier).log_det - _factor(hamiltonian, spectrum).log_det
     return change / np.log(1.01) / 2
 
 
-def complexity(hamiltonian: Hamiltonian, spectrum: Spectrum) -> np.ndarray:
-    """Return what each knot adds to the negative log evidence, beside the misfit.
-
-    That is its prior energy plus its Occam factor, the log of its prior over its
-    posterior width.
-    """
-    occam = _occam(hamiltonian, spectrum)
-    tau, t = spectrum.theta.T
-    energy = np.zeros(len(t))
-    for field, band in zip(
-        (tau - spectrum.prior.mean, np.arctan(t), t),
-        spectrum.prior.bands(spectrum.hyper),
-        strict=True,
-    ):
-        band[0] += 1e-12 * band[0] + 1e-9
-        root = BandedCholesky(band).factor
-        padded = np.append(field, np.zeros(len(root)))
-        window = np.lib.stride_tricks.sliding_window_view(padded, len(field))[: len(root)]
-        energy += np.sum(root * window, axis=0) ** 2
-    return (energy + occam.reshape(-1, 2).sum(axis=1)) / 2
-
-
 def retune(hamiltonian: Hamiltonian, spectrum: Spectrum, names: tuple[str, ...]) -> Spectrum:
     """Move "sigma", "mu" or both one step of MacKay's iteration up the evidence."""
-    occam = _occam(hamiltonian, spectrum).sum()
+    occam = _occam(hamiltonian, spectrum)
     tau, t = spectrum.theta.T
     fields = {"sigma": tau - spectrum.prior.mean, "mu": np.arctan(t)}
     tuned = {}
     for name in names:
         looser = spectrum.hyper._replace(**{name: getattr(spectrum.hyper, name) * 1.01})
-        change = _occam(hamiltonian, replace(spectrum, hyper=looser)).sum() - occam
+        change = _occam(hamiltonian, replace(spectrum, hyper=looser)) - occam
         freedom = max(change / np.log(1.01**2), 0)
         roughness = fields[name] @ (spectrum.prior.log_curvature @ fields[name])
         square = (roughness + TYPICAL_WEIGHT * TYPICAL_SCALE**2) / (freedom + TYPICAL_WEIGHT)
@@ -155,10 +119,10 @@ def retune(hamiltonian: Hamiltonian, spectrum: Spectrum, names: tuple[str, ...])
     return replace(spectrum, hyper=spectrum.hyper._replace(**tuned))
 
 
-def _occam(hamiltonian: Hamiltonian, spectrum: Spectrum) -> np.ndarray:
-    """Return each parameter's log of prior over posterior variance."""
+def _occam(hamiltonian: Hamiltonian, spectrum: Spectrum) -> float:
+    """Return the log determinant of the prior's covariance over the posterior's."""
     no_data = replace(hamiltonian, weight=0 * hamiltonian.weight)
-    return _factor(hamiltonian, spectrum).log_pivots - _factor(no_data, spectrum).log_pivots
+    return _factor(hamiltonian, spectrum).log_det - _factor(no_data, spectrum).log_det
 
 
 def _factor(hamiltonian: Hamiltonian, spectrum: Spectrum) -> BandedCholesky:

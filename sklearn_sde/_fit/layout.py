@@ -24,7 +24,7 @@ from .._gp.times import (
 )
 from .._numerics.fft import Grid, power
 from .._validation import MAX_CELLS
-from .scan import baseline
+from .lines import running_median
 
 FIELD_QUANTILE = 0.2  # of a field's steps, which is its cell: each costs a whole frame
 # Times the most cells that a record is ever given, beyond which a spacing is in other units.
@@ -190,6 +190,6 @@ def _shortest_cycle(times: np.ndarray, values: np.ndarray, step: float) -> float
     )
     # An echo is lower than its source, by as much as the sampling is free of a rhythm.
     echo = min(ECHO_MARGIN * rhythm[first:].max() / rhythm[0], 1.0) * heights.max()
-    chance = (np.log(n) + SCAN_EVIDENCE) * baseline(heights, 1)
+    chance = (np.log(n) + SCAN_EVIDENCE) * running_median(heights, 1)
     found = np.flatnonzero((heights >= np.maximum(echo, chance))[first:])
     return n * size / (first + found[-1]) if len(found) else None

@@ -19,8 +19,7 @@ from .layout import Layout, on_grid
 from .loop import Fit, Settings, fit_spectrum, flat_fit
 from .noise import with_least_noise
 from .prior import Hyperpriors
-from .report import _stand, in_units
-from .unplaced import fit_unplaced
+from .report import in_units
 
 # An eased tolerance grows with the values beyond so many, up to this factor. At the default, a
 # round that is left out would have gained under 0.002 nats a value.
@@ -129,13 +128,7 @@ class Learner:
         data = problem.data
         with progress(self.verbose, "round") as advance:
             settings = self._settings(problem.scale * np.sqrt(data.gain), align, advance)
-            if problem.is_flat:
-                fit = flat_fit(data, settings)
-            elif not data.is_sketched:
-                fit = fit_unplaced(data, settings)
-            else:
-                fit = fit_spectrum(data, settings)
-        return fit
+            return (flat_fit if problem.is_flat else fit_spectrum)(data, settings)
 
     def _model(self, fit: Fit, problem: Problem) -> SpectrumModel:
         """Return a fit in the user's units."""
@@ -148,10 +141,6 @@ class Learner:
         if geometry.rate:
             # Its padding has room for a few more rows.
             geometry = replace(geometry, window=((3 * geometry.window[0] + grid.size) // 4,))
-            modes = fit.spectrum.knots.lines
-            report = replace(
-                report, line_frequencies=report.line_frequencies[_stand(modes, psd, report)]
-            )
         return SpectrumModel(
             geometry=geometry,
             grid_shape=grid.shape,

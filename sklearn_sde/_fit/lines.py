@@ -1,228 +1,262 @@
-"""The search for narrow spectral lines in the residuals of a fit.
+"""The search for spectral lines: peaks of the residuals, their aliases and their harmonics.
 
-Candidates have three sources: a `scan` of the residuals, `combs` through the strongest
-lines, and spikes that the smooth fit has already taken up. This module sifts them, and
-`selection` lets the evidence judge the doubtful ones.
+A *ratio* is a periodogram over its continuum. Where there is no line, it is exponential with
+mean 1, and a line that raises it to r gains ``r - 1 - log r`` nats.
 """
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from .._gp.observations import Observations
-from .aliases import Aliases
-from .combs import find_teeth
-from .echoes import Echoes
-from .hamiltonian import Spectrum
-from .sampling import observed_span
-from .scan import SHARPNESS, Peak, baseline, scan
+from .._numerics.fft import power
+from .hamiltonian import Hamiltonian, Spectrum
+from .knots import MASK_RECORDS, STRAYS, Knots, observed_span
+from .optimize import descend
+from .prior import Prior
 
 MAX_LINES = {"finite_difference": 400, "fourier": 12}  # the latter is dense in the knots
-OBVIOUS = 50.0  # nats; a line this strong needs no further proof
-BEYOND_CHANCE = 3.0  # nats over the highest peak of noise, which suffice at uneven times
-LOW_LINE, MAX_LIFTS = 5.0, 2  # times the power expected at a line, which lifts it; and how often
-LEAST_CONTINUUM = 0.3  # of the power that the fit expects
-SHARE_WINDOW = 33  # modes over which q is averaged, since probes make it noisy
-N_ANCHORS = 3  # strongest lines through which combs are sought
-N_SOURCES = 8  # strongest peaks whose echoes are looked for
-ECHO_MARGIN = 4.0  # twice the amplitude that its echoes explain makes a peak a line
-NARROW = 2  # modes; a pure cycle between two modes raises both
-DOMINANCE = 3.0  # a narrow peak with this many times the gain puts broad ones on hold
-REGROWTH = 1.5  # of a rejected peak's gain, which earns it another try
+# In units of the record's resolution: a slower swing is continuum, and closer lines are one.
+FEWEST_CYCLES, SEPARATION = 3, 2
+# Running medians span this share of their frequency on each side, which a line cannot fill, and
+# at least so many modes, which keeps their scatter near 20%.
+MEDIAN_REACH, LEAST_REACH = 0.3, 24
+MEDIAN_SAMPLE = 400  # modes from which each is taken, so that long series cost no more
+LEAST_CONTINUUM = 0.1  # of the power that the fit expects
+# Modes over which a resonance is sought, and its nats for there being fewer such windows to try.
+WIDE, WIDE_BONUS = 4, 2
+PARAMETERS = 6  # a line's frequency, amplitude and phase, and as many for a plain continuum
+ECHO_MARGIN = 8.0  # times the height that stronger lines leak to it, which makes a peak a line
 
-# Distances, in units of the record's own resolution.
-FEWEST_CYCLES = 3  # a slower swing cannot be told from the continuum
-SEPARATION = 2  # closer lines are one line
-SPIKE_REACH = 2.5  # from a spike to its flanks, just outside its main lobe
+# The likeness of two frequencies is the squared correlation of their cycles on the mask.
+ALIKE, IDENTICAL = 0.3, 0.95
+ALIAS_EVIDENCE = 4.0  # nats by which a frequency must beat a lower one like it
+OVERSAMPLING = 8
 
-SPIKE_RISE = 2.0  # in log power over both flanks, more than a smooth spectrum bends
-SPIKE_OVER_NOISE = 10.0  # below that the data do not hold the spectrum's shape
+N_ANCHORS = 3  # strongest lines whose harmonics are sought
+MAX_DIVISOR = 8  # the fundamental may be this far below such a line: a week below a day
+HARMONIC_GAIN = 4.0  # of a typical harmonic over the continuum, and the most nats that one adds
+# A line's true frequency may lie so many modes from its knot, which high harmonics multiply.
+SHIFTS = np.linspace(-0.7, 0.7, 29)
+
+
+def running_median(periodogram: np.ndarray, n_records: int) -> np.ndarray:
+    """Return the mean of a periodogram without its lines.
+
+    Each window is symmetric, so that its median is right on any slope.
+    """
+    last = len(periodogram) - 1
+    centres = np.geomspace(1, last + 1, 8 * last.bit_length() + 1) - 1
+    reach = np.maximum(np.minimum(centres, LEAST_REACH), MEDIAN_REACH * centres)
+    modes = np.linspace(centres - reach, np.minimum(centres + reach, last), MEDIAN_SAMPLE)
+    median = np.median(periodogram[np.rint(modes).astype(int)], axis=0)
+    # The median of a mean of exponentials is about this share of its mean.
+    median /= 1 - 0.3 / n_records
+    return np.interp(np.arange(last + 1), centres, np.maximum(median, 1e-12))
+
+
+class Aliases:
+    """The frequencies that the times of a series' readings make alike.
+
+    Readings at every k-th cell, in bursts or by night repeat a line at each offset at which the
+    spectral window has a peak. Least squares tell which is the source. As in the CLEAN
+    algorithm (Roberts, Lehár and Dreher, 1987), each source is then taken out of the data.
+    """
+
+    def __init__(self, data: Observations) -> None:
+        self._n = n = data.grid.size
+        # Each reading weighs as the time round it, so that a dense spell outvotes no sparse one.
+        cells = np.flatnonzero(data.observed[:MASK_RECORDS])
+        steps = np.diff(cells, prepend=cells[:1] - 1, append=cells[-1:] + 1)
+        steps = np.minimum(steps, np.quantile(steps, 1 - STRAYS)) if len(steps) else steps
+        weights = np.zeros(data.observed[:MASK_RECORDS].shape)
+        weights.flat[cells] = steps[1:] + steps[:-1]
+        self.values = weights * data.values[:MASK_RECORDS]
+        window = power(data.grid.forward(weights)).sum(axis=0)
+        # Either frequency is known only to the nearest mode.
+        widened = ndimage.maximum_filter1d(window, 3)
+        peaks = np.flatnonzero((window == widened) & (window > ALIKE * window[0]))
+        self.offsets = np.union1d(peaks, -peaks)
+        sidelobes = 1 / (4 * np.arange(len(window)) ** 2 + 1)  # of a cycle between two modes
+        self._leakage = (widened / window[0] + sidelobes)[self._fold(np.arange(n))]
+        #: The mode above which each is the same as a lower one.
+        self.top = n / 2
+        if len(self.offsets) > 1:
+            self._mask, self._rest = fft.fft([weights, self.values], OVERSAMPLING * n)
+            likeness = power(self._mask).sum(axis=0)[self._around(peaks)].max(axis=1)
+            self.top = np.min(peaks[likeness > IDENTICAL * likeness[0]][1:], initial=n) / 2
+
+    def family(self, k: int) -> np.ndarray:
+        """Return the modes that are like mode k, which is one of them."""
+        return self._fold(k + self.offsets)
+
+    def leakage(self, k: int) -> np.ndarray:
+        """Return the share of the height of a line at mode k that may show at each mode."""
+        modes = np.arange(self._n // 2 + 1)
+        return np.maximum(self._leakage[modes + k - self._n], self._leakage[modes - k])
+
+    def source(self, modes: np.ndarray) -> int:
+        """Return the likeliest of some modes that are alike, or the lowest that is as likely."""
+        near = self._around(modes)
+        heights = self._sinusoids(near)[1]
+        near, heights = near[np.arange(len(near)), heights.argmax(axis=1)], heights.max(axis=1)
+        best, before = near[heights.argmax()], self._rest
+        self._rest = self._without(best)
+        beside = best + OVERSAMPLING * np.arange(-LEAST_REACH, LEAST_REACH)
+        chance = ALIAS_EVIDENCE * np.median(self._sinusoids(beside)[1]) / np.log(2) / len(before)
+        # A summit between two of the oversampled frequencies is missed by so much.
+        enough = heights.max() * np.sinc(0.5 / OVERSAMPLING) ** 2 - chance
+        chosen, self._rest = np.abs(near[heights >= enough]).min(), before
+        self._rest = self._without(chosen)
+        return int(self._fold(round(chosen / OVERSAMPLING)))
+
+    def _sinusoids(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each record's complex amplitude at these frequencies, and Lomb's periodogram."""
+        values = self._rest.take(at, axis=1, mode="wrap")
+        count = np.maximum(self._mask.take(0 * at, axis=1).real, 1)
+        # The mask's transform at twice the frequency couples the sine and the cosine.
+        coupling = self._mask.take(2 * at, axis=1, mode="wrap") / (count + 1)
+        amplitudes = (values - coupling * values.conj()) / (1 - power(coupling)) / count
+        return amplitudes, (amplitudes * values.conj()).real.sum(axis=0)
+
+    def _without(self, at: int) -> np.ndarray:
+        amplitude = self._sinusoids(np.array([at]))[0]
+        up, down = np.roll(self._mask, at, axis=1), np.roll(self._mask, -at, axis=1)
+        return self._rest - amplitude * up - amplitude.conj() * down
+
+    def _around(self, modes: np.ndarray) -> np.ndarray:
+        return OVERSAMPLING * modes[:, None] + np.arange(-2 * OVERSAMPLING, 2 * OVERSAMPLING + 1)
+
+    def _fold(self, k: np.ndarray | int) -> np.ndarray:
+        """Return the mode, from 0 to n / 2, that takes the same values on the whole grid."""
+        return np.minimum(k % self._n, -k % self._n)
 
 
 class LineSearch:
-    """Proposes lines from ``a / q``, which is exponential where the spectrum is right."""
+    """Finds the lines of a series, first in its periodogram and then in each round's residuals."""
 
     def __init__(self, data: Observations, derivative: str = "finite_difference") -> None:
-        self._limit = MAX_LINES[derivative]
-        self._n = data.grid.size
+        self._data, self._limit = data, MAX_LINES[derivative]
         self._n_records = len(data.values)
         # The grid has this many modes within the resolution of the span that was observed.
-        self._resolution = self._n / observed_span(data)
+        self._resolution = data.grid.size / observed_span(data)
         self._aliases = Aliases(data)
-        self._echoes = Echoes(data) if data.is_uneven else None
-        self._moved: list[int] = []
-        self._lifted: list[int] = []
-        self._tried: list[Peak] = []
-        self._line_counts = 0, 0  # after each of the last two searches
+        self._tried: set[int] = set()
+        # Few values give a line some nats for nothing, as in Hurvich and Tsai's AICc.
+        self._overfit = PARAMETERS * (PARAMETERS + 1) / max(data.n_observed - PARAMETERS - 1, 1)
+        #: The nats that the highest peak of pure noise gains, about.
+        self.chance = np.log(observed_span(data) / 2 + 1)
 
-    def outstanding(self, periodogram: np.ndarray, threshold: float, lowest: int) -> list[Peak]:
-        """Return the single modes that rise far above their neighbours, without a fit.
+    def first_look(self, threshold: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lines that gain so many nats without any fit, and the ratio at all modes."""
+        # Straight lines across the gaps keep a slope from leaking, but hide the faster aliases.
+        has_aliases = len(self._aliases.offsets) > 1
+        values = self._aliases.values if has_aliases else self._data.guess
+        periodogram = power(self._data.grid.forward(values)).mean(axis=0)
+        ratio = periodogram / running_median(periodogram, self._n_records)
+        lines: list[int] = []
+        self._scan(periodogram, ratio, threshold, lines)
+        return np.array(lines, int), ratio
 
-        Near zero a steep continuum does so too, hence the `lowest` mode.
-        """
-        if self._echoes is not None:
-            # Straight lines between uneven readings would hide the faster cycles.
-            periodogram = self._echoes.periodogram
-            threshold = min(threshold, np.log(len(periodogram)) + BEYOND_CHANCE)
-        ratio = periodogram / baseline(periodogram, self._n_records)
-        ratio[:lowest] = 0
-        peaks = self._scan(ratio, 1.0, threshold, widest=1)
-        if self._echoes is not None:
-            peaks = self._echoes.sources(peaks, periodogram)
-        return self._admit(peaks, peaks, [])
-
-    def propose(
-        self, periodogram: np.ndarray, q: np.ndarray, spectrum: Spectrum
-    ) -> tuple[list[int], list[int]]:
-        """Return new lines that have yet to prove themselves, and those that have."""
-        residuals = periodogram / spectrum.total / ndimage.uniform_filter1d(q, SHARE_WINDOW)
-        # Where the noise rests on a floor, what lies far below it is no line.
-        least = 0.0 if self._echoes is None else LEAST_CONTINUUM
-        ratio = residuals / np.maximum(baseline(residuals, self._n_records), least)
-        # The largest of n exponentials is about log(n).
-        n_independent = max(len(ratio) / self._resolution, 2)
-        threshold = np.log(n_independent) + 1
-        peaks = self._scan(ratio, float(q.mean()), threshold, len(ratio) // SHARPNESS)
-        (top,) = spectrum.knots.sampling.nyquist
-        if self._echoes is not None:
-            anchors = _anchors(periodogram, spectrum.knots.lines)
-            peaks, top = (
-                self._echoes.sources(peaks, residuals, spectrum.knots.lines, anchors),
-                self._echoes.top,
-            )
-
-        taken = spectrum.knots.lines.tolist()
-        found = self._admit([peak for peak in peaks if self._is_fresh(peak)], peaks, taken)
-        self._tried += found
-        enough = OBVIOUS if self._echoes is None else threshold + BEYOND_CHANCE
-        proven = [peak for peak in found if peak.gain > enough and peak.width <= NARROW]
-        doubtful = [peak for peak in found if peak not in proven]
-        proven += self._admit(self._spikes(spectrum), peaks, taken)
-        # Each new line uncovers weaker teeth; once none has come, look only once more.
-        if len(taken) != self._line_counts[0]:
-            proven += self._admit(self._teeth(ratio, periodogram, taken, top), peaks, taken)
-        self._line_counts = self._line_counts[1], len(taken)
-        return [peak.mode for peak in doubtful], [peak.mode for peak in proven]
-
-    def recentred(self, lines: np.ndarray, periodogram: np.ndarray) -> np.ndarray:
-        """Move each line to a neighbouring mode that has come to hold more of its power.
-
-        Echoes of other lines may have misplaced it. Each moves once, so that the rounds end.
-        """
-        if self._echoes is None:
-            return lines
-        near = np.clip(lines[:, None] + [0, -1, 1], 0, len(periodogram) - 1)
-        best = near[np.arange(len(lines)), periodogram[near].argmax(axis=1)]
-        best = np.where(np.isin(lines, self._moved), lines, best)
-        self._moved += best[best != lines].tolist()
-        return np.unique(best)
-
-    def lift(
-        self, spectrum: Spectrum, before: np.ndarray, a: np.ndarray, q: np.ndarray
+    def update(
+        self, spectrum: Spectrum, periodogram: np.ndarray, q: np.ndarray, tolerance: float
     ) -> tuple[Spectrum, float]:
-        """Raise the lines that are far too low to their likeliest height. Also return the nats.
-
-        Uneven readings resolve so little of any one mode that the prior holds a low line
-        down, though they resolve all of it once it is up.
-        """
-        if self._echoes is None:
+        """Refit to ``periodogram / q`` with knots at any new lines. Also return the nats gained."""
+        old = spectrum.knots
+        # Probes make q noisy, so the continuum is that of the residuals themselves. But where the
+        # noise rests on its floor, what lies far below that is no line.
+        a, q_smooth = periodogram / spectrum.total, ndimage.uniform_filter1d(q, LEAST_REACH + 1)
+        ratio = a / np.maximum(running_median(a, self._n_records), LEAST_CONTINUUM * q_smooth)
+        lines = old.lines[np.argsort(-periodogram[old.lines])].tolist()
+        is_echo = self._scan(a / q_smooth, ratio, self.chance + 2 + self._overfit, lines)
+        for k in self._harmonics(np.where(is_echo, np.minimum(ratio, 1), ratio), lines):
+            self._admit(k, self._aliases.family(k), lines)
+        # A line that a baseline has replaced does not come back.
+        lines = [k for k in lines if k in old.lines or k not in self._tried]
+        self._tried.update(lines)
+        if len(lines) == len(old.lines):
             return spectrum, 0.0
-        knots, added, gain = spectrum.knots, 0.0, 0.0
-        for line in knots.lines.tolist():
-            near = np.arange(line - 1, min(line + 2, len(q)))
-            share = np.maximum(
-                q[near], np.median(q[max(line - 8, 0) : line + 9])
-            )  # probes are noisy
-            ratio = a[near] / share
-            k, excess = near[ratio.argmax()], ratio.max() - 1
-            if excess > LOW_LINE and self._lifted.count(line) < MAX_LIFTS:
-                self._lifted.append(line)
-                added += (
-                    before[k]
-                    * excess
-                    / share[ratio.argmax()]
-                    / (1 + (knots.positive - k) ** 2) ** 2
-                )
-                gain += excess - np.log1p(excess)
-        step = np.log1p(added * np.exp(-spectrum.log_power.clip(-100, 100)))
-        return spectrum.moved(np.column_stack([step, 0 * step])) if gain else spectrum, gain
+        prior = Prior(Knots(old.grid, lines, sampling=old.sampling), spectrum.prior.derivative)
+        # Near a line tau does the work, and takes over what delta had done.
+        start = spectrum.on(prior).without_delta()
+        hamiltonian = Hamiltonian.tangent(start, periodogram / start.total, q)
+        spectrum = descend(hamiltonian, start, tolerance)[0]
+        return spectrum, abs(hamiltonian.misfit(start) - hamiltonian.misfit(spectrum))
 
-    # Candidates
+    def _scan(
+        self, periodogram: np.ndarray, ratio: np.ndarray, threshold: float, lines: list[int]
+    ) -> np.ndarray:
+        """Add to `lines` the sources of the peaks that gain so many nats, strongest first.
 
-    def _scan(self, ratio: np.ndarray, share: float, threshold: float, widest: int) -> list[Peak]:
-        # Most hits are a stronger peak over again, so take several for each line.
-        peaks = scan(ratio, self._n_records, share, threshold, widest, most=4 * self._limit)
-        return [peak for peak in peaks if not self._is_alias(peak)]
-
-    def _spikes(self, spectrum: Spectrum) -> list[Peak]:
-        """Return the narrow peaks that the fit has already taken up, hiding them from the scan."""
-        k, height = spectrum.knots.positive, spectrum.log_power
-        reach = SPIKE_REACH * self._resolution
-        flanks = np.maximum(np.interp(k - reach, k, height), np.interp(k + reach, k, height))
-        is_summit = height == ndimage.maximum_filter1d(height, 3)
-        is_narrow = height > flanks + SPIKE_RISE
-        white = spectrum.noise + spectrum.floor
-        is_visible = np.exp(height.clip(max=100)) > SPIKE_OVER_NOISE * white
-        spikes = k[is_summit & is_narrow & is_visible]
-        return [Peak(np.inf, round(mode), 1, np.inf) for mode in spikes]
-
-    def _teeth(
-        self, ratio: np.ndarray, periodogram: np.ndarray, taken: list[int], top: float
-    ) -> list[Peak]:
-        """Return the raised teeth of the combs that run through the strongest lines."""
-        lines = np.array(taken, int)
-        anchors = _anchors(periodogram, lines)
-        # A fitted line leaves no residual, but is a raised tooth all the same.
-        raised = ratio.copy()
-        raised[lines] = np.inf
-        lowest = FEWEST_CYCLES * self._resolution
-        teeth = find_teeth(raised, anchors, lowest, top, self._n_records)
-        return [Peak(0, k, 1, ratio[k]) for k in teeth]
-
-    # Sifting
-
-    def _admit(self, candidates: list[Peak], peaks: list[Peak], taken: list[int]) -> list[Peak]:
-        """Add to `taken` the candidates that have room, and that `peaks` do not explain."""
-        admitted = []
-        for peak in candidates:
-            if not self._has_room(peak, taken) or self._is_alias(peak):
+        Return the modes at which these peaks may explain the periodogram.
+        """
+        summits, heights = ndimage.maximum_filter1d([ratio, periodogram], 3)
+        # A resonance raises several modes, each of which holds a share of a value.
+        raised = np.maximum([summits, ndimage.uniform_filter1d(ratio, WIDE)], 1)
+        counts = self._n_records, WIDE * self._data.n_observed / self._data.grid.size
+        gains = np.max((raised - 1 - np.log(raised)).T * counts + [0, WIDE_BONUS], axis=1)
+        peaks = np.flatnonzero((ratio == summits) & (gains > threshold))
+        echoes = np.zeros(len(ratio))
+        for peak in peaks[np.argsort(-periodogram[peaks])][: self._limit]:
+            if periodogram[peak] < echoes[peak]:
                 continue
-            if not self._is_side_effect(peak, peaks):
-                taken.append(peak.mode)
-                admitted.append(peak)
-        return admitted
+            k, family = peak, self._aliases.family(peak)
+            family = family[heights[family] >= ALIKE * heights[peak]]
+            known = heights[family] * self._is_known(family, lines)
+            if known.max() > heights[peak] / 2:
+                k = family[known.argmax()]
+            elif len(family) > 1:
+                k = self._aliases.source(family)
+            # The source may be no line, but the slow end of the continuum.
+            if gains[k] > threshold:
+                self._admit(k, np.array([k]), lines)
+            echoes += ECHO_MARGIN * periodogram[peak] * self._aliases.leakage(peak)
+        return periodogram < echoes
 
-    def _is_alias(self, peak: Peak) -> bool:
-        return self._echoes is None and self._aliases.is_alias(peak.mode)
-
-    def _has_room(self, peak: Peak, taken: list[int]) -> bool:
-        if len(taken) >= self._limit or peak.mode < FEWEST_CYCLES * self._resolution:
-            return False
-        clearance = max(SEPARATION * self._resolution, peak.width)
-        return not taken or np.abs(np.subtract(taken, peak.mode)).min() > clearance
-
-    def _is_side_effect(self, peak: Peak, peaks: list[Peak]) -> bool:
-        """Tell whether a peak may vanish once the stronger ones are fitted."""
-        stronger = [other for other in peaks[:N_SOURCES] if other.gain > peak.gain]
-        echoes = sum(other.height * self._leak(other.mode, peak.mode) for other in stronger)
-        if peak.height < ECHO_MARGIN * echoes:
-            return True
-        # Until it has knots, a strong line bends the smooth fit into broad residuals.
-        return peak.width > NARROW and any(
-            other.width <= NARROW and other.gain > DOMINANCE * peak.gain for other in stronger
+    def _is_known(self, modes: np.ndarray, lines: list[int]) -> np.ndarray:
+        """Mark the modes that are a line, or a harmonic of one that may be the second itself."""
+        orders = np.arange(1, 3 * MAX_DIVISOR + 1) / 2
+        distances = np.abs(modes[:, None, None] - np.outer(lines[:N_ANCHORS], orders))
+        # A harmonic multiplies the half mode by which its line may be off.
+        is_harmonic = np.any(distances <= 1 + orders / 2, axis=(1, 2)) & (
+            modes <= self._aliases.top
         )
+        return is_harmonic | np.any(np.abs(modes[:, None] - lines) <= SEPARATION, axis=1)
 
-    def _leak(self, source: int, k: int) -> float:
-        """Return the share of a line's height that shows at mode k."""
-        sidelobe = 0.25 / max(abs(source - k), 1) ** 2  # of a cycle halfway between two modes
-        return self._aliases.echo(source, k) + sidelobe
+    def _admit(self, k: int, family: np.ndarray, lines: list[int]) -> None:
+        """Add mode k to the `lines`, unless one of them is as good as a mode of its `family`."""
+        is_new = np.all(np.abs(family[:, None] - lines) > SEPARATION * self._resolution)
+        if is_new and k >= FEWEST_CYCLES * self._resolution and len(lines) < self._limit:
+            lines.append(int(k))
 
-    def _is_fresh(self, peak: Peak) -> bool:
-        """Give a peak that was tried before another try only if it has grown."""
-        return not any(
-            abs(peak.mode - old.mode) <= old.width and peak.gain < REGROWTH * old.gain
-            for old in self._tried
-        )
+    def _harmonics(self, ratio: np.ndarray, lines: list[int]) -> list[int]:
+        """Return the harmonics that are too weak one by one but plain together, highest first."""
+        n = self._n_records
+        if_raised = n * (ratio * HARMONIC_GAIN / (1 + HARMONIC_GAIN) - np.log1p(HARMONIC_GAIN))
+        if_raised[lines] = np.inf  # a fitted line leaves no residual
+        # Half of a cycle's harmonics are taken to be raised; a symmetric one lacks every other.
+        log_odds = np.log((1 + np.exp(np.minimum(if_raised, HARMONIC_GAIN))) / 2)
+        found: set[int] = set()
+        for anchor in lines[:N_ANCHORS]:
+            most = min(MAX_DIVISOR, int(anchor / (FEWEST_CYCLES * self._resolution)))
+            for divisor in range(1, most + 1):
+                modes = self._multiples(log_odds, anchor, divisor)
+                found.update(modes[ratio[modes] > 1 + 1 / np.sqrt(n)].tolist())
+        return sorted(found, key=lambda k: -ratio[k])
 
-
-def _anchors(periodogram: np.ndarray, lines: np.ndarray) -> np.ndarray:
-    return lines[np.argsort(-periodogram[lines])[:N_ANCHORS]]
+    def _multiples(self, log_odds: np.ndarray, anchor: int, divisor: int) -> np.ndarray:
+        """Return the multiples of ``anchor / divisor`` if, together, they stand out."""
+        highest = min(int(self._aliases.top * divisor / (anchor + SHIFTS[0])), self._limit)
+        orders = np.arange(1, highest + 1)
+        # Each divisor has to prove itself on the harmonics that it alone adds.
+        orders = orders[(np.gcd(orders, divisor) == 1) & (orders != divisor)]
+        if not len(orders):
+            return orders
+        modes = np.rint(np.outer(anchor + SHIFTS, orders) / divisor).astype(int)
+        modes = np.minimum(modes, len(log_odds) - 1)
+        # One row for each fundamental, and one column for each number n of harmonics. The prior
+        # is flat in the first, and 1 / (n (n + 1)).
+        counts = np.arange(1, len(orders) + 1)
+        odds = np.cumsum(log_odds[modes], axis=1) - np.log(len(SHIFTS) * counts * (counts + 1))
+        best, last = np.unravel_index(odds.argmax(), odds.shape)
+        evidence = odds.max() + np.log(np.exp(odds - odds.max()).sum())
+        return modes[best, : last + 1 if evidence > 2 * min(divisor, 2) else 0]

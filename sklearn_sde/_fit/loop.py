@@ -1,4 +1,4 @@
-"""The outer loop: from data to the spectrum that minimises the marginal Hamiltonian."""
+"""From data to the spectrum that minimises the marginal Hamiltonian."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,39 +6,38 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._gp.kernel import Kernel
-from .._gp.observations import Indirect, Observations
+from .._gp.observations import Observations
 from .._gp.posterior import GridPosterior
-from .._gp.process import FEW_BANDED, condition
 from .._numerics.fft import power
-from .ambiguity import judged, noise_doubt, with_some_field
-from .doubt import Doubt
+from .baseline import baseline_alone, rebase
 from .hamiltonian import Hamiltonian, Spectrum
 from .knots import Knots
-from .laplace import retune
+from .laplace import complexity, retune
 from .lines import LineSearch
-from .noise import choose_noise
-from .optimize import Pace, descend
+from .noise import (
+    FIRST_SHARE,
+    Doubt,
+    by_evidence,
+    floor_of,
+    noise_prior,
+    with_noise,
+    with_some_field,
+)
+from .optimize import Rounds, descend
 from .prior import Hyperpriors, Prior
-from .rebase import baseline_alone, can_rebase, rebase
-from .response import LEAST_NOISE, blind_look, held, with_first_noise
-from .selection import Moments, add_lines
 from .start import align_padding, first_look, pad_for_forecast
 
-# The least power, over the data's variance, that the solvers resolve.
-SERIES_FLOOR, FIELD_FLOOR = 1e-9, 1e-6
-HIGHEST_FLOOR, HIGHEST_FIELD_FLOOR = 5e-6, 5e-5  # it rises past these while the solves struggle
+# The least power, over the data's variance, that the solvers resolve in a series and in a field.
+# It rises tenfold after a round whose solves struggle, until it is past the second value.
+SERIES_FLOOR, FIELD_FLOOR = (1e-9, 5e-6), (1e-6, 5e-5)
 # A step can overshoot to a power, over that of all the data, from which no gradient leads back.
 RUNAWAY = 1e6
-UNEVEN_NOISE = 1e-6  # below it, many uneven readings of a pure cycle take thousands of steps
 JOINT_FLOOR = 1e-2  # over the noise level; the joint Hamiltonian is unbounded without
-SETTLING = 0.005  # nats a value; once a round gains less, baseline and noise are chosen
-# A baseline that moves the spectrum by so many nats has outrun the moments behind it, and is
-# chosen again.
-FAR_MOVE, MAX_CHOICES = 20.0, 5
-# What a solve leaves of the straight line across the padding passes for a slow peak, which no
-# baseline can follow. Until one is chosen, the mean gets only this share of the tolerance.
-THOROUGH = 0.02
+QUIET_SHARE = 0.02  # of the variance, which starts as noise where the readings give no first look
+FOUND = 4.0  # nats by which a fit must beat noise alone; by chance, one in eight does
+# A baseline that moves the spectrum by so many nats has outrun its moments, and is chosen again.
+FAR_MOVE, MAX_CHOICES = 10.0, 3
+SETTLING = 0.005  # nats a value; once a round gains less, a baseline is chosen
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,6 @@ class Settings:
     lines: bool = True
     baseline: bool = True  # whether an autoregression may become the prior's mean
     align: bool = True  # whether the padding may change to suit the data
-    blind_share: float = 0.02  # of the variance, which starts as noise if there is no first look
     solver: str = "auto"
     method: str = "marginal"
     derivative: str = "finite_difference"
@@ -59,6 +57,10 @@ class Settings:
     tol: float = 0.005
     seed: int = 0
     report: Callable[[float], None] = lambda gain: None
+
+    def goal(self, data: Observations) -> float:
+        """Return the gain at which the rounds end. The log likelihood scatters by about √n."""
+        return self.tol * float(np.sqrt(data.n_observed))
 
 
 class Fit(NamedTuple):
@@ -75,33 +77,56 @@ class Fit(NamedTuple):
 
 def fit_spectrum(data: Observations, settings: Settings) -> Fit:
     """Learn the spectrum of standardised data. Its grid may have other padding."""
-    search, floor = None, SERIES_FLOOR if data.grid.ndim == 1 else FIELD_FLOOR
+    search, floor = None, floors(data)[0]
     if settings.align and data.grid.ndim == 1:
         data = pad_for_forecast(data)
     if settings.lines and data.grid.ndim == 1:
         data = align_padding(data) if settings.align else data
         search = LineSearch(data, settings.derivative)
     knots, rough = first_look(data, search, floor)
-    if isinstance(data, Indirect) and not data.is_sketched:
-        rough = blind_look(data, knots, 1 - settings.blind_share)
     tau = knots.from_nodes @ (rough.weight * np.log(rough.periodogram))
     tau /= knots.from_nodes @ rough.weight
     prior, theta = Prior(knots, settings.derivative), np.column_stack([tau, 0 * tau])
     spectrum = Spectrum(prior, settings.hyper, theta, floor, settings.noise or 0.0)
-    spectrum = descend(rough, spectrum, 10 * _goal(data, settings))[0]
-    if isinstance(data, Indirect) and settings.noise is None:
-        spectrum = with_first_noise(spectrum, rough, data, settings.blind_share)
-
-    if settings.method == "marginal":
-        return _iterate(data, settings, search, spectrum)
+    spectrum = descend(rough, spectrum, 10 * settings.goal(data))[0]
+    if settings.noise is None and not data.is_sketched:
+        return _from_both_ends(data, settings, search, spectrum)
     if settings.noise is None:
-        spectrum = _iterate(data, replace(settings, method="marginal"), search, spectrum).spectrum
-    # The joint Hamiltonian is the perfect-data one of the field, so the noise stays out.
-    noise, floor = spectrum.noise, max(floor, JOINT_FLOOR * spectrum.noise)
-    field = replace(spectrum, floor=floor, noise=0.0, noise_prior=None)
-    fit = _iterate(data, replace(settings, noise=noise), search, field)
-    noisy = Hamiltonian(fit.hamiltonian.weight, fit.hamiltonian.periodogram + noise)
-    return fit._replace(spectrum=replace(fit.spectrum, noise=noise), hamiltonian=noisy)
+        noise = FIRST_SHARE * floor_of(spectrum, rough.weight, data.width)
+        spectrum = replace(spectrum, noise=noise, noise_prior=noise_prior(noise))
+    if settings.method == "joint":
+        if settings.noise is None:
+            marginal = replace(settings, method="marginal")
+            spectrum = _Steps(data, marginal, search).run(spectrum).spectrum
+        settings = replace(settings, noise=spectrum.noise)
+        floor = max(floor, JOINT_FLOOR * spectrum.noise)
+        spectrum = replace(spectrum, floor=floor, noise_prior=None)
+    return _Steps(data, settings, search).run(spectrum)
+
+
+def _from_both_ends(
+    data: Observations, settings: Settings, search: LineSearch | None, spectrum: Spectrum
+) -> Fit:
+    """Fit readings that give no picture of the field, such as differences.
+
+    Their noise can pass for a part of the field: summed up, white differences are a random walk.
+    The rounds hardly move along such a ridge, so they start from little noise and from much.
+    """
+    variance = np.mean(np.concatenate([part.readings for part in data.parts]) ** 2)
+    fits, likelihoods = [], []
+    for share in (QUIET_SHARE, FIRST_SHARE):
+        noise, steps = share * variance / data.gain, _Steps(data, settings, search)
+        start = spectrum.raised(np.full(spectrum.knots.size, np.log(1 - share)))
+        fits.append(steps.run(replace(start, noise=noise, noise_prior=noise_prior(noise))))
+        likelihoods.append(steps.posterior.log_likelihood())
+    evidence = np.subtract(likelihoods, [complexity(f.hamiltonian, f.spectrum) for f in fits])
+    # The evidence would rather have no field at all than a random walk.
+    noise_alone = -data.n_observed * (1 + np.log(2 * np.pi * variance)) / 2
+    return fits[int(evidence.argmax()) if likelihoods[1] > noise_alone + FOUND else 0]
+
+
+def floors(data: Observations) -> tuple[float, float]:
+    return SERIES_FLOOR if data.grid.ndim == 1 else FIELD_FLOOR
 
 
 def flat_fit(data: Observations, settings: Settings) -> Fit:
@@ -113,100 +138,99 @@ def flat_fit(data: Observations, settings: Settings) -> Fit:
     return Fit(spectrum, Hamiltonian.tangent(spectrum, share, share), [0.0], True, True)
 
 
-def _goal(data: Observations, settings: Settings) -> float:
-    # The log likelihood itself scatters by about the root of the number of values.
-    return settings.tol * float(np.sqrt(data.n_observed))
+class _Steps:
+    """What a round does with the posterior: fit the spline, seek lines, choose a baseline."""
 
+    hamiltonian: Hamiltonian
 
-def _iterate(
-    data: Observations, settings: Settings, search: LineSearch | None, spectrum: Spectrum
-) -> Fit:
-    """Solve for the field and minimise a tangent Hamiltonian, in turn, until no gain."""
-    goal, gain, pace = _goal(data, settings), np.inf, Pace()
-    posterior: GridPosterior | None = None
-    gains: list[float] = []
-    # Through a response the noise is a parameter from the start, and nothing is chosen.
-    choices, doubt = 0 if isinstance(data, Indirect) else MAX_CHOICES, Doubt()
-    highest_floor = HIGHEST_FLOOR if data.grid.ndim == 1 else HIGHEST_FIELD_FLOOR
-    may_rebase = settings.baseline and can_rebase(spectrum.knots)
-    told = np.inf
-    noise = settings.noise if settings.method == "marginal" else 0.0
-    while gain >= goal and len(gains) < settings.max_iter:
-        # A solve need only be accurate beside what the round can gain.
-        tolerance = max(goal / 4, min(0.01 * len(data.free), 0.02 * gain))
-        thorough = bool(may_rebase and gains and choices == MAX_CHOICES)
-        posterior, moments = _solve(data, settings, spectrum, tolerance, posterior, thorough)
-        hamiltonian = Hamiltonian.tangent(*moments)
-        if isinstance(data, Indirect) and spectrum.noise_prior is not None:
-            slope, told = posterior.noise_terms()
-            slope, curvature = judged(hamiltonian, spectrum, slope, told)
-            is_dear = data.is_uneven and data.n_observed > FEW_BANDED
-            spectrum = held(spectrum, slope, curvature, UNEVEN_NOISE if is_dear else LEAST_NOISE)
-        spectrum, gain = descend(hamiltonian, spectrum, goal / 10)
-        spectrum = pace.adjust(moments.spectrum, spectrum, hamiltonian)
-        for _ in range(3 if settings.tuned else 0):
-            spectrum = retune(hamiltonian, spectrum, settings.tuned)
-            spectrum, more = descend(hamiltonian, spectrum, goal / 10)
-            gain += more
-        if search is not None:
-            spectrum, hamiltonian, more = add_lines(
-                search, moments, spectrum, hamiltonian, goal / 10
+    def __init__(self, data: Observations, settings: Settings, search: LineSearch | None) -> None:
+        self._data, self._settings, self._search = data, settings, search
+        self.goal = settings.goal(data)
+        self._choices = MAX_CHOICES
+        self._doubt: Doubt | None = None
+        self._told = 0.0 if settings.noise is None else np.inf
+        # Single cells cannot tell noise from the field at all, so a prior holds its level.
+        self._is_direct = data.width == data.gain == 1
+
+    def run(self, spectrum: Spectrum) -> Fit:
+        settings = self._settings
+        rounds = Rounds(self.goal, settings.max_iter, settings.solver, settings.seed)
+        spectrum, gains, self.posterior = rounds.run(self._data, spectrum, self._step)
+        alone = None if settings.tuned else baseline_alone(spectrum, self.hamiltonian)
+        spectrum = alone or spectrum
+        if spectrum.noise and not self._is_direct:
+            spectrum = with_some_field(self.hamiltonian, spectrum, self._told)
+        doubt = self._doubt or Doubt.of(0.0, self._told / 2)
+        converged = gains[-1] < self.goal, self.posterior.converged
+        return Fit(spectrum, self.hamiltonian, gains, *converged, doubt, alone is not None)
+
+    def _step(self, spectrum: Spectrum, posterior: GridPosterior) -> tuple[Spectrum, float]:
+        if self._settings.method == "joint":
+            # The likeliest field passes for perfect data, so the noise stays out.
+            noise = spectrum.noise
+            field = power(self._data.grid.forward(posterior.denoise(posterior.mean, noise)))
+            q = np.full(field.shape[1:], float(len(field)))
+            spectrum, gain = self._fit(replace(spectrum, noise=0.0), field.sum(axis=0), q, 0.0)
+            self.hamiltonian = Hamiltonian(
+                self.hamiltonian.weight, self.hamiltonian.periodogram + noise
             )
+            spectrum = replace(spectrum, noise=noise)
+        else:
+            a, q = posterior.moments()
+            if spectrum.noise_prior and not self._is_direct:
+                slope, self._told = posterior.noise_terms()
+                spectrum = by_evidence(
+                    spectrum, Hamiltonian.tangent(spectrum, a, q), slope, self._told
+                )
+            spectrum, gain = self._fit(spectrum, a * spectrum.total, q, self._settings.noise)
+        if spectrum.noise_prior and spectrum.noise < spectrum.floor:
+            # It would gain as much in each round by falling again.
+            spectrum = replace(spectrum, noise=spectrum.floor, noise_prior=None)
+        size = self._data.values.size
+        if has_run_away := spectrum.on_nodes[1].max() > RUNAWAY * size:
+            excess = np.maximum(spectrum.log_power - np.log(size), 0)
+            spectrum, gain = spectrum.raised(-excess), gain + self.goal
+        if (posterior.struggled or has_run_away) and spectrum.floor < floors(self._data)[1]:
+            spectrum, gain = replace(spectrum, floor=10 * spectrum.floor), gain + self.goal
+        self._settings.report(gain)
+        return spectrum, gain
+
+    def _fit(
+        self, spectrum: Spectrum, periodogram: np.ndarray, q: np.ndarray, noise: float | None
+    ) -> tuple[Spectrum, float]:
+        """Fit to the periodogram of q values in each mode. A `noise` of None is learned."""
+
+        def tangent(at: Spectrum) -> Hamiltonian:
+            return Hamiltonian.tangent(at, periodogram / at.total, q)
+
+        tolerance, hamiltonian = self.goal / 10, tangent(spectrum)
+        spectrum, gain = descend(hamiltonian, spectrum, tolerance)
+        for _ in range(3 if self._settings.tuned else 0):
+            spectrum = retune(hamiltonian, spectrum, self._settings.tuned)
+            spectrum, more = descend(hamiltonian, spectrum, tolerance)
             gain += more
-        if posterior.struggled and spectrum.floor < highest_floor:
-            spectrum, gain = replace(spectrum, floor=10 * spectrum.floor), max(gain, goal)
-        if choices and gain < max(10 * goal, SETTLING * data.n_observed):
-            before, proposal = spectrum, None
-            if may_rebase:
-                proposal = rebase(moments, spectrum, hamiltonian, noise, goal / 10)
-            if proposal:
-                spectrum, hamiltonian, doubt = proposal
-            elif noise is None and spectrum.prior.baseline is None:
-                spectrum, doubt = choose_noise(spectrum, hamiltonian, goal / 10, settings.baseline)
-            move = _distance(before, spectrum, moments.q)
-            choices = choices - 1 if proposal and move > FAR_MOVE else 0
+        if self._search:
+            spectrum, more = self._search.update(spectrum, periodogram, q, tolerance)
+            gain += more
+        if self._choices and gain < max(10 * self.goal, SETTLING * self._data.n_observed):
+            before, spectrum = spectrum, self._choose(spectrum, periodogram, q, noise)
+            move = self._data.grid.total(q * np.log(spectrum.total / before.total) ** 2) / 4
+            self._choices = self._choices - 1 if spectrum.prior.baseline and move > FAR_MOVE else 0
             gain += move
-        if spectrum.on_nodes[1].max() > RUNAWAY * data.values.size:
-            spectrum, gain = _reined_in(spectrum, data), max(gain, goal)
-        gains.append(gain)
-        settings.report(gain)
-    assert posterior is not None
-    if isinstance(data, Indirect) and spectrum.noise:
-        spectrum, doubt = with_some_field(hamiltonian, spectrum, told), noise_doubt(told)
-    alone = None if settings.tuned else baseline_alone(spectrum, hamiltonian)
-    converged = gain < goal, posterior.converged
-    return Fit(alone or spectrum, hamiltonian, gains, *converged, doubt, alone is not None)
+        self.hamiltonian = tangent(spectrum)
+        return spectrum, gain
 
-
-def _reined_in(spectrum: Spectrum, data: Observations) -> Spectrum:
-    """Cut a spectrum off at the power of all the data, and narrow its range from below too."""
-    excess = np.maximum(spectrum.log_power - np.log(data.values.size), 0)
-    floor = max(spectrum.floor, min(10 * spectrum.floor, HIGHEST_FLOOR))
-    return replace(spectrum.moved(np.column_stack([-excess, 0 * excess])), floor=floor)
-
-
-def _solve(
-    data: Observations,
-    settings: Settings,
-    spectrum: Spectrum,
-    tolerance: float,
-    last: GridPosterior | None,
-    thorough: bool,
-) -> tuple[GridPosterior, Moments]:
-    joint = settings.method == "joint"
-    noise = (settings.noise or 0.0) * joint
-    covariance = Kernel(data.grid, spectrum.total + noise)
-    solver, seed = settings.solver, settings.seed
-    posterior = condition(data, covariance, solver, seed, tolerance, last, spectrum.noise)
-    posterior.mean_share = THOROUGH if thorough else 1.0
-    if not joint:
-        return posterior, Moments(spectrum, *posterior.moments())
-    # The likeliest field passes for perfect data.
-    field = data.grid.forward(posterior.denoise(posterior.mean, noise))
-    a = power(field).sum(axis=0) / spectrum.total
-    return posterior, Moments(spectrum, a, np.full(a.shape, float(len(field))))
-
-
-def _distance(before: Spectrum, after: Spectrum, q: np.ndarray) -> float:
-    """Return about the nats by which the data can tell two spectra apart."""
-    return float(before.knots.grid.total(q * np.log(after.total / before.total) ** 2)) / 4
+    def _choose(
+        self, spectrum: Spectrum, periodogram: np.ndarray, q: np.ndarray, noise: float | None
+    ) -> Spectrum:
+        """Refit round a baseline, or else with the spectrum's floor as the noise level."""
+        if self._settings.baseline and (
+            proposal := rebase(spectrum, periodogram, q, noise, self._told)
+        ):
+            spectrum, self._doubt = proposal
+        elif noise is None and self._is_direct and not spectrum.prior.baseline:
+            spectrum = with_noise(spectrum, floor_of(spectrum, spectrum.knots.gather(q), 1))
+        else:
+            return spectrum
+        hamiltonian = Hamiltonian.tangent(spectrum, periodogram / spectrum.total, q)
+        return descend(hamiltonian, spectrum, self.goal / 2)[0]

@@ -1,72 +1,124 @@
-"""Whether the lowest level of a spectrum is white noise."""
+"""The noise level, which the likelihood may hardly tell from a flat tail of the spectrum.
+
+Single cells cannot tell the two apart at all. Their noise is the spectrum's floor, unless a
+baseline says otherwise. The tangent Hamiltonian fits the level as a white part of the field,
+which through a response R has the covariance ``R R'``. What white readings differ from that by
+enters as a prior on the level, so that the gradient is the marginal likelihood's. The curvature
+of that difference, `told`, says in nats how well the readings tell noise from the field: not at
+all for block means. It is infinite where the noise is known.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
-from .doubt import Doubt
 from .hamiltonian import Hamiltonian, NoisePrior, Spectrum
-from .laplace import occam_factor
-from .optimize import descend
+from .laplace import occam_slope
 
-NOISE_QUANTILE = 0.1  # of the total spectrum, which is taken as its white floor
-NOISE_PRECISION = 300.0  # with which the log noise level is held near that floor
-LEAST_NOISE = 1e-4  # of the spectrum's lowest point
-NOISE_PRICE = 1.0  # nats, since that prior has seen the data
-
-
-def choose_noise(
-    spectrum: Spectrum, hamiltonian: Hamiltonian, tolerance: float, judge: bool
-) -> tuple[Spectrum, Doubt]:
-    """Refit with white noise, and keep it if the evidence prefers that to running on.
-
-    `spectrum` has no noise, and minimises `hamiltonian`. Without `judge`, noise is kept.
-    """
-    noisy = _split(spectrum, hamiltonian, tolerance)
-    knots = spectrum.knots
-    if not judge:
-        return noisy, Doubt()
-    # Data on a coarser lattice do not show how the spectrum ends, and a field's softer
-    # prior follows a plateau as readily as a slope.
-    if knots.grid.ndim > 1 or knots.sampling.n_aliases(knots.grid) > 1:
-        return noisy, Doubt.of(0.0, margin=0.0)
-    margin = _cost(hamiltonian, spectrum) - _cost(hamiltonian, noisy) - NOISE_PRICE
-    if margin > 0:
-        return noisy, Doubt.of(0.0, margin)
-    return spectrum, Doubt.of(noisy.noise, margin)
+FIRST_SHARE = 0.7  # of a spectrum's floor, which starts as noise; it falls more readily
+HELD = 300.0  # precision with which a log noise level is held at the spectrum's floor
+DAMPING = 0.5  # least precision with which a round holds the log noise level where it is
+TRACE = 1e-4  # of the spectrum's lowest point, which stands for no noise
+# A field is found if it explains so many times the root of the number of values, which is over
+# twice the scatter of noise alone, or if it anywhere towers so high over the noise.
+DETECTED, TOWERING = 2.5, 100.0
+LEAST_SHARE = 0.05  # of the total, which the field keeps under any noise level
 
 
-def with_least_noise(spectrum: Spectrum) -> Spectrum:
-    """Give a spectrum without noise a trace of it, so that one may divide by its level."""
-    return replace(spectrum, noise=LEAST_NOISE * float(spectrum.on_nodes[1].min()))
+class Doubt(NamedTuple):
+    """A rival noise level, and the share of the squared distance to it that counts as variance."""
+
+    noise: float = 0.0
+    weight: float = 0.0
+
+    @classmethod
+    def of(cls, noise: float, margin: float) -> "Doubt":
+        """Return the doubt that is left when a level has lost by `margin` nats."""
+        # A band of two standard deviations reaches the rival once its chance is 5%.
+        return cls(noise, min(float(expit(-abs(margin))) / LEAST_SHARE, 1) / 4)
+
+    def noise_std(self, spectrum: Spectrum, log_variance: np.ndarray) -> float:
+        """Return the noise level's standard deviation, given that of log P without the doubt."""
+        # At the spectrum's lowest, what the noise gains the field loses.
+        i = spectrum.total.argmin()
+        field = spectrum.total.flat[i] - spectrum.noise
+        own = min(field * np.sqrt(log_variance.flat[i]), spectrum.noise)
+        rival = np.sqrt(self.weight) * (self.noise - spectrum.noise)
+        return float(np.hypot(own * (spectrum.noise_prior is not None), rival))
+
+    def variance(self, spectrum: Spectrum) -> np.ndarray:
+        """Return what the doubt adds to the variance of log P at each mode."""
+        # The data fix the total, and leave its split open.
+        own = np.maximum(1 - spectrum.noise / spectrum.total, LEAST_SHARE)
+        other = np.maximum(1 - self.noise / spectrum.total, LEAST_SHARE)
+        return self.weight * np.log(own / other) ** 2
 
 
 def lowest(values: np.ndarray, weights: np.ndarray) -> float:
     """Return the level below which a spectrum's lowest tenth lies."""
+    return float(quantile(values, 0.1, weights))
+
+
+def quantile(values: np.ndarray, q: np.ndarray | float, weights: np.ndarray) -> np.ndarray:
+    """Return weighted quantiles, which NumPy has only from version 2."""
     order = np.argsort(values)
-    share = np.cumsum(weights[order]) / weights.sum()
-    return float(values[order[np.searchsorted(share, NOISE_QUANTILE)]])
+    below = np.cumsum(weights[order])
+    return values[order[np.searchsorted(below / below[-1], q)]]
 
 
-def _split(spectrum: Spectrum, hamiltonian: Hamiltonian, tolerance: float) -> Spectrum:
-    """Call the white floor of the spectrum noise, and refit.
+def noise_prior(noise: float, slope: float = 0.0, curvature: float = 0.0) -> NoisePrior:
+    """Return the prior on the log noise level that has this slope and curvature where it is."""
+    precision = max(curvature, abs(slope) / 2) + DAMPING
+    return NoisePrior(noise * float(np.exp(-slope / precision)), precision)
 
-    The likelihood cannot tell noise from a flat tail of P, so a prior holds it there.
+
+def by_evidence(
+    spectrum: Spectrum, hamiltonian: Hamiltonian, slope: float, told: float
+) -> Spectrum:
+    """Give the noise level the prior with which a round climbs the evidence.
+
+    `slope` is the one in log noise that the Hamiltonian misses. The Occam factor favours noise,
+    and would drop a rough field with its error bars, but for a prior on the field's share.
     """
-    total = spectrum.on_nodes[1]
-    knots = spectrum.knots
-    noise = lowest(total, hamiltonian.weight)
-    # Data on a coarser lattice see the sum over its aliases. Whatever their lowest level
-    # holds beyond the spectrum that runs on may be noise, shared among those.
-    running_on = min(lowest(total, knots.node_counts), noise)
-    noise = running_on + (noise - running_on) / knots.sampling.n_aliases(knots.grid)
-    theta = spectrum.theta.copy()
-    theta[:, 0] += np.log(np.maximum(1 - noise * np.exp(-spectrum.log_power.clip(-100)), 0.1))
-    prior = NoisePrior(noise, NOISE_PRECISION)
-    start = replace(spectrum, theta=theta, noise=noise, noise_prior=prior)
-    return descend(hamiltonian, start, tolerance)[0]
+    power, total = spectrum.on_nodes
+    share = max(float(np.average(power / total, weights=hamiltonian.weight)), 4 * LEAST_SHARE)
+    pull = (1 - share) / share / (1 + told)
+    slope += occam_slope(hamiltonian, spectrum) + pull
+    return replace(spectrum, noise_prior=noise_prior(spectrum.noise, slope, told + pull / share))
 
 
-def _cost(hamiltonian: Hamiltonian, spectrum: Spectrum) -> float:
-    """Return the negative log evidence, less a constant."""
-    return hamiltonian(spectrum)[0] + occam_factor(hamiltonian, spectrum)
+def floor_of(spectrum: Spectrum, weights: np.ndarray, width: float) -> float:
+    """Return the white level that is the total spectrum's lowest, where the data resolve it."""
+    total, knots = spectrum.on_nodes[1], spectrum.knots
+    # Data on a coarser lattice see the sum over its aliases. Whatever their lowest level holds
+    # beyond the spectrum that runs on may be noise, shared among those.
+    seen = lowest(total, weights)
+    running_on = min(lowest(total, knots.node_counts), seen)
+    shares = max(knots.sampling.n_aliases / max(width, 1), 1)
+    return running_on + (seen - running_on) / shares
+
+
+def with_noise(spectrum: Spectrum, noise: float) -> Spectrum:
+    """Move white power from the field to the noise, and hold its level there."""
+    left = 1 - (noise - spectrum.noise) * np.exp(-spectrum.log_power.clip(-100))
+    spectrum = spectrum.raised(np.log(left.clip(2 * LEAST_SHARE, 1)))
+    return replace(spectrum, noise=noise, noise_prior=NoisePrior(noise, HELD))
+
+
+def with_some_field(hamiltonian: Hamiltonian, spectrum: Spectrum, told: float) -> Spectrum:
+    """Where all passed for noise, give the field as much as the readings cannot rule out."""
+    (power, total), count = spectrum.on_nodes, hamiltonian.weight.sum()
+    explained = hamiltonian.weight @ (power / total)
+    if explained >= DETECTED * np.sqrt(count) or power.max() > TOWERING * spectrum.noise:
+        return spectrum
+    share = min(1 / (1 + told), 0.5)
+    # Even beside known noise, a field may hide in the scatter of the readings' variance.
+    white = max(share, np.sqrt(2 / max(count, 2))) * spectrum.noise
+    return replace(spectrum, floor=spectrum.floor + white, noise=(1 - share) * spectrum.noise)
+
+
+def with_least_noise(spectrum: Spectrum) -> Spectrum:
+    """Give a spectrum without noise a trace of it, so that one may divide by its level."""
+    return replace(spectrum, noise=TRACE * float(spectrum.on_nodes[1].min()))

@@ -1,11 +1,15 @@
-"""The spectrum of the field that a differential operator turns into white noise."""
+"""A linear differential operator: its spectrum, its stable form and its impulse response."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
+from math import prod
 
 import numpy as np
+from numpy.polynomial import polynomial
+from scipy import fft
 
+from .._gp.spectrum import Geometry
 from .._numerics.fft import Grid
 
 Term = tuple[int, ...]  # the order of a derivative along each axis
@@ -14,6 +18,7 @@ Term = tuple[int, ...]  # the order of a derivative along each axis
 # 1, 2 and more folded axes; the first is good to 0.1% for an equation of first order.
 ALIASES = (2, 2), (1, 1), (1, 0)
 CHUNK = 2**22  # numbers in one piece of a basis; a larger basis is not kept
+PROBES = 64  # wavenumbers at which a field's stability is judged
 LOUDEST = 100.0  # times all of the data's power, which no mode may exceed
 
 
@@ -98,3 +103,113 @@ def _alias_rule(n_summed: int, n_nodes: int) -> list[tuple[float, float]]:
         for t, weight in zip((nodes + 1) / 2, weights / 2, strict=True):
             rule += [(sign * edge / t, weight * edge / t**2) for sign in (1, -1)]
     return rule
+
+
+def pure_terms(orders: Sequence[int]) -> tuple[Term, ...]:
+    """Return the constant, and the derivatives along each single axis up to its order."""
+    unit = np.eye(len(orders), dtype=int)
+    pure = [n * unit[axis] for axis, order in enumerate(orders) for n in range(1, order + 1)]
+    return tuple(tuple(term.tolist()) for term in [0 * unit[0], *pure])
+
+
+def stable_form(terms: Sequence[Term], coefficients: np.ndarray) -> np.ndarray:
+    """Return the most stable operator with the same spectrum, its leading term positive."""
+    orders = np.array(terms)
+    leading = max(range(len(terms)), key=lambda i: (terms[i][0], -sum(terms[i])))
+    if orders.shape[1] == 1 and len(terms) == orders.max() + 1:
+        roots = polynomial.polyroots(coefficients[np.argsort(orders[:, 0])])
+        monic = polynomial.polyfromroots(-np.abs(roots.real) + 1j * roots.imag).real
+        return np.abs(coefficients[leading]) * monic[orders[:, 0]]
+    # With only some of the terms, the roots can move only together: time and space reverse.
+    choices = [coefficients, coefficients * (-1.0) ** orders.sum(axis=1)]
+    wavenumbers = np.random.default_rng(0).uniform(-0.5, 0.5, (orders.shape[1] - 1, PROBES))
+    growing = [np.sum(_roots(_in_time(terms, c, wavenumbers)).real > 0) for c in choices]
+    best = choices[int(np.argmin(growing))]
+    return best * np.copysign(1, best[leading])
+
+
+def green(
+    terms: Sequence[Term], coefficients: np.ndarray, wavenumbers: np.ndarray, times: np.ndarray
+) -> np.ndarray:
+    """Return the bounded response to a unit impulse, with shape (n_times, n_wavenumbers).
+
+    It is the sum of the residues of ``exp(s t) / L(s)``. A growing root acts before t = 0.
+    """
+    in_time = _in_time(terms, coefficients, wavenumbers)
+    roots = _roots(in_time)
+    # Residues cannot take a double root; parting it changes them by as little.
+    roots = roots * (1 + 1e-7 * np.arange(roots.shape[1]))
+    gaps = roots[:, :, None] - roots[:, None, :] + np.eye(roots.shape[1])
+    residues = 1 / (in_time[:, -1:] * gaps.prod(axis=2))
+    grows, t = roots.real > 0, times[:, None, None]
+    acts = np.where(grows, t < 0, t >= 0)
+    return np.sum(np.exp(roots * t * acts) * acts * np.where(grows, -residues, residues), axis=2)
+
+
+def _in_time(
+    terms: Sequence[Term], coefficients: np.ndarray, wavenumbers: np.ndarray
+) -> np.ndarray:
+    """Return, for each wavenumber, the polynomial in the time derivative, lowest order first."""
+    result = np.zeros((wavenumbers.shape[1], max(term[0] for term in terms) + 1), complex)
+    for (in_time, *in_space), coefficient in zip(terms, coefficients, strict=True):
+        symbols = (2j * np.pi * wavenumbers) ** np.array(in_space, int)[:, None]
+        result[:, in_time] += coefficient * symbols.prod(axis=0)
+    return result
+
+
+def _roots(polynomials: np.ndarray) -> np.ndarray:
+    n, order = len(polynomials), polynomials.shape[1] - 1
+    companion = np.tile(np.eye(order, k=-1, dtype=complex), (n, 1, 1))
+    companion[:, :, -1:] = (-polynomials[:, :-1] / polynomials[:, -1:])[..., None]
+    return np.linalg.eigvals(companion)
+
+
+@dataclass(frozen=True)
+class Equation:
+    """``L phi = xi``, with the coefficient and its standard error for each term of L."""
+
+    coefficients: dict[Term, float]
+    std: dict[Term, float]
+
+    def __str__(self) -> str:
+        text = ""
+        for term in sorted(self.coefficients, key=lambda term: (-term[0], -sum(term))):
+            value, std = self.coefficients[term], self.std[term]
+            text += f" {'-' if value < 0 else '+'} ({abs(value):.4g} ± {std:.2g}) {_name(term)}"
+        return text.removeprefix(" +").strip() + " = ξ"
+
+    def impulse_response(self, times: np.ndarray, geometry: Geometry) -> np.ndarray:
+        """Return the response to a unit impulse at time 0, in the middle of any other axes."""
+        terms, (step, *spacing) = list(self.coefficients), geometry.spacing
+        order, shape = max(terms)[0], geometry.window[1:]
+        if not order or (order, *[0] * len(shape)) not in terms:
+            raise ValueError(
+                "An impulse response needs the highest time derivative as a term of its own, "
+                f"but terms={terms}. Add it, and fit again."
+            )
+        # Twice the room keeps the response from coming round an open axis at once.
+        sizes = [n * (2 - wraps) for n, wraps in zip(shape, geometry.periodic[1:], strict=True)]
+        axes = np.meshgrid(*map(fft.fftfreq, sizes), indexing="ij")
+        wavenumbers = np.reshape(axes, (len(sizes), prod(sizes)))
+        in_cells = np.array(list(self.coefficients.values())) / per_unit(geometry.spacing, terms)
+        response = green(terms, in_cells, wavenumbers, times.ravel() / step).reshape(-1, *sizes)
+        for axis, n in enumerate(shape, start=1):
+            response = fft.ifft(response, axis=axis).take(np.arange(n) - n // 2, axis)
+        return response.real.reshape(times.shape + shape) / (step * prod(spacing))
+
+
+def per_unit(spacing: tuple[float, ...], terms: Iterable[Term]) -> np.ndarray:
+    """Return what each term's derivative per cell is, over that per unit of `spacing`."""
+    return np.prod(np.power(spacing, list(terms)), axis=1)
+
+
+def _name(term: Term) -> str:
+    def raised(symbol: str, order: int) -> str:
+        return symbol + ("" if order == 1 else str(order).translate(_SUPERSCRIPTS))
+
+    d = "d" if len(term) == 1 else "∂"
+    below = "".join(raised(d + axis, n) for axis, n in zip("txyzuv", term, strict=False) if n)
+    return f"{raised(d, sum(term))}φ/{below}" if below else "φ"
+
+
+_SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")

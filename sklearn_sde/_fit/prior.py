@@ -2,15 +2,17 @@
 
 from copy import copy
 from itertools import combinations
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from .._numerics.linalg import to_band
-from .baseline import Baseline, Frequencies
 from .derivatives import DERIVATIVES
-from .knots import Knots, interpolation, kron
+from .knots import Frequencies, Knots, interpolation, kron
+
+if TYPE_CHECKING:
+    from .baseline import Baseline
 
 # Integrating over the other axes makes a field's prior so stiff that a small field comes
 # out white. This weight for each further axis turns the integral into about an average.
@@ -95,10 +97,10 @@ class Prior:
         self.diagonals = np.flatnonzero(stack.any(axis=(0, 2)) | (knots.grid.ndim == 1))
         self._bands = stack[:, self.diagonals]
 
-    def around(self, baseline: Baseline, knots: Knots | None = None) -> "Prior":
-        """Return this prior with a baseline as its mean. `knots` may bring finer nodes."""
-        prior = copy(self)
-        prior.baseline, prior.knots = baseline, (knots := knots or self.knots)
+    def around(self, baseline: "Baseline") -> "Prior":
+        """Return this prior with a baseline as its mean."""
+        prior, knots = copy(self), self.knots
+        prior.baseline = baseline
         prior.mean = baseline.log_power(Frequencies(knots.positive, knots.grid.size))
         prior.detail = baseline.log_power(knots.frequencies) - knots.to_nodes @ prior.mean
         return prior

@@ -9,7 +9,7 @@ from scipy import fft
 from .. import _validation as check
 from .._gp.spectrum import Report, SpectrumModel
 from .._numerics.fft import Grid
-from .laplace import node_variance
+from .laplace import log_power_variance
 from .loop import Fit
 from .prior import FLANK
 
@@ -55,48 +55,46 @@ def lay_out(grid: Grid, half: np.ndarray) -> np.ndarray:
     return half if grid.ndim == 1 else fft.fftshift(grid.unfold(half))
 
 
+def as_density(grid: Grid, half: np.ndarray) -> np.ndarray:
+    """The same for a spectrum, which in a series is one-sided."""
+    return half * grid.multiplicity if grid.ndim == 1 else lay_out(grid, half)
+
+
 def in_units(fit: Fit, scale: float, spacing: tuple[float, ...]) -> tuple[np.ndarray, Report]:
     """Take a fit from its knots to the modes, in the user's units and order."""
     spectrum, knots = fit.spectrum, fit.spectrum.knots
     grid = knots.grid
     laid_out = partial(lay_out, grid)
-    t = knots.spread(spectrum.theta[:, 1])
-    density = (
-        np.exp(knots.spread_nodes(spectrum.log_power_on_nodes).clip(-100, 100)) + spectrum.floor
-    )
+    t = knots.spread(knots.to_nodes @ spectrum.theta[:, 1])
+    density = np.exp(knots.spread(spectrum.log_power_on_nodes).clip(-100, 100)) + spectrum.floor
     density *= scale**2 * prod(spacing)
-    variance = knots.spread_nodes(node_variance(fit.hamiltonian, spectrum, fit.baseline_alone))
-    resolved = fit.hamiltonian.weight / np.maximum(knots.node_counts, 1e-12)
+    variance = knots.spread(log_power_variance(fit.hamiltonian, spectrum, fit.baseline_alone))
+    resolved = knots.spread(fit.hamiltonian.weight / np.maximum(knots.node_counts, 1e-12))
     noise_std = scale**2 * fit.doubt.noise_std(spectrum, variance)
     variance += fit.doubt.variance(spectrum)
     report = Report(
         tau=laid_out(np.log(density) - t),
         delta=laid_out(np.arctan(t)),
         log_psd_std=laid_out(np.sqrt(variance)),
-        line_frequencies=_line_centres(knots.lines, density) / (grid.shape[0] * spacing[0]),
+        line_frequencies=_line_centres(knots.lines, density, resolved)
+        / (grid.shape[0] * spacing[0]),
         sigma=float(spectrum.hyper.sigma),
         mu=float(spectrum.hyper.mu),
         n_iter=len(fit.gains),
         converged=bool(fit.converged and fit.solves_converged),
         solves_converged=bool(fit.solves_converged),
-        resolved=laid_out(knots.spread_nodes(resolved)),
+        resolved=laid_out(resolved),
         noise_std=noise_std,
         extent=1 / knots.sampling.line_unit,
     )
-    return density * grid.multiplicity if grid.ndim == 1 else laid_out(density), report
+    return as_density(grid, density), report
 
 
-def _stand(lines: np.ndarray, psd: np.ndarray, report: Report) -> np.ndarray:
-    """Mark the lines that have held. At uneven times, many that are tried sink back."""
-    assert report.resolved is not None
-    near, flanks = lines[:, None] + np.arange(-1, 2), lines[:, None] + [-FLANK, FLANK]
-    is_resolved = report.resolved.take(near, mode="clip").max(axis=1) > 0.5
-    return is_resolved & (psd[lines] > 3 * psd.take(flanks, mode="clip").min(axis=1))
-
-
-def _line_centres(lines: np.ndarray, density: np.ndarray) -> np.ndarray:
-    """Locate each line between the modes, at the centre of its amplitude."""
-    if not len(lines):
-        return np.empty(0)
-    near = np.minimum(lines[:, None] + np.arange(-1, 2), len(density) - 1)
-    return np.average(near, axis=1, weights=np.sqrt(density[near]))
+def _line_centres(lines: np.ndarray, density: np.ndarray, resolved: np.ndarray) -> np.ndarray:
+    """Locate each line between the modes. Some that were tried have sunk back, and are left out."""
+    near = lines[:, None] + np.arange(-1, 2)
+    flanks = density.take(lines[:, None] + [-FLANK, FLANK], mode="clip").min(axis=1)
+    is_resolved = resolved.take(near, mode="clip").max(axis=1) > 0.5
+    near = near[is_resolved & (density.take(lines) > 3 * flanks)]
+    amplitudes = np.sqrt(density.take(near, mode="clip"))
+    return np.sum(np.minimum(near, len(density) - 1) * amplitudes, 1) / amplitudes.sum(axis=1)

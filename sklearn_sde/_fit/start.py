@@ -11,14 +11,10 @@ from .._gp.mean import HORIZONS
 from .._gp.observations import Observations
 from .._numerics.fft import Grid, power
 from .hamiltonian import Hamiltonian
-from .knots import Knots
-from .lines import OBVIOUS, LineSearch
-from .sampling import Sampling, observed_span
+from .knots import Knots, Sampling, observed_span
+from .lines import LineSearch
 
-OBVIOUS_FROM = 32  # the lowest mode at which a steep continuum cannot pass for an obvious line
-# A false peak does no harm to the padding, since any length is valid. So it suits lines
-# from a lower mode on, and this many nats weaker than the highest peak of pure noise.
-ALIGNED_FROM, ALIGNED_SLACK = 8, 2
+OBVIOUS = 50.0  # nats that a line must gain to be taken up before any fit
 MAX_ALIGNED = 8  # no length suits more lines, unless they are harmonics
 MAX_STRETCH = 4  # of the grid over the series, beyond which a line is spread too thin
 LONGEST_GAP = 4000  # cells; a longer one in clean data is too slow to solve, or to factor
@@ -73,13 +69,13 @@ def _aligned(series: Sequence[Observations]) -> Grid:
     grid, length = series[0].grid, series[0].values[series[0].window].shape[-1]
     if (n := grid.size) == length:
         return grid
-    threshold, modes, heights = max(np.log(length) - ALIGNED_SLACK, 1), [], []
+    modes, heights = [], []
     for data in series:
-        periodogram = _periodogram(data)
-        peaks = LineSearch(data).outstanding(periodogram, threshold, ALIGNED_FROM)[:MAX_ALIGNED]
-        nearest = np.array([peak.mode for peak in peaks], int)
-        modes += _between_modes(periodogram, nearest, length / n).tolist()
-        heights += [peak.height for peak in peaks]
+        # A false peak does no harm to the padding, since any length is valid.
+        search = LineSearch(data)
+        lines, ratio = search.first_look(max(search.chance - 1, 1))
+        modes += _between_modes(ratio, lines[:MAX_ALIGNED], length / n).tolist()
+        heights += ratio[lines[:MAX_ALIGNED]].tolist()
     # A third more padding and 4% more cells add little to the cost of a solve.
     slack = (n - length) // 3 + length // 25
     return grid.aligned(slack, np.array(modes) / n, np.array(heights))
@@ -102,19 +98,21 @@ def first_look(
 
     The data's `guess` is improved by running those lines on through the gaps.
     """
-    periodogram, share = _periodogram(data), float(data.observed.mean())
-    peaks = search.outstanding(periodogram, OBVIOUS, OBVIOUS_FROM) if search else []
-    knots = Knots(data.grid, [peak.mode for peak in peaks], sampling=Sampling.of(data))
-    if peaks:
+    share = float(data.observed.mean())
+    lines = search.first_look(OBVIOUS)[0] if search else np.zeros(0, int)
+    knots = Knots(data.grid, lines, sampling=Sampling.of(data))
+    counts = np.maximum(knots.node_counts, 1e-12)
+    if not data.is_sketched:
+        return knots, Hamiltonian(counts, _rough_field(data, knots))
+    if len(lines):
         gain = np.zeros(data.grid.half_shape)
-        gain[knots.lines] = 1 / share
+        gain[lines] = 1 / share
         cycles = data.grid.filter(data.values, gain)
         data.guess = cycles + data.interpolate(data.values - cycles)
-        periodogram = _periodogram(data)
-    counts = np.maximum(knots.node_counts, 1e-12)
+    periodogram = power(data.grid.forward(data.guess)).mean(axis=0)
     # Straight lines across the other gaps keep all of the lowest modes' power, and about
     # `density` of the rest: the share of the data's own lattice that is observed.
-    density = min(share * knots.sampling.n_aliases(data.grid), 1)
+    density = min(share * knots.sampling.n_aliases, 1)
     kept = _kept_across_steps(knots)
     level = knots.gather(periodogram) / counts / np.sqrt(density) / np.where(kept, kept, 1)
     weight = counts * np.where(kept, density, 1e-9) * len(data.values)
@@ -133,5 +131,12 @@ def _kept_across_steps(knots: Knots) -> np.ndarray:
     return reduce(np.multiply.outer, shares).ravel()
 
 
-def _periodogram(data: Observations) -> np.ndarray:
-    return power(data.grid.forward(data.guess)).mean(axis=0)
+def _rough_field(data: Observations, knots: Knots) -> np.ndarray:
+    """Return a Brownian field's spectrum at the nodes, for readings that give no picture."""
+    grid = data.grid
+    squares = sum((k / n) ** 2 for k, n in zip(np.ix_(*knots.nodes), grid.shape, strict=True))
+    shape = np.ravel(squares + 4 / max(grid.shape) ** 2) ** (-(grid.ndim + 1) / 2)
+    white = np.random.default_rng(0).standard_normal((4, *grid.shape))
+    part = data.parts[0]
+    simulated = part.observe(grid.filter(white, np.sqrt(knots.spread(shape))))
+    return shape * (np.mean(part.readings**2) or 1.0) / (np.mean(simulated**2) or 1.0)

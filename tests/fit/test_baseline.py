@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator
-from sklearn_sde._fit.baseline import Arma, Frequencies, PowerLaw
+from sklearn_sde._fit.baseline import Baseline
+from sklearn_sde._fit.knots import Frequencies
 from sklearn_sde.datasets import make_field
 
 
@@ -47,6 +48,7 @@ def test_noise_free_spectra_and_their_bands_are_right(name, rng):
         assert fit.noise_variance_ > 0
     assert rms(errors) < 0.17
     assert np.mean(np.abs(errors) < 1.96 * np.array(stds)) > 0.88
+    assert 0.4 < rms(np.divide(errors, stds)) < 0.95  # it also allows for other shapes
     assert np.median(stds) < 0.2
 
 
@@ -74,14 +76,14 @@ def test_without_a_baseline_the_floor_is_noise(rng):
 
 def test_a_fields_band_allows_for_its_floor_being_signal():
     fit = SpectralDensityEstimator().fit(smooth_field((40, 40), 0, exponent=2.0))
-    assert np.mean(np.log(fit.total_psd_ / fit.psd_) < 1.96 * fit.log_psd_std_) > 0.95
+    reach = np.log(fit.total_psd_ / fit.psd_) / fit.log_psd_std_
+    assert 1 < np.quantile(reach, 0.95) < 1.96
 
 
-@given(st.integers(0, 2**16), st.sampled_from([None, False, True]))
-def test_jacobians_of_the_baselines(seed, discrete):
+@given(st.integers(0, 2**16))
+def test_jacobian_of_a_baseline(seed):
     rng, at = np.random.default_rng(seed), Frequencies(np.arange(33.0), 64)
-    shape = Arma(rng.uniform(-0.2, 0.2, 6), rng.integers(1, 5))
-    shape = shape if discrete is None else PowerLaw(rng.normal(-1, 1, 3), discrete)
+    shape = Baseline(np.r_[rng.uniform(-3, -0.1, 3), rng.uniform(-0.2, 0.2, 5)], rng.integers(6))
     step = 1e-6 * rng.normal(size=len(shape.parameters))
     up, down = (replace(shape, parameters=shape.parameters + s) for s in (step, -step))
     assert_allclose(

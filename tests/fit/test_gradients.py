@@ -152,7 +152,8 @@ def test_log_power_variance_inverts_the_curvature(problem):
     matrix = from_band(curvature(hamiltonian, spectrum))
     total = np.kron(np.eye(spectrum.knots.size), [1, 1])
     expected = total @ np.linalg.solve(matrix + RIDGE * np.eye(len(matrix)), total.T)
-    assert_allclose(log_power_variance(hamiltonian, spectrum), expected.diagonal(), rtol=1e-5)
+    on_nodes = spectrum.knots.to_nodes @ expected.diagonal()
+    assert_allclose(log_power_variance(hamiltonian, spectrum), on_nodes, rtol=1e-5)
     assert 0 < degrees_of_freedom(hamiltonian, spectrum) < spectrum.knots.size
 
 

@@ -21,14 +21,20 @@ SEEN = {
 
 
 def compare(records):
-    """Return the pooled error over that of straight lines, and the band's coverage."""
-    ours, straight, covered = [], [], []
+    """Return the pooled error over that of straight lines, and each miss in units of its std."""
+    ours, straight, misses = [], [], []
     for x, hidden in records:
         filled, std = fill_gaps(hide(x, hidden), return_std=True)
         ours.extend((filled - x)[hidden])
         straight.extend((linear(hide(x, hidden)) - x)[hidden])
-        covered.extend((np.abs(filled - x) < 1.96 * std)[hidden])
-    return rms(ours) / rms(straight), np.mean(covered)
+        misses.extend((filled - x)[hidden] / std[hidden])
+    return rms(ours) / rms(straight), np.abs(misses)
+
+
+def assert_band(misses, coverage, typical=0.9):
+    """Check that the 95% band covers so much, and is neither half nor twice as wide as expected."""
+    assert np.mean(misses < 1.96) > coverage
+    assert typical / 1.4 < rms(misses) < typical * 1.4
 
 
 @pytest.mark.parametrize("seen", SEEN)
@@ -55,9 +61,9 @@ def test_bursts_that_show_a_fast_cycle_keep_it(rng):
 @pytest.mark.parametrize("seen", ["weekly", "monthly"])
 def test_a_walk_on_a_lattice_gets_its_brownian_bridges(seen, rng):
     walks = rng.normal(size=(3, len(T))).cumsum(axis=1)
-    ratio, coverage = compare((walk, ~SEEN[seen]) for walk in walks)
+    ratio, misses = compare((walk, ~SEEN[seen]) for walk in walks)
     assert ratio < 1.05
-    assert coverage > 0.9
+    assert_band(misses, 0.9)
 
 
 def test_the_slope_runs_on_above_the_datas_nyquist_frequency(rng):
@@ -90,7 +96,7 @@ def test_a_short_span_does_not_fix_a_lines_frequency(rng):
         + 0.02 * autoregression(rng, n, 0.98)
         for _ in range(3)
     )
-    assert compare((tide, np.arange(n) >= 600) for tide in tides)[1] > 0.85
+    assert_band(compare((tide, np.arange(n) >= 600) for tide in tides)[1], 0.85)
 
 
 PROCESSES = {
@@ -105,13 +111,18 @@ HIDDEN = {
 }
 
 
-@pytest.mark.parametrize("mask", HIDDEN)
-@pytest.mark.parametrize("process", PROCESSES)
-def test_a_few_values_are_not_taken_for_white_noise(process, mask, rng):
-    masks = [HIDDEN[mask](rng) for _ in range(8)]
-    ratio, coverage = compare((PROCESSES[process](rng, len(m)), m) for m in masks)
-    assert ratio < 1.5
-    assert coverage > 0.85
+# So few values leave the band near a walk's, which is wider than these smooth processes need.
+@pytest.mark.parametrize(("mask", "typical"), list(zip(HIDDEN, [0.2, 0.5, 0.9], strict=True)))
+def test_a_few_values_are_not_taken_for_white_noise(mask, typical):
+    pooled = []
+    for process in PROCESSES.values():
+        rng = np.random.default_rng(0)
+        masks = [HIDDEN[mask](rng) for _ in range(8)]
+        ratio, misses = compare((process(rng, len(m)), m) for m in masks)
+        assert ratio < 1.5
+        assert np.mean(misses < 1.96) > 0.85
+        pooled.extend(misses)
+    assert_band(np.array(pooled), 0.85, typical)
 
 
 def test_a_long_forecast_of_a_walk_is_not_drawn_to_its_other_end(rng):
@@ -122,19 +133,17 @@ def test_a_long_forecast_of_a_walk_is_not_drawn_to_its_other_end(rng):
         end = -1 if ahead[-1] else 0
         # A walk stays at its last value, give or take the root of the horizon.
         assert abs(filled[end] - x[4999]) < 0.6 * np.sqrt(3000)
-        assert 1 < std[end] / np.sqrt(3000) < 3
+        assert 1 < std[end] / np.sqrt(3000) < 2.5
 
 
 def test_a_forecast_of_thousands_of_rows_keeps_its_trend_and_an_honest_band(rng):
     x = np.linspace(0, 1, 10_000) + rng.normal(0, 0.1, 10_000)
     filled, std = fill_gaps(np.where(np.arange(10_000) < 8000, x, np.nan), return_std=True)
     assert abs(filled[-1] - 1) < 0.15  # the last level would miss by 0.2
-    assert np.mean((np.abs(filled - x) < 1.96 * std)[8000:]) > 0.9
+    assert_band(np.abs(filled - x)[8000:] / std[8000:], 0.9)
 
 
 def test_a_forecast_of_a_trend_does_not_turn_back(rng):
-    ratio, coverage = compare(
-        (PROCESSES["line"](rng, 300), np.arange(300) >= 240) for _ in range(5)
-    )
+    ratio, misses = compare((PROCESSES["line"](rng, 300), np.arange(300) >= 240) for _ in range(5))
     assert ratio < 0.6
-    assert coverage > 0.85
+    assert_band(misses, 0.85)

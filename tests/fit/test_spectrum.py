@@ -11,7 +11,7 @@ from scipy import signal
 from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator
-from sklearn_sde._fit.optimize import Pace
+from sklearn_sde._fit import loop
 from sklearn_sde._numerics.fft import Grid
 
 
@@ -73,9 +73,11 @@ def test_the_end_does_not_wrap_to_the_start(rng):
 
 def test_appended_rows_are_a_forecast(y):
     longer = np.append(y, np.full(40, np.nan))
-    mean, std = SpectralDensityEstimator().fit(y).predict(longer, return_std=True)
+    estimator = SpectralDensityEstimator().fit(y)
+    mean, std = estimator.predict(longer, return_std=True)
     assert rms((mean - np.sin(np.arange(240) / 5))[200:]) < 0.15
     assert std[-1] > std[100]
+    assert_allclose(std[:200], textbook(estimator, y).std, rtol=0.2)
 
 
 @pytest.mark.parametrize("n", [150, 700, 5000])
@@ -207,14 +209,14 @@ def test_error_bars_are_not_counted_as_noise_again(rng):
 
 def test_a_fit_that_overshoots_comes_back(monkeypatch, gappy):
     expected = SpectralDensityEstimator().fit(gappy).predict(gappy, return_std=True)
-    adjust, calls = Pace.adjust, itertools.count()
+    descend, calls = loop.descend, itertools.count()
 
     def overshoot(*arguments):
-        spectrum = adjust(*arguments)
-        step = np.outer(spectrum.knots.positive < 5, [300.0 * (next(calls) == 1), 0])
-        return spectrum.moved(step)
+        spectrum, gain = descend(*arguments)
+        step = np.outer(spectrum.knots.positive < 5, [300.0 * (next(calls) == 2), 0])
+        return spectrum.moved(step), gain
 
-    monkeypatch.setattr(Pace, "adjust", overshoot)
+    monkeypatch.setattr(loop, "descend", overshoot)
     mean, std = SpectralDensityEstimator().fit(gappy).predict(gappy, return_std=True)
     assert rms(mean - expected[0]) < 0.05
-    assert std.max() < 2 * expected[1].max()
+    assert std.max() == pytest.approx(expected[1].max(), rel=0.4)

@@ -14,8 +14,8 @@ from scipy.sparse.linalg import aslinearoperator
 from sklearn_sde._fit.hamiltonian import Hamiltonian, Spectrum
 from sklearn_sde._fit.knots import Knots
 from sklearn_sde._fit.loop import Settings, fit_spectrum
+from sklearn_sde._fit.noise import noise_prior
 from sklearn_sde._fit.prior import Hyperpriors, Prior
-from sklearn_sde._fit.response import held
 from sklearn_sde._gp.kernel import Kernel
 from sklearn_sde._gp.observations import ResponseData
 from sklearn_sde._gp.process import condition
@@ -156,7 +156,8 @@ def test_gradient_of_the_marginal_hamiltonian(shape, n_rows, form, with_errors, 
     # For a flat spectrum the nodes lose nothing, and a round has that gradient in the noise.
     spectrum = replace(spectrum, theta=0 * spectrum.theta)
     tangent = Hamiltonian.tangent(spectrum, *posterior(spectrum).moments())
-    analytic = tangent(held(spectrum, *posterior(spectrum).noise_terms()))[2]
+    held = noise_prior(spectrum.noise, *posterior(spectrum).noise_terms())
+    analytic = tangent(replace(spectrum, noise_prior=held))[2]
     numeric = change(lambda s: -posterior(s).log_likelihood(), 0, 1)
     assert analytic == pytest.approx(numeric, rel=1e-5, abs=1e-6)
 
