@@ -9,17 +9,12 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
-from joblib import cpu_count, effective_n_jobs
+from joblib import effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 
-from ._numerics import threads
-
-MAX_THREADS = 4  # a solve has no more parts
-
 _owner = threading.Lock()
 _blas = cache(lambda: ThreadpoolController().select(user_api="blas"))
-_cpu_count = cache(cpu_count)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -32,7 +27,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """Hold BLAS to one thread, as the matrices here are small, and lend its others to the solvers.
+    """Hold BLAS to one thread, as the matrices here are small.
 
     The limit is global to the process, and only the thread that set it can lift it.
     So the first thread in owns it, and the others leave it alone.
@@ -40,10 +35,7 @@ def single_threaded_blas() -> Iterator[None]:
     with ExitStack() as stack:
         if _owner.acquire(blocking=False):
             stack.callback(_owner.release)
-            blas = _blas()
-            count = min((library.num_threads for library in blas.lib_controllers), default=1)
-            stack.enter_context(blas.limit(limits=1))
-            stack.enter_context(threads.allowed(min(count, _cpu_count(), MAX_THREADS)))
+            stack.enter_context(_blas().limit(limits=1))
         yield
 
 

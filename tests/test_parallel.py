@@ -1,7 +1,6 @@
 """joblib, and Dask on a local cluster."""
 
 from concurrent.futures import ThreadPoolExecutor
-from threading import current_thread
 
 import dask.array as da
 import joblib
@@ -13,12 +12,10 @@ from distributed import Client, LocalCluster, get_task_stream
 from helpers import autoregression, blocks, cycle, hide, rms, smooth_field
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import GridSearchCV
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_info
 
-from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator, _runtime, fill_gaps
+from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator, fill_gaps
 from sklearn_sde._dask import plan
-from sklearn_sde._gp.schwarz import Prism
-from sklearn_sde._numerics import threads
 
 
 @pytest.fixture(scope="module")
@@ -169,17 +166,3 @@ def test_blas_threads_are_as_before_after_use_from_threads(gappy):
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(fill_gaps, [gappy[: 50 + 10 * k] for k in range(16)]))
         assert threadpool_info() == before
-
-
-@pytest.mark.skipif(not _runtime._blas().lib_controllers, reason="BLAS has no threads to lend")
-def test_a_field_is_the_same_on_any_number_of_threads(rng, monkeypatch):
-    cube = hide(smooth_field((14, 12, 12), 0), rng.random((14, 12, 12)) < 0.3)
-    monkeypatch.setattr(threads, "WORTH_A_THREAD", 0)
-    monkeypatch.setattr(_runtime, "_cpu_count", lambda: 3)
-    results, names, solve = [], set(), Prism.solve
-    monkeypatch.setattr(Prism, "solve", lambda *a: names.add(current_thread().name) or solve(*a))
-    for count in 1, 3:
-        with threadpool_limits(count):
-            results.append(fill_gaps(cube, strategy="grid", return_std=True))
-        assert (len(names) > 1) == (count > 1)
-    assert_array_equal(*results)

@@ -13,15 +13,19 @@ from scipy import ndimage, sparse
 
 from .._numerics.fft import power
 from .._numerics.linalg import BLOCK, to_band
-from .banded import Autoregression, Deflated
+from .banded import Reordered, autoregression, longest_order
 from .dense import as_rows, quadratic_forms
-from .iterative import BRIEF, MAX_DEFLATED, MAX_STEPS, Iterative, Resort
+from .iterative import BRIEF, MAX_STEPS, Iterative, Resort
 from .observations import ResponseData, row_span
 from .posterior import Estimate
 from .scattered import LocalKriging, Neighbourhoods, Places, Whitener
 from .variance import Variance
 
 MAX_ENTRIES, MAX_WORK = 2**27, 5e9  # of a band matrix, and operations of its factor
+# So few readings, which touch one in so many cells, are quicker solved for than the field.
+FEW, SPARSE = 4000, 3
+ORDER = 8  # of the autoregression, whose factor costs its square for each cell
+MEAN_ERROR, DRAW_ERROR, ROUGH_ERROR = 1e-9, 1e-6, 1e-4  # of a solve: squared, for each reading
 SMOOTHING = 65  # modes of a series over which the noise's part of q is averaged
 RESHAPED = 2.5  # change in the ratio of correlation lengths that calls for other neighbours
 SIZE_PROBES = 16  # give the variance of readings that have no place
@@ -35,17 +39,22 @@ class IndirectPosterior(Iterative):
 
     data: ResponseData
 
+    @property
+    def _shape(self) -> np.ndarray:
+        return self.prior.own_precision
+
     def solves_within(self, steps: int) -> bool:
-        """Tell whether the mean, and a round's probes, take at most so many steps.
+        """Tell whether a round's solves, or else a rough mean, take at most so many steps.
 
         If not, this posterior is spoilt.
         """
         self.max_steps = steps
-        is_finite = np.isfinite(self.estimate.field).all()
-        if self._given_tolerance and self.converged:
-            is_finite &= np.isfinite(self._probed.field).all()
+        if not self._given_tolerance:
+            self._estimate(self.data.readings[None], error=ROUGH_ERROR)
+        elif self.estimate and self.converged:
+            self._inverse_root()
         self.max_steps = MAX_STEPS
-        return bool(is_finite and self.converged)
+        return self.converged
 
     def _condition(self, readings: np.ndarray, start: Estimate | None, error: float) -> Estimate:
         """Solve to a round's tolerance, or else to this squared error for each reading."""
@@ -56,11 +65,12 @@ class IndirectPosterior(Iterative):
         raise NotImplementedError
 
     def _estimate(
-        self, readings: np.ndarray, truth: np.ndarray | None = None, error: float = 1e-6
+        self, readings: np.ndarray, truth: np.ndarray | None = None, error: float | None = None
     ) -> Estimate:
         if truth is not None:
-            return self._condition(readings, Estimate(truth, 0 * readings), error)
-        self._kept["mean"] = self._condition(readings, self._kept.get("mean"), 1e-9)
+            return self._condition(readings, Estimate(truth, 0 * readings), error or DRAW_ERROR)
+        error = error or MEAN_ERROR * self.mean_share
+        self._kept["mean"] = self._condition(readings, self._kept.get("mean"), error)
         return self._kept["mean"]
 
     @cached_property
@@ -69,7 +79,7 @@ class IndirectPosterior(Iterative):
         truth, readings = self._simulate(modes, np.sign(jitter))
         # The last round's errors change less than its estimates do.
         errors, weights = self._kept.get("errors", (0, 0 * readings))
-        estimate = self._condition(readings, Estimate(truth - errors, weights), 1e-6)
+        estimate = self._condition(readings, Estimate(truth - errors, weights), DRAW_ERROR)
         self._kept["errors"] = truth - estimate.field, estimate.weights
         return estimate
 
@@ -93,7 +103,7 @@ class IndirectPosterior(Iterative):
         def draw(n: int) -> None:
             for count in self._batches(n):
                 truth, readings = self._simulate(*self._white(count, rng))
-                missed = truth - self._estimate(readings, truth, 1e-4).field
+                missed = truth - self._estimate(readings, truth, ROUGH_ERROR).field
                 errors = self.data.observe(missed, targets)
                 estimate.add(errors**2, control(truth, readings, errors) if control else errors)
 
@@ -105,18 +115,22 @@ class BandedPosterior(IndirectPosterior):
 
     @staticmethod
     def suits(data: ResponseData) -> bool:
-        n = data.grid.size
-        return data.grid.ndim == 1 and n * data.span <= MAX_ENTRIES and n * data.span**2 <= MAX_WORK
+        n, count = data.grid.size, data.n_observed
+        is_sparse = data.is_sketched and count <= FEW and SPARSE * count * data.span < n
+        is_affordable = n * data.span <= MAX_ENTRIES and n * data.span**2 <= MAX_WORK
+        return data.grid.ndim == 1 and is_affordable and not is_sparse
 
     def _resorts(self) -> list[Resort]:
-        def build(kind: Any) -> Any:
-            matrix, n = self.data.matrix, self.grid.size
-            gram = to_band(matrix.T @ (sparse.diags_array(1 / self.noise_variance) @ matrix))
-            gram = np.pad(gram, [(0, 0), (0, n - gram.shape[1])])
-            return kind(np.arange(n), gram, self.prior.own_precision, n)
+        orders = ORDER, longest_order(self.grid.size)
+        return [(partial(self._autoregression, order), BRIEF) for order in orders]
 
-        kinds = [Autoregression, Deflated][: 1 + (self.grid.size <= MAX_DEFLATED)]
-        return [(partial(build, kind), BRIEF) for kind in kinds]
+    def _autoregression(self, order: int) -> Reordered:
+        matrix, n = self.data.matrix, self.grid.size
+        gram = to_band(matrix.T @ (sparse.diags_array(1 / self.noise_variance) @ matrix))
+        # The band cuts the circle open, which matters least in the middle of the padding.
+        cells = np.roll(np.arange(n), (padding := n - gram.shape[1]) // 2)
+        gram = np.pad(gram, [(0, 0), (0, padding)])[:, cells]
+        return Reordered(autoregression(np.arange(n), gram, self._shape, n, order), cells)
 
     def _pull(self, fields: np.ndarray, readings: np.ndarray | float) -> np.ndarray:
         """Return ``R' N^-1 readings - A fields``, for fields with one in each row."""
@@ -139,10 +153,10 @@ class BandedPosterior(IndirectPosterior):
 
     def _control(self, targets: sparse.csr_array) -> tuple[np.ndarray, Control] | None:
         """For a force f with covariance A, ``M^-1 f`` times ``A^-1 f`` has the mean ``M^-1``."""
-        factor, span = self._resorts()[0][0](), row_span(targets)
-        if span > max(len(factor.factor), BLOCK):
+        factor, span = self._autoregression(ORDER), row_span(targets)
+        if span > max(len(factor.factor.factor), BLOCK):
             return None
-        band = factor.inverse_band(span)
+        band = factor.factor.inverse_band(span)[:, factor.rank]
         known = quadratic_forms(targets, lambda i, j: band[np.abs(i - j), np.minimum(i, j)])
 
         def control(truth: np.ndarray, readings: np.ndarray, errors: np.ndarray) -> np.ndarray:

@@ -10,10 +10,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._numerics import threads
 from .._numerics.fft import power
-from .._numerics.linalg import DenseCholesky, Watch, conjugate_gradients, refined_gradients
-from .banded import Autoregression, Deflated, JointAutoregression, TwoLevels
+from .._numerics.linalg import DenseCholesky, conjugate_gradients
+from .banded import TwoLevels, joint_autoregression, longest_order, own_autoregression
 from .kernel import Coherent, Factored, Kernel
 from .observations import Observations
 from .posterior import STD_ERROR, GridPosterior
@@ -25,10 +24,8 @@ MAX_STEPS = 2000
 BATCH = 2**17  # cells of the systems that are solved in step, and stay in the processor's cache
 # Steps that cost about as much as a better preconditioner, and as a factor of A itself.
 BRIEF, PATIENCE = 30, 100
-MAX_DEFLATED = 2**16  # free cells of a record; more leave room for too few modes
 MAX_DIRECT = 5000  # rows of an A that is factored
 MAX_JOINT = 12  # series, beyond which their joint band is too wide to pay
-SINGLE_RANGE = 1e7  # of the variance over the least power, within which float32 converges
 SIMILAR = 0.5  # RMS change of the log spectrum that a preconditioner outlasts
 SCORE_ERROR = 0.001  # aimed-for standard error of the log likelihood per value
 DRAWS = 32, 512  # the most that are spent on the largest grids, and on small ones
@@ -59,8 +56,8 @@ class Iterative(GridPosterior):
         self._kept: dict[str, Any] = dict(previous._kept) if previous else {}
         self._stage: int = previous._stage if previous else 0
         self._sampling: tuple[Any, bool, Variance, Callable[[int], None]] | None = None
-        # The later resorts are exact at the lines, so they serve no other spectrum.
-        spectrum, built_for = kernel.own_precision, self._kept.get("spectrum")
+        # The later resorts follow the lines, so they serve no other spectrum.
+        spectrum, built_for = self._shape, self._kept.get("spectrum")
         if self._stage or built_for is None or _change(built_for, spectrum) > SIMILAR:
             self._kept.update(spectrum=spectrum, preconditioner=None)
 
@@ -96,25 +93,26 @@ class Iterative(GridPosterior):
         raise NotImplementedError
 
     @property
+    def _shape(self) -> np.ndarray:
+        """The spectrum that a preconditioner follows."""
+        return self.kernel.own_precision
+
+    @property
     def _preconditioner(self) -> Any:
         if self._kept["preconditioner"] is None:
             self._kept["preconditioner"] = self._resorts()[self._stage][0]()
         return self._kept["preconditioner"]
 
-    @property
-    def _method(self) -> Any:
-        return conjugate_gradients
-
-    def _solve(self, b: np.ndarray, tolerance: float, watch: Watch | None = None) -> np.ndarray:
+    def _solve(self, b: np.ndarray, tolerance: float) -> np.ndarray:
         """Solve for each row of b. Where that is slow, turn to a dearer preconditioner."""
         if not b.size:
             return b
         resorts = self._resorts()
         is_last = self._stage == len(resorts) - 1
         steps = self.max_steps if is_last else min(resorts[self._stage][1], self.max_steps)
-        solve = partial(self._method, self._multiply, self._preconditioner.solve)
+        solve = partial(conjugate_gradients, self._multiply, self._preconditioner.solve)
         batches = np.array_split(b, min(ceil(len(b) * self.data.values.size / BATCH), len(b)))
-        solutions = threads.each(lambda rows: solve(rows, tolerance, steps, watch), batches)
+        solutions = [solve(rows, tolerance, steps) for rows in batches]
         longest = max(len(alphas) for solution in solutions for alphas in solution.alphas)
         self.struggled |= longest >= self._struggle
         x = np.concatenate([solution.x for solution in solutions])
@@ -123,7 +121,7 @@ class Iterative(GridPosterior):
             self.converged &= converged
             return x
         self._stage, self._kept["preconditioner"] = self._stage + 1, None
-        return x + self._solve(b - self._multiply(x), tolerance, watch)
+        return x + self._solve(b - self._multiply(x), tolerance)
 
     @property
     def _struggle(self) -> float:
@@ -212,34 +210,22 @@ class MaskedPosterior(Iterative):
         # A higher floor costs a field much of its accuracy, so it waits until a fill is in danger.
         return PATIENCE if self.grid.ndim == 1 else MAX_STEPS // 3
 
-    @property
-    def _method(self) -> Any:
-        """In single precision a step takes half the time."""
-        spectrum, is_quick = self.kernel.spectrum, self.grid.ndim > 1 and not self._stage
-        is_single = is_quick and spectrum.mean() < SINGLE_RANGE * spectrum.min()
-        return refined_gradients if is_single else conjugate_gradients
-
     def _resorts(self) -> list[Resort]:
         data, kernel, n_records = self.data, self.kernel, len(self.data.values)
-        own = partial(Autoregression.of, data, kernel.own_precision)
+        own = partial(own_autoregression, data, kernel)
         resorts: list[Resort] = [(own, BRIEF)]
         if isinstance(kernel, Factored):
             return [(partial(TwoLevels, data, kernel), MAX_STEPS)]
-        if isinstance(kernel, Coherent) and n_records <= MAX_JOINT:
-            joint = partial(JointAutoregression, data, kernel) if kernel.n_sets == 1 else own
-            resorts = [(joint, PATIENCE)]
+        if isinstance(kernel, Coherent) and n_records <= MAX_JOINT and kernel.n_sets == 1:
+            resorts = [(partial(joint_autoregression, data, kernel), PATIENCE)]
         if self.grid.ndim > 1:
             parts = partial(SchwarzPreconditioner, data, kernel.spectrum)
             whole = partial(VecchiaPreconditioner, data, kernel.spectrum)
             resorts = (
                 [(parts, BRIEF), (whole, PATIENCE)] if self.grid.ndim == 2 else [(parts, PATIENCE)]
             )
-        elif len(kernel.own_precision) == n_records <= MAX_JOINT:
-            if len(data.free) <= MAX_DEFLATED * n_records:
-                problem = data.free, data.weight[None], kernel.own_precision, self.grid.size
-                resorts.append((partial(Deflated, *problem), PATIENCE))
-            else:
-                resorts = [(resorts[0][0], PATIENCE)]
+        elif n_records <= MAX_JOINT:
+            resorts.append((partial(own, longest_order(len(data.free) / n_records)), PATIENCE))
         if n_records == 1 and len(data.free) <= MAX_DIRECT:
             resorts.append((self._factor_outright, MAX_STEPS))
         return resorts
@@ -252,7 +238,7 @@ class MaskedPosterior(Iterative):
         return DenseCholesky(matrix)
 
     def _scatter(self, u: np.ndarray) -> np.ndarray:
-        full = np.zeros((len(u), self.data.values.size), u.dtype)
+        full = np.zeros((len(u), self.data.values.size))
         for row, values in zip(full, u, strict=True):
             row[self.data.free] = values
         return full.reshape(len(u), *self.data.shape)
@@ -291,11 +277,10 @@ class MaskedPosterior(Iterative):
         noise = self.noise * field
         split = float(self.grid.total(self._split(noise)).mean()) / self.grid.size
         estimate = GapVariance(self.data, self.kernel, targets, noise, split)
-        watch = estimate.watched, STD_ERROR**2 / 4
 
         def draw(n: int) -> None:
             force = np.concatenate([self._force(*self._white(m, rng)) for m in self._batches(n)])
-            draws = self._solve(force, 1e-3 * len(self.data.free), watch)
+            draws = self._solve(force, 1e-4 * len(self.data.free))
             estimate.add_draws(force, draws, self._kept["preconditioner"])
 
         return estimate, draw
@@ -314,7 +299,7 @@ class MaskedPosterior(Iterative):
         if isinstance(factor := self._preconditioner, SchwarzPreconditioner):
             factor = VecchiaPreconditioner(data, self.kernel.spectrum)
         elif isinstance(factor, TwoLevels):
-            factor = Autoregression.of(data, self.kernel.own_precision)
+            factor = factor.own
         return log_det + self._log_det_system(factor, len(data.free))
 
 

@@ -21,10 +21,6 @@ class Kernel:
         return 1 / self.spectrum
 
     @cached_property
-    def _single(self) -> np.ndarray:
-        return self._inverse.astype(np.float32)
-
-    @cached_property
     def _inverse_root(self) -> np.ndarray:
         return np.sqrt(self._inverse)
 
@@ -43,8 +39,8 @@ class Kernel:
         return self.grid.inverse(z * self._inverse_root)
 
     def precision(self, x: np.ndarray) -> np.ndarray:
-        """Multiply by Q, in the precision of x."""
-        return self.grid.filter(x, self._single if x.dtype == np.float32 else self._inverse)
+        """Multiply by Q."""
+        return self.grid.filter(x, self._inverse)
 
     def without(self, noise: float) -> "Kernel":
         """Return that of the field alone, if the spectrum has a white part of this level."""

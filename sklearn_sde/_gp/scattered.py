@@ -17,7 +17,7 @@ from .dense import Lags, compact, quadratic_forms
 from .neighbours import correlation_lengths
 from .observations import ResponseData
 
-NEIGHBOURS = 8  # of a reading, for each axis but at least for two
+NEIGHBOURS = 8  # of a reading, for each axis
 READINGS = 48  # the same for a tile of targets, whose cost grows with their cube
 MAX_TARGETS = 1024  # of a tile, whose far corners would else need other readings
 MAX_LOOKUPS = 2**21  # readings times their squared width, beyond which all count as alike
@@ -90,7 +90,7 @@ class Neighbourhoods:
         self.places, self._data, self._stencils = places, data, Stencils.of(data)
         n = data.n_observed
         self._order = np.random.default_rng(0).permutation(n)
-        self._members, self._is_real = self._nearest_earlier(NEIGHBOURS * max(data.grid.ndim, 2))
+        self._members, self._is_real = self._nearest_earlier(NEIGHBOURS * data.grid.ndim)
         # Each pair of readings recurs in many regressions.
         first, second = self._members[:, :, None], self._members[:, None]
         keys = np.minimum(first, second) * np.int64(n) + np.maximum(first, second)
@@ -168,7 +168,7 @@ class LocalKriging:
             Lags(data.grid, data.window_shape, spectrum * gain)
             for gain in (1, transfer.conj(), power(transfer))
         )
-        count = min(READINGS * max(ndim, 2), data.n_observed)
+        count = min(READINGS * ndim, data.n_observed)
         first_cells = targets.indices.take(targets.indptr[:-1], mode="clip")
         points = places.of(np.column_stack(np.unravel_index(first_cells, data.window_shape)))
         # A tile spans half of the way across its readings.

@@ -110,7 +110,6 @@ class GapVariance(Variance):
         if data.grid.ndim > 2:
             land = ~data.observed.any(axis=1, keepdims=True)
             self._is_land = np.broadcast_to(land, data.shape).take(cells)
-        self.watched = self._wanted[~self._is_land[self._is_free]]
         self._tiles = Tiles(data, kernel.own_precision, self._wanted)
         # An error bar ties x to the field only by this share.
         self._tie = 1 / (1 + noise * data.weight[self._wanted])

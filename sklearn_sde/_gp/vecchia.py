@@ -11,16 +11,13 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from .._numerics.fft import Grid
-from .._numerics.linalg import cholesky
 from .neighbours import correlation_lengths, nearby, regress, widened
 from .observations import Observations
 
-NEIGHBOURS = (12, 24, 48)
-MAX_WEIGHTS = (10**8, 5 * 10**6)  # that 24 and 48 neighbours may take up
+NEIGHBOURS = 8  # for each axis, up to three; twice as many where Vecchia's factor stands alone
+MAX_WEIGHTS = 10**8, 10**7  # that the usual number may take up, and the double one
 COLOURS = 48  # about, of the cells of one level; those of one colour lie too far apart to interfere
 PINNING = 0.1  # an error bar's precision, over a cell's given all others, that pins the cell
-NEAR_ENOUGH = 1.1  # residual variance, over the least, at which neighbours suffice
 
 
 class VecchiaPreconditioner:
@@ -28,29 +25,26 @@ class VecchiaPreconditioner:
 
     Cells of one stage do not depend on each other, so a triangular solve is one sparse
     product per stage, and costs one operation per neighbour of a free cell. With `subset`, only
-    those entries of ``data.free`` count as free.
+    those entries of ``data.free`` count as free, and it works in single precision.
     """
 
     def __init__(
-        self,
-        data: Observations,
-        spectrum: np.ndarray,
-        subset: np.ndarray | slice = slice(None),
-        dtype: type = np.float64,
+        self, data: Observations, spectrum: np.ndarray, subset: np.ndarray | None = None
     ) -> None:
-        grid, free, weight = data.grid, data.free[subset], data.weight[subset]
-        kernel = grid.kernel(spectrum)
+        is_whole, entries = subset is None, slice(None) if subset is None else subset
+        grid, free, weight = data.grid, data.free[entries], data.weight[entries]
+        kernel, dtype = grid.kernel(spectrum), np.float64 if is_whole else np.float32
         lengths = correlation_lengths(kernel)
-        k = _count_neighbours(grid, kernel, lengths)
-        while k > NEIGHBOURS[0] and k * len(free) > MAX_WEIGHTS[k > 24]:
-            k //= 2
+        k = NEIGHBOURS * min(grid.ndim, 3)
+        if is_whole and 2 * k * len(free) <= MAX_WEIGHTS[1]:
+            k *= 2
+        elif k * len(free) > MAX_WEIGHTS[0]:
+            k = 3 * NEIGHBOURS // 2
         least_variance = grid.size / grid.total(1 / spectrum)  # of a cell given all others
         pinned = weight * least_variance > PINNING
         known = np.ones(data.shape, bool)
         known.ravel()[free[~pinned]] = False
-        strides, level, stage, colour = _stages(
-            known, free, lengths, 2 if dtype is np.float64 else 1
-        )
+        strides, level, stage, colour = _stages(known, free, lengths, 1 + is_whole)
         stage[pinned], level[pinned] = -1, 0
         self._order = np.argsort(stage.astype(np.int16), kind="stable")
         self._rank = np.empty_like(self._order)
@@ -65,10 +59,10 @@ class VecchiaPreconditioner:
         n_pinned = int(pinned.sum())
         self._variance = np.full(len(cells), least_variance)
         parts = [sparse.csr_array((n_pinned, len(cells)), dtype=dtype)]
-        for first, last in _runs(level, n_pinned):
-            offsets = nearby(strides[: level[first] + 1][-3:], lengths, grid, 4 * k)
-            weights, self._variance[first:last] = regress(
-                grid, kernel, stage_of, rank_of, cells[first:last], offsets, k, dtype
+        for rows in _runs(level, n_pinned):
+            offsets = nearby(strides[: level[rows.start] + 1][-3:], lengths, grid, 4 * k)
+            weights, self._variance[rows] = regress(
+                grid, kernel, stage_of, rank_of, cells[rows], offsets, k, dtype
             )
             parts.append(weights)
         regression = sparse.vstack(parts, format="csr")
@@ -80,10 +74,7 @@ class VecchiaPreconditioner:
         self.log_det = -float(np.log(self._variance).sum())
         self._variance = self._variance.astype(dtype)
         transpose = regression.T.tocsr()
-        self._stages = [
-            (slice(*run), _rows(regression, *run), _rows(transpose, *run))
-            for run in _runs(stage, 0)
-        ]
+        self._stages = [(rows, regression[rows], transpose[rows]) for rows in _runs(stage, 0)]
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         y = b.T.take(self._order, axis=0)
@@ -117,36 +108,10 @@ class VecchiaPreconditioner:
         return y.T.take(self._rank, axis=1)
 
 
-def _rows(matrix: sparse.csr_array, start: int, stop: int) -> sparse.csr_array:
-    """Return ``matrix[start:stop]`` without the search that slicing makes."""
-    pointer = matrix.indptr[start : stop + 1]
-    span = slice(pointer[0], pointer[-1])
-    entries = matrix.data[span], matrix.indices[span], pointer - pointer[0]
-    return sparse.csr_array(entries, shape=(stop - start, matrix.shape[1]))
-
-
-def _runs(labels: np.ndarray, first: int) -> list[tuple[int, int]]:
-    """Return the bounds of each run of equal labels, from `first` on."""
-    if first == len(labels):
-        return []
-    changes = first + 1 + np.flatnonzero(np.diff(labels[first:]))
-    return list(pairwise([first, *changes.tolist(), len(labels)]))
-
-
-def _count_neighbours(grid: Grid, kernel: np.ndarray, lengths: np.ndarray) -> int:
-    """Return a number of neighbours beyond which more explain little: smooth needs many."""
-    needed = 0
-    for stride in (1, 2):
-        offsets = nearby([np.full(grid.ndim, stride)], lengths, grid, 4 * NEIGHBOURS[-1])
-        lag = np.ravel_multi_index(tuple(offsets.T), grid.shape, mode="wrap")
-        # Half of the neighbours are known, as on a chessboard. The cell itself comes last.
-        is_known = offsets.sum(axis=1) % (2 * stride) > 0
-        lag = np.append(lag[is_known], 0)
-        explained = cholesky(kernel.take(grid.lags(lag, lag)))[-1] ** 2
-        residual = np.cumsum(explained[::-1])[::-1]
-        needed = max(needed, int(np.sum(residual > NEAR_ENOUGH * residual[-1])))
-    options = NEIGHBOURS[grid.ndim > 2 :]
-    return next((k for k in options if k >= 2 * needed), options[-1])
+def _runs(labels: np.ndarray, first: int) -> list[slice]:
+    """Return each run of equal labels, from `first` on."""
+    starts = first + np.flatnonzero(np.diff(labels[first:], prepend=np.nan))
+    return [slice(*run) for run in pairwise([*starts, len(labels)])]
 
 
 def _stages(

@@ -8,8 +8,6 @@ from math import ceil, prod, sqrt
 import numpy as np
 from scipy import fft, sparse
 
-from .threads import workers
-
 
 @dataclass(frozen=True)
 class Grid:
@@ -73,12 +71,12 @@ class Grid:
     def forward(self, x: np.ndarray) -> np.ndarray:
         if self.ndim == 1:  # a third faster on a short series
             return fft.rfft(x, norm="ortho")
-        return fft.rfftn(x, axes=self.axes, norm="ortho", workers=workers(x.size))
+        return fft.rfftn(x, axes=self.axes, norm="ortho")
 
     def inverse(self, z: np.ndarray) -> np.ndarray:
         if self.ndim == 1:
             return fft.irfft(z, self.size, norm="ortho")
-        return fft.irfftn(z, self.shape, axes=self.axes, norm="ortho", workers=workers(2 * z.size))
+        return fft.irfftn(z, self.shape, axes=self.axes, norm="ortho")
 
     def filter(self, x: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
         """Multiply by the circulant matrix that has this spectrum."""

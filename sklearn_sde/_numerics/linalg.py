@@ -8,14 +8,10 @@ from scipy import sparse
 from scipy.linalg import eigh_tridiagonal, lapack
 
 Operator = Callable[[np.ndarray], np.ndarray]
-Watch = tuple[np.ndarray, float]  # entries, and the relative squared change at which they rest
 
 # Relative lifts of the diagonal, tried in turn when rounding breaks a factorisation.
 _JITTERS = (0.0, *10.0 ** np.arange(-14, 4))
-_SINGLE_GAIN = 1e-7  # by which a solve in single precision can be trusted to cut the squared error
-_MAX_REFINEMENTS = 6
 BLOCK = 32  # least rows that a step of a band's inversion takes
-_LEAST_ERROR = 1e-4  # of the tolerance, at which a solve ends even after a long step
 
 
 def cholesky(matrix: np.ndarray) -> np.ndarray:
@@ -149,19 +145,13 @@ class Solution(NamedTuple):
 
 
 def conjugate_gradients(
-    matrix: Operator,
-    precondition: Operator,
-    b: np.ndarray,
-    tolerance: float,
-    max_steps: int,
-    watch: Watch | None = None,
+    matrix: Operator, precondition: Operator, b: np.ndarray, tolerance: float, max_steps: int
 ) -> Solution:
     """Solve one positive definite system for each row of b, starting from zero.
 
     A row stops when its squared error in the matrix's norm, as the preconditioner
-    estimates it, is below `tolerance`, and the entries to `watch` have come to rest: that
-    norm hardly sees a few slow modes of large variance. SciPy's `cg` has neither these tests,
-    nor several right-hand sides, nor the coefficients that give the log determinant.
+    estimates it, is below `tolerance`. SciPy's `cg` has neither this test, nor several
+    right-hand sides, nor the coefficients that give the log determinant.
     """
     x = np.zeros_like(b)
     alphas: list[list[float]] = [[] for _ in b]
@@ -169,7 +159,7 @@ def conjugate_gradients(
     rows, residual = np.arange(len(b)), b.copy()
     direction = precondition(residual)
     energy = _dot(residual, direction)
-    goal = np.maximum(tolerance, (_SINGLE_GAIN if b.dtype == np.float32 else 1e-24) * energy)
+    goal = np.maximum(tolerance, 1e-24 * energy)
     active, longest = energy > 0, np.ones(len(b))
     for _ in range(max_steps):
         if not active.any():
@@ -180,8 +170,7 @@ def conjugate_gradients(
             )
         image = matrix(direction)
         alpha = energy / _dot(direction, image)
-        step = alpha[:, None] * direction
-        x[rows if len(rows) < len(x) else slice(None)] += step
+        x[rows if len(rows) < len(x) else slice(None)] += alpha[:, None] * direction
         residual -= alpha[:, None] * image
         smoothed = precondition(residual)
         previous, energy = energy, _dot(residual, smoothed)
@@ -193,32 +182,7 @@ def conjugate_gradients(
         # A long step shows that the preconditioner understates the error, and may do so again.
         longest[rows] = np.maximum(longest[rows], alpha)
         active = energy * longest[rows] > goal
-        if watch and not active.all():
-            change, size = step.take(watch[0], axis=1), x.take(watch[0], axis=1)[rows]
-            is_moving = _dot(change, change) > watch[1] * _dot(size, size)
-            active |= is_moving & (energy > _LEAST_ERROR * goal)
     return Solution(x, bool(not active.any() and np.isfinite(x).all()), alphas, betas)
-
-
-def refined_gradients(
-    matrix: Operator,
-    precondition: Operator,
-    b: np.ndarray,
-    tolerance: float,
-    max_steps: int,
-    watch: Watch | None = None,
-) -> Solution:
-    """Do the same in single precision, and solve again for what its rounding leaves."""
-    x, residual = np.zeros_like(b), b
-    for _ in range(_MAX_REFINEMENTS):
-        part = conjugate_gradients(
-            matrix, precondition, residual.astype(np.float32), tolerance, max_steps, watch
-        )
-        x += part.x
-        if not part.converged or _SINGLE_GAIN * _dot(part.x, residual).max() <= tolerance:
-            return part._replace(x=x)
-        residual, watch = b - matrix(x), None
-    return part._replace(x=x, converged=False)
 
 
 def _dot(u: np.ndarray, v: np.ndarray) -> np.ndarray:

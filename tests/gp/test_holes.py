@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 from scipy.linalg import solve_triangular
 
-from sklearn_sde._gp.banded import Autoregression, Deflated
+from sklearn_sde._gp.banded import own_autoregression
 from sklearn_sde._gp.iterative import MaskedPosterior
 from sklearn_sde._gp.kernel import Kernel
 from sklearn_sde._gp.neighbours import eroded
@@ -16,7 +16,7 @@ from sklearn_sde._gp.schwarz import Prism, SchwarzPreconditioner, sections
 from sklearn_sde._gp.tiles import Tiles
 from sklearn_sde._gp.variance import pooled_means
 from sklearn_sde._numerics.fft import Grid
-from sklearn_sde._numerics.linalg import conjugate_gradients, refined_gradients
+from sklearn_sde._numerics.linalg import conjugate_gradients
 
 
 def simulate(hidden, rng, exponent=2.0):
@@ -86,18 +86,15 @@ def test_each_prism_inverts_its_block(rng):
     found = list(sections(data))
     assert len(found) == 4  # the padding of each axis, and the land
     for section in found:
-        prism = Prism(data.grid, data.grid.unfold(1 / spectrum), section, rank.reshape(data.shape))
-        members = rank[np.broadcast_to(section, data.grid.shape).ravel()]
-        inverse = np.linalg.inv(matrix[np.ix_(members, members)])
-        b, x, diagonal = (
-            rng.normal(size=(2, len(matrix))),
-            *np.split(np.zeros((3, len(matrix))), [2]),
-        )
-        cells, solution = prism.solve(b)
-        x[:, cells] = solution
-        prism.add_diagonal(diagonal[0])
-        assert_allclose(x[:, members], b[:, members] @ inverse, atol=1e-4 * np.abs(x).max())
-        assert_allclose(diagonal[0, members], inverse.diagonal(), rtol=1e-4)
+        prism = Prism(data.grid, spectrum, section)
+        members = prism.entries(rank.reshape(data.shape))
+        assert set(members.flat) == set(rank[np.broadcast_to(section, data.grid.shape).ravel()])
+        inverse = np.linalg.inv(matrix[np.ix_(members.ravel(), members.ravel())])
+        b = rng.normal(size=(2, *members.shape))
+        x = prism.solve(b).reshape(2, -1)
+        assert_allclose(x, b.reshape(2, -1) @ inverse, atol=1e-4 * np.abs(x).max())
+        diagonal = np.broadcast_to(prism.inverse_diagonal(), members.shape)
+        assert_allclose(diagonal.ravel(), inverse.diagonal(), rtol=1e-4)
 
 
 @pytest.mark.parametrize("shape", [(12, 7, 9), (20, 24)], ids=str)
@@ -110,17 +107,7 @@ def test_the_sum_of_solves_is_symmetric_and_knows_its_diagonal(shape, rng):
     assert rms(preconditioner.inverse_diagonal()[some] / inverse.diagonal() - 1) < 0.05
 
 
-def test_single_precision_is_refined_to_a_tolerance_beyond_it(rng):
-    data, spectrum = simulate(cube_with_land(rng), rng)
-    matrix = precision_matrix(data, spectrum)
-    x = rng.normal(size=(1, len(matrix)))
-    solve = SchwarzPreconditioner(data, spectrum).solve
-    solution = refined_gradients(lambda u: u @ matrix.astype(u.dtype), solve, x @ matrix, 1e-14, 60)
-    assert solution.converged
-    assert_allclose(solution.x, x, atol=1e-7)
-
-
-def test_a_long_autoregression_follows_more_lines_than_can_be_deflated(rng):
+def test_a_long_autoregression_follows_many_lines(rng):
     grid = Grid((2400,))
     spectrum = 1e-3 / (1e-3 + np.sin(np.pi * grid.modes(0) / 2400) ** 2)
     for line in range(50, 1200, 50):
@@ -128,10 +115,10 @@ def test_a_long_autoregression_follows_more_lines_than_can_be_deflated(rng):
     data = Observations(grid, np.where(np.repeat(rng.random(40) < 0.2, 50), np.nan, 0)[None])
     matrix = precision_matrix(data, spectrum)
     b = rng.normal(size=(1, len(matrix))) @ np.linalg.cholesky(matrix).T
-    long = Deflated(data.free, data.weight[None], 1 / spectrum[None], grid.size)
+    long = own_autoregression(data, Kernel(grid, spectrum), 256)
     steps = [
         len(conjugate_gradients(lambda u: u @ matrix, m.solve, b, 1e-5, 999).alphas[0])
-        for m in (Autoregression.of(data, 1 / spectrum[None]), long)
+        for m in (own_autoregression(data, Kernel(grid, spectrum)), long)
     ]
     assert 4 * steps[1] < steps[0]
     assert_allclose(long.inverse_diagonal(), long.solve(np.eye(len(matrix))).diagonal(), rtol=1e-6)
