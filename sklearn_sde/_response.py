@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from . import _validation as check
 from ._numerics.fft import two_point_matrix
+from ._numerics.linalg import equal_rows
 from ._numerics.operators import Blur, blurring
 
 EDGE = 1e-9  # cells by which rounding may put a point outside the grid
@@ -152,8 +153,7 @@ class Response:
             cells = (n * cells[..., None] + hats.indices.reshape(-1, 1, 2)).reshape(len(table), -1)
             weights = (weights[..., None] * hats.data.reshape(-1, 1, 2)).reshape(len(table), -1)
             spacing.append(step)
-        entries = weights.ravel(), cells.ravel(), np.arange(0, cells.size + 1, cells.shape[1])
-        response = cls(shape, sparse.csr_array(entries, shape=(len(table), prod(shape))))
+        response = cls(shape, equal_rows(weights, cells, prod(shape)))
         response.data_shape, response.spacing = (len(table),), tuple(spacing)
         return response
 

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._numerics.fft import power
-from .._numerics.linalg import DenseCholesky, conjugate_gradients
+from .._numerics.linalg import SINGLE_GAIN, DenseCholesky, conjugate_gradients
 from .banded import TwoLevels, joint_autoregression, longest_order, own_autoregression
 from .kernel import Coherent, Factored, Kernel
 from .observations import Observations
@@ -26,6 +26,7 @@ BATCH = 2**17  # cells of the systems that are solved in step, and stay in the p
 BRIEF, PATIENCE = 30, 100
 MAX_DIRECT = 5000  # rows of an A that is factored
 MAX_JOINT = 12  # series, beyond which their joint band is too wide to pay
+SINGLE_RANGE = 1e7  # of the variance over the least power, within which float32 converges
 SIMILAR = 0.5  # RMS change of the log spectrum that a preconditioner outlasts
 SCORE_ERROR = 0.001  # aimed-for standard error of the log likelihood per value
 DRAWS = 32, 512  # the most that are spent on the largest grids, and on small ones
@@ -103,24 +104,30 @@ class Iterative(GridPosterior):
             self._kept["preconditioner"] = self._resorts()[self._stage][0]()
         return self._kept["preconditioner"]
 
-    def _solve(self, b: np.ndarray, tolerance: float) -> np.ndarray:
-        """Solve for each row of b. Where that is slow, turn to a dearer preconditioner."""
+    def _solve(self, b: np.ndarray, tolerance: float, dtype: Any = float) -> np.ndarray:
+        """Solve for each row of b. Where that is slow, turn to a dearer preconditioner.
+
+        What a solve in another `dtype` leaves is solved for in double precision.
+        """
         if not b.size:
             return b
         resorts = self._resorts()
         is_last = self._stage == len(resorts) - 1
         steps = self.max_steps if is_last else min(resorts[self._stage][1], self.max_steps)
         solve = partial(conjugate_gradients, self._multiply, self._preconditioner.solve)
-        batches = np.array_split(b, min(ceil(len(b) * self.data.values.size / BATCH), len(b)))
+        batches = np.array_split(
+            b.astype(dtype), min(ceil(len(b) * self.data.values.size / BATCH), len(b))
+        )
         solutions = [solve(rows, tolerance, steps) for rows in batches]
         longest = max(len(alphas) for solution in solutions for alphas in solution.alphas)
         self.struggled |= longest >= self._struggle
-        x = np.concatenate([solution.x for solution in solutions])
+        x = np.concatenate([solution.x for solution in solutions], dtype=float)
         converged = all(solution.converged for solution in solutions)
-        if converged or is_last:
+        if not converged and not is_last:
+            self._stage, self._kept["preconditioner"] = self._stage + 1, None
+        elif dtype is float or (converged and SINGLE_GAIN * np.vdot(x, b) <= len(b) * tolerance):
             self.converged &= converged
             return x
-        self._stage, self._kept["preconditioner"] = self._stage + 1, None
         return x + self._solve(b - self._multiply(x), tolerance)
 
     @property
@@ -165,7 +172,7 @@ class MaskedPosterior(Iterative):
         data, x = self.data, self._kept.get("mean", self.data.guess)[None]
         pull = data.weight * (self._gather(data.values[None]) - self._gather(x))
         residual = pull - self._gather(self.kernel.precision(x))
-        step = self._solve(residual, self._tolerance * self.mean_share)
+        step = self._solve(residual, self._tolerance * self.mean_share, self._dtype)
         self._kept["mean"] = (x + self._scatter(step))[0]
         return self._kept["mean"]
 
@@ -197,7 +204,7 @@ class MaskedPosterior(Iterative):
         if (draws := self._kept.get("draws")) is not None:
             modes = modes - self.kernel.whiten(draws)
             jitter = jitter - self.data.weight * self._gather(draws)
-        step = self._scatter(self._solve(self._force(modes, jitter), self._tolerance))
+        step = self._scatter(self._solve(self._force(modes, jitter), self._tolerance, self._dtype))
         self._kept["draws"] = step if draws is None else draws + step
         return self._kept["draws"]
 
@@ -209,6 +216,12 @@ class MaskedPosterior(Iterative):
     def _struggle(self) -> float:
         # A higher floor costs a field much of its accuracy, so it waits until a fill is in danger.
         return PATIENCE if self.grid.ndim == 1 else MAX_STEPS // 3
+
+    @property
+    def _dtype(self) -> type:
+        """In single precision a field's step takes two thirds of the time."""
+        spectrum, is_quick = self.kernel.spectrum, self.grid.ndim > 1 and not self._stage
+        return np.float32 if is_quick and spectrum.mean() < SINGLE_RANGE * spectrum.min() else float
 
     def _resorts(self) -> list[Resort]:
         data, kernel, n_records = self.data, self.kernel, len(self.data.values)
@@ -238,7 +251,7 @@ class MaskedPosterior(Iterative):
         return DenseCholesky(matrix)
 
     def _scatter(self, u: np.ndarray) -> np.ndarray:
-        full = np.zeros((len(u), self.data.values.size))
+        full = np.zeros((len(u), self.data.values.size), u.dtype)
         for row, values in zip(full, u, strict=True):
             row[self.data.free] = values
         return full.reshape(len(u), *self.data.shape)
@@ -280,7 +293,7 @@ class MaskedPosterior(Iterative):
 
         def draw(n: int) -> None:
             force = np.concatenate([self._force(*self._white(m, rng)) for m in self._batches(n)])
-            draws = self._solve(force, 1e-4 * len(self.data.free))
+            draws = self._solve(force, 1e-4 * len(self.data.free), self._dtype)
             estimate.add_draws(force, draws, self._kept["preconditioner"])
 
         return estimate, draw

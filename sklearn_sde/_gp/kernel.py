@@ -39,8 +39,8 @@ class Kernel:
         return self.grid.inverse(z * self._inverse_root)
 
     def precision(self, x: np.ndarray) -> np.ndarray:
-        """Multiply by Q."""
-        return self.grid.filter(x, self._inverse)
+        """Multiply by Q, in the precision of x."""
+        return self.grid.filter(x, self._inverse.astype(x.dtype, copy=False))
 
     def without(self, noise: float) -> "Kernel":
         """Return that of the field alone, if the spectrum has a white part of this level."""

@@ -2,8 +2,10 @@
 
 import numpy as np
 from scipy import sparse
+from sklearn.utils import gen_batches
 
 from .._numerics.fft import Grid
+from .._numerics.linalg import equal_rows, whiten_last
 
 MAX_ANISOTROPY = 16  # ratio of correlation lengths; more would leave an axis no neighbours
 SEARCH_BOX = 3000  # lattice points among which the nearest are sought
@@ -74,71 +76,41 @@ def regress(
     # Most cells see the same pattern of neighbours as others, and share their weights.
     own, flat = stage_of.ravel()[cells], stages.ravel()
     count = np.zeros(len(cells), np.uint8)
-    taken = np.empty((len(jumps), len(cells)), bool)
-    for row, jump in zip(taken, jumps, strict=True):
+    taken = np.empty((len(jumps) + k, len(cells)), bool)
+    for row, jump in zip(taken, jumps, strict=False):
         np.logical_and(flat[reach + jump :].take(corner) < own, count < k, out=row)
         count += row
-    examples, pattern = _distinct_columns(taken)
+    examples, pattern = _distinct_columns(taken[:-k])
     # Where neighbours are too few, stand-ins that are tied to nothing make up the number.
-    chosen = np.tile(np.arange(len(jumps), len(jumps) + k, dtype=np.int16), (len(examples), 1))
-    slots = np.arange(0, chosen.size, k)
-    for number, row in enumerate(taken):
-        takers = np.flatnonzero(row.take(examples))
-        chosen.ravel()[slots[takers]] = number
-        slots[takers] += 1
-    weights, residual = _weights(grid, kernel, offsets, chosen, dtype)
+    taken[-k:] = np.arange(k)[:, None] >= count
+    chosen = np.nonzero(taken[:, examples].T)[1].reshape(-1, k)
+    weights, residual = _weights(grid, kernel, offsets, chosen)
 
-    jumps, parts = reach + np.append(jumps, np.zeros(k, int)), []
-    for start in range(0, len(cells), IN_CACHE // k):
-        some = slice(start, start + IN_CACHE // k)
-        shares = weights.take(pattern[some], axis=0)
-        neighbours = columns.take(jumps.take(chosen.take(pattern[some], 0)) + corner[some, None])
-        used = (neighbours >= 0) & (shares != 0)
-        parts.append((shares[used], neighbours[used], np.einsum("ij->i", used.view(np.uint8))))
-    entries, indices, counts = map(np.concatenate, zip(*parts, strict=True))
-    pointer = np.zeros(len(cells) + 1, np.int32 if len(entries) < 2**31 else np.int64)
-    np.cumsum(counts, dtype=pointer.dtype, out=pointer[1:])
-    shape = len(cells), column_of.max() + 1
-    return sparse.csr_array((entries, indices, pointer), shape), residual[pattern]
+    n_columns = column_of.max() + 1
+    jumps, parts = (reach + np.append(jumps, np.zeros(k, int)))[chosen], []
+    for some in gen_batches(len(cells), IN_CACHE // k):
+        neighbours = columns.take(jumps.take(pattern[some], 0) + corner[some, None])
+        shares = (weights.take(pattern[some], axis=0) * (neighbours >= 0)).astype(dtype)
+        parts.append(equal_rows(shares, neighbours.clip(0), n_columns))
+        parts[-1].eliminate_zeros()
+    return sparse.vstack(parts, format="csr"), residual[pattern]
 
 
 def _weights(
-    grid: Grid, kernel: np.ndarray, offsets: np.ndarray, chosen: np.ndarray, dtype: type
+    grid: Grid, kernel: np.ndarray, offsets: np.ndarray, chosen: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Regress a cell on those at each row of `chosen` offsets. Also return what is left."""
-    lag = np.ravel_multi_index(tuple(offsets.T), grid.shape, mode="wrap")
-    n, k = len(lag) + chosen.shape[1] + 1, chosen.shape[1]
+    lag = np.append(np.ravel_multi_index(tuple(offsets.T), grid.shape, mode="wrap"), 0)
+    n, k = len(lag) + chosen.shape[1], chosen.shape[1]
     # The cell itself comes last, after the stand-ins.
-    covariance, is_cell = np.eye(n), np.r_[: len(lag), n - 1]
-    lag = np.append(lag, 0)
+    covariance, is_cell = np.eye(n), np.r_[: len(offsets), n - 1]
     covariance[np.ix_(is_cell, is_cell)] = kernel.take(grid.lags(lag, lag))
-    weights: np.ndarray = np.empty(chosen.shape, dtype)
-    residual = np.empty(len(chosen))
-    for start in range(0, len(chosen), step := max(IN_CACHE // k**2, 128)):
-        some = slice(start, start + step)
-        members = np.pad(chosen[some].T.astype(np.intp), [(0, 1), (0, 0)], constant_values=n - 1)
-        weights.T[:, some], residual[some] = _regress_last(covariance, members)
-    return weights, residual
-
-
-def _regress_last(covariance: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Regress the last of each column of `members` on the others, by Cholesky's method.
-
-    All columns go in step, since LAPACK would spend most of its time between such small matrices.
-    """
-    k, members = len(members) - 1, np.ascontiguousarray(members)
-    lower = np.empty((k + 1, *members.shape))
-    for j in range(k + 1):
-        rest = covariance.take(members[j:] + len(covariance) * members[j])
-        least = 1e-14 * rest[0]  # rounding must not make a pivot negative
-        rest -= np.einsum("imb,mb->ib", lower[j:, :j], lower[j, :j])
-        rest[0] = np.maximum(rest[0], least)
-        np.multiply(rest, 1 / np.sqrt(rest[0]), out=lower[j:, j])
-    weights = lower[k, :k].copy()
-    for j in reversed(range(k)):
-        weights[j] -= np.einsum("ib,ib->b", weights[j + 1 :], lower[j + 1 : k, j])
-        weights[j] /= lower[j, j]
-    return weights, rest[0]
+    members = np.pad(chosen, [(0, 0), (0, 1)], constant_values=n - 1)
+    batches = (members[some] for some in gen_batches(len(members), IN_CACHE // k**2))
+    rows = np.concatenate(
+        [whiten_last(covariance.take(n * m[:, :, None] + m[:, None])) for m in batches]
+    )
+    return -rows[:, :-1] / rows[:, -1:], rows[:, -1] ** -2
 
 
 def eroded(cells: np.ndarray, radii: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from .._numerics.fft import Grid
+from .._numerics.linalg import equal_rows
 
 # A row is local if it passes the slowest wave as it does a constant, to within this share,
 LOCAL_SLACK = 0.1
@@ -330,8 +331,7 @@ def significant(errors: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarr
 def selection(marks: np.ndarray) -> sparse.csr_array:
     """Return the matrix that picks the marked entries."""
     columns = np.flatnonzero(marks)
-    entries = np.ones(len(columns)), columns, np.arange(len(columns) + 1)
-    return sparse.csr_array(entries, shape=(len(columns), marks.size))
+    return equal_rows(np.ones((len(columns), 1)), columns, marks.size)
 
 
 def select_rows(matrix: Any, rows: np.ndarray) -> Any:

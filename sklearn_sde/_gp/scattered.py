@@ -10,9 +10,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 from scipy.spatial import KDTree
+from sklearn.utils import gen_batches
 
 from .._numerics.fft import power
-from .._numerics.linalg import DenseCholesky
+from .._numerics.linalg import DenseCholesky, equal_rows, whiten_last
 from .dense import Lags, compact, quadratic_forms
 from .neighbours import correlation_lengths
 from .observations import ResponseData
@@ -21,7 +22,6 @@ NEIGHBOURS = 8  # of a reading, for each axis
 READINGS = 48  # the same for a tile of targets, whose cost grows with their cube
 MAX_TARGETS = 1024  # of a tile, whose far corners would else need other readings
 MAX_LOOKUPS = 2**21  # readings times their squared width, beyond which all count as alike
-NUGGET = 1e-12  # of a reading's variance, which rounding may take from a regression
 CHUNK = 2048  # regressions at a time
 
 
@@ -64,8 +64,7 @@ class Stencils(NamedTuple):
         position = np.unravel_index(data.cells[middle], data.window_shape)
         at_origin = np.roll(row, np.negative(position), data.grid.axes)
         transfer = np.sqrt(data.grid.size) * data.grid.forward(at_origin).conj()
-        entries = sums, data.cells, np.arange(len(sums) + 1)
-        return cls(sparse.csr_array(entries, shape=data.matrix.shape), transfer)
+        return cls(equal_rows(sums[:, None], data.cells, data.matrix.shape[1]), transfer)
 
 
 class Whitener:
@@ -101,16 +100,14 @@ class Neighbourhoods:
         """Regress each reading on its neighbours, for this field and these variances of noise."""
         covariances, (n, size) = self._covariances(spectrum), self._members.shape
         rows = np.empty((n, size))
-        for some in (slice(start, start + CHUNK) for start in range(0, n, CHUNK)):
+        for some in gen_batches(n, CHUNK):
             is_real = self._is_real[some]
-            is_tied = is_real[:, :, None] & is_real[:, None]
-            matrices = covariances.take(self._which[some]) * is_tied
-            diagonal = np.einsum("bii->bi", matrices)
-            diagonal += variance[self._members[some]] + NUGGET * diagonal
-            solved = np.linalg.solve(matrices, np.eye(size)[None, :, -1:])[..., 0]
-            rows[some] = solved / np.sqrt(np.abs(solved[:, -1:]))
-        entries = rows.ravel(), self._members.ravel(), np.arange(0, rows.size + 1, size)
-        root = sparse.csr_array(entries, shape=(n, n), copy=True)
+            matrices = covariances.take(self._which[some]) * (
+                is_real[:, :, None] & is_real[:, None]
+            )
+            np.einsum("bii->bi", matrices)[:] += variance[self._members[some]]
+            rows[some] = whiten_last(matrices)
+        root = equal_rows(rows, self._members, n)
         root.eliminate_zeros()
         return Whitener(root, self._order)
 

@@ -62,11 +62,11 @@ class SchwarzPreconditioner:
     def solve(self, b: np.ndarray) -> np.ndarray:
         if len(b) > 1 and b.size > IN_CACHE:
             return np.concatenate([self.solve(row[None]) for row in b])
-        single, result = b.astype(np.float32), np.zeros(b.shape)
+        single, result = b.astype(np.float32, copy=False), np.zeros(b.shape, np.float32)
         for cells, part in self._parts:
             for row, x in zip(result, part.solve(single.take(cells, axis=1)), strict=True):
                 row[cells] += x
-        return result
+        return result.astype(b.dtype, copy=False)
 
     def inverse_diagonal(self) -> np.ndarray:
         result = np.zeros(self._size)

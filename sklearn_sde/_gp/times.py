@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._numerics.linalg import equal_rows
 from .record import Record
 
 ON_CELL = 1e-4  # cells; so near a whole position is on it, but for rounding
@@ -95,9 +96,7 @@ def interpolation(positions: np.ndarray, length: int) -> sparse.csr_array:
         columns = np.clip(np.floor(positions) - 1, 0, length - 4)[:, None] + np.arange(4)
         a, b, c, d = positions - columns.T
         weights = np.column_stack([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6])
-    pointer = np.arange(0, weights.size + 1, weights.shape[1])
-    entries = weights.ravel(), columns.astype(np.intp).ravel(), pointer
-    return sparse.csr_array(entries, shape=(len(positions), length))
+    return equal_rows(weights, columns, length)
 
 
 class Snap(NamedTuple):
@@ -124,8 +123,7 @@ class Snap(NamedTuple):
         """Sum an array (n_records, n_rows, ...) within each cell."""
         n_records, n = len(self.cells), self.cells.size
         flat = (self.cells + self.length * np.arange(n_records)[:, None]).ravel()
-        entries = np.ones(n), flat, np.arange(n + 1)
-        matrix = sparse.csc_array(entries, shape=(n_records * self.length, n))
+        matrix = equal_rows(np.ones((n, 1)), flat, n_records * self.length).T
         return (matrix @ rows.reshape(n, -1)).reshape(n_records, self.length, *rows.shape[2:])
 
     def merge(

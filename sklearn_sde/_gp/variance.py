@@ -10,7 +10,7 @@ bring that down to a handful:
   depths of large holes.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -54,9 +54,9 @@ class Variance:
         fewest = self._fewest * (STD_ERROR / error) ** 2
         return max(self.draws_needed(error), fewest if self._guide.any() else 0)
 
-    def add(self, rests: np.ndarray, controls: np.ndarray, *others: np.ndarray) -> None:
-        """Add a row for each draw. `others` have the same mean as the rests."""
-        self._samples.append(np.array([controls, rests, *others], np.float32))
+    def add(self, rests: np.ndarray, controls: np.ndarray) -> None:
+        """Add a row for each draw."""
+        self._samples.append(np.array([rests, controls], np.float32))
 
     def refine(self, error: float) -> None:
         """Turn to dearer estimates while this relative error of the root needs many draws."""
@@ -74,16 +74,14 @@ class Variance:
     def _estimate(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the variance, and its expected squared error."""
         self._samples = [np.concatenate(self._samples, axis=1)]
-        (controls, *candidates), n = self._samples[0], self.n_draws
-        rest, doubt = candidates[0].mean(axis=0, dtype=float), 1 + DOUBT / max(n, DOUBT)
+        (rests, controls), n = self._samples[0], self.n_draws
+        rest, doubt = rests.mean(axis=0, dtype=float), 1 + DOUBT / max(n, DOUBT)
         misfit = doubt * 2 * rest**2 / n
         if (guided := self._guide > 1e-30).any():
-            guide, depth = self._guide[guided], self._depth[guided]
-            controls = controls[:, guided] / guide - 1
-            pooled = [pooled_means(one[:, guided] / guide, controls, depth) for one in candidates]
-            # Tiles take out more chance than a poor guide does, but less than a good one.
-            usual, rival = pooled[0], pooled[-1]
-            share, alone, common, _ = np.where(2 * rival.unpooled < usual.unpooled, rival, usual)
+            guide = self._guide[guided]
+            share, alone, common = pooled_means(
+                rests[:, guided] / guide, controls[:, guided] / guide - 1, self._depth[guided]
+            )
             rest[guided] = guide * share.clip(0)
             misfit[guided] = guide**2 * (alone + COMMON_WEIGHT * doubt * common)
         return self._exact + rest, misfit
@@ -110,7 +108,7 @@ class GapVariance(Variance):
         if data.grid.ndim > 2:
             land = ~data.observed.any(axis=1, keepdims=True)
             self._is_land = np.broadcast_to(land, data.shape).take(cells)
-        self._tiles = Tiles(data, kernel.own_precision, self._wanted)
+        self._tiles = Tiles(data, kernel.own_precision)
         # An error bar ties x to the field only by this share.
         self._tie = 1 / (1 + noise * data.weight[self._wanted])
         self._first: tuple[np.ndarray, np.ndarray, Any] | None = None
@@ -120,17 +118,19 @@ class GapVariance(Variance):
         free, wanted, tie = self._is_free, self._wanted, self._tie
         own, v = self._tiles.diagonal[wanted], draws[:, wanted]
         self._exact[free] = np.maximum(own - self._noise * tie, 0) / tie**2
-        samples = np.zeros((2 + self._guide.any(), len(draws), len(free)), np.float32)
-        samples[0][:, free] = ((v - self._tiles.solve(force)[:, wanted]) / tie) ** 2
+        rests, controls = np.zeros((2, len(draws), len(free)), np.float32)
+        squares = ((v - self._tiles.solve(force)[:, wanted]) / tie) ** 2
         if self._guide.any():
-            samples[1][:, free] = self._first[2].solve(force)[:, wanted] * v
-            samples[2][:, free] = v**2 - own
+            controls[:, free] = self._first[2].solve(force)[:, wanted] * v
             self._depth[free] = self._guide[free] / own
-        for rests, draw in zip(samples[0], draws, strict=True) if self._noise else ():
+            if not self._tiles.roots:  # this has the same mean, and a good guide follows it closely
+                squares = np.where(tie == 1, v**2 - own, squares)
+        rests[:, free] = squares
+        for row, draw in zip(rests, draws, strict=True) if self._noise else ():
             x = np.zeros(self._data.shape)
             x.ravel()[self._data.free] = draw
-            rests[~free] = (self._noise * self._kernel.precision(x).take(self._fixed)) ** 2
-        self.add(*samples)
+            row[~free] = (self._noise * self._kernel.precision(x).take(self._fixed)) ** 2
+        self.add(rests, controls)
 
     def refine(self, error: float) -> None:
         assert self._first is not None
@@ -143,28 +143,20 @@ class GapVariance(Variance):
             self._guide[self._is_free] = diagonal * (self._tie == 1)
             self._depth, self._samples = self._guide.copy(), []
             self.add_draws(*self._first)
-        for needed in (self.draws_wanted, self.draws_needed):
-            if not self._tiles.may_add_layer or needed(error) <= WORTH_TILING:
-                break
-            self._tiles.add_layer()
+        if len(self._wanted) and not self._tiles.roots and self.draws_wanted(error) > WORTH_TILING:
+            self._tiles.grow(self._wanted)
             self._samples = []
             self.add_draws(*self._first)
 
 
-class Pooled(NamedTuple):
-    """Each column's estimate, and squared errors."""
-
-    mean: np.ndarray
-    own: np.ndarray  # of its offset from its class
-    common: np.ndarray  # of the mean of its class
-    unpooled: np.ndarray  # that the offset would have had without the class
-
-
-def pooled_means(samples: np.ndarray, controls: np.ndarray, depth: np.ndarray) -> Pooled:
+def pooled_means(
+    samples: np.ndarray, controls: np.ndarray, depth: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Estimate the mean of each column of `samples`, which has a row for each draw.
 
     `controls` have the same shape, a mean of 0 and a variance of about 1; what they explain is
     taken out. Columns of like `depth` form a class, and are shrunk to its mean by empirical Bayes.
+    Also return the squared errors of each offset from the class, and of the class' own mean.
     """
     labels = np.floor(np.log(depth / depth.min()) / CLASS_WIDTH).astype(np.intp)
     n, sizes = len(samples), np.maximum(np.bincount(labels), 1)
@@ -186,4 +178,4 @@ def pooled_means(samples: np.ndarray, controls: np.ndarray, depth: np.ndarray) -
     mean, common = means.mean(axis=0)[labels] + trust * own, means.var(axis=0, ddof=1)[labels] / n
     # In an uneven class, the large members have most of its error.
     part = mean**2 / (by_class(mean[None] ** 2)[0, labels] + 1e-300)
-    return Pooled(mean, part * trust * noise, part * common, noise)
+    return mean, part * trust * noise, part * common

@@ -8,6 +8,8 @@ from math import ceil, prod, sqrt
 import numpy as np
 from scipy import fft, sparse
 
+from .linalg import equal_rows
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -161,11 +163,4 @@ def two_point_matrix(
     left: np.ndarray, right: np.ndarray, weight: np.ndarray, n_columns: int
 ) -> sparse.csr_array:
     """Return the matrix that maps v to ``(1 - weight) v[left] + weight v[right]``."""
-    return sparse.csr_array(
-        (
-            np.column_stack([1 - weight, weight]).ravel(),
-            np.column_stack([left, right]).astype(np.int32).ravel(),
-            np.arange(0, 2 * len(left) + 1, 2, dtype=np.int32),
-        ),
-        shape=(len(left), n_columns),
-    )
+    return equal_rows(np.c_[1 - weight, weight], np.c_[left, right], n_columns)

@@ -11,6 +11,8 @@ Operator = Callable[[np.ndarray], np.ndarray]
 
 # Relative lifts of the diagonal, tried in turn when rounding breaks a factorisation.
 _JITTERS = (0.0, *10.0 ** np.arange(-14, 4))
+NUGGET = 1e-12  # of a variance, which rounding may take from a regression
+SINGLE_GAIN = 1e-7  # by which a solve in single precision can be trusted to cut the squared error
 BLOCK = 32  # least rows that a step of a band's inversion takes
 
 
@@ -23,6 +25,23 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
         if info == 0:
             return factor
     raise FloatingPointError("A covariance matrix is not finite.")
+
+
+def whiten_last(covariances: np.ndarray) -> np.ndarray:
+    """Return the last row of the inverse Cholesky factor of each matrix of a stack.
+
+    It takes from the last variable its regression on the others, and scales the rest to 1.
+    """
+    identity = np.eye(covariances.shape[-1])
+    solved = np.linalg.solve(covariances * (1 + NUGGET * identity), identity[None, :, -1:])[..., 0]
+    return solved / np.sqrt(np.abs(solved[:, -1:]))
+
+
+def equal_rows(entries: np.ndarray, columns: np.ndarray, n_columns: int) -> sparse.csr_array:
+    """Return the sparse matrix that has these entries, as many in each row, in these columns."""
+    pointer = np.arange(0, entries.size + 1, entries.shape[1], dtype=np.int32)
+    parts = entries.flatten(), columns.astype(np.int32).ravel(), pointer
+    return sparse.csr_array(parts, shape=(len(entries), n_columns))
 
 
 def to_band(matrix: sparse.sparray) -> np.ndarray:
@@ -159,7 +178,7 @@ def conjugate_gradients(
     rows, residual = np.arange(len(b)), b.copy()
     direction = precondition(residual)
     energy = _dot(residual, direction)
-    goal = np.maximum(tolerance, 1e-24 * energy)
+    goal = np.maximum(tolerance, (SINGLE_GAIN if b.dtype == np.float32 else 1e-24) * energy)
     active, longest = energy > 0, np.ones(len(b))
     for _ in range(max_steps):
         if not active.any():

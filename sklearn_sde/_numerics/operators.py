@@ -7,6 +7,8 @@ import numpy as np
 from scipy import signal, sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from .linalg import equal_rows
+
 MAX_ENTRIES = 2**25  # of a sparse matrix that is built, or of an operator that is written out
 MAX_DENSITY = 0.2  # above it, BLAS multiplies faster than a sparse matrix
 ROUNDING = 1e-14  # of a row's largest entry, which an FFT leaves in place of 0
@@ -26,14 +28,13 @@ def for_solvers(matrix: Any) -> Any:
 
 def blurring(shape: tuple[int, ...], kernel: np.ndarray) -> Any:
     """Return the convolution of a field whose edges are repeated outward."""
-    size, count = prod(shape), np.count_nonzero(kernel)
-    if size * count > MAX_ENTRIES:
+    size = prod(shape)
+    if size * np.count_nonzero(kernel) > MAX_ENTRIES:
         return Blur(shape, kernel)
     windows = np.lib.stride_tricks.sliding_window_view(_extended(shape, kernel), kernel.shape)
     flipped = np.flip(kernel)
-    columns = windows[..., flipped != 0].ravel()
-    entries = np.tile(flipped[flipped != 0], size), columns, np.arange(size + 1) * count
-    return sparse.csr_array(entries, shape=(size, size))
+    columns = windows[..., flipped != 0]
+    return equal_rows(np.tile(flipped[flipped != 0], (size, 1)), columns, size)
 
 
 class Blur(LinearOperator):

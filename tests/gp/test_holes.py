@@ -140,7 +140,7 @@ def test_many_deep_holes_need_few_draws_and_no_tiles(rng, monkeypatch):
     posterior, counts = MaskedPosterior(data, Kernel(grid, spectra[1]), seed=0), []
     white = posterior._white
     monkeypatch.setattr(posterior, "_white", lambda n, rng: counts.append(n) or white(n, rng))
-    monkeypatch.delattr(Tiles, "add_layer")
+    monkeypatch.delattr(Tiles, "grow")
     exact = np.tile(exact, (7, 7)).take(data.free)
     error = np.sqrt(posterior.variance(~data.observed, False)) / exact - 1
     assert sum(counts) <= 8
@@ -152,7 +152,7 @@ def test_pooling_beats_each_mean_alone_and_knows_its_error(rng):
     depth = np.exp(rng.uniform(0, 2, 4000))
     truth = np.log(depth) + rng.normal(0, 0.2, 4000)
     controls, noise = rng.normal(size=(2, 6, 4000))
-    means, alone, common, _ = pooled_means(truth + 3 * controls + noise, controls, depth)
+    means, alone, common = pooled_means(truth + 3 * controls + noise, controls, depth)
     best = (1 / 0.2**2 + 6) ** -0.5
     assert rms(means - truth) == pytest.approx(best, rel=0.1)
     assert np.sqrt(np.mean(alone + common)) == pytest.approx(best, rel=0.15)
