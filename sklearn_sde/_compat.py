@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ._gp.multioutput import Coherence, Factors
+from ._gp.kernel import Coherence, Factors
 from ._gp.spectrum import Geometry, Report, SpectrumModel
-from ._impute.climatology import Climatology
+from ._impute.climatology import Climatology, Patterns, Spread
 from ._impute.column import Column
 from ._impute.group import Group
 from ._impute.outliers import Outliers, SpikeFinder, Yardstick
 from ._impute.panel import PanelModel, Pool
-from ._impute.patterns import Patterns, Spread
 from ._impute.pipeline import Imputation
 from ._impute.table import TableModel
 from ._impute.transforms import Angle, Limits, Meter, Warp

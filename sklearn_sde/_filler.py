@@ -14,8 +14,7 @@ from . import _validation as check
 from ._base import check_row_shape, fitted
 from ._estimator import SpectralDensityEstimator
 from ._fit.learn import warn_about_fit, warn_unsolved
-from ._gp.gaps import fillable, nearest_observed
-from ._gp.record import Record, count_observed
+from ._gp.record import Record, count_observed, fillable, nearest_observed
 from ._impute.channels import channel_axes, part_indices
 from ._impute.group import Request
 from ._impute.grouping import TableLearner

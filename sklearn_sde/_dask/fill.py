@@ -8,8 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._filler import Filler, FillJob
-from .._gp.gaps import fillable
-from .._gp.record import Record
+from .._gp.record import Record, fillable
 from .._io.adapter import check_finite
 from .._io.clocks import gap_limit
 from .._io.reading import Reading

@@ -12,7 +12,7 @@ from scipy import ndimage, sparse, special
 from scipy.sparse.csgraph import connected_components
 
 from .._gp.iterative import MaskedPosterior
-from .._gp.multioutput import MAX_GROUP, Coherence, band_edges
+from .._gp.kernel import MAX_GROUP, Coherence, band_edges
 from .._gp.observations import Observations
 from .._numerics.fft import Grid, power
 

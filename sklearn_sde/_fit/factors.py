@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft, special
 
 from .._gp.iterative import MaskedPosterior
-from .._gp.multioutput import Factors
+from .._gp.kernel import Factors
 from .._gp.observations import Observations
 from .._numerics.fft import Grid, power
 from .coherence import SOLVE_TOLERANCE, smooth_power

@@ -7,10 +7,9 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .. import _validation as check
-from .._gp.gaps import occupied
 from .._gp.observations import Observations, significant
 from .._gp.process import solver_for
-from .._gp.record import Record, count_observed
+from .._gp.record import Record, count_observed, occupied
 from .._gp.spectrum import FEWEST, Geometry, SpectrumModel
 from .._numerics.fft import Grid
 from .._runtime import progress, single_threaded_blas, warn

@@ -17,9 +17,8 @@ from .conditional import Conditional, Snapped
 from .dense import DensePosterior, Window
 from .indirect import BandedPosterior, ScatteredPosterior
 from .iterative import MaskedPosterior
-from .kernel import Kernel
+from .kernel import MAX_GROUP, Factors, Kernel, Relation
 from .mean import moved_level
-from .multioutput import MAX_GROUP, Factors, Relation
 from .observations import Observations, ResponseData, Rows, significant
 from .posterior import Independent
 from .record import Record

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._numerics.fft import Grid
-from .multioutput import Coherence, Factors, Relation
+from .kernel import Coherence, Factors, Relation
 from .spectrum import SpectrumModel
 
 LEAST_EIGENVALUE = 0.05  # of correlations that were estimated pair by pair

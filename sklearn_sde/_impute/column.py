@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._gp.gaps import beyond
-from .._gp.record import Record
+from .._gp.record import Record, beyond
 from .._gp.spectrum import SpectrumModel
 from .climatology import Climatology
 from .outliers import Outliers, may_have_spikes

@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from .._gp.gaps import occupied
+from .._gp.kernel import Factors, Relation
 from .._gp.mean import unwrap
-from .._gp.multioutput import Factors, Relation
 from .._gp.posterior import ROUGH
 from .._gp.process import GaussianProcess
-from .._gp.record import Record
+from .._gp.record import Record, occupied
 from .._runtime import single_threaded_blas
 from .column import Column
 from .volatility import FEWEST, STRIDE, Steps, Volatility, corner_share, is_rough, pull

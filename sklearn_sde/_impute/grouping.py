@@ -8,10 +8,9 @@ import numpy as np
 from .._fit.coherence import cut, fit_coherence, linked_groups
 from .._fit.learn import Learner, warn_unsolved
 from .._fit.start import common_grid
-from .._gp.gaps import occupied
 from .._gp.iterative import MAX_JOINT
-from .._gp.multioutput import Coherence
-from .._gp.record import Record
+from .._gp.kernel import Coherence
+from .._gp.record import Record, occupied
 from .._gp.refine import carried_on
 from .._gp.spectrum import FEWEST, SpectrumModel
 from .._numerics.fft import Grid

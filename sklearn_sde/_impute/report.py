@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._gp.multioutput import Factors
+from .._gp.kernel import Factors
 from .._gp.spectrum import SpectrumModel
 from .column import Column
 from .pipeline import Imputation

@@ -10,11 +10,10 @@ from .._fit.coherence import bridged, held_out_gain, roughly_whitened
 from .._fit.factors import MAX_RANK, FactorFit, evident_rank, first_factors, fit_factors
 from .._fit.learn import Learner, location_and_spread, warn_unsolved
 from .._fit.start import common_grid
-from .._gp.gaps import neighbours
-from .._gp.multioutput import MAX_GROUP, Factors
+from .._gp.kernel import MAX_GROUP, Factors
 from .._gp.observations import Observations, significant
 from .._gp.process import GaussianProcess
-from .._gp.record import Record
+from .._gp.record import Record, neighbours
 from .._gp.spectrum import FEWEST, Geometry, SpectrumModel
 from .._numerics.fft import Grid
 

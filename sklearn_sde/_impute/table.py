@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _validation as check
-from .._gp.multioutput import Factors
+from .._gp.kernel import Factors
 from .._gp.record import Record
 from .._runtime import run_all, warn
 from .channels import part_indices

@@ -10,8 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import fft, signal
 
-from .._gp.gaps import neighbours
-from .._gp.record import Record
+from .._gp.record import Record, neighbours
 from .._gp.times import typical_step
 
 OFFSETS = (4.0, 2.0, 1.0)  # of the origin beyond the data, in standard deviations

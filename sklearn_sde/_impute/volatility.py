@@ -7,8 +7,7 @@ import numpy as np
 from scipy import ndimage, signal, special
 from scipy.interpolate import PchipInterpolator
 
-from .._gp.gaps import neighbours
-from .._gp.record import Record
+from .._gp.record import Record, neighbours
 from .._gp.spectrum import SpectrumModel
 from .._gp.times import Snap, times_and_seen
 from .outliers import period_of

@@ -11,7 +11,7 @@ from sklearn_sde._fit import coherence, factors
 from sklearn_sde._fit import coherence as links
 from sklearn_sde._fit.start import common_grid
 from sklearn_sde._gp import iterative
-from sklearn_sde._gp.multioutput import Factors
+from sklearn_sde._gp.kernel import Factors
 from sklearn_sde._gp.observations import Observations
 from sklearn_sde._numerics.fft import Grid
 

@@ -13,7 +13,7 @@ from sklearn_sde._fit.coherence import smooth_power
 from sklearn_sde._fit.factors import principal_factors
 from sklearn_sde._gp.banded import TwoLevels
 from sklearn_sde._gp.iterative import MaskedPosterior
-from sklearn_sde._gp.multioutput import Factors
+from sklearn_sde._gp.kernel import Factors
 from sklearn_sde._gp.observations import Observations
 from sklearn_sde._numerics.fft import Grid
 

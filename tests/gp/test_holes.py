@@ -13,8 +13,7 @@ from sklearn_sde._gp.kernel import Kernel
 from sklearn_sde._gp.neighbours import eroded
 from sklearn_sde._gp.observations import Observations
 from sklearn_sde._gp.schwarz import Prism, SchwarzPreconditioner, sections
-from sklearn_sde._gp.tiles import Tiles
-from sklearn_sde._gp.variance import pooled_means
+from sklearn_sde._gp.variance import Tiles, pooled_means
 from sklearn_sde._numerics.fft import Grid
 from sklearn_sde._numerics.linalg import conjugate_gradients
 

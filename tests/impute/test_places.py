@@ -11,7 +11,7 @@ from scipy import ndimage
 from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator, fill_gaps
-from sklearn_sde._impute.patterns import standing_frequencies
+from sklearn_sde._impute.climatology import standing_frequencies
 
 SHAPE = 60, 10, 12
 
