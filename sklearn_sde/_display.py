@@ -1,15 +1,19 @@
 """Plots of a fitted spectrum and of a fill."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.frozen import FrozenEstimator
 
 from . import _field as field
 from ._base import fitted
 from ._estimator import SpectralDensityEstimator
 from ._impute.channels import part_indices
 from ._imputer import GaussianFieldImputer, prepare
+from ._io.adapter import Axis
+from ._io.reading import Reading
 from ._io.series import Series
 from ._validation import is_integer, require
 
@@ -81,7 +85,7 @@ class SpectrumDisplay:
         estimator : SpectralDensityEstimator, LinearSDE or GaussianFieldImputer
             A fitted estimator.
         column : int or str, default=0
-            Which of an imputer's columns to show.
+            Which of an imputer's columns to show. A label goes before a position.
         ax : matplotlib Axes, default=None
             Where to draw. None opens a new figure.
         **kwargs
@@ -92,11 +96,11 @@ class SpectrumDisplay:
         display : SpectrumDisplay
             The plot.
         """
-        chosen: Any = estimator
-        model, schema = fitted(estimator).model, fitted(estimator).schema
+        chosen = _thawed(estimator)
+        model, schema = fitted(chosen).model, fitted(chosen).schema
         if hasattr(chosen, "estimators_"):
             names = getattr(chosen, "feature_names_in_", None)  # all that old pickles have
-            labels = schema.axes[0].labels if schema.axes else names
+            labels = _labels(schema.axes, model.table.channels) if schema.axes else names
             chosen = chosen.estimators_[_position(labels, column, len(chosen.estimators_))]
             require(chosen is not None, "column", column, "one that had observed values")
             model, schema = fitted(chosen).model, fitted(chosen).schema
@@ -187,6 +191,10 @@ class FillDisplay:
         The ends of the 95% band. None takes 1.96 times `std` on either side.
     outliers : ndarray of bool, default=None
         The observed values to mark as outliers.
+    place : array-like, default=None
+        The coordinate of each column of a field. None counts them.
+    names : pair of str, default=None
+        Of `time`, and of `place` or a series' values.
 
     Attributes
     ----------
@@ -205,6 +213,8 @@ class FillDisplay:
         time: Any = None,
         band: tuple[np.ndarray, np.ndarray] | None = None,
         outliers: np.ndarray | None = None,
+        place: Any = None,
+        names: tuple[str, str] | None = None,
     ) -> None:
         self.data = data
         self.filled = filled
@@ -212,6 +222,8 @@ class FillDisplay:
         self.time = time
         self.band = band
         self.outliers = outliers
+        self.place = place
+        self.names = names
 
     @classmethod
     def from_estimator(
@@ -235,7 +247,8 @@ class FillDisplay:
         X : array-like
             A series, a table or a field with two axes. Absent stamps show as gaps.
         column : int or str, default=0
-            Which column of a table to show, or which record for ``layout="rows"``.
+            Which column of a table or band of a raster to show, or which record for
+            ``layout="rows"``. A label goes before a position.
         series : label or tuple of labels, default=None
             Which series of a panel to show. None takes the first.
         show : {"fill", "std"}, default="fill"
@@ -253,6 +266,7 @@ class FillDisplay:
         display : FillDisplay
             The plot.
         """
+        estimator = _thawed(estimator)
         if getattr(estimator, "response", None) is not None:
             record, reading = field.read(estimator, X, None, times)
             assert record.response is not None
@@ -270,22 +284,35 @@ class FillDisplay:
             layers = [grids[which] for grids in (filled, std, low, high)]
             is_ignored = filler.outliers is not None
             layers.append(is_ignored & filler.find_outliers(model, reading)[which])
-            is_rows, channels = filler.gap_axis, model.table.channels
+            is_rows, channels = filler.gap_axis, model.table.channels or reading.bands
         else:
             record, reading = field.read(estimator, X, None, times)
             layers = list(field.on_grid(estimator, record, return_std=True))
             is_rows, channels = estimator.layout == "rows", ()
+        name = reading.source.name
         arrays = [reading.records[which].values, *layers]
         if is_rows:
             arrays = [a[_position(None, column, len(a))] for a in arrays]
         elif channels or not reading.row_shape:
             indices = part_indices(arrays[0].shape, channels)
-            index = indices[_position(reading.labels, column, len(indices))]
-            arrays = [a[index] for a in arrays]
-        rows, time = _times(reading.series[which])
+            labels = _labels(reading.axes, channels) if reading.row_shape else reading.labels
+            position = _position(labels, column, len(indices))
+            arrays = [a[indices[position]] for a in arrays]
+            name = labels[position] if labels and len(reading.row_shape) == 1 else name
+        rows, axes = _drawn_axes(reading, reading.series[which], channels, is_rows)
         data, filled, std, *more = (np.atleast_1d(a[rows].squeeze()) for a in arrays)
         band, outliers = ((more[0], more[1]), more[2]) if more else (None, None)
-        display = cls(data=data, filled=filled, std=std, time=time, band=band, outliers=outliers)
+        first, second, *_ = *axes, Axis(name), Axis()
+        display = cls(
+            data=data,
+            filled=filled,
+            std=std,
+            time=first.labels,
+            band=band,
+            outliers=outliers,
+            place=second.labels,
+            names=(str(first.name or "time"), str(second.name or "")),
+        )
         return display.plot(ax, show=show, **kwargs)
 
     def plot(self, ax: Any = None, *, show: str = "fill", **kwargs: Any) -> Self:
@@ -310,15 +337,18 @@ class FillDisplay:
         self.points_: Any = None
         self.outliers_: Any = None
         time = np.arange(len(self.data)) if self.time is None else self.time
+        first, second = self.names or ("time", "")
         if self.data.ndim == 2:
-            image = self.filled if show == "fill" else self.std
-            place, gaps = np.arange(image.shape[1]), np.isnan(self.data)
+            image, gaps = self.filled if show == "fill" else self.std, np.isnan(self.data)
+            place = np.arange(image.shape[1]) if self.place is None else self.place
             self.image_ = ax.pcolormesh(place, time, image, **kwargs)
             if gaps.any() and not gaps.all():
                 ax.contour(place, time, gaps, [0.5], colors="white", linewidths=0.6)
             label = "filled value" if show == "fill" else "standard deviation"
             ax.figure.colorbar(self.image_, ax=ax, label=label)
-            ax.set(xlabel="axis 1", ylabel="time")
+            ax.set(xlabel=second or "axis 1", ylabel=first)
+            _format_ticks(ax.xaxis, place)
+            _format_ticks(ax.yaxis, time)
             return self
 
         (self.line_,) = ax.plot(time, self.filled, **_line_style(kwargs, label="fill", linewidth=1))
@@ -329,7 +359,8 @@ class FillDisplay:
         if self.outliers is not None and self.outliers.any():
             spikes = np.asarray(time)[self.outliers], self.data[self.outliers]
             (self.outliers_,) = ax.plot(*spikes, "rx", label="outlier")
-        ax.set(xlabel="time")
+        ax.set(xlabel=first, ylabel=second or ax.get_ylabel())
+        _format_ticks(ax.xaxis, time)
         ax.legend()
         return self
 
@@ -364,9 +395,28 @@ def _line_style(given: dict[str, Any], **defaults: Any) -> dict[str, Any]:
     return defaults | cbook.normalize_kwargs(given, lines.Line2D)
 
 
+def _format_ticks(axis: Any, coordinate: Any) -> None:
+    """Keep the labels apart: dates leave out what their neighbours say, long numbers are few."""
+    from matplotlib import dates
+
+    if np.asarray(coordinate).dtype.kind == "M":
+        axis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=8))
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    else:
+        axis.axes.locator_params(axis.axis_name, nbins=6)
+
+
+def _thawed(estimator: Any) -> Any:
+    return estimator.estimator if isinstance(estimator, FrozenEstimator) else estimator
+
+
+def _labels(axes: Sequence[Axis], channels: tuple[int, ...]) -> Any:
+    return axes[channels[0]].labels if axes and len(channels) == 1 else None
+
+
 def _position(labels: Any, column: int | str, count: int) -> int:
-    names = [] if labels is None else [label for label in labels if not is_integer(label)]
-    position: Any = list(labels).index(column) if column in names else column
+    names = [] if labels is None else list(labels)
+    position: Any = names.index(column) if column in names else column
     valid = is_integer(position) and -count <= position < count
     require(valid, "column", column, f"a position below {count}, or one of {names}")
     return int(position)
@@ -380,13 +430,31 @@ def _series_position(found: list[Series], name: Any) -> int:
     return matches[0]
 
 
-def _times(series: Series) -> tuple[slice, Any]:
-    """Return the cells that have a time, and those times in a form that matplotlib draws."""
-    line, stamps = series.timeline, series.stamps
-    if stamps is None:
-        return slice(None), None
-    stamps = stamps if line is None else line.stamps_at(np.arange(line.length))
-    times = stamps.instants if stamps.real_calendar else stamps.wall
-    if stamps.kind == "time spans":
-        times = stamps.instants / np.timedelta64(1, "s")
-    return slice(series.start, series.start + len(stamps)), times
+def _drawn_axes(
+    reading: Reading, series: Series, channels: tuple[int, ...], is_rows: int
+) -> tuple[slice, list[Axis]]:
+    """Return the cells that have a time, and the axes that are left, with coordinates to draw."""
+    source, shape, rows = reading.source, reading.values.shape, slice(None)
+    axes = [source.axes[source.time_axis], *reading.axes] if source.axes else [Axis()] * len(shape)
+    # The labels of a frame's rows and columns are no coordinates.
+    axes = [Axis(name, _coordinate(labels) if name else None) for name, labels in axes]
+    if (stamps := series.stamps) is not None:
+        if line := series.timeline:
+            stamps = line.stamps_at(np.arange(line.length))
+        rows = slice(series.start, series.start + len(stamps))
+        axes[0] = Axis("time", stamps.instants)
+        if stamps.wall is not None:
+            # The hour that a clock repeats in autumn is drawn once.
+            axes[0] = Axis("time", np.maximum.accumulate(stamps.wall))
+        elif stamps.kind == "time spans":
+            axes[0] = Axis("time (s)", stamps.instants / np.timedelta64(1, "s"))
+    drawn = [i for i in range(is_rows, len(shape)) if i - len(shape) not in channels]
+    return rows, [axes[i] for i in drawn if shape[i] > 1]
+
+
+def _coordinate(labels: Any) -> np.ndarray | None:
+    """Return labels that are numbers in order; others are drawn by position."""
+    values = np.asarray(labels)
+    if values.ndim != 1 or values.dtype.kind not in "iuf":
+        return None
+    return values if len(set(np.sign(np.diff(values * 1.0)))) == 1 else None

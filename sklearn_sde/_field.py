@@ -30,8 +30,8 @@ def options(estimator: Any, schema: Schema | None = None) -> Options:
         use_index=parameters.reads_index(estimator),
         schema=schema,
         holds_records=estimator.layout == "rows",
-        wraps=parameters.wraps_in_time(estimator),
-        cell=parameters.cell_in_time(estimator),
+        periodic=estimator.periodic,
+        spacing=estimator.spacing,
     )
 
 
@@ -44,6 +44,7 @@ def read_training(
     if estimator.response is None:
         reading = estimator._read_training(X, errors, times, options(estimator))
         record, schema = _without_spikes(estimator, reading), reading.schema()
+        learner = replace(learner, **reading.source.geometry())
     else:
         for stale in ("_fitted", "feature_names_in_"):
             vars(estimator).pop(stale, None)
@@ -134,6 +135,8 @@ def sample(
 ) -> np.ndarray:
     check.check_count("n_samples", n, 1)
     (record, reading), seed = read(estimator, X, errors, times), check.draw_seed(random_state)
+    cells = prod(estimator.response.shape) if record.response else record.values.size
+    check.check_result("n_samples", n, cells)
     draws = _fields(estimator, record, lambda posterior: posterior.draw(n, seed, field=True))
     return _like(reading, record, draws, lead=1)
 

@@ -13,7 +13,7 @@ from ._filler import Filler
 from ._imputer import GaussianFieldImputer
 from ._io.reading import Reading, adapt, is_dataset
 from ._io.series import plan_insertion
-from ._io.suspects import warn_of_blind_spots
+from ._io.suspects import warn_of_blind_spots, warn_of_unknown
 from ._io.xarrays import map_dataset
 from ._validation import check_flag, is_flag, require
 
@@ -78,6 +78,9 @@ def fill_gaps(
         return _fill(_for_variable(imputer, array.name), array, return_std, insert, times)
 
     if is_dataset(data):
+        for name, value in imputer.get_params(deep=False).items():
+            if isinstance(value, Mapping):
+                warn_of_unknown(name, value, data.data_vars)
         results = map_dataset(data, Filler(imputer).options, fill_variable)
     else:
         results = _fill(imputer, data, return_std, insert, times)

@@ -13,9 +13,9 @@ from . import _parameters as parameters
 from . import _validation as check
 from ._base import check_row_shape, fitted
 from ._estimator import SpectralDensityEstimator
-from ._fit.learn import warn_about_fit, warn_unsolved
+from ._fit.learn import Learner, warn_about_fit, warn_unsolved
 from ._gp.record import Record, count_observed, fillable, nearest_observed
-from ._impute.channels import channel_axes, part_indices
+from ._impute.channels import channel_axes, inform_each_other, part_indices
 from ._impute.group import Request
 from ._impute.grouping import TableLearner
 from ._impute.pipeline import Imputation, Policy
@@ -24,7 +24,7 @@ from ._io.adapter import Options
 from ._io.clocks import gap_limit, step_size
 from ._io.context import Context, Memory, distance, joined, remembered
 from ._io.reading import Reading
-from ._io.suspects import code_columns, warn_of_marker
+from ._io.suspects import code_columns, warn_of_like_keys, warn_of_marker
 from ._runtime import warn
 
 
@@ -54,6 +54,8 @@ class Filler:
         if imputer.causal:
             parameters.check_causal(imputer, self.template.layout)
         self.gap_axis = int(self.template.layout == "rows")
+        # These are for series alone.
+        is_tabular = imputer.strategy not in ("auto", "grid") or imputer.causal or imputer.kinds
         self.options = Options(
             time=imputer.time,
             by=imputer.by,
@@ -61,8 +63,9 @@ class Filler:
             missing_values=parameters.markers(imputer.missing_values),
             frozen=self.frozen.schema if self.frozen else None,
             holds_records=bool(self.gap_axis),
-            wraps=parameters.wraps_in_time(self.template),
-            cell=parameters.cell_in_time(self.template),
+            periodic=self.template.periodic,
+            spacing=self.template.spacing,
+            reads_maps=not (is_tabular or is_frozen or self.gap_axis),
             by_imputer=True,
         )
         if self.gap_axis:
@@ -70,40 +73,56 @@ class Filler:
                 value, expected = getattr(imputer, name), "'auto' or None with layout='rows'"
                 check.require(check.is_option(value, "auto", None), name, value, expected)
 
-    def layout(self, values: np.ndarray) -> tuple[tuple[int, ...], bool]:
+    def layout(self, reading: Reading, values: np.ndarray) -> tuple[tuple[int, ...], bool]:
         """Return the axes that list columns, and whether what is left of each is a grid."""
         strategy, template = self.params.strategy, self.template
-        is_field = values.ndim > 2 or (self.frozen and self.frozen.model.grid.ndim > 1)
+        is_field = (
+            values.ndim > 2 or reading.is_map or (self.frozen and self.frozen.model.grid.ndim > 1)
+        )
         if not is_field and not self.gap_axis:
             return (-1,) * (values.ndim == 2 and strategy != "grid"), strategy == "grid"
         expected = "'grid' or 'auto' for a field, or with layout='rows'"
         check.require(strategy in ("auto", "grid"), "strategy", strategy, expected)
         # A parameter for each axis says that the caller takes them for a field.
         is_set = np.ndim(template.spacing) or np.ndim(template.periodic) or template.periodic
-        if strategy == "grid" or self.gap_axis or self.frozen or is_set:
+        if strategy == "grid" or self.gap_axis or self.frozen:
             return (), True
+        if reading.is_map or reading.bands or is_set:
+            return tuple(a for a in reading.bands if not inform_each_other(values, a)), True
         channels = channel_axes(values)
         return channels, len(channels) < sum(n > 1 for n in values.shape[1:]) or not channels
 
-    def fit(self, reading: Reading, records: Sequence[Record] | None = None) -> Imputation:
+    def learner(self, reading: Reading, channels: tuple[int, ...]) -> Learner:
+        """Return the estimator's fit, for the axes of one column of a reading."""
+        learner = parameters.learner_of(self.template, consume=False)
+        return replace(learner, **reading.source.geometry(channels))
+
+    def fit(
+        self,
+        reading: Reading,
+        records: Sequence[Record] | None = None,
+        layout: tuple[tuple[int, ...], bool] | None = None,
+        **geometry: Any,
+    ) -> Imputation:
         """Learn from a reading, or from other records of it, and warn of what looks wrong."""
         # Bad limits are reported before the fit, not after it.
         gap_limit(self.params.max_gap, reading.step)
         parameters.bounds(self.params, reading.axes, reading.row_shape, reading.labels)
         values = records[0].values if records else reading.values
         records = records or reading.records
-        channels, is_grid = self.layout(values)
+        channels, is_grid = layout or self.layout(reading, values)
         indices = part_indices(values.shape, channels)
         names = [_describe(reading, channels, i) for i in range(len(indices))]
         for index, name in zip(indices, names, strict=True):
             warn_of_marker(values[index], name, by_imputer=True)
         if self.frozen:
             check_row_shape(values[indices[0]].shape, self.frozen.schema.row_shape)
+        warn_of_like_keys([series.key for series in reading.series], reading.source.by)
         self._check_domain(records)
         self._check_causal(reading, values[indices[0]].shape)
 
         learner = TableLearner(
-            learner=parameters.learner_of(self.template, consume=False),
+            learner=replace(self.learner(reading, channels), **geometry),
             frozen=self.frozen.model if self.frozen else None,
             strategy=self.params.strategy,
             power=self.params.power,
@@ -127,6 +146,22 @@ class Filler:
             _warn_of_empty(reading, model.table, range(len(names)))
         return model
 
+    def gap_rules(self, reading: Reading) -> tuple[list[int], bool, bool]:
+        """Return the axes along which gaps are measured, `extrapolate` and `fill_unobserved`.
+
+        A map is seen only once, so both options leave what lies outside its observed area.
+        """
+        extrapolate, fill_unobserved = self.params.extrapolate, self.params.fill_unobserved
+        if not reading.is_map:
+            return [self.gap_axis], extrapolate, fill_unobserved
+        ndim = reading.values.ndim
+        space = [axis for axis in range(ndim) if axis - ndim not in reading.bands]
+        return (
+            [a for a in space if reading.values.shape[a] > 1] or [0],
+            extrapolate and fill_unobserved,
+            True,
+        )
+
     def wanted(
         self, reading: Reading, records: Sequence[Record] = (), model: Imputation | None = None
     ) -> list[np.ndarray]:
@@ -144,11 +179,11 @@ class Filler:
             if step and record.times is not None and not is_counted:
                 ticks = record.row_times / step_size(step)
             mask = np.zeros(missing.shape, bool)
-            mask[first:] = fillable(
-                missing[first:], limit, self.params.extrapolate, self.gap_axis, ticks
-            )
+            axes, extrapolate, fill_unobserved = self.gap_rules(reading)
+            for axis in axes:
+                mask[first:] |= fillable(missing[first:], limit, extrapolate, axis, ticks)
             mask[: record.past] = False
-            if not self.params.fill_unobserved:
+            if not fill_unobserved:
                 never = missing.all(axis=self.gap_axis, keepdims=True)
                 if model is not None and not self.gap_axis and not model.panel.is_pooled:
                     never = never & model.unobserved.reshape(never.shape)
@@ -183,6 +218,7 @@ class Filler:
         codes: Sequence[Any] = (),
     ) -> list[Any]:
         """Return the layers of the fill, each with a grid for every series."""
+        check.check_result("q", len(levels), reading.values.size)
         records = self._with_past(model, reading)
         wanted = self.wanted(reading, records, model)
         if any(column is None for column in model.table.columns):
@@ -233,6 +269,9 @@ class Filler:
         return Policy(self.outliers, floors, ceilings, self.params.n_jobs)
 
     def _with_past(self, model: Imputation, reading: Reading) -> list[Record]:
+        keys = [series.key for series in reading.series]
+        if self.context and any(key not in self.context for key in keys):
+            warn_of_like_keys([*self.context, *keys], reading.source.by)
         return joined(self.context, reading, self._memory(model))
 
     def _memory(self, model: Imputation) -> Memory:

@@ -114,15 +114,6 @@ def reads_index(estimator: Any) -> bool | str:
     return estimator.layout == "grid" and (use_index if use_index == "auto" else bool(use_index))
 
 
-def wraps_in_time(estimator: Any) -> bool:
-    return estimator.layout == "grid" and any(np.ravel(estimator.periodic)[:1])
-
-
-def cell_in_time(estimator: Any) -> float | None:
-    first = next(iter(np.ravel(estimator.spacing)), None)
-    return float(first) if first is not None and check.is_number(first) else None
-
-
 def levels(q: Any) -> tuple[float, ...]:
     """Return the levels of quantiles."""
     given = np.atleast_1d(q)

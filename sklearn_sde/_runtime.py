@@ -64,7 +64,7 @@ def run_all(
     function: Callable[..., Any], jobs: list[Any], n_jobs: int | None, verbose: int = 0
 ) -> list[Any]:
     """Call a function with each tuple of arguments, through joblib."""
-    if len(jobs) < 2 or (effective_n_jobs(n_jobs) == 1 and not verbose):
+    if not jobs or (not verbose and min(len(jobs), effective_n_jobs(n_jobs)) == 1):
         return [function(*job) for job in jobs]
     # Not every backend can hand results back one by one, so a bar moves by batches.
     size = 4 * effective_n_jobs(n_jobs) if verbose else len(jobs)

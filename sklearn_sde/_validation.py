@@ -11,6 +11,7 @@ from sklearn.utils import check_random_state
 
 MAX_AXES = 6
 MAX_CELLS = 200_000_000
+MAX_RESULT = 10 * MAX_CELLS  # values in all the draws or quantiles of one call
 MAX_DENSE = 10_000  # observed values
 
 Seed = int | np.random.RandomState | np.random.Generator | None
@@ -111,3 +112,12 @@ def is_instance(value: Any, module: str, *classes: str) -> bool:
     return library is not None and isinstance(
         value, tuple(getattr(library, name) for name in classes)
     )
+
+
+def check_result(name: str, count: int, cells: int) -> None:
+    """Refuse so many arrays of these cells as would not fit in memory."""
+    if count * cells > MAX_RESULT:
+        raise ValueError(
+            f"{name} asks for {count:,} arrays of {cells:,} values; the limit is {MAX_RESULT:,} "
+            f"values in all. Ask for at most {MAX_RESULT // cells:,} at a time."
+        )

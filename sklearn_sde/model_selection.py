@@ -71,7 +71,8 @@ def cross_validate_gaps(
     reading = Reading(adapt(X, filler.options), times=times)
     records = reading.records
     count_observed(*records)
-    is_table = reading.values.ndim < 3 and not filler.layout(reading.values)[1]
+    check.check_result("n_repeats", n_repeats, reading.values.size)
+    is_table = reading.values.ndim < 3 and not filler.layout(reading, reading.values)[1]
     width = len(reading.labels) if is_table else 1
 
     # Below, time is axis 0 and the columns of the report are the last axis.

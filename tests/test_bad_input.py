@@ -108,6 +108,10 @@ def test_parameters_that_do_not_suit_the_data(gappy, rng):
         (lambda: fill_gaps(pd.DataFrame({"b": ["x", "y"]})), "no numeric column"),
         (lambda: GaussianFieldImputer(add_indicator=True).fit(cube), "add_indicator=False"),
         (lambda: SpectralDensityEstimator().fit(cube).predict(cube[..., :3]), "Only axis 0"),
+        (
+            lambda: SpectralDensityEstimator().fit(gappy).sample(gappy, 10**9),
+            "n_samples.*10,000,000 ",
+        ),
         (lambda: SpectralDensityEstimator(layout="rows").fit(gappy), "layout='grid'"),
         (lambda: SpectralDensityEstimator(solver="dense").fit(np.arange(20000)), "'iterative'"),
     ]:

@@ -1,11 +1,15 @@
 """The plots show the fitted numbers."""
 
+from itertools import pairwise
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from helpers import cycle, hide, rms, smooth_field
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.frozen import FrozenEstimator
 
 from sklearn_sde import FillDisplay, GaussianFieldImputer, SpectralDensityEstimator, SpectrumDisplay
 
@@ -57,3 +61,39 @@ def test_fields_are_images(ax, rng):
         )
     with pytest.raises(ValueError, match="one or two axes"):
         SpectrumDisplay(frequencies=(), psd=np.ones((2, 2, 2))).plot()
+
+
+@pytest.mark.parametrize("freq", ["s", "h", "D"])
+def test_dates_are_on_their_own_clock_and_their_labels_apart(freq, ax, gappy):
+    index = pd.date_range("2024-01-01 09:00", periods=200, freq=freq, tz="America/Lima")
+    series = pd.Series(gappy, index, name="level")
+    imputer = FrozenEstimator(GaussianFieldImputer().fit(series))
+    display = FillDisplay.from_estimator(imputer, series, ax=ax)
+    assert_array_equal(display.line_.get_xdata(), index.tz_localize(None))
+    ax.figure.canvas.draw()
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert len(boxes) > 2
+    assert not any(a.overlaps(b) for a, b in pairwise(boxes))
+    assert ax.get_ylabel() == "level"
+
+
+def test_a_label_goes_before_a_position(ax, gappy):
+    frame = pd.DataFrame({1: gappy, 50: 7 - gappy})
+    imputer = GaussianFieldImputer(strategy="univariate").fit(frame)
+    for column, position in [(0, 0), (1, 0), (50, 1), (-1, 1)]:
+        display = FillDisplay.from_estimator(imputer, frame, column=column, ax=ax)
+        assert_array_equal(display.data, frame.iloc[:, position])
+    spectrum = SpectrumDisplay.from_estimator(imputer, column=1, ax=ax)
+    assert spectrum.psd is imputer.estimators_[0].psd_
+
+
+def test_a_band_of_a_raster_is_drawn_at_its_coordinates(ax, rng):
+    bands = hide([smooth_field((12, 15), seed) for seed in (0, 1)], rng.random((12, 15)) < 0.2)
+    coordinates = {"band": ["red", "nir"], "lat": 60 - np.arange(12), "lon": 2 * np.arange(15)}
+    raster = xr.DataArray(bands, coordinates)
+    imputer = GaussianFieldImputer().fit(raster)
+    assert_array_equal(
+        FillDisplay.from_estimator(imputer, raster, column="nir", ax=ax).data, bands[1]
+    )
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("lon", "lat")
+    assert_allclose([ax.get_xlim(), ax.get_ylim()], [(-1, 29), (48.5, 60.5)])

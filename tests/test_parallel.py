@@ -166,3 +166,11 @@ def test_blas_threads_are_as_before_after_use_from_threads(gappy):
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(fill_gaps, [gappy[: 50 + 10 * k] for k in range(16)]))
         assert threadpool_info() == before
+
+
+@pytest.mark.parametrize("width", [1, 3, 40])
+def test_every_fit_shows_its_progress_on_request(width, gappy, rng, capsys):
+    table = gappy[:, None] + rng.normal(0, 0.1, (200, width))
+    for verbose in (0, 1):
+        GaussianFieldImputer(verbose=verbose).fit(table)
+        assert ("Fitting" in capsys.readouterr().err) == verbose

@@ -27,13 +27,14 @@ def fill_blockwise(filler: Filler, reading: Reading, return_std: bool) -> list[A
     plan = Plan.learn(filler, reading, return_std)
     job = filler.job(plan.model, reading, return_std, codes=plan.codes)
 
-    reach = _within_reach(filler, array)
-    blocks = [windows_of(a, plan.cuts) for a in (array, _wanted(filler, array, limit, reach))]
+    axes, extrapolate, fill_unobserved = filler.gap_rules(reading)
+    reach = {axis: _within_reach(array, axis, extrapolate, fill_unobserved) for axis in axes}
+    blocks = [windows_of(a, plan.cuts) for a in (array, _wanted(array, limit, reach))]
     blocks += [_by_window(bound, plan.cuts) for bound in job.bounds]
     lattice = None
     if overview := plan.overview:
         again, lattice = _read_again(array), overview.lattice
-        thinned = map(lattice.thin, (again, _wanted(filler, again, limit, reach)))
+        thinned = map(lattice.thin, (again, _wanted(again, limit, reach)))
         wide = [windows_of(a, overview.cuts) for a in thinned]
         coarse = _map_windows(overview, overview.cuts, n_layers, *wide)
         blocks.append(gather(coarse, [*lattice.ranges(plan.cuts), [(0, n_layers)]]))
@@ -124,26 +125,29 @@ def _by_window(bound: np.ndarray, cuts: list[Cut]) -> Any:
     return gather(da.from_array(bound, [cut.size for cut in cuts]), ranges)
 
 
-def _wanted(filler: Filler, array: Any, limit: float | None, reach: Any) -> Any:
-    """Lazily mark the cells to fill."""
+def _wanted(array: Any, limit: float | None, reach: dict[int, Any]) -> Any:
+    """Lazily mark the cells to fill: those that are short and within reach along any axis."""
     import dask.array as da
 
-    wanted, axis = da.isnan(array), filler.gap_axis
-    if limit is not None and limit < array.shape[axis]:
-        # The ends of a chunk are not the record's, and it must see whether a gap is too long.
-        rules = {"limit": limit, "extrapolate": True, "axis": axis}
-        wanted = wanted.map_overlap(fillable, {axis: int(limit) + 1}, "none", meta=wanted, **rules)
-    return wanted if reach is None else wanted & reach
+    wanted: Any = False
+    for axis, within in reach.items():
+        short = da.isnan(array)
+        if limit is not None and limit < array.shape[axis]:
+            # The ends of a chunk are not the record's, and it must see whether a gap is too long.
+            rules = {"limit": limit, "extrapolate": True, "axis": axis}
+            short = short.map_overlap(fillable, {axis: int(limit) + 1}, "none", meta=short, **rules)
+        wanted = wanted | (short & within)
+    return wanted
 
 
-def _within_reach(filler: Filler, array: Any) -> Any:
-    """Lazily mark the places ever observed, or the cells between observed ones; None for all."""
+def _within_reach(array: Any, axis: int, extrapolate: bool, fill_unobserved: bool) -> Any:
+    """Lazily mark the places ever observed, or the cells between observed ones."""
     import dask.array as da
 
-    if filler.params.extrapolate and filler.params.fill_unobserved:
-        return None
-    observed, axis = ~da.isnan(_read_again(array)), filler.gap_axis
-    if filler.params.extrapolate:
+    if extrapolate and fill_unobserved:
+        return True
+    observed = ~da.isnan(_read_again(array))
+    if extrapolate:
         return observed.any(axis=axis, keepdims=True)
     n = array.shape[axis]
     time = da.arange(n, chunks=array.chunks[axis]).reshape(-1, *[1] * (array.ndim - 1 - axis))

@@ -7,7 +7,6 @@ Deep in a hole, where the detail at the edge hardly counts, it anchors the fill 
 
 from bisect import bisect_right
 from collections.abc import Collection, Sequence
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import pairwise, product, starmap
@@ -27,7 +26,6 @@ from .._impute.pipeline import Imputation
 from .._imputer import GaussianFieldImputer
 from .._io.adapter import check_finite
 from .._io.reading import Reading
-from .._parameters import learner_of
 from .._runtime import warn
 from .._validation import check_size
 
@@ -173,21 +171,22 @@ class Plan:
     def learn(cls, filler: Filler, reading: Reading, std: bool) -> Self:
         record, stacked = reading.records[0], bool(filler.gap_axis)
         array: Any = record.values
-        filler, sample = _tile(filler, array)
+        sample, layout = _tile(filler, reading, array)
         if is_tiled := sample is not None:
             shape = sample.shape
         else:
             smallest = min(FEWEST_ROWS, len(array)), *array.shape[1:]
             check_size(smallest, "The smallest block of data")
-            columns = filler.layout(array)[0] if array.ndim < 3 else ()
+            columns = filler.layout(reading, array)[0] if array.ndim < 3 else ()
             sample, rows = sample_rows(array, stacked, columns)
-            shape = rows, *array.shape[1:]
+            shape, layout = (rows, *array.shape[1:]), filler.layout(reading, sample)
         check_finite(sample, "data")
-        channels = filler.layout(sample)[0]
-        periodic = _periodic(filler, array, channels)
+        periodic = _periodic(filler, reading, array.shape, layout[0])
         is_whole = np.equal(shape, array.shape)
-        opened = _with_periodic(filler, periodic, is_whole)
-        model = _without_reports(opened.fit(reading, [replace(record, values=sample)]))
+        # The ends of a window meet only where it holds a whole axis.
+        flags = [wraps and bool(is_whole[axis]) for axis, wraps in periodic.items()]
+        model = filler.fit(reading, [replace(record, values=sample)], layout, periodic=flags)
+        model = _without_reports(model)
 
         codes = filler.codes(model, sample)
         lengths = _correlation_lengths(model, list(periodic), array.ndim, FORGOTTEN)
@@ -208,10 +207,10 @@ class Plan:
         return cls(model, cuts, codes, _overview(filler, model, array.shape, sizes, periodic, std))
 
 
-def _tile(filler: Filler, array: Any) -> tuple[Filler, Any]:
-    """Return the sample of a field that is cut in space, or None, and a filler that suits it."""
-    stacked, whole = bool(filler.gap_axis), set[int]()
-    is_field = array.ndim > 2 or (not stacked and filler.layout(array)[1])
+def _tile(filler: Filler, reading: Reading, array: Any) -> tuple[Any, Any]:
+    """Return the sample of a field that is cut in space, and its layout; or None twice."""
+    stacked, whole = bool(filler.gap_axis), {axis % array.ndim for axis in reading.bands}
+    is_field = array.ndim > 2 or (not stacked and filler.layout(reading, array)[1])
     # A frozen spectrum serves only the shape to which it was fitted.
     while is_field and not filler.frozen:
         shape = tile_shape(array.shape, whole, stacked)
@@ -219,34 +218,27 @@ def _tile(filler: Filler, array: Any) -> tuple[Filler, Any]:
             break
         check_size(shape, "The smallest block of data")
         tile = typical_tile(array, shape)
-        tile = _with_every_channel(array, tile, filler.layout(tile)[0])
-        channels = {axis % array.ndim for axis in filler.layout(tile)[0]}
-        if all(shape[axis] == array.shape[axis] for axis in channels):
-            return filler, tile
-        if prod(array.shape[axis] for axis in channels) > MAX_COLUMNS:
-            return Filler(copy(filler.params).set_params(strategy="grid")), tile
-        whole |= channels
-    return filler, None
+        tile = _with_every_channel(array, tile, filler.layout(reading, tile)[0])
+        layout = filler.layout(reading, tile)
+        if all(shape[axis] == array.shape[axis] for axis in layout[0]):
+            return tile, layout
+        if prod(array.shape[axis] for axis in layout[0]) > MAX_COLUMNS:
+            return tile, ((), True)
+        whole |= {axis % array.ndim for axis in layout[0]}
+    return None, None
 
 
-def _periodic(filler: Filler, array: Any, channels: tuple[int, ...]) -> dict[int, bool]:
+def _periodic(
+    filler: Filler, reading: Reading, shape: tuple[int, ...], channels: tuple[int, ...]
+) -> dict[int, bool]:
     """Return the axes that carry frequencies, and whether each wraps round."""
     axes = [
-        axis for axis in range(filler.gap_axis, array.ndim) if axis - array.ndim not in channels
+        axis for axis in range(filler.gap_axis, len(shape)) if axis - len(shape) not in channels
     ]
-    column = np.broadcast_to(0.0, array.shape)[part_indices(array.shape, channels)[0]]
-    geometry = learner_of(filler.template, consume=False).geometry(Record(column))
-    kept = [axis for axis in axes if array.shape[axis] > 1] or axes[:1]
+    column = np.broadcast_to(0.0, shape)[part_indices(shape, channels)[0]]
+    geometry = filler.learner(reading, channels).geometry(Record(column))
+    kept = [axis for axis in axes if shape[axis] > 1] or axes[:1]
     return dict(zip(kept, geometry.periodic, strict=True))
-
-
-def _with_periodic(filler: Filler, periodic: dict[int, bool], is_whole: np.ndarray) -> Filler:
-    """Return the filler for windows, whose ends meet only where they hold a whole axis."""
-    flags = [wraps and bool(is_whole[axis]) for axis, wraps in periodic.items()]
-    if filler.frozen or flags == list(periodic.values()):
-        return filler
-    estimator = clone(filler.template).set_params(periodic=flags)
-    return Filler(copy(filler.params).set_params(estimator=estimator))
 
 
 def _without_reports(model: Imputation) -> Imputation:
@@ -296,8 +288,12 @@ def _overview(
     lengths = -(-np.array(shape) // strides)
     wraps = [periodic.get(axis, False) for axis in range(len(shape))]
     cuts = list(map(Cut.even, lengths.tolist(), spans.tolist(), margins.tolist(), wraps))
-    params = _with_periodic(filler, periodic, spans >= lengths).params
-    shared = {name: getattr(params, name) for name in ("estimator", "power", "random_state")}
+    flags = [wraps[axis] and bool(spans[axis] >= lengths[axis]) for axis in axes]
+    params, estimator = (
+        filler.params,
+        clone(filler.template).set_params(periodic=flags, spacing=None),
+    )
+    shared = {"estimator": estimator, "power": params.power, "random_state": params.random_state}
     outliers = params.outliers and "ignore"
     imputer = GaussianFieldImputer(strategy="grid", outliers=outliers, context=False, **shared)
     lattice = Lattice(tuple(strides.tolist()), tuple(radii.tolist()))

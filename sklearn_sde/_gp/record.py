@@ -73,12 +73,16 @@ class Record:
         return self.values.size - int(np.count_nonzero(np.isnan(self.values)))
 
 
+class NothingObserved(ValueError):
+    """Data in which every value is missing."""
+
+
 def count_observed(*records: Record) -> int:
     """Count the observed values, of which there must be some."""
     n_observed = sum(record.n_observed for record in records)
     if not n_observed:
         size = sum(record.values.size for record in records)
-        raise ValueError(
+        raise NothingObserved(
             f"X has no observed values: all {size} are missing. Pass data with at least one number."
         )
     return n_observed

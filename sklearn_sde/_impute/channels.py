@@ -27,6 +27,20 @@ def channel_axes(values: np.ndarray) -> tuple[int, ...]:
     return unlike if prod(values.shape[axis] for axis in unlike) <= MAX_COLUMNS else ()
 
 
+def inform_each_other(values: np.ndarray, axis: int) -> bool:
+    """Tell whether the bands along an axis show like detail, and see into each other's holes."""
+    bands = np.moveaxis(values[:: 1 + values.size // SAMPLE_CELLS], axis, 0)
+    seen = ~np.isnan(bands)
+    if (
+        not np.any(seen.any(axis=0) & ~seen.all(axis=0))
+        or not seen.reshape(len(seen), -1).any(1).all()
+    ):
+        return False
+    detail = np.ma.masked_invalid(np.diff(bands).reshape(len(bands), -1))
+    detail = detail / detail.std(axis=1, keepdims=True)
+    return bool(np.abs((detail[1:] * detail[:-1]).mean(axis=1).filled(0)).mean() > ALIKE)
+
+
 @lru_cache(8)
 def part_indices(shape: tuple[int, ...], channels: tuple[int, ...]) -> list[tuple[Any, ...]]:
     """Return the index of each column of a record; with no channel axes, the one of it all."""

@@ -14,7 +14,7 @@ from .._gp.record import Record, occupied
 from .._gp.refine import carried_on
 from .._gp.spectrum import FEWEST, SpectrumModel
 from .._numerics.fft import Grid
-from .._runtime import run_all, single_threaded_blas
+from .._runtime import progress, run_all, single_threaded_blas
 from .channels import part_indices
 from .climatology import learn_field
 from .clocks import common_cell, never_meet, on_common_clock, within_rows
@@ -78,16 +78,18 @@ class TableLearner:
         """Fit many like columns through their factors. Fit the others alone, then join some."""
         groups, joined, may_share = [], [], may_share and not self.frozen
         grids: dict[int, Grid | None] = {}
-        for related in self._related(parts, may_share):
-            if isinstance(related, Group):
-                groups.append(related)
-            else:
-                joined.append(related[0])
-                grids |= dict.fromkeys(*related)
+        with progress(self.verbose * self._may_join(parts), "group") as advance:
+            for related in self._related(parts, may_share):
+                if isinstance(related, Group):
+                    groups.append(related)
+                else:
+                    joined.append(related[0])
+                    grids |= dict.fromkeys(*related)
+                advance("related")
         taken = {i for group in groups for i in group.positions}
         left = [i for i, p in enumerate(parts) if i not in taken and (p.n_observed or self.frozen)]
         # One bar counts either the columns or the rounds of the only one.
-        verbose = self.verbose * (len(parts) > 1)
+        verbose = self.verbose * (len(left) > 1)
         learner = replace(self.learner, verbose=(self.verbose - verbose) or self.learner.verbose)
         jobs = [(learner, i, parts[i], grids.get(i)) for i in left]
         columns = dict(
@@ -101,7 +103,7 @@ class TableLearner:
             )
             for members in joined
         ]
-        for group, converged in run_all(self._joined, problems, self.n_jobs):
+        for group, converged in run_all(self._joined, problems, self.n_jobs, self.verbose):
             warn_unsolved(converged, nested=True)
             groups.append(group)
         return groups + [Group((i,), (column,)) for i, column in columns.items()]

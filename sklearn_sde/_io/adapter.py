@@ -36,6 +36,7 @@ class Schema:
     by: tuple[Hashable, ...] = ()
     incomplete: tuple[int, ...] = ()  # the columns of values that had gaps
     uneven: bool = False  # whether the times fitted no grid, so that `step` is only typical
+    map_axis: int | None = None  # the axis of the container that took the place of time in a map
 
 
 @dataclass(frozen=True)
@@ -50,8 +51,9 @@ class Options:
     frozen: Schema | None = None  # of a frozen estimator, whose clock X must keep
     insert: bool | None = False  # whether the absent rows are to be added; None as by default
     holds_records: bool = False  # whether axis 0 counts independent records
-    wraps: bool = False  # whether time is periodic, which only a grid can be
-    cell: float | None = None  # the spacing along time, if one is set
+    periodic: Any = False  # the estimator's, for all axes or for each
+    spacing: Any = None
+    reads_maps: bool = False  # whether dimensions of space may be a map, and bands its channels
     by_imputer: bool = False  # and not by a bare estimator, which has fewer parameters
     returns_container: bool = False  # so columns of text pass through, and Dask stays lazy
 
@@ -88,13 +90,16 @@ class Adapter:
     """
 
     axes: Sequence[Axis] = ()  # of the values; none if the container has no labels
-    time_axis = 0
+    time_axis = 0  # or the first axis of a map
+    is_map = False  # whether there is space, but no time
+    band: Hashable = None  # the dimension that lists the bands of a raster
     time: TimeAxis | None = None
     keys: Keys | None = None
     by: tuple[Hashable, ...] = ()
     columns: tuple[int, ...] | None = None
     name: Hashable = None  # of a single variable
     named: Any = None  # the frame from which scikit-learn takes the feature names
+    to_tell_series = "add a column that tells them apart, and name it with by=."
 
     def __init__(self, data: Any, options: Options, called: str) -> None:
         self.data = data
@@ -105,6 +110,8 @@ class Adapter:
     def _open(self) -> None:
         """Find the container's axes, times and series."""
         self._refuse("time", "by")
+        if (schema := self.options.schema) and schema.map_axis is not None:
+            self.is_map, self.time_axis = True, schema.map_axis * (np.ndim(self.data) > 2)
 
     def load(self) -> Any:
         """Return float64 values, with NaN for all that is missing.
@@ -118,6 +125,18 @@ class Adapter:
         if is_lazy(values):
             return values.rechunk(self.data.chunks)
         return np.ma.masked_invalid(values) if np.ma.isMaskedArray(self.data) else values
+
+    def along_time(self, parameter: Any) -> Any:
+        """Return the entry for time of a parameter that may have one for each axis."""
+        return next(iter(np.ravel(self.time_first(parameter, None))), None)
+
+    def time_first(self, parameter: Any, default: Any) -> Any:
+        """Return a parameter that follows the container's order of axes in that of a record."""
+        return parameter
+
+    def geometry(self, channels: tuple[int, ...] = ()) -> dict[str, Any]:
+        """Return `periodic` and `spacing` for the axes of a record that list no channels."""
+        return {"periodic": self.options.periodic, "spacing": self.options.spacing}
 
     @property
     def dtype(self) -> type:
@@ -167,7 +186,7 @@ def to_floats(X: Any, called: str, options: Options) -> np.ndarray:
     mask = np.ma.getmask(X)
     if is_instance(X, "scipy.sparse", "sparray", "spmatrix"):
         check_array(X, input_name=called)  # raises, in the words that scikit-learn expects
-    X = np.asarray(X, object if isinstance(X, list | tuple) else None)
+    X = np.array(_unmasked(X), object) if isinstance(X, list | tuple) else np.asarray(X)
     if X.dtype.kind in "OUSTmM":
         X = _from_objects(X, called, options, mask)
     if not X.ndim or (X.ndim > 2 and not X.size):
@@ -216,6 +235,13 @@ def remedy_for_text(text: str, options: Options) -> str:
         return f"C{coerce}."
     markers = [*options.missing_values, text]
     return f"If that marks a gap, pass missing_values={markers!r}. Or c{coerce}."
+
+
+def _unmasked(rows: Any) -> Any:
+    """Return nested lists with None for the masked cells of any arrays in them."""
+    if isinstance(rows, list | tuple):
+        return list(map(_unmasked, rows))
+    return rows.tolist() if isinstance(rows, np.ma.MaskedArray) else rows
 
 
 def _convert(block: np.ndarray, called: str, options: Options) -> np.ndarray:

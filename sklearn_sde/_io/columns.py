@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Number
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -16,11 +15,13 @@ from .stamps import (
     TimeAxis,
     from_zoned,
     is_null,
+    is_numeric,
     looks_like_dates,
     looks_like_times_of_day,
     read_times,
     sample,
 )
+from .suspects import warn_of_serial_dates
 
 RESOLVED = 0.9  # share of the repeated stamps that a column must explain to name the series
 MANY_REPEATS = 0.02  # share of the rows; fewer are slips, and no sign of a panel
@@ -47,7 +48,7 @@ class Column:
     def is_numeric(self) -> bool:
         """Whether the column is one of numbers; text among such objects fails later."""
         dtype = self.series.dtype
-        return dtype.is_numeric() or (dtype == nw.Object and any(map(_is_numeric, self.cells)))
+        return dtype.is_numeric() or (dtype == nw.Object and any(map(is_numeric, self.cells)))
 
     @cached_property
     def is_text(self) -> bool:
@@ -92,7 +93,7 @@ class Column:
         dtype = self.series.dtype
         if not dtype.is_numeric():
             return np.fromiter(self.cells, object, len(self.cells))
-        return (self.series if dtype.is_float() else self.series.cast(nw.Float64)).to_numpy()
+        return np.asarray(self.series.to_numpy(), None if dtype.is_float() else float)
 
     def as_time(self) -> TimeAxis | None:
         """Read the column as times, even if it holds plain numbers."""
@@ -153,6 +154,9 @@ def choose_time(
         return found[0], replace(found[0].time, is_index=False, is_complete=False)
     elif odd := next((c for c in columns if c.is_text and looks_like_dates(c.cells)), None):
         warn(f"{_unreadable(odd, called)} Until then, the rows are read by position.")
+    elif options.schema is None:
+        for column in (c for c in columns if c.series.dtype.is_numeric()):
+            warn_of_serial_dates(column.to_numpy(), column.label, called, options.by_imputer)
     return None
 
 
@@ -216,10 +220,6 @@ def keys_of(columns: Sequence[Column]) -> Keys:
     examples = np.unique(codes, return_index=True)[1]
     names = [[column.factors[1][i] for i in column.factors[0][examples]] for column in columns]
     return Keys(codes, list(zip(*names, strict=True)))
-
-
-def _is_numeric(cell: Any) -> bool:
-    return isinstance(cell, Number) and not isinstance(cell, bool) and not is_null(cell)
 
 
 def _named(

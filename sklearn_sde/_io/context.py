@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .._gp.record import Key, Record
+from .._runtime import warn
 from . import clocks
 from .clocks import JITTER
 from .reading import Reading
@@ -45,7 +47,16 @@ def _ends(context: Context, series: Series) -> Stamps | None:
     past, stamps = context.get(series.key), series.stamps
     if past is None or stamps is None or series.start or stamps.kind != past.end.kind:
         return None
-    return past.end.followed_by(stamps[:1]) if stamps.instants[0] > past.end.instants[0] else None
+    end: Any = past.end
+    first: Any = stamps[:1]
+    if {end.is_zoned, first.is_zoned} == {True, False}:
+        if np.any(end.wall - end.instants) or np.any(first.wall - first.instants):
+            warn(
+                "Either the new stamps or the earlier ones have no time zone, so both are read on "
+                "their local clock. If those without one are in UTC, use tz_localize('UTC')."
+            )
+        end = replace(end, instants=end.wall - (first.wall - first.instants))
+    return end.followed_by(first) if first.instants[0] > end.instants[0] else None
 
 
 def joined(context: Context, reading: Reading, memory: Memory) -> list[Record]:

@@ -11,6 +11,12 @@ from .adapter import Adapter, Axis, Insertion, to_floats
 from .columns import Column, choose_series, choose_time, choose_values, keys_of
 from .stamps import TimeAxis, extended, read_times
 
+ARROW_STAND_INS = {
+    "string_view": "large_string",
+    "binary_view": "large_binary",
+    "date64[ms]": "date32",
+}
+
 
 class FrameAdapter(Adapter):
     """Any library that narwhals knows. A lazy frame is collected, and comes back lazy."""
@@ -77,7 +83,7 @@ class FrameAdapter(Adapter):
 
     def _columns(self) -> list[Column]:
         """Set `_frame` and `named`, and return the index levels and the columns."""
-        opened = nw.from_native(self.data, allow_series=True)
+        opened = nw.from_native(self._native(), allow_series=True)
         self._is_lazy = isinstance(opened, nw.LazyFrame)
         if self._is_lazy:
             n_rows = opened.select(nw.len()).collect().item()
@@ -91,6 +97,9 @@ class FrameAdapter(Adapter):
         check_size(opened.shape, self.called)
         self._frame: Any = opened
         return [Column(series.name, series, i) for i, series in enumerate(opened.iter_columns())]
+
+    def _native(self) -> Any:
+        return self.data
 
     def _with_rows(self, insertion: Insertion) -> Any:
         """Return the frame with new rows, which hold only their time and their series."""
@@ -123,6 +132,26 @@ class FrameAdapter(Adapter):
 def _is_unchanged(column: Column, values: np.ndarray) -> bool:
     """Tell whether a column had nothing to fill, and so keeps its type."""
     return column.is_numeric and np.array_equal(column.to_numpy(), values)
+
+
+class ArrowAdapter(FrameAdapter):
+    """Hands narwhals a table, in types whose rows Arrow can take and join."""
+
+    def _native(self) -> Any:
+        import pyarrow as pa
+
+        table = pa.table(self.data)
+        for i, old in enumerate(table.schema):
+            if new := ARROW_STAND_INS.get(str(old.type)):
+                table = table.set_column(i, old.name, table[i].cast(new))
+        return table
+
+    def _finish(self, frame: Any, only: list[Column] | None, insertion: Insertion | None) -> Any:
+        table = super()._finish(frame, only, insertion)
+        for i, old in enumerate(self.data.schema if only is None else ()):
+            if str(old.type) in ARROW_STAND_INS and i not in (self.columns or ()):
+                table = table.set_column(i, old, table[i].cast(old.type))
+        return table if type(table) is type(self.data) else table.combine_chunks().to_batches()[0]
 
 
 class PandasAdapter(FrameAdapter):
@@ -204,11 +233,7 @@ class PandasColumn(Column):
         return native.to_numpy(precision, na_value=np.nan)
 
     def _read_times(self) -> TimeAxis | None:
-        native = self.series.to_native()
-        return read_times(
-            native.astype(float) if self.is_numeric and native.dtype == object else native,
-            numbers=self.is_numeric,
-        )
+        return read_times(self.series.to_native(), numbers=True)
 
 
 class IndexLevel(PandasColumn):

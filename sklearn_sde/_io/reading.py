@@ -8,6 +8,7 @@ import reprlib
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 from statistics import mode
 from typing import Any, NamedTuple
 
@@ -19,9 +20,10 @@ from .._runtime import warn
 from .._validation import check_size, is_instance
 from .adapter import LARGEST, Adapter, Axis, Insertion, Options, Schema, check_finite, is_lazy
 from .clocks import step_size
-from .frames import FrameAdapter, PandasAdapter
+from .frames import ArrowAdapter, FrameAdapter, PandasAdapter
 from .series import Series, split
 from .stamps import Step, TimeAxis, read_times
+from .suspects import warn_of_unknown
 from .xarrays import DataArrayAdapter
 
 
@@ -32,6 +34,8 @@ def adapt(data: Any, options: Options, called: str = "X") -> Adapter:
         adapter = PandasAdapter
     elif is_instance(data, "xarray", "DataArray"):
         adapter = DataArrayAdapter
+    elif is_instance(data, "pyarrow", "Table", "RecordBatch"):
+        adapter = ArrowAdapter
     elif is_dataset(data):
         raise ValueError(
             f"{called} is a Dataset. Pass one of its variables, or {called}.to_dataframe(), or "
@@ -71,6 +75,7 @@ class Reading:
             source.axes, values.ndim, source.time_axis, trained, source.called
         )
         self.values = self._arrangement.apply(values)
+        self.is_map = source.is_map and times is None
         self._errors = None if errors is None else self._read_errors(errors, values)
         if times is not None:
             source.time = _given_time(times, len(self.values), source)
@@ -111,6 +116,12 @@ class Reading:
         labels = self.axes[0].labels if self.axes else None
         return list(range(self.row_shape[0])) if labels is None else labels
 
+    @cached_property
+    def bands(self) -> tuple[int, ...]:
+        """The axis of `values` that lists a raster's bands, if any, counted from the end."""
+        band, axes = self.source.band, enumerate(self.axes, -len(self.axes))
+        return tuple(i for i, axis in axes if band is not None and axis.name == band)
+
     def schema(self) -> Schema:
         source = self.source
         return Schema(
@@ -123,6 +134,7 @@ class Reading:
             by=source.by,
             incomplete=tuple(np.flatnonzero(self.missing().any(axis=0)).tolist()),
             uneven=not all(series.has_grid for series in self.series),
+            map_axis=source.time_axis if self.is_map else None,
         )
 
     def missing(self) -> np.ndarray:
@@ -206,6 +218,14 @@ def per_place(value: Any, axes: Sequence[Axis], shape: tuple[int, ...], called: 
     A label that it lacks gets NaN.
     """
     values, given = _labelled(value, called)
+    keys = to_list(given[0].labels) if len(given) == 1 and given[0].labels is not None else []
+    known = [label for axis in axes if axis.labels is not None for label in axis.labels]
+    is_known = positions(known, keys) >= 0
+    # Where no key is known, they are matched by position.
+    if not _only_counts(keys) and (is_known.any() or not (shape or _only_counts(known))):
+        warn_of_unknown(called, list(compress(keys, ~is_known)), known)
+        if is_known.any():
+            values, given = values[is_known], [Axis(given[0].name, list(compress(keys, is_known)))]
     if not shape and values.shape == (1,):
         return values
     return align(values, given, axes, shape or (1,), called)
@@ -222,6 +242,10 @@ def _labelled(value: Any, called: str) -> tuple[np.ndarray, Sequence[Axis]]:
 
 def _given_time(times: Any, n_rows: int, source: Adapter) -> TimeAxis:
     """Read the argument `times`, which takes the place of any that the container holds."""
+    rows = source.axes[source.time_axis].labels if source.axes else None
+    if rows is not None and is_instance(times, "pandas", "Series") and times.index.is_unique:
+        found = positions(times.index, rows)
+        times = times.iloc[found] if found.min() >= 0 and len(set(found)) == n_rows else times
     time = read_times(times, numbers=True)
     if time is None or len(time.stamps) != n_rows:
         raise ValueError(

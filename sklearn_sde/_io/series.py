@@ -9,17 +9,17 @@ import numpy as np
 from .._gp.record import Key
 from .._gp.times import longest_gap, typical_step
 from .._runtime import warn
-from .._validation import MAX_CELLS, advise
+from .._validation import MAX_CELLS, advise, is_number
 from . import clocks
 from .adapter import Adapter, Insertion, Keys
 from .clocks import Timeline
 from .stamps import DAY, Stamps, Step, TimeAxis
-from .suspects import warn_of_swapped_days
+from .suspects import warn_of_packed_dates, warn_of_swapped_days
 
 MANY_REPEATS = 8  # rows that share a date more likely lack their hour
 FEW_REPEATS = 0.1  # share of the rows, up to which a grid holds the mean of repeated ones
 EXACT = 0.01  # of a step; the jitter that is left to times which the caller spelled out
-STRAY_SHARE = 0.01  # of the stamps at most, and
+STRAY_SHARE = 0.01  # of the stamps at most, or three, and
 STRAY_DISTANCE = 20  # this many times the span of the others away from them
 STRAY_MARGIN = 4096  # cells between a stray and the others, at most
 MAX_FINER = 100  # cells in a typical step, beyond which a spacing is meant in other units
@@ -56,7 +56,7 @@ def split(source: Adapter, shape: tuple[int, ...], lazy: bool) -> list[Series]:
     if source.time is not None:
         placer = _Placer(source, source.time, lazy)
         try:
-            return placer.place(prod(shape[1:]))
+            return placer.place(1 if lazy else prod(shape[1:]))
         except BadTimes as problem:
             placer.report(problem)
     if source.keys is None:
@@ -118,7 +118,7 @@ class _Placer:
         )
 
     def place(self, width: int) -> list[Series]:
-        """Return the series, whose rows have this many values."""
+        """Return the series, whose rows each take this many cells of memory."""
         rows = self._stamped_rows()
         groups = [self._with_stamps(group) for group in _groups(self.source.keys, rows)]
         repeated = np.concatenate([g.rows[1:][np.diff(g.cells) == 0] for g in groups])
@@ -127,7 +127,7 @@ class _Placer:
             series = self._on_grids(groups)
         series = series or self._off_grid(groups)
         self._warn_of_repeats(repeated)
-        if not self.lazy and (cells := width * sum(one.length for one in series)) > MAX_CELLS:
+        if (cells := width * sum(one.length for one in series)) > MAX_CELLS:
             remedy = "; insert=False would do without them" * self.source.inserts
             raise BadTimes(
                 f"run from {self.stamps.describe(rows[0])} to {self.stamps.describe(rows[-1])}, "
@@ -162,6 +162,7 @@ class _Placer:
             trained = clocks.describe(self.step)
             raise BadTimes(f"are {stamps.kind}, but the training data had a step of {trained}")
         warn_of_swapped_days(stamps[rows], self.called)
+        warn_of_packed_dates(stamps[rows], self.called)
         return rows[np.argsort(stamps.instants[rows], kind="stable")]
 
     def _with_stamps(self, group: Series) -> Any:
@@ -215,7 +216,7 @@ class _Placer:
         """Leave each row at its own time."""
         if self.lazy:
             raise BadTimes("fit no grid, which Dask data need; after .compute() any times will do")
-        if self.options.wraps and not self.time.is_given:
+        if self.source.along_time(self.options.periodic) and not self.time.is_given:
             raise BadTimes("fit no grid, as they must unless periodic=False along time")
         step = self.step
         if step is None:
@@ -224,7 +225,7 @@ class _Placer:
             times = clocks.read(longest, clock)
             step = clock, typical_step(times)
             if self.is_guess:
-                _check_guess(times, self.options.cell)
+                _check_guess(times, self.source.along_time(self.options.spacing))
         if self.options.insert:
             warn(
                 f"The times of {self.called} fit no grid, so insert=True adds no rows. Add rows "
@@ -244,7 +245,7 @@ class _Placer:
         if not len(repeated):
             return
         remedy = "If the rows belong to several series, " + (
-            "add a column that tells them apart, and name it with by=."
+            self.source.to_tell_series
             if self.options.by_imputer
             else "pass one at a time, or use GaussianFieldImputer(by=...)."
         )
@@ -273,7 +274,7 @@ def _groups(keys: Keys | None, rows: np.ndarray) -> list[Series]:
     return [Series(keys.names[keys.codes[part[0]]], part) for part in parts]
 
 
-def _check_guess(times: np.ndarray, cell: float | None) -> None:
+def _check_guess(times: np.ndarray, cell: Any) -> None:
     """Raise if uneven stamps are hardly the times that the caller has in mind."""
     if len(times) > 1 and not times.any():
         raise BadTimes("are all the same")
@@ -283,7 +284,7 @@ def _check_guess(times: np.ndarray, cell: float | None) -> None:
             f"give about {np.median(counts):.0f} rows each day, and no hour. For several series "
             "name what tells them apart with by=, and for repeats name the column with time="
         )
-    if cell and typical_step(times) > MAX_FINER * cell:
+    if is_number(cell) and typical_step(times) > MAX_FINER * cell:
         raise BadTimes(
             f"are uneven, and their typical step of {typical_step(times):.6g} is far longer than "
             f"spacing={cell:.6g}; dates count in seconds"
@@ -293,7 +294,7 @@ def _check_guess(times: np.ndarray, cell: float | None) -> None:
 def _without_strays(stamps: Stamps, called: str) -> tuple[int, int]:
     """Return the range of the stamps, but for a few at either end that lie far off."""
     n, ticks = len(stamps), clocks.read(stamps, clocks.plain(stamps))
-    few = max(1, int(STRAY_SHARE * n))
+    few = max(min(n // 10, 3), int(STRAY_SHARE * n))
     if n < 10 or ticks[-1] < (far := STRAY_DISTANCE * (ticks[-few - 1] - ticks[few])):
         return 0, n
     jumps = 1 + np.flatnonzero(np.diff(ticks) > far)

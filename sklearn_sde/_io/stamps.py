@@ -4,6 +4,7 @@ import datetime
 import re
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from numbers import Number
 from typing import Any, Self
 
 import numpy as np
@@ -36,13 +37,14 @@ class Stamps:
     instants: np.ndarray  # in UTC, if there is a time zone
     wall: np.ndarray | None = None  # what the local clock showed, for dates
     real_calendar: bool = True  # a climate model's has no weekdays
+    is_zoned: bool | None = None  # None where there is no telling
 
     def __len__(self) -> int:
         return len(self.instants)
 
     def __getitem__(self, rows: Any) -> Self:
         wall = None if self.wall is None else self.wall[rows]
-        return type(self)(self.instants[rows], wall, self.real_calendar)
+        return type(self)(self.instants[rows], wall, self.real_calendar, self.is_zoned)
 
     @property
     def kind(self) -> str:
@@ -94,12 +96,14 @@ def read_times(cells: Any, numbers: bool = False) -> TimeAxis | None:
         return None
     kind = array.dtype.kind
     if kind in "mM":
-        if np.datetime_data(array.dtype)[0] in "YMWDhm":
-            array = array.astype(f"{kind}8[s]")
-        return TimeAxis(Stamps(array, array if kind == "M" else None), is_index=True)
+        array = _in_safe_unit(array)
+        stamps = Stamps(array, array, is_zoned=False) if kind == "M" else Stamps(array)
+        return TimeAxis(stamps, is_index=True)
     if kind not in "iuf":
         cells = array.tolist()
-        return _from_objects(cells) or _from_text(cells)
+        if not _mostly(cells, is_numeric):
+            return _from_objects(cells) or _from_text(cells)
+        array = np.array([cell if is_numeric(cell) else None for cell in cells], float)
     if not numbers:
         return None
     stamps = Stamps(np.ma.filled(array.astype(float), np.nan))
@@ -118,7 +122,9 @@ def from_zoned(
         # The offset was a guess, so see what the local clock shows, and correct it.
         return in_zone(new.instants + (new.wall - wall_of(dates)))
 
-    return TimeAxis(Stamps(instants, wall_of(in_zone(instants))), write, is_index=True)
+    instants = _in_safe_unit(instants)
+    stamps = Stamps(instants, wall_of(in_zone(instants)), is_zoned=True)
+    return TimeAxis(stamps, write, is_index=True)
 
 
 def extended(index: Any, time: TimeAxis, new: list[tuple[Stamps, str]]) -> Any:
@@ -148,6 +154,10 @@ def is_null(cell: Any) -> bool:
     return cell is None or type(cell).__name__ in ("NAType", "NaTType", "MaskedConstant")
 
 
+def is_numeric(cell: Any) -> bool:
+    return isinstance(cell, Number) and not isinstance(cell, bool) and not is_null(cell)
+
+
 def sample(cells: Sequence[Any]) -> list[Any]:
     """Return some of the cells that are not null, from all over a column."""
     spread = [cell for cell in cells[:: 1 + len(cells) // SAMPLE] if not is_null(cell)]
@@ -159,6 +169,14 @@ def _mostly(cells: Sequence[Any], holds: Callable[[Any], Any]) -> bool:
     some = sample(cells)
     odd = sum(not holds(cell) for cell in some)
     return 2 * odd < len(some) and odd <= max(3, len(some) // 20)
+
+
+def _in_safe_unit(times: np.ndarray) -> np.ndarray:
+    """Count in seconds at the coarsest. A difference of nanoseconds overflows in 292 years."""
+    kind, ticks = times.dtype.kind, times[np.isfinite(times)].astype(float)
+    if np.datetime_data(times.dtype)[0] in "YMWDhm":
+        return times.astype(f"{kind}8[s]")
+    return times.astype(f"{kind}8[us]") if len(ticks) and np.ptp(ticks) > 2**62 else times
 
 
 def _from_pandas(cells: Any) -> TimeAxis | None:
@@ -177,11 +195,14 @@ def _from_pandas(cells: Any) -> TimeAxis | None:
     if index.dtype.kind != "M":
         return None
     index = pd.DatetimeIndex(index)
-    time = from_zoned(
-        np.asarray(index, f"M8[{index.unit}]"),
-        lambda instants: pd.DatetimeIndex(instants, tz="UTC").tz_convert(index.tz),
-        lambda dates: dates.tz_localize(None).to_numpy(),
-    )
+    if index.tz is None:
+        time = read_times(index.to_numpy())
+    else:
+        time = from_zoned(
+            index.tz_convert(None).to_numpy(),
+            lambda instants: pd.DatetimeIndex(instants, tz="UTC").tz_convert(index.tz),
+            lambda dates: dates.tz_localize(None).to_numpy(),
+        )
     return replace(time, is_complete=bool(index.freq))
 
 
@@ -201,16 +222,18 @@ def _from_objects(cells: Sequence[Any]) -> TimeAxis | None:
     naive = [d.replace(tzinfo=None) if isinstance(d, datetime.datetime) else d for d in dates]
     wall = np.array(naive, "M8[us]")
     offsets = [(isinstance(d, datetime.datetime) and d.utcoffset()) or 0 for d in dates]
+    is_zoned = bool(getattr(first, "tzinfo", None))
 
     def write(new: Any, clock: str) -> list[Any]:
         unit = "M8[us]" if isinstance(first, datetime.datetime) else "M8[D]"
         cells = new.wall.astype(unit).tolist()
-        if not getattr(first, "tzinfo", None):
+        if not is_zoned:
             return cells
         zones = map(datetime.timezone, (new.wall - new.instants).astype("m8[us]").tolist())
         return [cell.replace(tzinfo=zone) for cell, zone in zip(cells, zones, strict=True)]
 
-    return TimeAxis(Stamps(wall - np.array(offsets, "m8[us]"), wall), write, is_index=True)
+    stamps = Stamps(wall - np.array(offsets, "m8[us]"), wall, is_zoned=is_zoned)
+    return TimeAxis(stamps, write, is_index=True)
 
 
 def _from_model_calendar(dates: list[Any], first: Any) -> TimeAxis:
@@ -253,7 +276,8 @@ def _from_text(cells: Sequence[Any]) -> TimeAxis | None:
         pairs = zip(texts.tolist(), minutes.astype("m8[m]").astype(int).tolist(), strict=True)
         return [_spell(text, offset, example) for text, offset in pairs]
 
-    return TimeAxis(Stamps(wall - offsets, wall)[np.array([codes[c] for c in cells])], write)
+    stamps = Stamps(wall - offsets, wall, is_zoned=bool(example["zone"]))
+    return TimeAxis(stamps[np.array([codes[cell] for cell in cells])], write)
 
 
 def _minutes_east(match: re.Match | None) -> int:

@@ -1,18 +1,27 @@
 """Signs that data do not mean what they seem to."""
 
 import re
-from collections.abc import Iterator
+import reprlib
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from .._gp.record import Key
 from .._runtime import warn
 from .clocks import Timeline, is_counted, step_size
-from .stamps import DAY, Stamps
+from .stamps import DAY, Stamps, sample
 
 # Rows of nines, the ends of the integer types, and the fill values of netCDF and GrADS.
 _MARKER = re.compile(r"-?(9\.?){2,}0*(e\+\d+)?|-?3276[78]|65535|-?214748364[78]|-?[\d.]+e\+[23]\d")
+_TIME_NAME = re.compile(r"date|time|epoch|\bday|ymd", re.IGNORECASE)
+_PACKED_DATE = re.compile(r"[12]\d{3}(0[1-9]|1[0-2])([0-3]\d([0-5]\d){0,3})?")
+# The numbers that stand for the decades round the present, and the keywords that read them.
+_SERIAL_DATES = {
+    "unit='D', origin='1899-12-30'": (2e4, 6e4),  # spreadsheets
+    **{f"unit={u!r}": (1e3**i / 2, 3 * 1e3**i) for i, u in enumerate(["s", "ms", "us", "ns"], 3)},
+}
 COMMON = 5  # cells that hold a value which is no slip
 MAX_CODES = 12
 BLIND = DAY / 8  # the shortest stretch of a day or week that counts as never observed
@@ -79,6 +88,61 @@ def warn_of_swapped_days(stamps: Stamps, called: str) -> None:
         )
 
 
+def warn_of_serial_dates(values: np.ndarray, label: Any, called: str, by_imputer: bool) -> None:
+    """Point out a column of numbers that seem to be the dates of the rows."""
+    if label is None or len(values) < COMMON or not values[0] > 1e4:
+        return
+    steps = np.diff(values) * np.sign(values[-1] - values[0])
+    # Unless its name says so, it must tick evenly but for absent rows, as a meter does not.
+    usual = np.median(steps)
+    ticks = steps.min() > 0.9 * usual > 0 and steps.max() > usual / 0.9
+    if not ticks and not (
+        _TIME_NAME.search(str(label)) and np.mean(steps >= 0) > 0.9 and steps.any()
+    ):
+        return
+    fitting = (how for how, (low, high) in _SERIAL_DATES.items() if low < values[0] < high)
+    if how := "format=..." if _is_packed(values) else next(fitting, None):
+        warn(
+            f"{label!r} of {called} seems to hold dates as numbers, such as {values[0]:.15g}, but "
+            f"the rows are read by position. Convert it with pandas.to_datetime(..., {how})"
+            + (", or set time=None if it does not." if by_imputer else ".")
+        )
+
+
+def warn_of_packed_dates(stamps: Stamps, called: str) -> None:
+    """Point out times such as 20240131, after which the next day would be seventy steps away."""
+    if stamps.kind == "numbers" and _is_packed(stamps.instants):
+        steps = np.diff(np.unique(stamps.instants))
+        if len(steps) and steps.max() > MAX_CODES * steps.min():
+            warn(
+                f"The times of {called}, such as {stamps.instants[0]:.0f}, seem to be dates, but "
+                "count as plain numbers. Convert them with pandas.to_datetime and its format=."
+            )
+
+
+def warn_of_like_keys(keys: Collection[Key], by: Sequence[Any]) -> None:
+    """Point out series whose names are blank, or differ from another's only in case or spaces."""
+    for label, names in zip(by, map(dict.fromkeys, zip(*keys, strict=True)), strict=False):
+        spellings: dict[str, Any] = {}
+        for name in names:
+            other = spellings.setdefault("".join(str(name).casefold().split()), name)
+            if other is not name or (name is None and len(names) > 1):
+                problem = "has blank cells" if name is None else f"holds {other!r} and {name!r}"
+                warn(
+                    f"{label!r} {problem}, so those rows form a series of their own. If they "
+                    "belong to another, mend its name, as with .str.strip() or .ffill()."
+                )
+                return
+
+
+def warn_of_unknown(parameter: str, keys: Iterable[Any], known: Collection[Any]) -> None:
+    if unknown := [key for key in keys if key not in known]:
+        warn(
+            f"{parameter} names {unknown}, which the data do not have. Mend or drop that; the "
+            f"labels are {reprlib.repr(list(known))}."
+        )
+
+
 def warn_of_blind_spots(
     series: list[Any], grids: list[np.ndarray], wanted: list[np.ndarray], inserted: bool
 ) -> None:
@@ -91,6 +155,10 @@ def warn_of_blind_spots(
                 f"leave those hours out, pass {remedy}a max_gap that is shorter than they are."
             )
             return
+
+
+def _is_packed(numbers: Any) -> bool:
+    return all(_PACKED_DATE.fullmatch(f"{number:.15g}") for number in sample(numbers))
 
 
 def _gappy_columns(

@@ -1,32 +1,99 @@
 """The adapter for xarray's DataArray, and the split of a Dataset into such."""
 
+import re
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .._gp.record import NothingObserved
 from .._runtime import warn
-from .._validation import check_size, require
-from .adapter import Adapter, Axis, Insertion, Options, load_array
+from .._validation import require
+from .adapter import Adapter, Axis, Insertion, Options, is_number, load_array
 from .stamps import TimeAxis, extended, read_times
 
-PACKING = "dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"
+BANDS = "band", "bands", "channel"
+_SPACE = re.compile(
+    r"[xy]|(r|grid_)?(lat(itude)?|lon(gitude)?)|(east|north)ing|projection_[xy]_coordinate"
+    r"|degrees?_?(north|east|n|e)",
+    re.IGNORECASE,
+)
+MARKERS = "_FillValue", "missing_value"
+PACKING = "dtype", "scale_factor", "add_offset", "_Unsigned", *MARKERS
 VALID = "valid_range", "valid_min", "valid_max"  # readers mask the values beyond these
 
 
 class DataArrayAdapter(Adapter):
+    to_tell_series = "give each its own place along another dimension, as with unstack."
+
     def _open(self) -> None:
         data, options = self.data, self.options
         # A variable that was not decoded still tells its markers.
-        own = [data.attrs[name] for name in ("_FillValue", "missing_value") if name in data.attrs]
-        markers = options.missing_values + tuple(np.ravel(own).tolist())
+        markers = (*options.missing_values, *_numbers(data.attrs, *MARKERS))
         self.options = replace(options, missing_values=markers)
         self._refuse("by")
         self.name = data.name
         self.axes = [Axis(dim, data.indexes.get(dim)) for dim in data.dims]
         dim, self.time = find_time(data, options)
+        space = [name for name in data.dims if _is_space(data[name])]
+        if options.reads_maps and len(space) > 1 and not options.names_time:
+            self.band = next((name for name in data.dims if str(name).lower() in BANDS), None)
+            # Any further dimension, such as months or depths, comes closest to time.
+            others = [name for name in data.dims if name not in (*space, self.band)]
+            if dim not in others and options.schema:
+                trained = [axis.name for axis in options.schema.axes]
+                dim = next((name for name in data.dims if name not in trained), dim)
+            elif dim not in others:
+                dim = (others or space)[0]
+            self.is_map = options.schema.map_axis is not None if options.schema else not others
+            if self.is_map or (self.time and data[self.time.label].dims != (dim,)):
+                self.time = None
         self.time_axis = data.dims.index(dim) if data.ndim else 0
+
+    def time_first(self, parameter: Any, default: Any) -> Any:
+        if self.options.holds_records:
+            return parameter
+        dims, sizes = self.data.dims, self.data.sizes
+        entries = [parameter] * len(dims) if np.ndim(parameter) == 0 else parameter
+        # A list may leave out the bands, or the dimensions of length one.
+        for listed in (
+            dims,
+            [d for d in dims if d != self.band],
+            [d for d in dims if sizes[d] > 1],
+        ):
+            if len(entries) == len(listed):
+                by_dim = dict(zip(listed, entries, strict=True))
+                return [by_dim.get(dim, default) for dim in self._time_first]
+        return parameter
+
+    def geometry(self, channels: tuple[int, ...] = ()) -> dict[str, Any]:
+        geometry = super().geometry()
+        for name, default in (("periodic", False), ("spacing", None)):
+            entries = self.time_first(geometry[name], default)
+            if entries is not geometry[name]:
+                if name == "spacing" and self.options.use_index is True:
+                    pairs = zip(entries, self._time_first, strict=True)
+                    entries = [entry or self._spacing(dim) for entry, dim in pairs]
+                geometry[name] = [
+                    e for i, e in enumerate(entries, -len(entries)) if i not in channels
+                ]
+        return geometry
+
+    @property
+    def _time_first(self) -> list[Hashable]:
+        dims = self.data.dims
+        return sorted(dims, key=lambda dim: dim != dims[self.time_axis])
+
+    def _spacing(self, dim: Hashable) -> float | None:
+        """Return the step of an evenly spaced coordinate; that of time is the record's own."""
+        coordinate = self.data[dim].to_numpy()
+        if (self.time and dim == self._time_first[0]) or coordinate.dtype.kind not in "iuf":
+            return None
+        steps = np.diff(coordinate.astype(float))
+        return (
+            abs(steps.mean()) if len(steps) and np.ptp(steps) < 0.01 * abs(steps.mean()) else None
+        )
 
     def load(self) -> Any:
         # A variable on disk is read only once its size has been checked.
@@ -38,9 +105,8 @@ class DataArrayAdapter(Adapter):
         if insertion is not None and self.time is not None:
             dim, name = array.dims[self.time_axis], self.time.label
             stamps = extended(array[name].to_index(), self.time, insertion.stamps)[insertion.order]
-            swapped = array if name == dim else array.swap_dims({dim: name})
-            array = swapped.reindex({name: stamps})
-            array = array if name == dim else array.swap_dims({name: dim})
+            stamps = (dim, stamps, array[name].attrs, array[name].encoding)
+            array = _take(array.drop_vars(name), dim, insertion.order).assign_coords({name: stamps})
         result = array.copy(data=values if array.chunks is None else values.rechunk(array.chunks))
         if is_std:
             result = result.drop_encoding()
@@ -79,33 +145,62 @@ def find_time(data: Any, options: Options) -> tuple[Hashable, TimeAxis | None]:
 
 def map_dataset(dataset: Any, options: Options, fill: Callable[[Any], list[Any]]) -> list[Any]:
     """Fill each numeric variable that runs along time, and keep the others."""
+    # As a column would, a variable may tell the time.
+    dated = [n for n, v in dataset.data_vars.items() if v.dtype.kind == "M" or n == options.time]
+    dated = [] if options.time not in dated and find_time(dataset, options)[1] else dated
+    order, dataset = list(dataset.data_vars), dataset.set_coords(dated)
     dim, time = find_time(dataset, options)
     has_time = time is not None or dim == "time" or options.names_time
     bounds = {coordinate.attrs.get("bounds") for coordinate in dataset.coords.values()}
-    names = [
-        name
-        for name, array in dataset.data_vars.items()
-        if array.dtype.kind in "iuf" and name not in bounds and not _is_empty(array)
-        if (dim in array.dims if has_time else array.ndim)
-    ]
-    expected = "a Dataset with a numeric variable along time"
-    require(bool(names), "data", list(dataset.data_vars), expected)
-    filled, *std = zip(*(fill(dataset[name]) for name in names), strict=True)
-    if filled[0].sizes != dataset[names[0]].sizes:
-        dataset = dataset.reindex({dim: filled[0][dim]})
-    bare = dataset.drop_vars(list(dataset.data_vars))
+    # The numbers of the rows show afterwards where any were inserted.
+    numbered = (
+        dataset.assign_coords(_source=(dim, np.arange(dataset.sizes[dim]))) if dim else dataset
+    )
+    layers = {}
+    for name, array in numbered.data_vars.items():
+        is_along = dim in array.dims if has_time else array.ndim
+        if array.dtype.kind in "iuf" and name not in bounds and is_along:
+            try:
+                layers[name] = fill(array)
+            except NothingObserved:
+                warn(f"Variable {name!r} has no observed values, so its gaps stay NaN. Drop it.")
+    require(bool(layers), "data", order, "a Dataset with a numeric variable along time")
+    first = next(iter(layers.values()))[0]
+    if first.sizes.get(dim, 0) > dataset.sizes[dim]:
+        rows = first["_source"].fillna(-1).to_numpy()
+        bare = dataset.drop_vars(list(first.coords), errors="ignore")
+        dataset = _take(bare, dim, rows).assign_coords(first.coords)
+    bases = dataset.reset_coords(dated), dataset.drop_vars(order)
     return [
-        base.assign(dict(zip(names, arrays, strict=True)))
-        for base, arrays in zip((dataset, bare), (filled, *std), strict=False)
+        base.assign(
+            {name: array.variable for name, array in zip(layers, arrays, strict=True)}
+        ).drop_vars("_source", errors="ignore")
+        for base, arrays in zip(bases, zip(*layers.values(), strict=True), strict=False)
     ]
 
 
-def _is_empty(array: Any) -> bool:
-    """Tell whether a variable has no value at all, and warn that it stays so."""
-    check_size(array.shape if array.chunks is None else (), f"Variable {array.name!r}")
-    if is_empty := array.chunks is None and bool(array.isnull().all()):
-        warn(f"Variable {array.name!r} has no observed values, so its gaps stay NaN. Drop it.")
-    return is_empty
+def _take(data: Any, dim: Hashable, rows: np.ndarray) -> Any:
+    """Return rows by their position, whatever their labels; empty ones where there is none."""
+    numbered = data.assign_coords(_row=(dim, np.arange(data.sizes[dim]))).swap_dims({dim: "_row"})
+    for name, variable in list(getattr(numbered, "variables", numbered.coords).items()):
+        if variable.dtype.kind == "O" and "_row" in variable.dims:  # xarray cannot pad pandas' text
+            numbered[name] = variable.dims, np.asarray(variable), variable.attrs
+    return numbered.reindex(_row=rows).swap_dims(_row=dim).drop_vars("_row")
+
+
+def _is_space(coordinate: Any) -> bool:
+    """Tell a horizontal dimension by its usual name, or by the attributes of the CF conventions."""
+    marks = coordinate.name, *map(coordinate.attrs.get, ("axis", "standard_name", "units"))
+    return any(_SPACE.fullmatch(str(mark)) for mark in marks)
+
+
+def _numbers(attributes: dict[str, Any], *names: str) -> list[Any]:
+    """Return the numbers in some attributes, which files also hold as lists and as text."""
+    found = []
+    for value in (attributes[name] for name in names if attributes.get(name) is not None):
+        words = re.split(r"[\s,;\[\]]+", value) if isinstance(value, str) else np.ravel(value)
+        found += [float(word) for word in words if is_number(word)]
+    return found
 
 
 def _stamps(data: Any, name: Hashable, numbers: bool) -> TimeAxis | None:
@@ -120,8 +215,8 @@ def _survives_saving(array: Any) -> bool:
     """Tell whether the values come back from a file with the array's packing and limits."""
     encoding, attrs = array.encoding, array.attrs
     dtype = np.dtype(encoding.get("dtype", float))
-    low, high = attrs.get("valid_range", (-np.inf, np.inf))
-    low, high = attrs.get("valid_min", low), attrs.get("valid_max", high)
+    low = min(_numbers(attrs, "valid_range", "valid_min"), default=-np.inf)
+    high = max(_numbers(attrs, "valid_range", "valid_max"), default=np.inf)
     if dtype.kind in "iu":
         if "scale_factor" not in encoding or "_Unsigned" in encoding:
             return False
@@ -132,5 +227,6 @@ def _survives_saving(array: Any) -> bool:
         return False  # there is no telling without computing it
     packed = (array.to_numpy() - encoding.get("add_offset", 0)) / encoding.get("scale_factor", 1)
     packed = packed.round() if dtype.kind in "iu" else packed
-    markers = [encoding[n] for n in ("_FillValue", "missing_value") if encoding.get(n) is not None]
-    return not np.any((packed < low) | (packed > high) | np.isin(packed, markers))
+    return not np.any(
+        (packed < low) | (packed > high) | np.isin(packed, _numbers(encoding, *MARKERS))
+    )

@@ -31,6 +31,10 @@ SPELLINGS = {
     "Int64": lambda v: pd.DataFrame({"a": pd.array(marked(v, None), "Int64")}),
     "extension array": lambda v: pd.array(marked(v, None), "Int32"),
     "masked": lambda v: np.ma.masked_equal(marked(v, 7777), 7777),
+    "masked rows": lambda v: list(np.ma.masked_equal(marked(v, 7777), 7777)[:, None]),
+    "markers as a list and as text": lambda v: xr.DataArray(
+        marked(v, 127), attrs={"_FillValue": "127", "missing_value": [-1e9, 1e9], "valid_max": "x"}
+    ),
     "masked infinity": lambda v: np.ma.masked_invalid(np.nan_to_num(v, nan=np.inf)),
     "polars": lambda v: pl.DataFrame({"a": marked(v, None)}),
     "marker": lambda v: np.array(marked(v, -999)),
@@ -130,6 +134,10 @@ CONTAINERS = {
     "polars": (pl.from_pandas, pl.DataFrame.to_pandas),
     "lazy polars": (lambda f: pl.from_pandas(f).lazy(), lambda f: f.collect().to_pandas()),
     "arrow": (lambda f: pa.Table.from_pandas(f, preserve_index=False), pa.Table.to_pandas),
+    "arrow batch": (
+        lambda f: pa.RecordBatch.from_pandas(f, preserve_index=False),
+        pa.RecordBatch.to_pandas,
+    ),
     "dataset": (lambda f: f.set_index("time").to_xarray(), lambda d: d.to_pandas().reset_index()),
     "dask": (
         lambda f: f.set_index("time")["level"].to_xarray().chunk(16),
@@ -213,3 +221,86 @@ def test_oversized_lazy_input_is_refused_before_it_is_loaded():
     for X in (huge, xr.DataArray(huge)):
         with pytest.raises(ValueError, match="the limit is"):
             GaussianFieldImputer().fit(X)
+
+
+def lazily(data):
+    return data.chunk(dict.fromkeys(data.dims, 25))
+
+
+def as_rows(frame):
+    return xr.Dataset({name: ("row", column) for name, column in frame.reset_index().items()})
+
+
+# Each takes a frame with a time index. Those that hold the times do without the empty rows.
+TABLES = {
+    "list": lambda f: f.to_numpy().tolist(),
+    "masked": lambda f: np.ma.array(f.fillna(9), mask=f.isna()),
+    "dask": lambda f: da.from_array(f.to_numpy(), (25, 1)),
+    "index": lambda f: f.dropna(how="all"),
+    "nullable": lambda f: f.dropna(how="all").astype("Float64").reset_index(),
+    "polars": lambda f: pl.from_pandas(f.dropna(how="all").reset_index()),
+    "lazy polars": lambda f: pl.from_pandas(f.dropna(how="all").reset_index()).lazy(),
+    "arrow": lambda f: pa.Table.from_pandas(f.dropna(how="all").reset_index()),
+    "data array": lambda f: xr.DataArray(f.dropna(how="all")).T,
+    "lazy data array": lambda f: lazily(xr.DataArray(f.dropna(how="all"))),
+    "dataset": lambda f: f.dropna(how="all").to_xarray(),
+    "lazy dataset": lambda f: lazily(f.dropna(how="all").to_xarray()),
+    "dataset of rows": lambda f: as_rows(f.dropna(how="all")),
+}
+
+
+def as_table(result):
+    if isinstance(result, xr.DataArray):
+        return result.transpose("time", ...).to_numpy()
+    if isinstance(result, np.ndarray | da.Array):
+        return np.asarray(result)
+    result = result.collect() if isinstance(result, pl.LazyFrame) else result
+    return np.column_stack([np.asarray(result[name], float) for name in "ab"])
+
+
+@settings(max_examples=2)
+@given(st.integers(0, 99), st.sampled_from(["7min", "D", "MS"]), st.sampled_from([None, 3]))
+def test_one_record_gives_the_same_numbers_in_every_container(seed, freq, max_gap):
+    rng = np.random.default_rng(seed)
+    values = hide(rng.normal(size=(60, 2)).cumsum(axis=0), rng.random((60, 2)) < 0.1)
+    values[[0, -1]], values[20:26] = 0, np.nan
+    frame = pd.DataFrame(values, pd.date_range("2001", periods=60, freq=freq, name="time"), [*"ab"])
+    params = {"strategy": "univariate", "max_gap": max_gap, "return_std": True}
+    expected = fill_gaps(values, **params)
+    for name, pack in TABLES.items():
+        results = fill_gaps(pack(frame), insert=True, **params)
+        assert_allclose(list(map(as_table, results)), expected, atol=1e-8, err_msg=name)
+
+
+def test_arrow_keeps_its_types_when_rows_are_inserted(gappy):
+    kept = np.flatnonzero(~np.isnan(gappy))
+    columns = {
+        "day": pa.array(np.datetime64("2024-01-01") + kept).cast(pa.date64()),
+        "site": pa.array(["x"] * len(kept), pa.string_view()),
+        "level": gappy[kept],
+    }
+    filled = fill_gaps(pa.table(columns), insert=True)
+    assert filled.schema == pa.table(columns).schema
+    assert_allclose(filled["level"], fill_gaps(gappy))
+    serial = pa.table({"id": 2**62 + kept, "level": gappy[kept]})
+    assert fill_gaps(serial).equals(serial)
+
+
+def test_a_data_array_with_a_repeated_stamp_gets_its_absent_rows(logged, expected):
+    array = xr.DataArray(pd.concat([logged[:9], logged[8:]]))
+    with pytest.warns(UserWarning, match="duplicate stamp.*unstack"):
+        filled = fill_gaps(array.assign_coords(time=array.time.assign_attrs(axis="T")))
+    assert_allclose(filled.drop_duplicates("time"), expected)
+    assert filled.time.attrs == {"axis": "T"}
+
+
+@pytest.mark.parametrize("prepare", [xr.DataArray.copy, lazily])
+def test_an_empty_variable_is_named_and_kept(prepare, logged, expected):
+    dataset = xr.Dataset(
+        {"dead": prepare(xr.DataArray(logged * np.nan)), "a": logged, "note": logged.astype(str)}
+    )
+    with pytest.warns(UserWarning, match="'dead' has no observed values"):
+        filled = fill_gaps(dataset)
+    assert_allclose(filled["a"], expected)
+    assert (list(filled), list(filled.coords)) == (["dead", "a", "note"], ["time"])
+    assert filled["dead"].isnull().all()

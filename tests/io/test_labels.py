@@ -56,3 +56,23 @@ def test_errors_are_matched_by_label(table, rng):
     assert_allclose(
         imputer.impute(table[50:], errors=errors), imputer.impute(table[50:], errors=errors[50:])
     )
+
+
+def test_a_mistyped_key_is_named_and_the_others_hold(table):
+    expected = fill_gaps(table[["a", "b"]], min_value={"b": 11}, strategy="univariate")
+    for data in (table[["a", "b"]], table[["a", "b"]].to_xarray()):
+        with pytest.warns(UserWarning, match=r"min_value names \['A'\].*\['a', 'b'\]"):
+            filled = fill_gaps(data, min_value={"b": 11, "A": 5}, strategy="univariate")
+        assert_allclose([filled["a"], filled["b"]], expected.T)
+
+
+@pytest.mark.parametrize(("slip", "words"), [("west ", "'West' and 'west '"), (" ", "blank")])
+def test_a_slip_in_the_name_of_a_series_is_pointed_out(slip, words, table):
+    panel = pd.concat({"East": table["a"], "West": table["b"]}, names=["site"]).reset_index(
+        name="v"
+    )
+    imputer = GaussianFieldImputer().fit(panel)
+    panel.loc[390:, "site"] = slip
+    for call in (lambda: fill_gaps(panel), lambda: imputer.transform(panel[390:])):
+        with pytest.warns(UserWarning, match=f"'site'.*{words}"):
+            call()

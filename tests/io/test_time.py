@@ -22,6 +22,8 @@ def stamps(freq, start="2021-03-01", **kwargs):
 INDEXES = {
     **{f: stamps(f) for f in ["h", "10ms", "7min", "D", "W", "28D", "30D", "B", "2B", "MS", "ME"]},
     **{f: stamps(f, "1901") for f in ["BME", "BMS", "QE", "YS"]},
+    "centuries in nanoseconds": stamps("2YS", "1700", unit="s").as_unit("ns"),
+    "zoned centuries": stamps("2YS", "1700", unit="s", tz="UTC").as_unit("ns"),
     "mid-month": stamps("MS") + pd.Timedelta(days=14, hours=12),
     "hours over a clock change": stamps("h", "2021-10-28", tz="Europe/Berlin"),
     "days over a clock change": stamps("D", tz="America/New_York"),
@@ -239,3 +241,56 @@ def test_a_coordinate_beside_the_indexes_tells_the_time(logged, expected):
     array = xr.DataArray([logged], {"valid": ("step", logged.index)}, ("x", "step"))
     assert_allclose(fill_gaps(array)[0], expected[logged.index])
     assert_allclose(fill_gaps(array, time="valid", insert=True)[0], expected)
+
+
+def test_a_few_stray_stamps_in_a_short_record(gappy, hours):
+    index = pd.DatetimeIndex(["1970", "1980", "2000"]).append(hours[3:60])
+    with pytest.warns(UserWarning, match="1970.*far from the others"):
+        assert fill_gaps(pd.Series(gappy[:60], index)).index.equals(index)
+
+
+@pytest.mark.parametrize("zones", [("America/Lima", None), (None, "Asia/Kolkata")])
+def test_stamps_that_lose_or_gain_a_zone_go_on_by_the_local_clock(zones, gappy, hours):
+    series = pd.Series(gappy, hours)
+    imputer = GaussianFieldImputer().fit(series[:100].tz_localize(zones[0]))
+    expected = imputer.transform(series[100:].tz_localize(zones[0]))
+    with pytest.warns(UserWarning, match="no time zone.*tz_localize"):
+        assert_allclose(imputer.transform(series[100:].tz_localize(zones[1])), expected)
+    if zones[0]:
+        in_utc = series[100:].tz_localize(zones[0]).tz_convert("UTC")
+        assert_allclose(imputer.transform(in_utc), expected)
+
+
+@pytest.mark.parametrize(
+    "keywords", [{"unit": "D", "origin": "1899-12-30"}, {"unit": "s"}, {"unit": "ms"}]
+)
+def test_serial_dates_are_named_with_a_remedy_that_works(keywords, logged, expected):
+    elapsed = logged.index - pd.Timestamp(keywords.get("origin", "1970"))
+    frame = pd.DataFrame({"t": elapsed / pd.Timedelta(1, keywords["unit"]), "v": logged.array})
+    advice = ", ".join(f"{key}={value!r}" for key, value in keywords.items())
+    with pytest.warns(UserWarning, match=f"'t'.*dates as numbers.*{advice}"):
+        fill_gaps(frame)
+    mended = frame.assign(t=pd.to_datetime(frame["t"], **keywords))
+    for filled in (fill_gaps(mended), fill_gaps(frame, time="t")):
+        assert_allclose(filled["v"], expected[logged.index])
+
+
+def test_a_meter_and_row_numbers_are_no_serial_dates(gappy, y):
+    frame = pd.DataFrame(
+        {"level": gappy, "meter": 45000 + np.cumsum(2 + y)}, 30000 + np.arange(200)
+    )
+    assert fill_gaps(frame.drop(30007)).notna().all(axis=None)
+
+
+@pytest.mark.parametrize(("freq", "spelling"), [("D", "%Y%m%d"), ("MS", "%Y%m"), ("h", "%Y%m%d%H")])
+def test_dates_packed_into_whole_numbers_are_pointed_out(freq, spelling, gappy):
+    packed = stamps(freq)[:60].strftime(spelling).astype(int)
+    with pytest.warns(UserWarning, match="seem to be dates.*to_datetime"):
+        fill_gaps(gappy[:60], times=packed)
+
+
+def test_a_series_of_times_is_matched_by_label(gappy, rng):
+    values, order = pd.Series(gappy), rng.permutation(200)
+    times = pd.Series(np.arange(200), dtype=object)
+    assert_allclose(fill_gaps(values[order], times=times), fill_gaps(gappy)[order])
+    assert_allclose(fill_gaps(values, times=times.set_axis(times + 1)), fill_gaps(gappy))
