@@ -361,10 +361,11 @@ def _measure(
     # tail, but stops short of spikes that stand apart from it.
     threshold = least.threshold
     while len(own := own_jumps(np.abs(heights) > threshold)):
-        if (tail := DOUBT * np.quantile(own, TAIL)) <= threshold:
+        tail = DOUBT * np.quantile(own, TAIL)
+        raised = tail * min(tail / least.threshold, MAX_CAUTION)
+        if raised <= threshold:
             break
-        threshold = tail
-    threshold *= min(threshold / least.threshold, MAX_CAUTION)
+        threshold = raised
 
     # Where steps are as common as runs with an open end, such a run may be one more step.
     is_spike = np.abs(heights) > threshold
