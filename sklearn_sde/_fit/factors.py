@@ -7,7 +7,7 @@ principal components of the whitened result, and smooths the spectra of both par
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, special
+from scipy import fft
 
 from .._gp.iterative import MaskedPosterior
 from .._gp.kernel import Factors
@@ -109,8 +109,7 @@ def fit_factors(
         leak = directions.T**2 @ own
         factors = np.maximum(total - leak, LEAST_SHARE * leak)
         freedom = max(n_rows - len(factors) - 1, 1)  # the level took one too
-        variance = moderated(variance * scale**2 * (1 + 1 / freedom), freedom) / scale**2
-        own = np.maximum(own * variance, least)
+        own = np.maximum(own * variance * (1 + 1 / freedom), least)
     assert posterior is not None
     mean = posterior.mean[data.window].reshape(n_sets, n_series, n_times)
     draw = mean + deviations[0][data.window].reshape(mean.shape)
@@ -217,14 +216,6 @@ def first_factors(values: np.ndarray, center: bool, rng: np.random.Generator, mo
     scores[np.mean(seen, axis=0) < np.mean(seen) / 4] = np.nan
     parts = (np.stack(np.split(part, len(values), axis=1)) for part in (scores.T, table - fitted))
     return Start(level, loadings, *parts)
-
-
-def moderated(variances: np.ndarray, freedom: float) -> np.ndarray:
-    """Pull variances toward each other, as far as chance explains how they differ."""
-    logs, half = np.log(variances), freedom / 2
-    typical = np.exp(logs.mean() - special.digamma(half) + np.log(half))
-    weight = 1 / max(logs.var() - special.polygamma(1, half), 1e-3)
-    return (weight * typical + half * variances) / (weight + half)
 
 
 def _regress(

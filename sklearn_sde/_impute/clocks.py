@@ -1,7 +1,7 @@
 """One clock for columns that keep their own, on which their relation can be seen.
 
 On a fine grid such columns are never observed together. So their relation is learned on a
-coarse one, to whose cells each column's own model moves its readings.
+coarse one, with each reading in its nearest cell.
 """
 
 from collections.abc import Sequence
@@ -10,9 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._fit.layout import Layout, cell_size, exact_or
-from .._gp.process import GaussianProcess
 from .._gp.record import Record
-from .._gp.spectrum import FEWEST, SpectrumModel
+from .._gp.spectrum import FEWEST, Geometry
 from .._gp.times import Snap, longest_gap, shortened, times_and_seen, typical_step
 
 MAX_SCANNED = 8  # columns that have a say in the cell
@@ -41,11 +40,9 @@ def never_meet(parts: Sequence[Record]) -> bool:
     return bool(counts[counts > 1].sum() < APART * counts.sum())
 
 
-def on_common_clock(
-    models: Sequence[SpectrumModel], parts: Sequence[Record]
-) -> tuple[list[Record], float]:
-    """Return the columns on a grid of about their own step, and the models' cells in its cell."""
-    geometry, stacked = models[0].geometry, models[0].geometry.stacked
+def on_common_clock(geometry: Geometry, parts: Sequence[Record]) -> tuple[list[Record], float]:
+    """Return the columns on a grid of about their own step, and the fit's cells in its cell."""
+    stacked = geometry.stacked
     if parts[0].times is None:
         cells = np.indices(parts[0].values.shape)[int(stacked)]
         parts = [replace(part, times=1.0 * cells, step=1.0) for part in parts]
@@ -64,8 +61,8 @@ def on_common_clock(
     if geometry.periodic[0]:  # whose field is known only at its cells
         factor = float(round(factor))
     snap = Snap.of(positions / factor)
-    moved = [_moved(*pair, positions, snap, factor) for pair in zip(models, parts, strict=True)]
-    return moved, factor
+    moved = [Record(*snap.merge(*geometry.stack(part, "auto"))) for part in parts]
+    return moved if stacked else [record[0] for record in moved], factor
 
 
 def within_rows(parts: Sequence[Record], stacked: bool) -> np.ndarray | None:
@@ -83,23 +80,3 @@ def within_rows(parts: Sequence[Record], stacked: bool) -> np.ndarray | None:
     squares, counts = changes**2 @ seen.T, seen @ seen.T
     correlation = changes @ changes.T / np.sqrt(squares * squares.T + 1e-300)
     return np.where((counts >= FEWEST_PAIRS) & (squares * squares.T > 0), correlation, np.nan)
-
-
-def _moved(
-    model: SpectrumModel, part: Record, positions: np.ndarray, snap: Snap, factor: float
-) -> Record:
-    """Add to each reading what the field changes on the way to its cell, and merge them there."""
-    values, errors = model.stack(part)
-    both = np.hstack([positions, factor * snap.cells])
-    order = np.argsort(both, axis=1, kind="stable")
-
-    def mixed(own: np.ndarray, filler: float) -> np.ndarray:
-        return np.take_along_axis(np.hstack([own, np.full(own.shape, filler)]), order, 1)
-
-    rows = np.take_along_axis(both, order, 1), mixed(values, np.nan)
-    bars = None if errors is None else mixed(errors, 0)
-    posterior = GaussianProcess([model]).at(*rows, bars, model.solver)
-    field = np.take_along_axis(posterior.mean(field=True), np.argsort(order, axis=1), 1)
-    at_rows, at_cells = np.hsplit(field, 2)
-    record = Record(*snap.merge(values + at_cells - at_rows, errors))
-    return record if model.geometry.stacked else record[0]

@@ -151,7 +151,7 @@ class TableLearner:
             return singles
         alone = [groups[i].columns[0] for i in positions]
         warped = [column.forward(parts[i]) for i, column in zip(positions, alone, strict=True)]
-        coarse, factor = on_common_clock([column.spectrum for column in alone], warped)
+        coarse, factor = on_common_clock(alone[0].spectrum.geometry, warped)
         step = factor * alone[0].spectrum.geometry.spacing[0]
         learner = replace(learner, spacing=step, noise_variance=None, solver="auto")
         plain = replace(self, learner=learner, frozen=None, power=None, verbose=0)

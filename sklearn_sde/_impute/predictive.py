@@ -32,7 +32,9 @@ class Predictive:
 
     def at(self, scores: np.ndarray | float) -> np.ndarray:
         """Return the quantiles at which a Gaussian would be so many standard deviations out."""
-        return self._unwarp(self._warped_at(_student(scores, self.tails)))
+        centre, scale = self._uncut
+        values = centre + scale * _student(scores, self.tails)
+        return np.clip(self.warp.inverse(values) if self.warp else values, self.floor, self.ceiling)
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         mean, std = self.centre, self.spread
@@ -40,10 +42,6 @@ class Predictive:
             # As for a Gaussian: Student's tails may have no finite moments once unwarped.
             mean, std = self.warp.moments(mean, std)
         return np.clip(mean, self.floor, self.ceiling), std
-
-    def _unwarp(self, values: np.ndarray) -> np.ndarray:
-        values = values if self.warp is None else self.warp.inverse(values)
-        return np.clip(values, self.floor, self.ceiling)
 
     @cached_property
     def _to_limits(self) -> np.ndarray:
@@ -55,27 +53,20 @@ class Predictive:
             limits[np.isfinite(limits)] = self.warp.forward(limits[np.isfinite(limits)])
         return (limits - self.centre) * [[-1], [1]]
 
-    @property
-    def _distance(self) -> np.ndarray:
-        return self._to_limits.min(axis=0)
-
     @cached_property
     def _uncut(self) -> tuple[np.ndarray, np.ndarray]:
         """The centre and the scale of the distribution before the nearer limit cuts it."""
         centre, scale = self.centre.copy(), self.spread.copy()
-        near = np.flatnonzero((self._distance < REACH * self.spread) & (self.spread > 0))
+        distance = self._to_limits.min(axis=0)
+        near = np.flatnonzero((distance < REACH * self.spread) & (self.spread > 0))
         if len(near):
             ratios, places, stds = _cut_moments(self.tails)
-            distance, inward = self._distance[near], 1 - 2 * self._to_limits[:, near].argmin(axis=0)
+            distance, inward = distance[near], 1 - 2 * self._to_limits[:, near].argmin(axis=0)
             # A centre beyond its limit keeps a little of its spread on the near side.
             place = np.interp(np.maximum(distance / self.spread[near], LEAST_RATIO), ratios, places)
             scale[near] /= np.interp(place, places, stds)
             centre[near] += inward * (place * scale[near] - distance)
         return centre, scale
-
-    def _warped_at(self, variates: np.ndarray | float) -> np.ndarray:
-        centre, scale = self._uncut
-        return centre + scale * variates
 
 
 def _student(scores: np.ndarray | float, tails: float) -> np.ndarray | float:

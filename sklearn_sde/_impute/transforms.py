@@ -8,7 +8,7 @@ from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import fft, signal
+from scipy import signal
 
 from .._gp.record import Record, neighbours
 from .._gp.times import typical_step
@@ -77,7 +77,7 @@ def choose_warp(series: np.ndarray, ticks: np.ndarray | None = None) -> Warp | N
     of its units, and zeros and negative values do no harm. `ticks` are uneven times.
     """
     times = np.flatnonzero(~np.isnan(series))
-    if len(times) < 20 or not (spread := series[times].std()):
+    if len(times) < 2 * FEWEST or not (spread := series[times].std()):
         return None
     ends = {1.0: series[times].min(), -1.0: series[times].max()}
     if len(times) > MAX_VALUES:
@@ -89,15 +89,12 @@ def choose_warp(series: np.ndarray, ticks: np.ndarray | None = None) -> Warp | N
     close = steps <= np.median(steps)
     # Nor does a rest on a floor or a ceiling, which any warp would seem to explain.
     close &= (np.diff(known) != 0) | ~np.isin(known[1:], list(ends.values()))
-    scatter = partial(_log_innovation, close=close)
-    if ticks is not None:
-        close = np.r_[False, close[:-1] & close[1:]]
-        scatter = partial(_log_miss, steps=steps, close=close)
-    if close.sum() < 10:
+    inner = 1 + np.flatnonzero(close[:-1] & close[1:])
+    if len(inner) < FEWEST:
         return None
-    middle = (known[1:] + known[:-1])[close] / 2 if ticks is None else known[:-1][close]
+    middle, scatter = known[inner], partial(_log_miss, steps=steps, inner=inner)
 
-    best, most = None, LEAST_GAIN + LEAST_NATS / len(middle) - scatter(known)
+    best, most = None, LEAST_GAIN + LEAST_NATS / len(inner) - scatter(known)
     for sign in ends:
         for offset in np.multiply(OFFSETS, spread):
             warp = Warp(
@@ -123,24 +120,10 @@ def _keeps_spread(warp: Warp, values: np.ndarray) -> bool:
     return bool(warp.moments(warped.mean(), warped.std())[1] > 0.7 * values.std())
 
 
-def _log_innovation(values: np.ndarray, close: np.ndarray) -> float:
-    """Return the log of the one-step prediction error under the best spectrum.
-
-    By Kolmogorov's formula that is, but for a constant, half the mean log periodogram.
-    """
-    steps = np.where(close, np.diff(values), 0)
-    power = np.abs(fft.rfft(steps, fft.next_fast_len(2 * len(steps), True))[1:]) ** 2
-    return float(np.log(power + 1e-3 * power.mean() + 1e-300).mean() / 2)
-
-
-def _log_miss(values: np.ndarray, steps: np.ndarray, close: np.ndarray) -> float:
-    """Return that of the error of a straight line between a value's neighbours.
-
-    Uneven steps have no spectrum, and would pass a steep slope off as scatter.
-    """
-    i = np.flatnonzero(close)
-    later = (steps[i - 1] + 1e-300) / (steps[i - 1] + steps[i] + 2e-300)
-    miss = values[i] - (1 - later) * values[i - 1] - later * values[i + 1]
+def _log_miss(values: np.ndarray, steps: np.ndarray, inner: np.ndarray) -> float:
+    """Return the log RMS error of a straight line between each inner value's neighbours."""
+    later = (steps[inner - 1] + 1e-300) / (steps[inner - 1] + steps[inner] + 2 * 1e-300)
+    miss = values[inner] - (1 - later) * values[inner - 1] - later * values[inner + 1]
     return float(np.log(np.mean(miss**2) + 1e-300) / 2)
 
 
