@@ -15,6 +15,7 @@ from .._gp.iterative import MaskedPosterior
 from .._gp.kernel import MAX_GROUP, Coherence, band_edges
 from .._gp.observations import Observations
 from .._numerics.fft import Grid, power
+from .._numerics.linalg import NUGGET, TINY
 
 LEAST_FALL = 0.005  # of the log determinant in a round, per value; the fill no longer moves
 SOLVE_TOLERANCE = 1e-3  # squared error per free cell, far below the scatter of a draw
@@ -207,8 +208,8 @@ def _is_coherent(
     statistic = np.zeros((len(probes), len(modes)))
     for records in np.split(modes, edges[1:], axis=-1)[:-1]:
         band = records.reshape(len(modes), -1)
-        unit = band / np.maximum(np.linalg.norm(band, axis=1, keepdims=True), 1e-300)
-        squared_coherence = np.minimum(power(unit[probes] @ unit.conj().T), 1 - 1e-12)
+        unit = band / np.maximum(np.linalg.norm(band, axis=1, keepdims=True), TINY)
+        squared_coherence = np.minimum(power(unit[probes] @ unit.conj().T), 1 - NUGGET)
         # For unrelated series each band adds an exponential with mean 1.
         statistic -= (band.shape[1] - 1) * np.log1p(-squared_coherence)
     bar = special.gammainccinv(len(edges) - 1, FALSE_LINKS / len(modes))
@@ -229,10 +230,10 @@ def smooth_power(periodograms: np.ndarray, guess: np.ndarray, samples: float) ->
         for _ in range(2 * (width > 1)):
             ratio = ndimage.uniform_filter1d(ratio, width, mode="mirror")
         # A running sum loses what lies far below its largest term.
-        ratio = np.maximum(ratio, 1e-12 * ratio.max(axis=-1, keepdims=True))
+        ratio = np.maximum(ratio, NUGGET * ratio.max(axis=-1, keepdims=True))
         # Twice the log likelihood ratio; a low value of few samples is weak evidence.
         log_ratio, count = np.log(ratio), samples * (1.5 * width - 0.5)
         evidence = 2 * count * (ratio - 1 - log_ratio)
-        trust = 1 - CHANCE * (1 + (ratio < 1) / count) / np.maximum(evidence, 1e-300)
+        trust = 1 - CHANCE * (1 + (ratio < 1) / count) / np.maximum(evidence, TINY)
         estimate = estimate * (1 + np.maximum(trust, 0) * (ratio - 1))
     return estimate

@@ -13,6 +13,7 @@ from .._gp.iterative import MaskedPosterior
 from .._gp.kernel import Factors
 from .._gp.observations import Observations
 from .._numerics.fft import Grid, power
+from .._numerics.linalg import TINY
 from .coherence import SOLVE_TOLERANCE, smooth_power
 
 LEAST_FALL = 0.02  # of the log determinant in a round, per value; the fill no longer moves
@@ -100,7 +101,7 @@ def fit_factors(
         )
         spread, loadings = np.sqrt(variance), np.sqrt(variance) * directions
         scores = (directions / spread).T @ modes
-        rest = power(modes - loadings @ scores).sum(axis=0) + 1e-300
+        rest = power(modes - loadings @ scores).sum(axis=0) + TINY
         rest += _restored(grid, rest, _absorbed(grid, scores[:n_sets], n_times))
         rest *= common.size / np.sum(rest / common, axis=1, keepdims=True)
         common = smooth_power(rest.mean(axis=0), of_rest, samples * n_series)
@@ -155,7 +156,7 @@ def principal_factors(
     n_series = len(table)
     most = max(1, min(most, n_series // 3, n_rows // 4))
     edge = MARGIN * (1 + np.sqrt(n_series / n_rows)) ** 2  # after Marchenko and Pastur
-    noise = variance = np.sum(table**2, axis=1, keepdims=True) / n_rows + 1e-300
+    noise = variance = np.sum(table**2, axis=1, keepdims=True) / n_rows + TINY
     scores = rng.standard_normal((most + 2, table.shape[1]))
     for _ in range(ROUNDS):
         # One step of subspace iteration, at a cost linear in the series.

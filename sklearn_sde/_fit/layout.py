@@ -13,6 +13,7 @@ from .._gp.times import (
     FEWEST_ROWS,
     STACKED,
     Snap,
+    closed_up,
     interpolation,
     is_on_cells,
     longest_gap,
@@ -54,8 +55,7 @@ class Layout(NamedTuple):
         if not stacked and not wraps and seen.any():
             rows = slice(seen.argmax(), seen.size - seen[0, ::-1].argmax())
             record, times, seen = record[rows], times[:, rows], seen[:, rows]
-        longest = [np.inf if wraps else longest_gap(t[s]) for t, s in zip(times, seen, strict=True)]
-        times = np.array(list(map(shortened, times, seen, longest)))
+        times = times - times[:, :1] if wraps else closed_up(times, seen)
         size = record.step or cell or _suitable_cell(record, stacked, times, seen)
         n_cells = times.max() / size * record.values.size / times.shape[1]
         is_chosen = cell and not record.step

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft
 
 from .._numerics.fft import two_point_matrix
-from .._numerics.linalg import BandedCholesky
+from .._numerics.linalg import ROUNDING, BandedCholesky
 from .kernel import Coherent, Factored, Kernel
 from .observations import Observations
 
@@ -128,7 +128,7 @@ def yule_walker(lagged: np.ndarray) -> np.ndarray:
     # The covariance of a row and those before it, latest first.
     blocks = both[:, np.arange(count) - np.arange(count)[:, None]]
     matrix = blocks.swapaxes(2, 3).reshape(n_sets, count * width, -1)
-    np.einsum("sii->si", matrix)[:] *= 1 + 1e-14 * count
+    np.einsum("sii->si", matrix)[:] *= 1 + ROUNDING * count
     taps = np.linalg.solve(matrix, np.eye(count * width, width)[None]).reshape(lagged.shape)
     scaled = taps @ np.linalg.inv(taps[:, :1])
     by_lag = (

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import blas, cho_solve, solve_triangular
 
-from .._numerics.linalg import DenseCholesky, cholesky
+from .._numerics.linalg import TINY, DenseCholesky, cholesky
 from .mean import moved_share
 
 PAST_CELLS, WINDOW_CELLS = 384, 256  # that a sliding window looks back on, and takes at once
@@ -177,7 +177,7 @@ def sliding_filter(
         is_known = seen // width <= gaps[:, None] // width
         explained, own = whiten(between(gaps, seen)) * is_known, levels[gaps % width] * is_known
         # Where the rows so far contradict the training level, they set their own.
-        pull, precision = own @ white, np.sum(own**2, axis=1) + 1e-300
+        pull, precision = own @ white, np.sum(own**2, axis=1) + TINY
         moved = center * moved_share(pull, precision, LEVEL_TEST)
         unexplained = moved * (1 - np.sum(explained * own, axis=1))
         mean[gaps] = explained @ white + unexplained * pull / precision

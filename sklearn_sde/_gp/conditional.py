@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._numerics.linalg import TINY
 from .posterior import STD_ERROR, Posterior
 from .spectrum import SpectrumModel
 from .times import Snap
@@ -158,7 +159,7 @@ class Snapped:
         count = self._snap.read(self._snap.total(seen))
         variance = self._noise + (self._slip if self._errors is None else self._errors**2)
         shared = seen & (count > 1)
-        variance = np.broadcast_to(variance, seen.shape)[shared] + 1e-300
+        variance = np.broadcast_to(variance, seen.shape)[shared] + TINY
         squares = (self._values - self._snap.read(self._merged))[shared] ** 2
         scatter = squares / variance + (1 - 1 / count[shared]) * np.log(2 * np.pi * variance)
         return self._posterior.log_likelihood() - float(scatter.sum()) / 2

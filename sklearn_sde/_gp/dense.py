@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 from sklearn.utils import gen_batches
 
 from .._numerics.fft import Grid, power
-from .._numerics.linalg import DenseCholesky
+from .._numerics.linalg import TINY, DenseCholesky
 from .kernel import Kernel
 from .mean import moved_level
 from .observations import Observations, selection
@@ -51,7 +51,7 @@ class Window:
         np.einsum("ii->i", matrix)[:] += own
         is_member = self._series(self._seen) == np.arange(len(values))[:, None]
         means = is_member * center / (1 + own)
-        means /= np.maximum(means.sum(axis=1, keepdims=True), 1e-300)
+        means /= np.maximum(means.sum(axis=1, keepdims=True), TINY)
         self._level, self._doubt = moved_level(means @ data, np.sum(means @ matrix * means, axis=1))
         if self._doubt.any():
             matrix += is_member.T * self._doubt @ is_member

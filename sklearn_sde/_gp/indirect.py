@@ -12,13 +12,13 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from .._numerics.fft import power
-from .._numerics.linalg import BLOCK, to_band
+from .._numerics.linalg import BLOCK, Whitener, to_band
 from .banded import Reordered, autoregression, longest_order
 from .dense import as_rows, quadratic_forms
 from .iterative import BRIEF, MAX_STEPS, Iterative, Resort
 from .observations import ResponseData, row_span
 from .posterior import Estimate
-from .scattered import LocalKriging, Neighbourhoods, Places, Whitener
+from .scattered import LocalKriging, Neighbourhoods, Places
 from .variance import Variance
 
 MAX_ENTRIES, MAX_WORK = 2**27, 5e9  # of a band matrix, and operations of its factor

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._numerics.fft import power
-from .._numerics.linalg import SINGLE_GAIN, DenseCholesky, conjugate_gradients
+from .._numerics.linalg import IN_CACHE, SINGLE_GAIN, DenseCholesky, conjugate_gradients
 from .banded import TwoLevels, joint_autoregression, longest_order, own_autoregression
 from .kernel import Coherent, Factored, Kernel
 from .observations import Observations
@@ -21,7 +21,6 @@ from .variance import FIRST_DRAWS, GapVariance, Variance
 from .vecchia import VecchiaPreconditioner
 
 MAX_STEPS = 2000
-BATCH = 2**17  # cells of the systems that are solved in step, and stay in the processor's cache
 # Steps that cost about as much as a better preconditioner, and as a factor of A itself.
 BRIEF, PATIENCE = 30, 100
 MAX_DIRECT = 5000  # rows of an A that is factored
@@ -116,7 +115,7 @@ class Iterative(GridPosterior):
         steps = self.max_steps if is_last else min(resorts[self._stage][1], self.max_steps)
         solve = partial(conjugate_gradients, self._multiply, self._preconditioner.solve)
         batches = np.array_split(
-            b.astype(dtype), min(ceil(len(b) * self.data.values.size / BATCH), len(b))
+            b.astype(dtype), min(ceil(len(b) * self.data.values.size / IN_CACHE), len(b))
         )
         solutions = [solve(rows, tolerance, steps) for rows in batches]
         longest = max(len(alphas) for solution in solutions for alphas in solution.alphas)

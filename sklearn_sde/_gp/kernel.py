@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.fft import Grid
+from .._numerics.linalg import NUGGET, ROUNDING
 
 MAX_GROUP = 128  # series; the cost of their coherence grows with the cube of their number
 
@@ -15,8 +16,7 @@ class Kernel:
 
     def __init__(self, grid: Grid, spectrum: np.ndarray) -> None:
         self.grid = grid
-        # Double precision resolves no wider range.
-        floor = 1e-14 * spectrum.max(axis=grid.axes, keepdims=True)
+        floor = ROUNDING * spectrum.max(axis=grid.axes, keepdims=True)
         self.spectrum = np.maximum(spectrum, floor)
 
     @cached_property
@@ -47,7 +47,7 @@ class Kernel:
 
     def without(self, noise: float) -> "Kernel":
         """Return that of the field alone, if the spectrum has a white part of this level."""
-        return Kernel(self.grid, np.maximum(self.spectrum - noise, 1e-14 * noise))
+        return Kernel(self.grid, np.maximum(self.spectrum - noise, ROUNDING * noise))
 
     def log_det(self, n_records: int) -> float:
         return n_records * float(self.grid.total(np.log(self.spectrum)))
@@ -125,7 +125,7 @@ class Factored(Kernel):
         n_series, rank = loadings.shape
         own = spectra.reshape(-1, n_series, spectra.shape[-1]) - loadings**2 @ factors
         # The base class then whitens by D alone.
-        super().__init__(grid, np.maximum(own.reshape(spectra.shape), 1e-12 * spectra))
+        super().__init__(grid, np.maximum(own.reshape(spectra.shape), NUGGET * spectra))
         self.loadings, self.factors = loadings, factors
         self._by_set = own.shape
         self._pairs = (loadings[:, :, None] * loadings[:, None, :]).reshape(n_series, -1)
@@ -151,7 +151,7 @@ class Factored(Kernel):
     def own_precision(self) -> np.ndarray:
         shared = self._pairs @ self._unknown.reshape(*self._told.shape[:2], -1).swapaxes(1, 2)
         kept = 1 - shared.reshape(self.spectrum.shape) * self._inverse
-        return self._inverse * np.maximum(kept, 1e-12)
+        return self._inverse * np.maximum(kept, NUGGET)
 
     def _shared(self, matrices: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Return ``L matrices L' z``. All but z is real, so z is taken as pairs of reals."""
@@ -193,7 +193,7 @@ class Coherence(NamedTuple):
 
     def table(self, grid: Grid, spectra: np.ndarray, lags: np.ndarray) -> np.ndarray:
         """Return the cross-covariance as (lag, later series, earlier one)."""
-        band = np.searchsorted(self.starts * grid.size - 1e-9, grid.modes(0), "right") - 1
+        band = np.searchsorted(band_edges(self.starts, grid), grid.modes(0), "right") - 1
         roots = np.sqrt(spectra)
         rows = [
             grid.kernel(self.matrices[band, i].T * root * roots)[:, lags]

@@ -5,11 +5,10 @@ from scipy import sparse
 from sklearn.utils import gen_batches
 
 from .._numerics.fft import Grid
-from .._numerics.linalg import equal_rows, whiten_last
+from .._numerics.linalg import IN_CACHE, equal_rows, whiten_last
 
 MAX_ANISOTROPY = 16  # ratio of correlation lengths; more would leave an axis no neighbours
 SEARCH_BOX = 3000  # lattice points among which the nearest are sought
-IN_CACHE = 2**17  # entries of the matrices that are factored at once
 HASH_PRIME = np.uint64(1099511628211)  # of the FNV hash; a collision only costs solver steps
 
 

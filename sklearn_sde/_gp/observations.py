@@ -11,15 +11,12 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from .._numerics.fft import Grid
-from .._numerics.linalg import equal_rows
+from .._numerics.linalg import NUGGET, ROUNDING, TINY, equal_rows
 
 # A row is local if it passes the slowest wave as it does a constant, to within this share,
 LOCAL_SLACK = 0.1
 LEAST_SUM = 0.5  # and sums to this much of its norm, which a difference does not.
 LOCAL_SHARE = 0.5  # of the rows, which must be local for the data to give a picture of the field
-# The least variance of a reading, over the gain. It keeps exact readings that repeat each
-# other solvable, and misses them by far less than its root.
-JITTER = 1e-12
 ZERO_SUM = 1e-6  # of a row's norm, which single precision may leave of a difference
 VAGUE = 1e8  # error bar, in the field's scale, of the reading that stands in for none at all
 NORM_PROBES = 16  # give the norms of an operator's rows to about a fifth
@@ -104,7 +101,7 @@ class Observations:
         """Return each record's mean, its weight on each cell, and what the error bars add to it."""
         variance = 0.0 if self.error_variance is None else self.error_variance
         weights, axes = self.observed / (1 + variance), self.grid.axes
-        weights /= np.maximum(weights.sum(axes, keepdims=True), 1e-300)
+        weights /= np.maximum(weights.sum(axes, keepdims=True), TINY)
         return np.sum(weights * self.values, axes), weights, np.sum(weights**2 * variance, axes)
 
     def less(self, levels: np.ndarray) -> "Observations":
@@ -203,7 +200,7 @@ class ResponseData(Indirect):
         self.readings = readings[seen]
         self.reading_variance = 0.0 if errors is None else errors[seen] ** 2
         self.gain = gain or typical_gain(self.matrix)
-        self.window_shape, norms = window, np.maximum(row_norms(self.matrix), 1e-150)
+        self.window_shape, norms = window, np.maximum(row_norms(self.matrix), np.sqrt(TINY))
         self.footprints = _footprints(self.matrix, window, norms)
         self.width = float(np.median((self.footprints.sums / norms) ** 2))
         self.is_sketched = bool(self.footprints.is_local.mean() > LOCAL_SHARE)
@@ -215,7 +212,8 @@ class ResponseData(Indirect):
         return [self]
 
     def noise_variance(self, noise: float) -> np.ndarray:
-        return np.maximum(super().noise_variance(noise), self.gain * JITTER)
+        # Exact readings that repeat each other must stay solvable.
+        return np.maximum(super().noise_variance(noise), self.gain * NUGGET)
 
     def on(self, grid: Grid, records: slice = slice(None)) -> "ResponseData":
         other = copy(self)
@@ -229,7 +227,7 @@ class ResponseData(Indirect):
         return other
 
     def average(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        weights = self._trust[None] / max(self._trust @ self.footprints.sums, 1e-300)
+        weights = self._trust[None] / max(self._trust @ self.footprints.sums, TINY)
         own = np.sum(weights**2 * self.reading_variance, axis=1)
         return weights @ self.readings, self.back_project(weights)[0], own
 
@@ -325,7 +323,7 @@ class Rows:
 
 def significant(errors: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
     """Set standardised error bars to 0 where they would only add rounding error."""
-    return np.where(errors**2 > 1e-6 * noise + 1e-14, errors, 0)
+    return np.where(errors**2 > 1e-6 * noise + ROUNDING, errors, 0)
 
 
 def selection(marks: np.ndarray) -> sparse.csr_array:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from .._numerics.fft import power
+from .._numerics.linalg import NUGGET, TINY
 from .kernel import Kernel
 from .observations import Observations
 
@@ -109,7 +110,7 @@ class GridPosterior:
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Return a and q, summed over the records."""
         a = power(self.kernel.whiten(self.mean)).sum(axis=0)
-        return a, np.maximum(self._expected_power(), 1e-12)
+        return a, np.maximum(self._expected_power(), NUGGET)
 
     def noise_terms(self) -> tuple[float, float]:
         """Return the slope in log noise that a and q miss, and a bound on its curvature.
@@ -154,7 +155,7 @@ class GridPosterior:
         """Sum ``w' D w`` and ``w' D N^-1 D w`` over the rows, for D the noise less its stand-in."""
         data = self.data
         image = self.noise * (data.gain * w - (data.matrix @ (data.matrix.T @ w.T)).T)
-        return np.vdot(w, image), np.sum(image**2 / np.maximum(self.noise_variance, 1e-300))
+        return np.vdot(w, image), np.sum(image**2 / np.maximum(self.noise_variance, TINY))
 
     def _white(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Return white noise for the modes and for the readings."""

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._numerics.fft import Grid
+from .._numerics.linalg import NUGGET
 from .kernel import Coherence, Factors, Relation
 from .spectrum import SpectrumModel
 
@@ -21,7 +22,6 @@ TOP = 0.1  # share of the modes that tell the level at the Nyquist frequency
 NOISE_SHARE = 1 / 3  # found none. So this share of the spectrum's floor counts as noise.
 
 MAX_ENTRIES = 2**23  # of the table
-ROUNDING = 1e-12  # white variance that keeps repeated rows without noise apart
 
 
 def refined(
@@ -134,7 +134,8 @@ class LaggedKernel:
         lags += (i[:, None] * self._width + j + 0.5) * (2 * self.reach + 5) - 0.5
         matrix = ndimage.map_coordinates(self._table, lags[None], prefilter=False)
         a, b = np.nonzero(t[:, None] == s)
-        matrix[a, b] += self._white[i[a], j[b]] + ROUNDING * (i[a] == j[b])
+        # The nugget keeps repeated rows without noise apart.
+        matrix[a, b] += self._white[i[a], j[b]] + NUGGET * (i[a] == j[b])
         return matrix
 
     @property

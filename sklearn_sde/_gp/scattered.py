@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve_triangular
 from scipy.spatial import KDTree
 from sklearn.utils import gen_batches
 
 from .._numerics.fft import power
-from .._numerics.linalg import DenseCholesky, equal_rows, whiten_last
+from .._numerics.linalg import IN_CACHE, DenseCholesky, Whitener, equal_rows, whiten_last
 from .dense import Lags, compact, quadratic_forms
 from .neighbours import correlation_lengths
 from .observations import ResponseData
@@ -22,7 +21,6 @@ NEIGHBOURS = 8  # of a reading, for each axis
 READINGS = 48  # the same for a tile of targets, whose cost grows with their cube
 MAX_TARGETS = 1024  # of a tile, whose far corners would else need other readings
 MAX_LOOKUPS = 2**21  # readings times their squared width, beyond which all count as alike
-CHUNK = 2048  # regressions at a time
 
 
 class Places:
@@ -67,21 +65,6 @@ class Stencils(NamedTuple):
         return cls(equal_rows(sums[:, None], data.cells, data.matrix.shape[1]), transfer)
 
 
-class Whitener:
-    """A sparse U with ``U' U`` near the inverse of C, which is triangular in some `order`."""
-
-    def __init__(self, root: sparse.csr_array, order: np.ndarray | None = None) -> None:
-        self.root, self._order = root, np.arange(root.shape[0]) if order is None else order
-        self.log_det = -2 * float(np.log(np.abs(root.diagonal())).sum())
-
-    def solve(self, b: np.ndarray) -> np.ndarray:
-        return (self.root.T @ (self.root @ b.T)).T
-
-    def colour(self, w: np.ndarray) -> np.ndarray:
-        lower = sparse.csr_matrix(self.root[self._order][:, self._order])
-        return spsolve_triangular(lower, w.T)[np.argsort(self._order)].T
-
-
 class Neighbourhoods:
     """The readings in a random order, each with the nearest earlier ones."""
 
@@ -100,7 +83,7 @@ class Neighbourhoods:
         """Regress each reading on its neighbours, for this field and these variances of noise."""
         covariances, (n, size) = self._covariances(spectrum), self._members.shape
         rows = np.empty((n, size))
-        for some in gen_batches(n, CHUNK):
+        for some in gen_batches(n, IN_CACHE // size**2):
             is_real = self._is_real[some]
             matrices = covariances.take(self._which[some]) * (
                 is_real[:, :, None] & is_real[:, None]

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import fft, ndimage, sparse
 
 from .._numerics.fft import Grid, power
+from .._numerics.linalg import IN_CACHE, NUGGET, Whitener
 from .neighbours import correlation_lengths, eroded, nearby, regress, widened, with_overlap
 from .observations import Observations
 from .vecchia import VecchiaPreconditioner
@@ -19,10 +20,9 @@ from .vecchia import VecchiaPreconditioner
 # as the steps that they save.
 MAX_WORK = 4000
 MAX_MAP_WORK = 600  # the same on two axes, where kriging alone does well
-SHALLOW = 2  # cells from the data, along the best correlated axis, that `NearInverse` reaches
+SHALLOW = 2  # cells from the data, along the best correlated axis, that `near_inverse` reaches
 MAX_DEEP = 0.02  # share of the holes' cells that may lie deeper
-IN_CACHE = 2**17  # entries, beyond which vectors are quicker one by one
-NEIGHBOURS = 12  # of `NearInverse`; twice as many save a sixth of the steps
+NEIGHBOURS = 12  # of `near_inverse`; twice as many save a sixth of the steps
 
 COAST = 1  # cells of padding round land, which its solve includes
 
@@ -37,7 +37,7 @@ class SchwarzPreconditioner:
         self._size = len(data.free)
         covered, dear = np.zeros((2, *grid.shape), bool)
         # Each part, with its entries of the free cells.
-        self._parts: list[tuple[np.ndarray, Prism | NearInverse | VecchiaPreconditioner]] = []
+        self._parts: list[tuple[np.ndarray, Prism | Whitener | VecchiaPreconditioner]] = []
         for section in sections(data):
             work = float(section.sum()) ** 3 / prod(section.shape)
             if work <= (MAX_WORK if grid.ndim > 2 else MAX_MAP_WORK):
@@ -54,7 +54,7 @@ class SchwarzPreconditioner:
         deep = eroded(holes, np.rint(SHALLOW * lengths))
         if grid.ndim > 2 and not data.weight.any() and deep.sum() <= MAX_DEEP * holes.sum():
             cells = rank[is_free & widened(holes, np.ones(grid.ndim))]
-            self._parts.append((cells, NearInverse(data, spectrum, cells, lengths)))
+            self._parts.append((cells, near_inverse(data, spectrum, cells, lengths)))
         else:
             cells = rank[is_free & with_overlap(holes, lengths) if self._parts else holes]
             self._parts.append((cells, VecchiaPreconditioner(data, spectrum, cells)))
@@ -75,31 +75,23 @@ class SchwarzPreconditioner:
         return result
 
 
-class NearInverse:
-    """``G' G``, a sparse approximate inverse of A on a `subset` of the free cells.
+def near_inverse(
+    data: Observations, spectrum: np.ndarray, subset: np.ndarray, lengths: np.ndarray
+) -> Whitener:
+    """Return a sparse approximate inverse of A on a `subset` of the free cells.
 
-    G would whiten noise of covariance A, if each cell depended on its nearest earlier ones
+    Its root would whiten noise of covariance A, if each cell depended on its nearest earlier ones
     alone. Unlike kriging this takes all the data into account, but it has no long reach.
     """
-
-    def __init__(
-        self, data: Observations, spectrum: np.ndarray, subset: np.ndarray, lengths: np.ndarray
-    ) -> None:
-        grid, cells, n = data.grid, data.free[subset], len(subset)
-        rank = np.full(data.shape, -1, np.int32)
-        rank.ravel()[cells] = np.arange(n)
-        turn = np.where(rank < 0, n, rank)
-        offsets = nearby([np.ones(grid.ndim, int)], lengths, grid, 8 * NEIGHBOURS)
-        kernel = grid.kernel(1 / spectrum)
-        weights, rest = regress(grid, kernel, turn, rank, cells, offsets, NEIGHBOURS, np.float32)
-        self._root = sparse.eye_array(n, dtype=np.float32, format="csr") - weights
-        self._root.data *= np.repeat(rest**-0.5, np.diff(self._root.indptr))
-
-    def solve(self, b: np.ndarray) -> np.ndarray:
-        return np.array([self._root.T @ (self._root @ row) for row in b])
-
-    def inverse_diagonal(self) -> np.ndarray:
-        return self._root.power(2).sum(axis=0)
+    grid, cells, n = data.grid, data.free[subset], len(subset)
+    rank = np.full(data.shape, -1, np.int32)
+    rank.ravel()[cells] = np.arange(n)
+    turn, kernel = np.where(rank < 0, n, rank), grid.kernel(1 / spectrum)
+    offsets = nearby([np.ones(grid.ndim, int)], lengths, grid, 8 * NEIGHBOURS)
+    weights, rest = regress(grid, kernel, turn, rank, cells, offsets, NEIGHBOURS, np.float32)
+    root = sparse.eye_array(n, dtype=np.float32, format="csr") - weights
+    root.data *= np.repeat(rest**-0.5, np.diff(root.indptr))
+    return Whitener(root)
 
 
 class Prism:
@@ -116,7 +108,7 @@ class Prism:
         self._along, plane = (Grid(tuple(grid.shape[i] for i in axes)) for axes in (along, across))
         half = grid.unfold(1 / spectrum).take(range(self._along.half_shape[-1]), along[-1])
         kernels = fft.ifftn(half.transpose(along + across), axes=plane.axes).reshape(-1, plane.size)
-        kernels[:, 0] *= 1 + 1e-13
+        kernels[:, 0] *= 1 + NUGGET
         cells = np.flatnonzero(section)
         # Unlike the inverse itself, the square of its root stays positive when it is rounded.
         factors = np.linalg.cholesky(kernels.take(plane.lags(cells, cells), axis=1))

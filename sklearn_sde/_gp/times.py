@@ -74,6 +74,12 @@ def shortened(times: np.ndarray, seen: np.ndarray, longest: float) -> np.ndarray
     return result - result[0]
 
 
+def closed_up(times: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Return times (n_records, n_rows) with each record's campaigns moved closer together."""
+    pairs = zip(times, seen, strict=True)
+    return np.array([shortened(own, rows, longest_gap(own[rows])) for own, rows in pairs])
+
+
 def on_lattice(positions: np.ndarray) -> np.ndarray | None:
     """Return positions (n_records, n_rows) moved onto whole cells, if all but a few then fit."""
     phase = np.quantile((positions + 0.5) % 1, 0.5, axis=-1, keepdims=True, method="lower") - 0.5

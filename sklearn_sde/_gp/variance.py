@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from .._numerics.linalg import cholesky
+from .._numerics.linalg import TINY, cholesky
 from .kernel import Kernel
 from .neighbours import correlation_lengths, widened
 from .observations import Observations
@@ -74,7 +74,7 @@ class Variance:
         variance, misfit = self._estimate()
         if not variance.any():
             return 0.0
-        relative = misfit / np.maximum(variance, 1e-150) ** 2
+        relative = misfit / (variance**2 + TINY)
         relative[self._is_land] /= LAND_ERROR**2
         deep = np.average(relative, weights=variance * np.where(self._is_land, 1e-9, 1))
         return float(self.n_draws * max(relative.mean(), deep) / (2 * error) ** 2)
@@ -182,10 +182,10 @@ def pooled_means(
     offsets = samples - means.astype(samples.dtype)[:, labels]
     own = offsets.mean(axis=0, dtype=float)
     scatter, noise = by_class(np.array([own**2, offsets.var(axis=0, ddof=1) / n]))[:, labels]
-    trust = np.maximum(1 - noise / (scatter + 1e-300), 0)
+    trust = np.maximum(1 - noise / (scatter + TINY), 0)
     mean, common = means.mean(axis=0)[labels] + trust * own, means.var(axis=0, ddof=1)[labels] / n
     # In an uneven class, the large members have most of its error.
-    part = mean**2 / (by_class(mean[None] ** 2)[0, labels] + 1e-300)
+    part = mean**2 / (by_class(mean[None] ** 2)[0, labels] + TINY)
     return mean, part * trust * noise, part * common
 
 

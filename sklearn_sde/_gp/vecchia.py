@@ -15,7 +15,7 @@ from .neighbours import correlation_lengths, nearby, regress, widened
 from .observations import Observations
 
 NEIGHBOURS = 8  # for each axis, up to three; twice as many where Vecchia's factor stands alone
-MAX_WEIGHTS = 10**8, 10**7  # that the usual number may take up, and the double one
+MAX_WEIGHTS = 10**8  # that they may take up; a tenth of it if they are doubled
 COLOURS = 48  # about, of the cells of one level; those of one colour lie too far apart to interfere
 PINNING = 0.1  # an error bar's precision, over a cell's given all others, that pins the cell
 
@@ -36,9 +36,9 @@ class VecchiaPreconditioner:
         kernel, dtype = grid.kernel(spectrum), np.float64 if is_whole else np.float32
         lengths = correlation_lengths(kernel)
         k = NEIGHBOURS * min(grid.ndim, 3)
-        if is_whole and 2 * k * len(free) <= MAX_WEIGHTS[1]:
+        if is_whole and 2 * k * len(free) <= MAX_WEIGHTS // 10:
             k *= 2
-        elif k * len(free) > MAX_WEIGHTS[0]:
+        elif k * len(free) > MAX_WEIGHTS:
             k = 3 * NEIGHBOURS // 2
         least_variance = grid.size / grid.total(1 / spectrum)  # of a cell given all others
         pinned = weight * least_variance > PINNING

@@ -17,6 +17,7 @@ from .._gp.posterior import ROUGH, STD_ERROR
 from .._gp.process import GaussianProcess
 from .._gp.record import Record
 from .._gp.spectrum import SpectrumModel
+from .._numerics.linalg import TINY
 
 FEWEST_ROWS = 24  # that show a place's level and spread
 # Over that in the fit, the roughness of a record's anomalies at which
@@ -168,7 +169,7 @@ class Patterns:
         n_scales = len(self.variances) * seen.any(axis=0).sum() / self.spread.area(self.counts.ndim)
         price = self.spread.power * n_scales / seen.sum() + EVIDENCE * bool(self.spread.power)
         jacobian = np.log(scale[corners[0]][cells]).mean()
-        return float(-np.log(np.mean(misfit**2) + 1e-300) / 2 - jacobian - price)
+        return float(-np.log(np.mean(misfit**2) + TINY) / 2 - jacobian - price)
 
     def _by_phase(self, n_rows: int) -> np.ndarray:
         """Return the weight of each row in each phase of the season."""
@@ -310,7 +311,7 @@ class Restored:
         unknown = np.minimum(std / self._unit, 1) ** 2 * self._base.var()
         unknown, variance = np.maximum(unknown, np.mean(steps) / 2), (self._scale * std) ** 2
         told = unknown * patterns.counts / len(patterns.weights)
-        return variance * unknown / (variance + told + 1e-300)
+        return variance * unknown / (variance + told + TINY)
 
     def log_likelihood(self) -> float:
         """Take the patterns as known. Constant places count as little as constant columns."""
@@ -348,7 +349,7 @@ def learn_field(learner: Learner, record: Record) -> tuple[SpectrumModel, Climat
     bars = None if errors is None else (errors / patterns.scale(shape[0])).reshape(shape)
     # The fill rests on these, and they may differ from one season to the next: so take all rows.
     rest = learn(replace(record, values=anomalies.reshape(shape), errors=bars))
-    return plain, Climatology(patterns, rest, roughness_of(patterns, values[0]) + 1e-300)
+    return plain, Climatology(patterns, rest, roughness_of(patterns, values[0]) + TINY)
 
 
 def _rough_fill(

@@ -12,7 +12,8 @@ import numpy as np
 from .._fit.layout import Layout, cell_size, exact_or
 from .._gp.record import Record
 from .._gp.spectrum import FEWEST, Geometry
-from .._gp.times import Snap, longest_gap, shortened, times_and_seen, typical_step
+from .._gp.times import Snap, closed_up, times_and_seen, typical_step
+from .._numerics.linalg import TINY
 
 MAX_SCANNED = 8  # columns that have a say in the cell
 COVERED = 0.85  # share of a column's steps that are no longer than the common one
@@ -49,9 +50,7 @@ def on_common_clock(geometry: Geometry, parts: Sequence[Record]) -> tuple[list[R
     times = times_and_seen(parts[0], stacked)[0] / (parts[0].step or geometry.spacing[0])
     seen = np.array([times_and_seen(part, stacked)[1] for part in parts])
     rows = np.asarray(seen.any(axis=0))
-    longest = [longest_gap(t[s]) for t, s in zip(times, rows, strict=True)]
-    positions = np.array(list(map(shortened, times, rows, longest)))
-    fullest = rows.sum(axis=1).argmax()
+    positions, fullest = closed_up(times, rows), rows.sum(axis=1).argmax()
     steps = [
         np.quantile(np.diff(positions[fullest, s]), COVERED)
         for s in seen[:, fullest]
@@ -78,5 +77,5 @@ def within_rows(parts: Sequence[Record], stacked: bool) -> np.ndarray | None:
     changes = np.array([np.diff(part.values.reshape(times.shape))[is_short] for part in parts])
     seen, changes = ~np.isnan(changes) * 1.0, np.nan_to_num(changes)
     squares, counts = changes**2 @ seen.T, seen @ seen.T
-    correlation = changes @ changes.T / np.sqrt(squares * squares.T + 1e-300)
+    correlation = changes @ changes.T / np.sqrt(squares * squares.T + TINY)
     return np.where((counts >= FEWEST_PAIRS) & (squares * squares.T > 0), correlation, np.nan)

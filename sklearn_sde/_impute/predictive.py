@@ -6,6 +6,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy import special
 
+from .._numerics.linalg import TINY
 from .transforms import Warp
 
 # Scores at which distributions are integrated, and the Gaussian weight of each.
@@ -73,7 +74,7 @@ def _student(scores: np.ndarray | float, tails: float) -> np.ndarray | float:
     """Turn Gaussian scores into Student's variates of unit variance."""
     if np.isinf(tails):
         return scores
-    lower = special.stdtrit(tails, special.ndtr(-np.abs(scores)).clip(1e-300))
+    lower = special.stdtrit(tails, special.ndtr(-np.abs(scores)).clip(TINY))
     return -np.sign(scores) * lower * np.sqrt(1 - 2 / tails)
 
 

@@ -16,6 +16,7 @@ from .._gp.process import GaussianProcess
 from .._gp.record import Record, neighbours
 from .._gp.spectrum import FEWEST, Geometry, SpectrumModel
 from .._numerics.fft import Grid
+from .._numerics.linalg import TINY
 
 HELD_OUT = 0.15  # share of the values on which a choice is tried
 FEWEST_RUNS = 8  # among those values
@@ -172,7 +173,7 @@ def _sample(series: np.ndarray) -> Record:
     rows = series.reshape(-1, series.shape[-1])
     rows = rows[np.sum(~np.isnan(rows), axis=1) > 0]
     rows = rows[:: 1 + rows.size // SAMPLE_CELLS]
-    return Record(rows / np.sqrt(np.nanmean(rows**2, axis=1, keepdims=True) + 1e-300))
+    return Record(rows / np.sqrt(np.nanmean(rows**2, axis=1, keepdims=True) + TINY))
 
 
 def column_spectra(learner: Learner, result: Result, table: Table) -> list[SpectrumModel]:

@@ -12,6 +12,7 @@ from scipy import signal
 
 from .._gp.record import Record, neighbours
 from .._gp.times import typical_step
+from .._numerics.linalg import TINY
 
 OFFSETS = (4.0, 2.0, 1.0)  # of the origin beyond the data, in standard deviations
 LEAST_GAIN = 0.03  # nats per value
@@ -122,9 +123,9 @@ def _keeps_spread(warp: Warp, values: np.ndarray) -> bool:
 
 def _log_miss(values: np.ndarray, steps: np.ndarray, inner: np.ndarray) -> float:
     """Return the log RMS error of a straight line between each inner value's neighbours."""
-    later = (steps[inner - 1] + 1e-300) / (steps[inner - 1] + steps[inner] + 2 * 1e-300)
+    later = (steps[inner - 1] + TINY) / (steps[inner - 1] + steps[inner] + 2 * TINY)
     miss = values[inner] - (1 - later) * values[inner - 1] - later * values[inner + 1]
-    return float(np.log(np.mean(miss**2) + 1e-300) / 2)
+    return float(np.log(np.mean(miss**2) + TINY) / 2)
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh_tridiagonal, lapack
+from scipy.sparse.linalg import spsolve_triangular
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
+TINY = 1e-300  # keeps a quotient or a logarithm finite
+ROUNDING = 1e-14  # of the largest term, below which double precision resolves nothing
+NUGGET = 1e-12  # of a variance: the least that is safely above rounding error
+IN_CACHE = 2**17  # entries that stay in the processor's cache
+
 # Relative lifts of the diagonal, tried in turn when rounding breaks a factorisation.
-_JITTERS = (0.0, *10.0 ** np.arange(-14, 4))
-NUGGET = 1e-12  # of a variance, which rounding may take from a regression
+_JITTERS = (0.0, *ROUNDING * 10.0 ** np.arange(18))
 SINGLE_GAIN = 1e-7  # by which a solve in single precision can be trusted to cut the squared error
 BLOCK = 32  # least rows that a step of a band's inversion takes
 
@@ -143,6 +148,30 @@ class DenseCholesky:
         return lapack.dtrtri(self.factor, lower=True)[0] if self.factor.size else self.factor
 
 
+class Whitener:
+    """A matrix given by a sparse U, for which ``U' U`` is its inverse.
+
+    U is lower triangular in some `order` of the rows.
+    """
+
+    def __init__(self, root: sparse.csr_array, order: np.ndarray | None = None) -> None:
+        self.root, self._order = root, np.arange(root.shape[0]) if order is None else order
+
+    @property
+    def log_det(self) -> float:
+        return -2 * float(np.log(np.abs(self.root.diagonal())).sum())
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        return (self.root.T @ (self.root @ b.T)).T
+
+    def colour(self, w: np.ndarray) -> np.ndarray:
+        lower = sparse.csr_matrix(self.root[self._order][:, self._order])
+        return spsolve_triangular(lower, w.T)[np.argsort(self._order)].T
+
+    def inverse_diagonal(self) -> np.ndarray:
+        return self.root.power(2).sum(axis=0)
+
+
 class Solution(NamedTuple):
     """The result of conjugate gradients, with each system's step coefficients."""
 
@@ -160,7 +189,7 @@ class Solution(NamedTuple):
         nodes, vectors = eigh_tridiagonal(
             diagonal, np.sqrt(beta) / alpha[:-1], lapack_driver="stev"
         )
-        return np.maximum(nodes, 1e-16 * nodes[-1]), vectors[0] ** 2
+        return np.maximum(nodes, np.finfo(float).eps * nodes[-1]), vectors[0] ** 2
 
 
 def conjugate_gradients(
@@ -178,7 +207,7 @@ def conjugate_gradients(
     rows, residual = np.arange(len(b)), b.copy()
     direction = precondition(residual)
     energy = _dot(residual, direction)
-    goal = np.maximum(tolerance, (SINGLE_GAIN if b.dtype == np.float32 else 1e-24) * energy)
+    goal = np.maximum(tolerance, (SINGLE_GAIN if b.dtype == np.float32 else NUGGET**2) * energy)
     active, longest = energy > 0, np.ones(len(b))
     for _ in range(max_steps):
         if not active.any():

@@ -7,11 +7,10 @@ import numpy as np
 from scipy import signal, sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .linalg import equal_rows
+from .linalg import ROUNDING, equal_rows
 
 MAX_ENTRIES = 2**25  # of a sparse matrix that is built, or of an operator that is written out
 MAX_DENSITY = 0.2  # above it, BLAS multiplies faster than a sparse matrix
-ROUNDING = 1e-14  # of a row's largest entry, which an FFT leaves in place of 0
 
 
 def for_solvers(matrix: Any) -> Any:
