@@ -154,7 +154,8 @@ def test_spectrum_and_noise_are_learned_through_a_blur(rng):
     assert rms(np.log(estimator.psd_ / truth)[(f > 0.01) & (f < 0.25)]) < 0.15
     assert estimator.noise_variance_ == pytest.approx(0.05**2, rel=0.15)
     power, std = estimator.band_power(0.1, 0.25)
-    assert abs(power - truth[(f > 0.1) & (f < 0.25)].sum() * f[1]) < 3 * std < 0.3 * power
+    assert abs(power - truth[(f > 0.1) & (f < 0.25)].sum() * f[1]) < 3 * std
+    assert 0.033 < std / power < 0.066
 
 
 def test_a_rough_field_does_not_pass_for_noise_alone():
@@ -175,7 +176,8 @@ def test_a_field_that_drowns_in_known_noise_keeps_a_band():
         X = response.matrix @ field + rng.normal(0, 2, 20)
         estimator = SpectralDensityEstimator(response=response, noise_variance=4).fit(X)
         mean, std = estimator.predict(X, return_std=True)
-        assert rms((mean - field) / std) < 2
+        # Such data only bound the field's variance, so the band errs on the wide side.
+        assert 0.3 < rms((mean - field) / std) < 0.7
 
 
 @pytest.mark.parametrize(("kind", "noise"), [("smooth", 1.5), ("rough", 0.7), ("walk", 0.2)])
@@ -283,6 +285,7 @@ def test_an_equation_is_learned_through_averages(rng):
     assert list(sde.coef_) == [(0,), (1,)]
     for term, truth in {(0,): rate * slope, (1,): slope}.items():
         assert abs(sde.coef_[term] - truth) < 3 * sde.coef_std_[term] < 0.35 * truth
+    assert 0.028 < sde.coef_std_[1,] / slope < 0.056
     assert sde.noise_variance_ == pytest.approx(1, rel=0.3)
     assert sde.predict(X).shape == sde.sample(X)[0].shape == (8000,)
     assert sde.score(X) == pytest.approx(fit(response, X).score(X), abs=0.01)

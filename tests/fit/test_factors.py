@@ -131,7 +131,7 @@ def test_a_sensor_that_came_late_has_an_honest_band(rng):
     hidden = (np.arange(500)[:, None] < 420) & (np.arange(16) < 4)
     filled, std = GaussianFieldImputer().fit(hide(X, hidden)).impute(hide(X, hidden), True)
     # Four errors that each last for the whole gap say little of a coverage.
-    assert rms((filled - X)[hidden]) < 1.5 * rms(std[hidden])
+    assert 0.7 < rms((filled - X)[hidden]) / rms(std[hidden]) < 1.4
 
 
 def test_a_few_sensors_that_share_only_their_slow_swings_fill_each_other(rng):

@@ -41,6 +41,7 @@ def test_a_meter_falls_only_at_a_reset(reset, rng):
     for series in (filled, low, high):
         assert np.sum(np.diff(series) < 0) == bool(reset)
     clear = np.abs(np.arange(1200) - 505) > 12
+    assert 0.75 < np.mean(((low <= meter) & (meter <= high))[hidden & clear]) < 0.95
     assert rms((filled - meter)[clear]) < 0.3 * rms((linear(hide(meter, hidden)) - meter)[clear])
     assert_allclose(filled[~hidden], meter[~hidden], rtol=0)
 

@@ -64,7 +64,7 @@ def test_nights_are_dark_and_days_have_an_honest_band(rng):
     assert imputer.transform(hide(light, hidden))[sun == 0].max() < 0.01
     assert low.min() == 0
     assert high[sun == 0].max() < 0.05
-    assert np.mean(((low <= light) & (light <= high))[hidden & (sun > 0)]) > 0.9
+    assert 0.9 < np.mean(((low <= light) & (light <= high))[hidden & (sun > 0)]) < 0.98
 
 
 def test_a_limit_gives_way_to_new_data_and_to_the_caller(rng):

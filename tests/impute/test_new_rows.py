@@ -181,7 +181,7 @@ def test_a_causal_fill_follows_a_new_level_and_an_unseen_series(rng):
     imputer = GaussianFieldImputer(causal=True, by="id").fit(frame)
     new = pd.DataFrame({"id": -1, "x": hide(50 * x - 900, hidden)})[:480]
     filled, std = (a[:, 0][hidden[:480]][15:] for a in imputer.impute(new, return_std=True))
-    assert 0.6 < rms((filled - (50 * x - 900)[:480][hidden[:480]][15:]) / std) < 1.5
+    assert 0.75 < rms((filled - (50 * x - 900)[:480][hidden[:480]][15:]) / std) < 1.5
 
 
 @pytest.mark.parametrize(

@@ -81,6 +81,7 @@ def test_the_patterns_of_the_fit_are_not_forced_on_other_places(region, rows):
     filled, std = imputer.impute(hide(X, hidden), return_std=True)
     assert rms((filled - X)[hidden]) < 1.5
     assert np.mean((np.abs(filled - X) < 1.96 * std)[hidden]) > 0.88
+    assert 0.65 < rms((filled - X)[hidden] / std[hidden]) < 1.3
 
 
 def test_a_place_without_values_gets_a_band_that_allows_for_its_level(region):
@@ -88,7 +89,7 @@ def test_a_place_without_values_gets_a_band_that_allows_for_its_level(region):
     never = np.zeros(SHAPE, bool)
     never[:, 3::3, 4::3] = True
     filled, std = imputer.impute(hide(X, hidden | never), return_std=True)
-    assert 0.6 < rms((filled - X)[never]) / rms(std[never]) < 1.4
+    assert 0.6 < rms((filled - X)[never]) / rms(std[never]) < 1.2
     drawn = copy(imputer).set_params(sample_posterior=True).transform(hide(X, hidden | never))
     assert 0.6 < rms((drawn - filled)[never]) / rms(std[never]) < 1.4
 
@@ -100,6 +101,7 @@ def test_a_map_is_warped_bounded_and_rid_of_spikes(rng):
     assert imputer.warp_origins_[0] < X.min()
     low, high = imputer.quantiles(hide(X, hidden), [0.025, 0.975])
     assert low.min() >= 0
+    assert 0.9 < np.mean(((low < X) & (high > X))[hidden]) < 0.99
     assert np.median((high - low)[hidden & (X > 2)]) > 1.5 * np.median(
         (high - low)[hidden & (X < 0.5)]
     )

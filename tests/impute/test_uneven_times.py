@@ -113,6 +113,7 @@ def test_nightly_visits_tell_a_cycle_and_its_harmonic_from_their_echoes(period, 
     for order, variance in [(1, 0.5), (2, 0.125)]:
         power, std = model.band_power((order - 0.05) / period, (order + 0.05) / period)
         assert abs(power - variance) < 2 * std
+        assert 0.6 < std / power < 1.2  # as for a single mode
 
 
 def test_a_cycle_is_not_taken_for_skew(rng):
@@ -192,6 +193,7 @@ def test_columns_on_their_own_clocks_inform_each_other(offset, n, rng):
     )
     assert rms(error) < 0.5 * rms(alone)
     assert np.mean(np.abs(error) < 1.96 * std[hidden, 0]) > 0.9
+    assert 0.6 < rms(error / std[hidden, 0]) < 1.2
 
 
 def test_an_axis_of_length_1_changes_nothing(rng):
@@ -359,7 +361,7 @@ def test_rows_of_a_table_that_share_a_cell_keep_their_noise(rng):
     hidden = rng.random((240, 2)) < 0.2
     with pytest.warns(UserWarning, match="duplicate"):
         filled, std = model.impute(np.where(hidden, np.nan, x[200:]), True, times=t[200:])
-    assert 0.5 < rms((filled - x[200:])[hidden] / std[hidden]) < 1.3
+    assert 0.65 < rms((filled - x[200:])[hidden] / std[hidden]) < 1.3
 
 
 def test_hourly_rows_under_a_column_of_days_are_read_by_position(gappy):
