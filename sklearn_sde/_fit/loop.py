@@ -214,6 +214,9 @@ class _Steps:
             gain += more
         if self._choices and gain < max(10 * self.goal, SETTLING * self._data.n_observed):
             before, spectrum = spectrum, self._choose(spectrum, periodogram, q, noise)
+            loss = q * np.log(spectrum.total / before.total) + periodogram / spectrum.total - q
+            if self._data.grid.total(loss) / 2 > self._data.n_observed:
+                spectrum = before  # the skirts of a towering line have passed for noise
             move = self._data.grid.total(q * np.log(spectrum.total / before.total) ** 2) / 4
             self._choices = self._choices - 1 if spectrum.prior.baseline and move > FAR_MOVE else 0
             gain += move
