@@ -44,3 +44,4 @@ for ax, (site, part) in zip(axes, filled.groupby("site"), strict=True):
     ax.plot(time, part["celsius"], linewidth=1)
     ax.fill_between(time, part["celsius"] - reach, part["celsius"] + reach, alpha=0.3)
     ax.set(ylabel=f"{site} (°C)")
+    ax.tick_params("x", rotation=30)

@@ -19,6 +19,7 @@ _, axes = plt.subplots(3, figsize=(9, 7), sharex=True, sharey=True, layout="cons
 axes[0].plot(case.data, "k.", markersize=2)
 axes[1].plot(case.field, "k", linewidth=1)
 FillDisplay.from_estimator(noisy, case.data, ax=axes[2])
+axes[2].legend(loc="upper left", bbox_to_anchor=(1, 1))
 for ax, title in zip(axes, ["data", "signal", "reconstruction"], strict=True):
     ax.set_title(title)
 

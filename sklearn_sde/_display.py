@@ -160,7 +160,7 @@ class SpectrumDisplay:
             self.labels_.append(
                 ax.annotate(text, top, (1, 5), textcoords="offset points", rotation=45)
             )
-        ax.margins(y=0.1)
+        ax.margins(y=0.2)
         ax.set(xlabel=frequency, ylabel="power spectral density")
         ax.legend(loc="lower left")
         return self

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._gp.record import Record, beyond
+from .._gp.refine import LaggedKernel
 from .._gp.spectrum import SpectrumModel
 from .climatology import Climatology
-from .outliers import Outliers, may_have_spikes
+from .outliers import Outliers, confirmed, may_have_spikes
 from .predictive import Predictive
 from .transforms import Warp
 from .volatility import Steps, Volatility, pull, resting
@@ -44,10 +45,25 @@ class Column:
         return all(model.report.converged for model in models)
 
     def find_outliers(self, part: Record, causal: bool = False) -> np.ndarray:
-        outliers, values = self.outliers, part.values
-        if outliers is None and not causal and may_have_spikes(values):
-            outliers = Outliers.learn(part, self.spectrum.geometry.stacked)
-        return np.zeros(values.shape, bool) if outliers is None else outliers.find(part, causal)
+        """Let the detector propose, and a series' spectrum confirm by the values on both sides."""
+        outliers, model = self.outliers, self.spectrum
+        if outliers is None and not causal and may_have_spikes(part.values):
+            outliers = Outliers.learn(part, model.geometry.stacked)
+        if outliers is None:
+            return np.zeros(part.values.shape, bool)
+        flags, is_series = outliers.find(part, causal), model.grid.ndim == 1 and not model.constant
+        if causal or not (outliers.is_proposal and is_series and flags.any()):
+            return flags
+        values, errors = model.geometry.stack(self.forward(part), "auto")
+        lines, bars = flags.reshape(values.shape), 0 * values if errors is None else errors
+        positions = np.indices(values.shape)[1]
+        if part.times is not None and model.geometry.has_time:
+            positions = part.times.reshape(values.shape) / (part.step or model.geometry.spacing[0])
+        for row in np.flatnonzero(lines.any(axis=1)):
+            seen = row, ~np.isnan(values[row])
+            standard = (values[seen] - model.mean) / model.scale, bars[seen] / model.scale
+            lines[seen] = confirmed(self._kernel, 1.0 * positions[seen], *standard, lines[seen])
+        return lines.reshape(flags.shape)
 
     def forward(self, record: Record) -> Record:
         """Return the record as the spectrum describes it."""
@@ -125,6 +141,10 @@ class Column:
         variogram = kernel[0] + model.noise - np.interp(lags, np.arange(len(kernel)), kernel)
         shares = np.array([1 - later, later, -later * (1 - later)])
         return 2 * np.sum(shares * variogram, axis=0).clip(1e-300)
+
+    @cached_property
+    def _kernel(self) -> LaggedKernel:
+        return LaggedKernel([self.spectrum], None, is_open=False)
 
     @cached_property
     def _slow_variance(self) -> float:

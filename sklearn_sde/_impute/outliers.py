@@ -1,9 +1,9 @@
-"""Which values are spikes, and not the series' own tail, pulses or steps.
+"""Which values are spikes or stuck readings, and not the series' own tail, pulses or steps.
 
 A spike is a short run of values that leaves a series with a jump and rejoins it with another.
-A step does not rejoin the series, and a storm rejoins it without a jump. The search needs no
-spectrum, so it comes before the fit that a spike would spoil. No rule but the causal one
-knows the direction of time.
+A step does not rejoin the series, and a storm rejoins it without a jump. `Outliers` proposes
+spikes without a spectrum, and so before the fit that they would spoil; `confirmed` then asks
+the fitted model. No rule but the causal one knows the direction of time.
 """
 
 from dataclasses import dataclass, replace
@@ -14,6 +14,8 @@ import numpy as np
 from scipy import fft, special
 
 from .._gp.record import Record
+from .._gp.refine import LaggedKernel
+from .._numerics.linalg import DenseCholesky
 
 FEWEST = 12  # observed values from which the ordinary jump is known
 LONGEST = 12  # values in a run; more make a plateau
@@ -26,6 +28,8 @@ DOUBT = 1.5  # on the threshold for a run of several values, and again for an op
 GAP = 1.5  # usual steps, from which a step is a gap
 TAIL = 0.995  # the quantile of the jumps that tells a heavy tail
 MAX_CAUTION = 3  # by which the threshold rises beyond a heavy tail
+OFTEN = 5  # plateaus that make a habit, and the times by which a stuck run outlasts them
+EDGE = 0.02  # share of a series' levels at either extreme that may be a floor or a ceiling
 ABSURD = 20  # times the reach of all other values
 SAMPLE = 4096  # values in one stretch of the sample of a long record
 FEWEST_CYCLES = 6
@@ -38,7 +42,7 @@ class Yardstick(NamedTuple):
     jump: float
     threshold: float  # the least height of a spike
     changes: np.ndarray  # over each of `LAGS`: in all, and beside the trend
-    step: float = 0.0  # the largest of its own jumps, if a run with an open end could be one
+    step: float = 0.0  # the largest of its own jumps, if a run beside a gap could be one
 
     def change(self, lags: np.ndarray, detrended: np.ndarray | bool = False) -> np.ndarray:
         whole, rest = (np.interp(lags, LAGS, changes) for changes in self.changes)
@@ -98,8 +102,12 @@ class SpikeFinder:
         found = distances > ABSURD * max(self.reach, np.quantile(distances, 0.8, method="lower"))
         times = _times(steps, self.usual_step)[~found]
         period = self.period / self.usual_step if self.plain else self.period
-        heights = _Search(times, _detrended(times, values[~found], period), self.usual).runs()[0]
-        found[~found] = (heights != 0) & ~self._is_pulse(heights)
+        heights, doubtful = _Search(
+            times, _detrended(times, values[~found], period), self.usual
+        ).runs()
+        found[~found] = (np.abs(heights) > DOUBT * self.usual.step * doubtful) & ~self._is_pulse(
+            heights
+        )
         return found
 
     def find_causally(self, steps: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -129,11 +137,13 @@ class SpikeFinder:
 
 @dataclass(frozen=True)
 class Outliers:
-    """Finds the cells of a series or field that are spikes along every axis."""
+    """Finds the cells of a series or field that are spikes along every axis, or stuck."""
 
     finders: tuple[SpikeFinder | None, ...]  # for each axis of a record
     stacked: bool  # whether axis 0 counts independent records
     row_shape: tuple[int, ...]  # of a record after its first axis
+    stuck: tuple[float, float, float] | None = None  # the fewest repeats, and their values' range
+    is_proposal: bool = False  # that a model is to confirm; in an old pickle it is final
 
     @classmethod
     def learn(cls, record: Record, stacked: bool) -> Self:
@@ -144,7 +154,8 @@ class Outliers:
             SpikeFinder.learn(*empty._lines(record, axis)) if n >= min(FEWEST, max(sizes)) else None
             for axis, n in enumerate(sizes, 1)
         )
-        return replace(empty, finders=tuple(finders))
+        stuck = None if empty.row_shape else _measure_repeats(*_observed(*empty._lines(record, 1)))
+        return replace(empty, finders=tuple(finders), stuck=stuck, is_proposal=True)
 
     def find(self, record: Record, causal: bool = False) -> np.ndarray:
         flags = self._stack(~np.isnan(record.values) & any(self.finders))
@@ -152,10 +163,22 @@ class Outliers:
             if finder is not None and flags.any():
                 lines, ticks = self._lines(record, axis)
                 find, found = finder.find_causally if causal else finder.find, ~np.isnan(lines)
-                found[found] = find(*_observed(lines, ticks))
+                observed = _observed(lines, ticks)
+                found[found] = find(*observed) | self._is_stuck(*observed, causal)
                 along = np.moveaxis(flags, axis, -1)
                 along &= found.reshape(along.shape)
         return flags.reshape(record.values.shape)
+
+    def _is_stuck(self, steps: np.ndarray, values: np.ndarray, causal: bool) -> np.ndarray | bool:
+        if self.stuck is None:
+            return False
+        (fewest, low, high), (starts, lengths) = self.stuck, _repeats(steps, values)
+        so_far = 1 + np.arange(len(values)) - starts.repeat(lengths)
+        return (
+            ((so_far if causal else lengths.repeat(lengths)) >= fewest)
+            & (low < values)
+            & (values < high)
+        )
 
     def _stack(self, array: np.ndarray) -> np.ndarray:
         return array.reshape(len(array) if self.stacked else 1, -1, *self.row_shape)
@@ -189,11 +212,11 @@ class _Search:
         self.is_sharp = self.scaled > np.where(self.is_gap, TALL, SHARP) * usual.jump
 
     def runs(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the signed height of each value's run, or 0, and whether that has an open end.
+        """Return the signed height of each value's run, or 0, and whether a step could end it.
 
         The surest runs, short and closed, come first. Each must explain one more tall jump.
         """
-        heights, opened = np.zeros(len(self.values)), np.zeros(len(self.values), bool)
+        heights, doubtful = np.zeros(len(self.values)), np.zeros(len(self.values), bool)
         unexplained = self.scaled > self.usual.threshold
         # Before a run's first jump, and after its last, the series is calm at once.
         padded, calm = (
@@ -208,18 +231,18 @@ class _Search:
             is_run = opens[:-length] & closes[length:]
             first = np.flatnonzero(is_run & (unexplained[:-length] | unexplained[length:]))
             if len(first):
-                members, height = self._spikes(first, length)
-                heights[members], opened[members] = height, is_open
+                members, height, by_gap = self._spikes(first, length)
+                heights[members], doubtful[members] = height, is_open | (by_gap & (length > 1))
                 unexplained[members] = unexplained[members + 1] = False
-        return heights, opened
+        return heights, doubtful
 
-    def _spikes(self, first: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+    def _spikes(self, first: np.ndarray, length: int) -> tuple[np.ndarray, ...]:
         """Judge runs of one length. Arrays of shape (2, n_runs) describe their two ends."""
         times, values, usual = self.times, self.values, self.usual
         members, ends = first[:, None] + np.arange(length), first + np.array([[0], [length]])
         sides = (ends - [[1], [0]]).clip(0, len(values) - 1)
         is_closed, span = self.is_sharp[ends], np.ptp(times[sides], axis=0)
-        is_open = ~is_closed.all(axis=0)
+        is_open, by_gap = ~is_closed.all(axis=0), self.is_gap[ends].any(axis=0)
 
         # The series would have run straight from one side to the other, or level from one.
         anchors, run = np.where(is_closed, sides, sides[::-1])[..., None], values[members]
@@ -234,15 +257,15 @@ class _Search:
         is_whole = ~self.is_gap[members[:, 1:]].any(axis=1)  # else the trend was not known
         room = TALL * usual.change(np.minimum(span / 2, length), is_whole) * (length > 1)
         least = usual.threshold * DOUBT ** (is_open + int(length > 1))
-        is_tall = size > np.max([least, room, DOUBT * usual.step * is_open], axis=0)
+        is_tall = size > np.maximum(least, room)
 
         # The sides differ by little, and by hardly more than a step at one end would explain.
         mismatch = np.ptp(values[sides], axis=0)
-        drift = usual.change(span, is_whole & ~self.is_gap[ends].any(axis=0))
+        drift = usual.change(span, is_whole & ~by_gap)
         lesser = self.scaled[ends].min(axis=0) / usual.jump
         rejoins = mismatch < np.clip(TALL * drift, SMALL * size, size * (0.6 + is_open))
         rejoins &= ~is_open | (mismatch < drift * np.hypot(lesser, 2))
-        rejoins &= self.sizes[ends].min(axis=0) > SMALL * size
+        rejoins &= self.sizes[ends].min(axis=0) > SMALL * size  # else it builds up, or goes on
         # With a side missing, only one value is no new level.
         rejoins = np.where(self.steps[ends].max(axis=0) < LAGS[-1], rejoins, length == 1)
 
@@ -255,8 +278,41 @@ class _Search:
         is_alone = (size > TALL * wildness) & (weakest > SHARP * wildness)
 
         is_spike = stands_out[:, 0] & stands_out[:, -1] & is_tall & rejoins & is_alone
-        stands_out &= is_spike[:, None]
-        return members[stands_out], height.repeat(stands_out.sum(axis=1))
+        runs, places = np.nonzero(stands_out & is_spike[:, None])
+        return members[runs, places], height[runs], by_gap[runs]
+
+
+def confirmed(
+    kernel: LaggedKernel,
+    positions: np.ndarray,
+    values: np.ndarray,
+    errors: np.ndarray,
+    proposed: np.ndarray,
+) -> np.ndarray:
+    """Return the proposed outliers among a series' standardised values that its model confirms.
+
+    Leaving a run out must lower the misfit of its neighbourhood by far, and by more than a step
+    at either of its ends would: Tsay's (1988) test of an outlier against a level shift.
+    """
+    result, trusted = proposed.copy(), np.flatnonzero(~proposed)
+    for first, stop in _runs(proposed):
+        if stop - first > LONGEST or np.abs(values[first:stop]).min() > ABSURD:
+            continue  # stuck or absurd, of which a likelihood has no more to say
+        place = np.searchsorted(trusted, first)
+        near = trusted[max(place - NEAR, 0) : place + NEAR]
+        near = near[np.abs(positions[near] - positions[first]) < kernel.reach / 4]
+        # With the run last, the whitened values before it are those of its neighbours alone.
+        cells = np.r_[near, first:stop]
+        covariance = kernel.between(positions, cells, cells) + np.diag(errors[cells] ** 2)
+        columns = np.array([values[cells], cells >= 0, cells >= first, cells >= stop])
+        data, level, *steps = DenseCholesky(covariance).whiten(columns)
+        without = _misfit(data[: len(near)], level[: len(near)])
+        stepped = min(_misfit(data, level, step) for step in steps)
+        is_expected = _misfit(data, level) - without < TALL**2
+        # By the BIC, in which a step costs its size and its place, and a run each of its values.
+        is_step = stepped - without < (stop - first - 2) * np.log(len(cells))
+        result[first:stop] = not (is_expected or is_step)
+    return result
 
 
 def may_have_spikes(values: np.ndarray) -> bool:
@@ -281,6 +337,36 @@ def period_of(series: np.ndarray, least: float) -> int:
         return 0
     is_peak = np.r_[False, np.diff(correlation) >= 0] & np.r_[np.diff(correlation) <= 0, True]
     return int(np.argmax(is_peak & (rise > 0.85 * rise.max())))
+
+
+def _misfit(data: np.ndarray, *regressors: np.ndarray) -> float:
+    design = np.transpose(regressors)
+    return np.sum((data - design @ np.linalg.lstsq(design, data, rcond=None)[0]) ** 2)
+
+
+def _repeats(steps: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the start and the length of each run of equal values."""
+    starts = np.flatnonzero(np.r_[True, (np.diff(values) != 0) | np.isinf(steps)])
+    return starts, np.diff(starts, append=len(values))
+
+
+def _measure_repeats(steps: np.ndarray, values: np.ndarray) -> tuple[float, float, float] | None:
+    """Return the length from which equal readings are stuck, and the range in which they are.
+
+    A series may rest on a floor or a ceiling for any time, and elsewhere as long as it often
+    does. None if it is always slow to move.
+    """
+    starts, lengths = _repeats(steps, values)
+    if len(starts) < NEAR or np.median(lengths) > 2:
+        return None
+    low, high = np.quantile(levels := values[starts], [EDGE, 1 - EDGE])
+    lengths = lengths * ((low < levels) & (levels < high))
+    # A level to which the series returns for long is a setting, and no accident.
+    is_long = lengths >= LONGEST
+    rested, counts = np.unique(levels[is_long], return_counts=True)
+    settings = lengths[is_long & np.isin(levels, rested[counts > 1])]
+    ordinary = settings.max(initial=np.sort(lengths)[-OFTEN])
+    return float(max(OFTEN * ordinary, LONGEST + 1)), float(low), float(high)
 
 
 def _observed(lines: np.ndarray, ticks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -352,34 +438,34 @@ def _measure(
     spreads = np.maximum.accumulate(_spread(np.array(changes), 0.8), axis=1)
     table = np.array([np.interp(LAGS, np.median(lags, axis=1), spread) for spread in spreads])
     least = Yardstick(float(jump), float(TALL * jump), table)
-    heights, is_open = _Search(times, path, least).runs()
+    heights, doubtful = _Search(times, path, least).runs()
 
-    def own_jumps(spikes: np.ndarray) -> np.ndarray:
-        return jumps[moves & ~spikes[1:] & ~spikes[:-1]]
+    def is_own(spikes: np.ndarray) -> np.ndarray:
+        return moves & ~spikes[1:] & ~spikes[:-1]
 
     # Spikes below the threshold are signal, and may raise it further: so it climbs a heavy
     # tail, but stops short of spikes that stand apart from it.
     threshold = least.threshold
-    while len(own := own_jumps(np.abs(heights) > threshold)):
+    while len(own := jumps[is_own(np.abs(heights) > threshold)]):
         tail = DOUBT * np.quantile(own, TAIL)
         raised = tail * min(tail / least.threshold, MAX_CAUTION)
         if raised <= threshold:
             break
         threshold = raised
 
-    # Where steps are as common as runs with an open end, such a run may be one more step.
+    # Where steps are as common as runs beside a gap, such a run may be one more step.
     is_spike = np.abs(heights) > threshold
-    n_steps = np.sum(own_jumps(is_spike) > threshold)
-    is_common = n_steps and 2 * n_steps >= len(_middles(times, is_spike & is_open))
-    step = own_jumps(is_spike & ~is_open).max() if is_common else 0
+    steps = np.flatnonzero(is_own(is_spike) & (jumps > threshold))
+    n_steps = np.sum(np.diff(steps, prepend=-np.inf) > LONGEST)  # those close together are one
+    is_common = n_steps and 2 * n_steps >= len(_runs(is_spike & doubtful))
+    step = jumps[is_own(is_spike & ~doubtful)].max() if is_common else 0
     pulse = _recurring(times, heights * (np.abs(heights) > threshold / MAX_CAUTION))
     return least._replace(threshold=float(threshold), step=float(step)), reach, pulse
 
 
-def _middles(times: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """Return the time in the middle of each run."""
-    edges = np.flatnonzero(np.diff(members, prepend=False, append=False))
-    return (times[edges[::2]] + times[edges[1::2] - 1]) / 2
+def _runs(members: np.ndarray) -> np.ndarray:
+    """Return the first index and the stop of each run of marked values, in rows."""
+    return np.flatnonzero(np.diff(members, prepend=False, append=False)).reshape(-1, 2)
 
 
 def _recurring(times: np.ndarray, heights: np.ndarray) -> float:
@@ -387,7 +473,7 @@ def _recurring(times: np.ndarray, heights: np.ndarray) -> float:
     is_gap = np.diff(times) >= GAP
     beside_gap = np.append(is_gap, False) | np.append(False, is_gap)
     for members in (heights > 0, heights < 0):
-        intervals = np.diff(_middles(times, members))
+        intervals = np.diff(times[_runs(members) - [0, 1]].mean(axis=1))
         intervals = intervals[(intervals > 0) & (intervals < LAGS[-1])]  # within one record
         # What recurs only where there is a gap belongs to the gap.
         is_tied = is_gap.mean() < 0.1 and np.sum(members & beside_gap) > len(intervals)

@@ -138,3 +138,55 @@ def test_a_reading_far_from_its_neighbours_in_time_is_no_spike(rng):
     values[120] += 3
     found = GaussianFieldImputer().fit(values, times=times).find_outliers(values, times=times)
     assert np.flatnonzero(found).tolist() == [120]
+
+
+def test_rare_events_are_kept_but_an_absurd_one_is_not(rng):
+    orders = hide(rng.gamma(4, 5, N) * (rng.random(N) < 0.03), blocks(rng, N, 10))
+    assert not found_in(orders).any()
+    wrong = np.flatnonzero(orders == 0)[700]
+    orders[wrong] = 20_000
+    assert np.flatnonzero(found_in(orders)).tolist() == [wrong]
+
+
+@pytest.mark.parametrize("share", [0, 0.25])
+def test_a_slow_rise_that_ends_at_once_is_kept_though_gaps_cut_it(share, clean, rng):
+    since = (T + 100) % 410
+    values = clean + np.where(since < 12, 14 * np.tanh(since**2 / 25), 0)
+    hidden = (since == 7) | (since == 8) | (rng.random(N) < share)
+    assert not found_in(hide(values, hidden)).any()
+
+
+def test_the_model_keeps_a_jump_that_it_expects(rng):
+    """The noise of the new rows is known, and so their scatter is no surprise."""
+    values, errors = autoregression(rng, 300, 0.9), 30.0 * (T[:300] == 200)
+    imputer = GaussianFieldImputer(outliers="replace").fit(values)
+    values[200] += 25
+    assert abs(imputer.transform(values)[200] - values[200]) > 20
+    assert imputer.transform(values, errors=errors)[200] == values[200]
+
+
+@pytest.mark.parametrize("digits", [0, 6])
+def test_a_stuck_sensor_informs_nothing(digits, clean, rng):
+    stuck, hidden = (T >= 720) & (T < 900), blocks(rng, N, 10) & (T != 720)
+    values = hide(np.where(stuck, clean[720], clean).round(digits), hidden)
+    imputer = GaussianFieldImputer().fit(values)
+    assert_array_equal(imputer.find_outliers(values)[722:898], ~hidden[722:898])
+    assert imputer.find_outliers(values)[~stuck].sum() <= 2
+    assert rms((imputer.transform(values) - clean)[hidden & stuck]) < 0.7
+    # As the rows come in, it takes a while to tell.
+    found = imputer.set_params(causal=True).find_outliers(values)
+    assert not found[:730].any()
+    assert_array_equal(found[800:898], ~hidden[800:898])
+
+
+RESTS = {
+    "a floor": lambda x: np.maximum(x + 3 - 10 * (np.abs(T - 900) < 60), 0),
+    "a setting": lambda x: np.where(T % 700 < 60, 1.5, x),
+    "weekends": lambda x: x[np.where(T % 168 < 48, T - T % 168, T)],
+    "rounding": lambda x: np.round(x / 20 + 3 * cycle(N, 900)),
+}
+
+
+@pytest.mark.parametrize("name", RESTS)
+def test_true_plateaus_are_not_stuck(name, clean):
+    assert not found_in(RESTS[name](clean)).any()
