@@ -9,7 +9,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 
 from .._numerics.fft import power
 from .._numerics.linalg import BLOCK, Whitener, to_band
@@ -26,8 +26,6 @@ MAX_ENTRIES, MAX_WORK = 2**27, 5e9  # of a band matrix, and operations of its fa
 FEW, SPARSE = 4000, 3
 ORDER = 8  # of the autoregression, whose factor costs its square for each cell
 MEAN_ERROR, DRAW_ERROR, ROUGH_ERROR = 1e-9, 1e-6, 1e-4  # of a solve: squared, for each reading
-SMOOTHING = 65  # modes of a series over which the noise's part of q is averaged
-RESHAPED = 2.5  # change in the ratio of correlation lengths that calls for other neighbours
 SIZE_PROBES = 16  # give the variance of readings that have no place
 
 # Given true fields, their readings and the posterior's errors at the targets, returns a control.
@@ -87,11 +85,7 @@ class IndirectPosterior(Iterative):
         return self._probed.weights / np.sqrt(len(self._probed.weights))
 
     def _expected_power(self) -> np.ndarray:
-        q = power(self.kernel.whiten(self._with_noise(self._probed))).mean(axis=(0, 1))
-        if self.grid.ndim > 1:
-            return q
-        # Where noise rules, a probe's chance dips would pass for lines of the data.
-        return q + self.noise / self.kernel.spectrum * (ndimage.uniform_filter1d(q, SMOOTHING) - q)
+        return power(self.kernel.whiten(self._with_noise(self._probed))).mean(axis=(0, 1))
 
     def _sampler(
         self, targets: Any, field: bool, rng: np.random.Generator
@@ -185,8 +179,7 @@ class ScatteredPosterior(IndirectPosterior):
         return [(self._vecchia if self.data.is_sketched else self._scaling, MAX_STEPS)]
 
     def _vecchia(self) -> Whitener:
-        old = self._kept.get("neighbours")
-        if not old or np.ptp(np.log(old.places.lengths / self._places.lengths)) > np.log(RESHAPED):
+        if "neighbours" not in self._kept:
             self._kept["neighbours"] = Neighbourhoods(self.data, self._places)
         return self._kept["neighbours"].factor(self.prior.spectrum, self.noise_variance)
 

@@ -153,8 +153,9 @@ class GridPosterior:
 
     def _excess(self, w: np.ndarray) -> tuple[float, float]:
         """Sum ``w' D w`` and ``w' D N^-1 D w`` over the rows, for D the noise less its stand-in."""
-        data = self.data
-        image = self.noise * (data.gain * w - (data.matrix @ (data.matrix.T @ w.T)).T)
+        rows = self.data.matrix
+        echo = rows @ rows.T @ w.T if len(w) >= len(w.T) else rows @ (rows.T @ w.T)
+        image = self.noise * (self.data.gain * w - echo.T)
         return np.vdot(w, image), np.sum(image**2 / np.maximum(self.noise_variance, TINY))
 
     def _white(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -69,7 +69,7 @@ class Neighbourhoods:
     """The readings in a random order, each with the nearest earlier ones."""
 
     def __init__(self, data: ResponseData, places: Places) -> None:
-        self.places, self._data, self._stencils = places, data, Stencils.of(data)
+        self._places, self._data, self._stencils = places, data, Stencils.of(data)
         n = data.n_observed
         self._order = np.random.default_rng(0).permutation(n)
         self._members, self._is_real = self._nearest_earlier(NEIGHBOURS * data.grid.ndim)
@@ -118,7 +118,7 @@ class Neighbourhoods:
             own = order[start:stop]
             # At least four in five of the tree's points are earlier, but for the first few.
             k = count * 3 // 2 if start else 2 * count
-            found = self.places.tree(order[:stop]).query(self.places.points[own], k)[1]
+            found = self._places.tree(order[:stop]).query(self._places.points[own], k)[1]
             is_earlier = found < np.arange(start, stop)[:, None]
             chosen = np.argsort(~is_earlier, axis=1, kind="stable")[:, :count]
             is_real[own, :-1] = np.take_along_axis(is_earlier, chosen, 1)

@@ -28,7 +28,6 @@ FIRST_DRAWS = 4
 FEWEST_GUIDED, CHEAP_CELLS = (8, 32), 2**18
 DOUBT = 4  # extra draws, since a scatter that is low by chance would end them early
 COMMON_WEIGHT = 2.0  # of a squared error that all the depths of a hole share
-LAND_ERROR = 2.0  # over that of other cells, at places that are never observed
 CLASS_WIDTH = 0.2  # in the logarithm of the depth
 LEAST_VARIANCE = 0.1  # of the controls; a few that lie closer by chance would give a wild slope
 
@@ -46,7 +45,6 @@ class Variance:
 
     def __init__(self, exact: np.ndarray, guide: np.ndarray) -> None:
         self._exact, self._guide, self._depth = exact, guide, guide
-        self._is_land = np.zeros(len(exact), bool)
         self._samples: list[np.ndarray] = []
         self._fewest = FIRST_DRAWS
 
@@ -75,8 +73,7 @@ class Variance:
         if not variance.any():
             return 0.0
         relative = misfit / (variance**2 + TINY)
-        relative[self._is_land] /= LAND_ERROR**2
-        deep = np.average(relative, weights=variance * np.where(self._is_land, 1e-9, 1))
+        deep = np.average(relative, weights=variance)
         return float(self.n_draws * max(relative.mean(), deep) / (2 * error) ** 2)
 
     def _estimate(self) -> tuple[np.ndarray, np.ndarray]:
@@ -113,9 +110,6 @@ class GapVariance(Variance):
         self._is_free = np.isin(cells, data.free, assume_unique=True, kind="table")
         self._fixed = cells[~self._is_free]
         self._wanted = np.searchsorted(data.free, cells[self._is_free])
-        if data.grid.ndim > 2:
-            land = ~data.observed.any(axis=1, keepdims=True)
-            self._is_land = np.broadcast_to(land, data.shape).take(cells)
         self._tiles = Tiles(data, kernel.own_precision)
         # An error bar ties x to the field only by this share.
         self._tie = 1 / (1 + noise * data.weight[self._wanted])

@@ -44,7 +44,7 @@ class VecchiaPreconditioner:
         pinned = weight * least_variance > PINNING
         known = np.ones(data.shape, bool)
         known.ravel()[free[~pinned]] = False
-        strides, level, stage, colour = _stages(known, free, lengths, 1 + is_whole)
+        strides, level, stage, colour = _stages(known, free, lengths)
         stage[pinned], level[pinned] = -1, 0
         self._order = np.argsort(stage.astype(np.int16), kind="stable")
         self._rank = np.empty_like(self._order)
@@ -115,7 +115,7 @@ def _runs(labels: np.ndarray, first: int) -> list[slice]:
 
 
 def _stages(
-    known: np.ndarray, cells: np.ndarray, lengths: np.ndarray, bits: int
+    known: np.ndarray, cells: np.ndarray, lengths: np.ndarray
 ) -> tuple[list[np.ndarray], np.ndarray, np.ndarray, np.ndarray]:
     """Return the lattice strides of every level, and each cell's level, stage and colour."""
     position = np.array(np.unravel_index(cells, known.shape)[1:])
@@ -129,14 +129,10 @@ def _stages(
         on_lattice = np.all(position[:, deep] % stride[:, None] == 0, axis=0)
         deep = deep[on_lattice & ~near[cells[deep]]]
         level[deep] += 1
-    # Within a level, cells take turns by the low bits of their lattice coordinates. One bit
-    # makes a step cheaper; two leave a smooth field more neighbours.
+    # Within a level, cells take turns as on a chessboard, and then by each further axis.
     position //= np.array(strides).T[:, level]
     stage = level.max() - level
-    for bit in range(bits if len(lengths) <= 3 else 1):
-        digits = position >> bit & 1
-        stage = 2 * stage + digits.sum(axis=0) % 2
-        for digit in digits[1:]:
-            stage = 2 * stage + digit
+    for coordinate in (position.sum(axis=0), *position[1:]):
+        stage = 2 * stage + coordinate % 2
     periods = [max(round(COLOURS ** (1 / len(lengths))), 2)] * len(lengths)
     return strides, level, stage, np.ravel_multi_index(tuple(position), periods, mode="wrap")
