@@ -18,6 +18,7 @@ from .._numerics.fft import Grid, power
 from .._numerics.linalg import NUGGET, TINY
 
 LEAST_FALL = 0.005  # of the log determinant in a round, per value; the fill no longer moves
+LONGEST_STEP = 2.0  # over that of EM; any longer one may diverge
 SOLVE_TOLERANCE = 1e-3  # squared error per free cell, far below the scatter of a draw
 SMOOTHING = (np.inf, 8.0, 2.5, 0.7, 0.1)  # widths, in bands, of ever finer averages
 NEIGHBOURS = 2  # such widths, over which the evidence for an average is gathered
@@ -51,6 +52,8 @@ def fit_coherence(
     edges = band_edges(starts, grid)
     # Where values are missing a round changes less, and so does chance: all modes count.
     samples = np.diff(edges) * len(data.values) / n_series
+    # EM goes only about as far toward its goal as the share of the cells that is observed.
+    stride = min(data.values.size / data.n_observed, LONGEST_STEP)
     coherence = Coherence(starts, np.tile(np.eye(n_series, dtype=complex), (len(starts), 1, 1)))
     covariance = coherence.kernel(grid, spectra)
     tolerance = SOLVE_TOLERANCE * len(data.free)
@@ -67,7 +70,7 @@ def fit_coherence(
         covariance = coherence.kernel(grid, spectra)
         # The log determinant falls by twice what a round explains.
         fall = before - covariance.log_det(n_series)
-        if not fall > LEAST_FALL * data.n_observed:
+        if not fall > LEAST_FALL * stride * data.n_observed:
             return coherence, posterior.converged
         posterior = MaskedPosterior(data, covariance, 0.0, seed, tolerance, posterior)
 
@@ -129,6 +132,15 @@ def _shrink(scatter: np.ndarray, samples: np.ndarray) -> np.ndarray:
         trust = 1 - 1 / np.maximum(over_chance, 1) ** 2
         estimate = estimate + trust[:, None, None] * (average - estimate)
     return estimate
+
+
+def _beyond(old: np.ndarray, new: np.ndarray, stride: float) -> np.ndarray:
+    """Lengthen the step between two stacks of correlations, along a curve of definite ones."""
+    root = np.linalg.cholesky(old)
+    inverse = np.linalg.inv(root)
+    gains, vectors = np.linalg.eigh(inverse @ new @ inverse.conj().swapaxes(1, 2))
+    factor = root @ vectors * gains[:, None] ** (stride / 2)
+    return _correlation(factor @ factor.conj().swapaxes(1, 2))
 
 
 def _correlation(covariances: np.ndarray) -> np.ndarray:
