@@ -63,10 +63,8 @@ def fit_coherence(
         modes = covariance.whiten_each(posterior.mean).reshape(by_set)
         spread = covariance.whiten_each(posterior.probe_deviations()).reshape(by_set)
         scatter = _band_means(modes, edges) + _band_means(spread, edges)
-        coherence, before = (
-            Coherence(starts, _shrink(scatter, samples)),
-            covariance.log_det(n_series),
-        )
+        matrices = _beyond(coherence.matrices, _shrink(scatter, samples), stride)
+        coherence, before = Coherence(starts, matrices), covariance.log_det(n_series)
         covariance = coherence.kernel(grid, spectra)
         # The log determinant falls by twice what a round explains.
         fall = before - covariance.log_det(n_series)
