@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage, signal
 
 from sklearn_sde import FillDisplay, GaussianFieldImputer, SpectralDensityEstimator, fill_gaps
+from sklearn_sde._gp.refine import LaggedKernel
+from sklearn_sde._impute.outliers import confirmed
 
 N = 2000
 T = np.arange(N)
@@ -154,6 +156,17 @@ def test_a_slow_rise_that_ends_at_once_is_kept_though_gaps_cut_it(share, clean, 
     values = clean + np.where(since < 12, 14 * np.tanh(since**2 / 25), 0)
     hidden = (since == 7) | (since == 8) | (rng.random(N) < share)
     assert not found_in(hide(values, hidden)).any()
+
+
+@pytest.mark.parametrize("is_step", [False, True])
+def test_the_model_tells_a_run_from_the_end_of_a_level(is_step, rng):
+    values = autoregression(rng, 500, 0.9)
+    model = SpectralDensityEstimator().fit(values)._fitted.model
+    run = (T[:500] >= 250) & (T[:500] < 253)
+    values += 15 * (T[:500] < 253 if is_step else run)
+    kernel, standard = LaggedKernel([model], None, False), (values - model.mean) / model.scale
+    found = confirmed(kernel, 1.0 * T[:500], standard, np.zeros(500), run)
+    assert_array_equal(found, run & (not is_step))
 
 
 def test_the_model_keeps_a_jump_that_it_expects(rng):
