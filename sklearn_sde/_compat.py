@@ -12,10 +12,13 @@ from ._gp.kernel import Coherence, Factors
 from ._gp.spectrum import Geometry, Report, SpectrumModel
 from ._impute.climatology import Climatology, Patterns, Spread
 from ._impute.column import Column
+from ._impute.design import Design
 from ._impute.group import Group
+from ._impute.means import Means
 from ._impute.outliers import Outliers, SpikeFinder, Yardstick
 from ._impute.panel import PanelModel, Pool
 from ._impute.pipeline import Imputation
+from ._impute.regression import Regression
 from ._impute.table import TableModel
 from ._impute.transforms import Angle, Limits, Meter, Warp
 from ._impute.volatility import Volatility
@@ -31,11 +34,13 @@ _CLASSES: dict[str, Any] = {
     "axis": Axis,
     "coherence": Coherence,
     "column": Column,
+    "design": Design,
     "factors": Factors,
     "geometry": Geometry,
     "group": Group,
     "imputation": Imputation,
     "limits": Limits,
+    "means": Means,
     "meter": Meter,
     "outliers": Outliers,
     "panel": PanelModel,
@@ -43,6 +48,7 @@ _CLASSES: dict[str, Any] = {
     "patterns": Patterns,
     "climatology": Climatology,
     "pool": Pool,
+    "regression": Regression,
     "report": Report,
     "schema": Schema,
     "spectrum": SpectrumModel,
@@ -75,6 +81,8 @@ def migrated(state: dict[str, Any], version: int) -> dict[str, Any]:
     """Return an estimator's state in the present format."""
     if version < 2:
         state = _imputer_from_1(state) if "strategy" in state else _estimator_from_1(state)
+    if version < 3:
+        state |= {"covariates": None} if "strategy" in state else {}
     if version < 3 and "_fitted" in state:
         schema = state["_fitted"][1]
         state["_fitted"] = _from_2(

@@ -78,6 +78,8 @@ def fill_gaps(
         return _fill(_for_variable(imputer, array.name), array, return_std, insert, times)
 
     if is_dataset(data):
+        expected = "None for a Dataset; pass data.to_dataframe()"
+        require(imputer.covariates is None, "covariates", imputer.covariates, expected)
         for name, value in imputer.get_params(deep=False).items():
             if isinstance(value, Mapping):
                 warn_of_unknown(name, value, data.data_vars)

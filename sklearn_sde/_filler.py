@@ -56,9 +56,11 @@ class Filler:
         self.gap_axis = int(self.template.layout == "rows")
         # These are for series alone.
         is_tabular = imputer.strategy not in ("auto", "grid") or imputer.causal or imputer.kinds
+        is_tabular = is_tabular or imputer.covariates is not None
         self.options = Options(
             time=imputer.time,
             by=imputer.by,
+            covariates=parameters.covariate_labels(imputer.covariates),
             use_index=parameters.reads_index(self.template),
             missing_values=parameters.markers(imputer.missing_values),
             frozen=self.frozen.schema if self.frozen else None,
@@ -118,7 +120,8 @@ class Filler:
         if self.frozen:
             check_row_shape(values[indices[0]].shape, self.frozen.schema.row_shape)
         warn_of_like_keys([series.key for series in reading.series], reading.source.by)
-        self._check_domain(records)
+        covariates = parameters.covariates_of(reading, records, not is_grid and values.ndim < 3)
+        self._check_domain(records, covariates.positions)
         self._check_causal(reading, values[indices[0]].shape)
 
         learner = TableLearner(
@@ -131,9 +134,10 @@ class Filler:
             seed=check.draw_seed(self.params.random_state),
             drops_outliers=self.outliers is not None,
             is_grid=is_grid,
+            covariates=covariates.positions,
         )
         kinds = parameters.kinds_by_column(self.params, reading, values[indices[0]], len(indices))
-        model = Imputation.learn(learner, records, channels, kinds)
+        model = Imputation.learn(learner, records, channels, kinds, covariates)
         for key, table in () if self.frozen else (*model.panel.own.items(), ((), model.table)):
             for name, column in zip(names, table.columns, strict=False):
                 if column is not None:
@@ -225,7 +229,7 @@ class Filler:
             parts = enumerate(part_indices(wanted[0].shape, model.table.channels))
             asked = [i for i, index in parts if any(mask[index].any() for mask in wanted)]
             _warn_of_empty(reading, model.table, asked)
-        self._check_domain(reading.records)
+        self._check_domain(reading.records, model.covariates)
         self._check_causal(reading, model.table.groups[0].columns[0].spectrum.geometry.window)
         layers = self.job(model, reading, std, levels, codes)(records, wanted)
         return [[a[r.past :] for a, r in zip(grids, records, strict=True)] for grids in layers]
@@ -245,7 +249,7 @@ class Filler:
         return FillJob(model, Request(std, seed, levels, self.params.causal), policy, bounds, codes)
 
     def score(self, model: Imputation, reading: Reading) -> float:
-        self._check_domain(reading.records)
+        self._check_domain(reading.records, model.covariates)
         count_observed(*reading.records)
         policy = Policy(self.outliers, (), (), self.params.n_jobs)
         total, n_observed, converged = model.log_likelihood(reading.records, policy)
@@ -275,7 +279,7 @@ class Filler:
         return joined(self.context, reading, self._memory(model))
 
     def _memory(self, model: Imputation) -> Memory:
-        return partial(model.panel.memory, causal=self.params.causal)
+        return partial(model.memory, causal=self.params.causal)
 
     def _check_causal(self, reading: Reading, column_shape: tuple[int, ...]) -> None:
         if self.params.causal and (reading.is_lazy or prod(column_shape[1:]) > 1):
@@ -285,8 +289,9 @@ class Filler:
                 "strategy='auto', or set causal=False."
             )
 
-    def _check_domain(self, records: Sequence[Record]) -> None:
-        for values in (record.values for record in records if self.params.power == "log"):
+    def _check_domain(self, records: Sequence[Record], covariates: tuple[int, ...]) -> None:
+        for record in records if self.params.power == "log" else ():
+            values = np.delete(record.values, covariates, -1)
             if np.any(values <= 0):
                 raise ValueError(
                     f"power='log' needs positive values, but X holds {np.nanmin(values)}. "

@@ -57,6 +57,10 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         The columns or index levels that tell the series of a long table apart. Where
         stamps repeat, ``"auto"`` takes the levels and non-numeric columns that make them
         unique. None reads one series.
+    covariates : list of labels or positions, default=None
+        Columns of numbers, flags or categories that explain the others, also by bent,
+        delayed and joint effects. Their own gaps are filled first, and widen the others'
+        error bars. :meth:`transform` drops those that hold text. See :ref:`covariates`.
     missing_values : float, str, None or a list of these, default=np.nan
         Markers of missing values. NaN, None, ``pd.NA`` and masked cells are always
         missing.
@@ -149,6 +153,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         strategy: str = "auto",
         time: Any = "auto",
         by: Any = "auto",
+        covariates: Any = None,
         missing_values: Any = np.nan,
         max_gap: Any = None,
         extrapolate: bool = True,
@@ -170,6 +175,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         self.strategy = strategy
         self.time = time
         self.by = by
+        self.covariates = covariates
         self.missing_values = missing_values
         self.max_gap = max_gap
         self.extrapolate = extrapolate

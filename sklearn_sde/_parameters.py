@@ -9,8 +9,10 @@ import numpy as np
 
 from . import _validation as check
 from ._fit.learn import Learner
+from ._gp.record import Record
+from ._impute.means import Covariates
 from ._impute.transforms import KINDS
-from ._io.adapter import Axis
+from ._io.adapter import Axis, covariate_positions
 from ._io.reading import Reading, per_place
 from ._io.stamps import is_null
 from ._response import Response
@@ -154,6 +156,36 @@ def bounds(
     ordered = not np.any(arrays[0] > arrays[1])
     check.require(ordered, "min_value", low, f"at most max_value={high!r}")
     return arrays
+
+
+def covariate_labels(covariates: Any) -> tuple[Hashable, ...]:
+    """Return the parameter `covariates` as a tuple."""
+    if covariates is None:
+        return ()
+    is_one = isinstance(covariates, str) or not np.iterable(covariates)
+    labels = (covariates,) if is_one else tuple(covariates)
+    valid = all(isinstance(label, Hashable) and not check.is_flag(label) for label in labels)
+    check.require(valid, "covariates", covariates, "None, or labels or positions of columns")
+    return labels
+
+
+def covariates_of(reading: Reading, records: Sequence[Record], is_table: bool) -> Covariates:
+    """Find the covariates among the columns of a reading."""
+    source, labels = reading.source, reading.labels
+    if not (named := source.options.covariates):
+        return Covariates()
+    check.require(is_table, "covariates", list(named), "None unless the data are a table of series")
+    numeric = [c.label for c in source.covariates if c not in source.categories]
+    found = covariate_positions(numeric if source.covariates else named, labels, source.called)
+    expected = "only some of the numeric columns, so that others are left to explain"
+    check.require(len(found) < len(labels), "covariates", list(named), expected)
+    empty = [labels[i] for i in found if not any(r[:, i].n_observed for r in records)]
+    for label in empty + [label for label, names in reading.categories.items() if not names]:
+        raise ValueError(
+            f"The covariate {label!r} has no values. Leave it out of covariates, or fit on data "
+            "in which it has some."
+        )
+    return Covariates(tuple(found), (*(labels[i] for i in found), *reading.categories))
 
 
 def kinds_by_column(

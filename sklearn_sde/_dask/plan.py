@@ -195,7 +195,7 @@ class Plan:
         wraps = [periodic.get(axis, False) for axis in range(array.ndim)]
         rows = min(max(array.chunks[0]), BLOCK_CELLS // prod(shape[1:]))
         if not is_tiled:
-            margin = int(min(margins[0], shape[0]))
+            margin = int(min(max(margins[0], model.delay), shape[0]))
             step = len(array) if is_whole[0] else max(rows, 4 * margin, 1)
             cuts = [Cut.even(n, n, 0, False) for n in shape[1:]]
             return cls(model, [Cut.every(len(array), step, margin, wraps[0]), *cuts], codes)

@@ -114,6 +114,12 @@ class Learner:
             return record
         return on_grid(record, geometry.stacked, self._given_spacing(column))
 
+    def for_steps(self, stacked: bool) -> "Learner":
+        """Return one for a quick look at series in even steps, or at a stack of them."""
+        plain: Any = {"spacing": None, "noise_variance": None, "baseline": None, "solver": "auto"}
+        layout = "rows" if stacked else "grid"
+        return replace(self, **plain, layout=layout, periodic=False, center=True, verbose=0)
+
     def with_params(self, **params: Any) -> "Learner":
         """Return one that departs from the estimator's parameters, and says so in its models."""
         return replace(self, **params, overrides=self.overrides | params)

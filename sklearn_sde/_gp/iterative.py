@@ -61,6 +61,12 @@ class Iterative(GridPosterior):
         if self._stage or built_for is None or _change(built_for, spectrum) > SIMILAR:
             self._kept.update(spectrum=spectrum, preconditioner=None)
 
+    def borrow(self, other: Self) -> None:
+        """Take over the kind of preconditioner that served this kernel, and if it fits, itself."""
+        self._stage = min(other._stage, len(self._resorts()) - 1)
+        if np.array_equal(self.data.free, other.data.free):
+            self._kept["preconditioner"] = other._kept["preconditioner"]
+
     def variance(self, targets: Any, field: bool, error: float = STD_ERROR) -> np.ndarray:
         """A second call for the same targets goes on from the draws of the first."""
         if not targets.sum():

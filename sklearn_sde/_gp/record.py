@@ -29,9 +29,14 @@ class Record:
     past: int = 0  # leading rows that only lend their values to the rest
     times: np.ndarray | None = None  # of each cell's row, ascending
     response: Rows | None = None  # with which the values have shape (n_records, n_readings)
+    # For each row the local time and its offset from UTC in seconds, and the codes of categories
+    labels: np.ndarray | None = None
 
     def __getitem__(self, index: Any) -> Self:
         parts: dict[str, Any] = {name: array[index] for name, array in self.arrays.items()}
+        if self.labels is not None:
+            rows = np.index_exp[index][:1]
+            parts["labels"] = self.labels[rows] if rows and isinstance(rows[0], slice) else None
         return replace(self, **parts)
 
     @property

@@ -42,6 +42,7 @@ class TableLearner:
     seed: int
     drops_outliers: bool
     is_grid: bool
+    covariates: tuple[int, ...] = ()  # columns that join no others, and keep their spikes
     unwarped: tuple[int, ...] = ()  # columns
 
     @single_threaded_blas()
@@ -51,7 +52,7 @@ class TableLearner:
         record = self.learner.on_grid(record, record[indices[0]])
         if record.times is None and self.learner.geometry(record[indices[0]]).has_open_ends:
             record = record[occupied(~np.isnan(record.values))]
-        jobs = [(record[index], len(indices)) for index in indices]
+        jobs = [(i, record[index], len(indices)) for i, index in enumerate(indices)]
         found = run_all(self._without_outliers, jobs, self.n_jobs)
         finders, parts = map(list, zip(*found, strict=True))
         has_clocks = self._may_join(parts) and (record.times is not None or never_meet(parts))
@@ -64,9 +65,11 @@ class TableLearner:
         groups = run_all(Group.with_volatility, problems, self.n_jobs)
         return TableModel(tuple(groups), len(parts), channels, self.is_grid)
 
-    def _without_outliers(self, part: Record, n_columns: int) -> tuple[Outliers | None, Record]:
+    def _without_outliers(
+        self, position: int, part: Record, n_columns: int
+    ) -> tuple[Outliers | None, Record]:
         is_spared = is_crowd(n_columns, part.values.size) and not may_have_spikes(part.values)
-        if not self.drops_outliers or is_spared:
+        if not self.drops_outliers or is_spared or position in self.covariates:
             return None, part
         outliers = Outliers.learn(part, stacked=self.learner.layout == "rows")
         return outliers, part.without(outliers.find(part))
@@ -119,6 +122,8 @@ class TableLearner:
         warped = [
             warp.apply(part) if warp else part for warp, part in zip(warps, parts, strict=True)
         ]
+        for i in self.covariates:
+            warped[i] = warped[i].without(np.array(True))
         usable, table = standardised(self.learner, warped)
         geometry = self.learner.geometry(parts[0])
         if table is None or len(geometry.window) > 1:
@@ -146,7 +151,9 @@ class TableLearner:
             learner = replace(learner, spacing=common_cell(parts, stacked))
         singles = replace(self, learner=learner, strategy="univariate")._groups(parts)
         groups = {group.positions[0]: group for group in singles}
-        positions = [i for i in groups if parts[i].n_observed >= FEWEST]
+        positions = [
+            i for i in groups if parts[i].n_observed >= FEWEST and i not in self.covariates
+        ]
         if len(positions) < 2:
             return singles
         alone = [groups[i].columns[0] for i in positions]
@@ -154,7 +161,7 @@ class TableLearner:
         coarse, factor = on_common_clock(alone[0].spectrum.geometry, warped)
         step = factor * alone[0].spectrum.geometry.spacing[0]
         learner = replace(learner, spacing=step, noise_variance=None, solver="auto")
-        plain = replace(self, learner=learner, frozen=None, power=None, verbose=0)
+        plain = replace(self, learner=learner, frozen=None, power=None, verbose=0, covariates=())
         for group in plain._groups(coarse, may_share=is_uneven):
             relation, columns = group.relation, [alone[j] for j in group.positions]
             if isinstance(relation, Coherence):

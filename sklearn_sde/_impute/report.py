@@ -35,6 +35,7 @@ def fit_report(
             relation = "factors" if isinstance(group.relation, Factors) else "coherence"
             row.update(group=number, relation=group.relation and relation)
             row.update(periods=_periods(column.spectrum, cell, is_dated), **_choices(column))
+            row["mean_terms"] += model.means.terms(i) if model.means else []
             # A series with a model of its own counts too.
             others = [own.columns[i] for own in model.panel.own.values()]
             row["converged"] = all(one.converged for one in (column, *others) if one)

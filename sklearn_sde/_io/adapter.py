@@ -37,6 +37,7 @@ class Schema:
     incomplete: tuple[int, ...] = ()  # the columns of values that had gaps
     uneven: bool = False  # whether the times fitted no grid, so that `step` is only typical
     map_axis: int | None = None  # the axis of the container that took the place of time in a map
+    categories: dict[Hashable, list[Hashable]] = field(default_factory=dict)  # of such covariates
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class Options:
 
     time: Any = "auto"
     by: Any = None
+    covariates: tuple[Hashable, ...] = ()
     use_index: bool | str = False
     missing_values: tuple[Any, ...] = ()
     schema: Schema | None = None  # of the fit, if X is new data
@@ -97,6 +99,8 @@ class Adapter:
     keys: Keys | None = None
     by: tuple[Hashable, ...] = ()
     columns: tuple[int, ...] | None = None
+    covariates: Sequence[Any] = ()  # the columns of a frame that were named as such
+    categories: Sequence[Any] = ()  # those among them that hold no numbers
     name: Hashable = None  # of a single variable
     named: Any = None  # the frame from which scikit-learn takes the feature names
     to_tell_series = "add a column that tells them apart, and name it with by=."
@@ -158,6 +162,21 @@ class Adapter:
             value = getattr(self.options, name)
             expected = f"'auto' or None for data of type {type(self.data).__name__}"
             require(is_option(value, "auto", None), name, value, expected)
+
+
+def covariate_positions(
+    named: Sequence[Hashable], labels: Sequence[Hashable], called: str
+) -> list[int]:
+    """Find columns by their label, or else by their position."""
+    places: dict[Hashable, int] = {i: i % len(labels) for i in range(-len(labels), len(labels))}
+    places |= {label: i for i, label in enumerate(labels)}
+    for label in named:
+        if label not in places:
+            raise ValueError(
+                f"covariates names {label!r}, but {called} has the columns {list(labels)}. "
+                "Add that column, or name one of these."
+            )
+    return sorted({places[label] for label in named})
 
 
 def is_lazy(array: Any) -> bool:

@@ -10,7 +10,15 @@ import numpy as np
 
 from .._runtime import warn
 from .._validation import is_option, require
-from .adapter import Keys, Options, has_separators, is_marker, is_number, remedy_for_text
+from .adapter import (
+    Keys,
+    Options,
+    covariate_positions,
+    has_separators,
+    is_marker,
+    is_number,
+    remedy_for_text,
+)
 from .stamps import (
     TimeAxis,
     from_zoned,
@@ -198,6 +206,20 @@ def choose_series(
         )
         return None
     return _resolving(candidates, moments, known, repeats)
+
+
+def choose_covariates(columns: Sequence[Column], options: Options, called: str) -> list[Column]:
+    """Return the columns that `covariates` names."""
+    columns = [column for column in columns if column.position is not None]
+    labels = [column.label for column in columns]
+    return [columns[i] for i in covariate_positions(options.covariates, labels, called)]
+
+
+def is_category(column: Column, options: Options) -> bool:
+    """Tell whether a covariate holds names. Flags are values, unless they can pass through."""
+    if options.schema:
+        return column.label in options.schema.categories
+    return column.holds_names and (options.returns_container or column.series.dtype != nw.Boolean)
 
 
 def choose_values(columns: Sequence[Column], options: Options, called: str) -> list[Column]:

@@ -1,6 +1,7 @@
 """The recent past of each series, which new rows that follow it continue."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,6 +27,7 @@ class Past:
     errors: np.ndarray | None
     end: Stamps
     times: np.ndarray | None = None  # up to 0, unless the rows are the cells of a grid
+    labels: np.ndarray | None = None
 
 
 Context = dict[Key, Past]
@@ -88,7 +90,10 @@ def _after(past: Past, rows: int, absent: int, record: Record) -> Record:
         new_errors = np.zeros(record.values.shape) if record.errors is None else record.errors
         errors = np.concatenate([old_errors.reshape(old.shape), between, new_errors])
     values = np.concatenate([old, between + np.nan, record.values])
-    return replace(record, values=values, errors=errors, past=len(old) + absent)
+    if (labels := record.labels) is not None:
+        labels = np.pad(labels, [(len(old) + absent, 0), (0, 0)], constant_values=np.nan)
+        labels[: len(old)] = np.nan if past.labels is None else past.labels[-rows:]
+    return replace(record, values=values, errors=errors, past=len(old) + absent, labels=labels)
 
 
 def remembered(context: Context, reading: Reading, memory: Memory) -> Context:
@@ -102,9 +107,9 @@ def remembered(context: Context, reading: Reading, memory: Memory) -> Context:
             stop = record.past + (series.start + line.length if line else series.length)
             kept = record[max(stop - min(memory(series.key), most), 0) : stop]
             # Copies, which neither keep a large record alive nor follow changes to it.
-            errors = None if kept.errors is None else kept.errors.copy()
+            values, errors, labels = deepcopy((kept.values, kept.errors, kept.labels))
             times = None if kept.times is None else kept.row_times - kept.row_times[-1]
-            result[series.key] = Past(kept.values.copy(), errors, series.stamps[[-1]], times)
+            result[series.key] = Past(values, errors, series.stamps[[-1]], times, labels)
     return result
 
 

@@ -8,7 +8,15 @@ import numpy as np
 
 from .._validation import check_size
 from .adapter import Adapter, Axis, Insertion, to_floats
-from .columns import Column, choose_series, choose_time, choose_values, keys_of
+from .columns import (
+    Column,
+    choose_covariates,
+    choose_series,
+    choose_time,
+    choose_values,
+    is_category,
+    keys_of,
+)
 from .stamps import TimeAxis, extended, read_times
 
 ARROW_STAND_INS = {
@@ -30,7 +38,9 @@ class FrameAdapter(Adapter):
         everything, options, called = self._columns(), self.options, self.called
         # The columns that held values in the fit do so now.
         fitted = options.schema.columns or () if options.schema else ()
-        taken = set((0,) if self.is_series else fitted)
+        self.covariates = choose_covariates(everything, options, called)
+        self.categories = [c for c in self.covariates if is_category(c, options)]
+        taken = {*((0,) if self.is_series else fitted), *(c.position for c in self.covariates)}
         free = [column for column in everything if column.position not in taken]
 
         self._time, self.time = choose_time(free, options, called) or (None, None)
@@ -40,9 +50,8 @@ class FrameAdapter(Adapter):
         self.by = tuple(column.label for column in self._by)
         self.keys = keys_of(self._by) if self._by and len(self._frame) else None
 
-        rest = [
-            c for c in everything if c.position is not None and c not in (self._time, *self._by)
-        ]
+        others = self._time, *self._by, *self.categories
+        rest = [c for c in everything if c.position is not None and c not in others]
         if not rest and self._time is not None:
             raise ValueError(
                 f"Column {self._time.label!r} of {called} holds the times, and there is no "

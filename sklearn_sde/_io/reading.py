@@ -26,6 +26,8 @@ from .stamps import Step, TimeAxis, read_times
 from .suspects import warn_of_unknown
 from .xarrays import DataArrayAdapter
 
+MAX_CATEGORIES = 200  # of a covariate; rarer ones count as never seen
+
 
 def adapt(data: Any, options: Options, called: str = "X") -> Adapter:
     """Open a container with the adapter of its family."""
@@ -122,6 +124,18 @@ class Reading:
         band, axes = self.source.band, enumerate(self.axes, -len(self.axes))
         return tuple(i for i, axis in axes if band is not None and axis.name == band)
 
+    @cached_property
+    def categories(self) -> dict[Hashable, list[Hashable]]:
+        """The most frequent names in each covariate that holds any, or else those of the fit."""
+        if schema := self.source.options.schema:
+            return schema.categories
+        found = {}
+        for column in self.source.categories:
+            codes, names = column.factors
+            frequent = np.sort(np.argsort(-np.bincount(codes), kind="stable")[:MAX_CATEGORIES])
+            found[column.label] = [names[i] for i in frequent if names[i] is not None]
+        return found
+
     def schema(self) -> Schema:
         source = self.source
         return Schema(
@@ -135,6 +149,7 @@ class Reading:
             incomplete=tuple(np.flatnonzero(self.missing().any(axis=0)).tolist()),
             uneven=not all(series.has_grid for series in self.series),
             map_axis=source.time_axis if self.is_map else None,
+            categories=self.categories,
         )
 
     def missing(self) -> np.ndarray:
@@ -186,8 +201,36 @@ class Reading:
         if times is None and trained is not None and trained.uneven and trained.step:
             step, times = None, step_size(trained.step) * np.arange(len(values))
         errors = None if self._errors is None else np.nan_to_num(_on_grid(self._errors, series))
-        record = Record(values, errors, step and step_size(step), series.key)
+        record = Record(
+            values, errors, step and step_size(step), series.key, labels=self._labels(series)
+        )
         return record if times is None else record.at(times)
+
+    def _labels(self, series: Series) -> np.ndarray | None:
+        """Return a series' clock and categories, where a mean may depend on them."""
+        if (table := self._label_table) is None:
+            return None
+        labels, time, line = _on_grid(table, series), self.source.time, series.timeline
+        if time and line and line.stamps.is_zoned and len(line.positions) < line.length:
+            # Only the container's own library knows when the clocks changed within a gap.
+            absent = np.delete(np.arange(line.length), line.positions)
+            written = read_times(time.write(line.stamps_at(absent), line.step[0]))
+            labels[series.start + absent, :2] = _clock(written and written.stamps, len(absent))
+        return labels
+
+    @cached_property
+    def _label_table(self) -> np.ndarray | None:
+        source = self.source
+        stamps = source.time and source.time.stamps
+        is_zoned = source.options.by_imputer and source.time and source.time.stamps.is_zoned
+        if self.is_lazy or not (source.options.covariates or is_zoned):
+            return None
+        columns, given = [_clock(stamps, len(self.values))], {c.label: c for c in source.categories}
+        for label, known in self.categories.items():
+            codes, names = given[label].factors
+            found = positions(known, names)
+            columns.append(np.where(found < 0, np.nan, found)[codes])
+        return np.column_stack(columns)
 
     def _read_errors(self, errors: Any, values: np.ndarray) -> np.ndarray:
         """Return an error bar for every cell, in the order of `values`; a gap need not have one."""
@@ -269,6 +312,14 @@ def _check_has_times(source: Adapter) -> None:
             raise ValueError(f"{problem} {remedy}")
         # An array may always stand in for the container of the fit.
         warn(f"{problem} Its rows are taken to be a typical step apart. {remedy}")
+
+
+def _clock(stamps: Any, n_rows: int) -> np.ndarray:
+    """Return the seconds on the local clock, and those by which it is ahead of UTC."""
+    if stamps is None or stamps.wall is None:
+        return np.full((n_rows, 2), np.nan)
+    spans = stamps.wall - np.datetime64(0, "s"), stamps.wall - stamps.instants
+    return np.column_stack(spans) / np.timedelta64(1, "s")
 
 
 def _on_grid(array: Any, series: Series) -> Any:
