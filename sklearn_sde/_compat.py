@@ -10,6 +10,7 @@ import numpy as np
 
 from ._gp.kernel import Coherence, Factors
 from ._gp.spectrum import Geometry, Report, SpectrumModel
+from ._gp.trend import Trend
 from ._impute.climatology import Climatology, Patterns, Spread
 from ._impute.column import Column
 from ._impute.design import Design
@@ -57,6 +58,7 @@ _CLASSES: dict[str, Any] = {
     "spread": Spread,
     "stamps": Stamps,
     "table": TableModel,
+    "trend": Trend,
     "warp": Warp,
     "yardstick": Yardstick,
 }
@@ -81,8 +83,8 @@ def migrated(state: dict[str, Any], version: int) -> dict[str, Any]:
     """Return an estimator's state in the present format."""
     if version < 2:
         state = _imputer_from_1(state) if "strategy" in state else _estimator_from_1(state)
-    if version < 3:
-        state |= {"covariates": None} if "strategy" in state else {}
+    if version < 3 and "terms" not in state:  # which only a LinearSDE has
+        state |= {"covariates": None} if "strategy" in state else {"trend": None}
     if version < 3 and "_fitted" in state:
         schema = state["_fitted"][1]
         state["_fitted"] = _from_2(

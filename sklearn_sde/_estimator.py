@@ -63,6 +63,10 @@ class SpectralDensityEstimator(GappyEstimator):
         another length wraps at its own length, so do not forecast along such an axis.
     center : bool, default=True
         Whether to estimate the mean. False fixes it at 0.
+    trend : "auto" or None, default="auto"
+        ``"auto"`` gives the mean a slope where the data clearly show one, and forecasts carry
+        it on; the spectrum is then that of the rest. None keeps the mean constant, as do
+        ``center=False``, ``layout="rows"`` and a periodic axis.
     layout : {"grid", "rows"}, default="grid"
         With ``"grid"``, X is one field. With ``"rows"``, each ``X[i]`` is an
         independent field, and all share one spectrum.
@@ -155,6 +159,7 @@ class SpectralDensityEstimator(GappyEstimator):
         spacing: ArrayLike | None = None,
         periodic: ArrayLike = False,
         center: bool = True,
+        trend: str | None = "auto",
         layout: str = "grid",
         use_index: bool | str = "auto",
         outliers: str | None = None,
@@ -177,6 +182,7 @@ class SpectralDensityEstimator(GappyEstimator):
         self.spacing = spacing
         self.periodic = periodic
         self.center = center
+        self.trend = trend
         self.layout = layout
         self.use_index = use_index
         self.outliers = outliers

@@ -32,6 +32,7 @@ def check_estimator(estimator: Any) -> None:
     check.require(valid, "use_index", use_index, "'auto', True or False")
     check.check_flag("lines", estimator.lines)
     check.check_option("baseline", estimator.baseline, "auto", None)
+    check.check_option("trend", estimator.trend, "auto", None)
     check.check_flag("center", estimator.center)
     check.check_option("layout", estimator.layout, "grid", "rows")
     check.check_option("solver", estimator.solver, "auto", "dense", "iterative")

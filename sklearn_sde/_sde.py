@@ -168,7 +168,7 @@ class LinearSDE(GappyEstimator):
         check_terms(shared.pop("terms"))
         parameters.check_estimator(SpectralDensityEstimator(**shared))
         max_iter, tol = shared.pop("max_iter"), shared.pop("tol")
-        free = SpectralDensityEstimator(**shared)
+        free = SpectralDensityEstimator(**shared, trend=None)
         learner, record, schema = field.read_training(self, free, X, errors, times)
         model, equation = learn_equation(learner, record, self.terms, max_iter, tol)
         self._fitted, report = Fitted(model, schema), model.report

@@ -185,7 +185,10 @@ class Plan:
         is_whole = np.equal(shape, array.shape)
         # The ends of a window meet only where it holds a whole axis.
         flags = [wraps and bool(is_whole[axis]) for axis, wraps in periodic.items()]
-        model = filler.fit(reading, [replace(record, values=sample)], layout, periodic=flags)
+        # The slope of a sample says little about other blocks.
+        model = filler.fit(
+            reading, [replace(record, values=sample)], layout, periodic=flags, trend=None
+        )
         model = _without_reports(model)
 
         codes = filler.codes(model, sample)

@@ -33,6 +33,7 @@ WIDEST_BAND = 1 / 128  # cycles per sample; a lag of 32 samples turns a quarter 
 POOLED_BANDS = (1, 4, 16)  # narrow bands show a lag, and wide ones a weak relation
 SLOW_PARTS = (4, 16)  # the lowest of so many parts of the spectrum is also tested alone
 FALSE_LINKS = 0.005  # for each test, the chance that an unrelated series is linked; it loses little
+IMPLIED = 0.8  # the squared partial correlation that links two series
 PROBES = 256  # series that are tested against all others at once
 
 FINER = 4  # by which each average is narrower than the last
@@ -169,14 +170,15 @@ def linked_groups(values: np.ndarray, everything: bool) -> Iterator[tuple[np.nda
     Yield the members of each group, and their whitened modes. With `everything` there is one.
     """
     grid, filled = bridged(values)
-    modes, seen = roughly_whitened(grid, filled)[0], np.concatenate(~np.isnan(values), axis=1)
-    labels = np.zeros(len(modes), int) if everything else _components(grid, modes, seen)
+    modes = roughly_whitened(grid, filled)[0]
+    labels = np.zeros(len(modes), int) if everything else _components(grid, modes, values)
     for label in np.flatnonzero(np.bincount(labels) > 1):
         yield (members := np.flatnonzero(labels == label)), modes[members]
 
 
-def _components(grid: Grid, modes: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def _components(grid: Grid, modes: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Label the series, so that those which are coherent with each other share a label."""
+    seen = np.concatenate(~np.isnan(values), axis=1)
     n_series, edges = len(modes), band_edges(band_starts(grid, 1), grid)
     shares = seen / seen.sum(axis=1, keepdims=True)
     pools = {min(pooled, len(edges) - 1) for pooled in (*POOLED_BANDS, len(edges))}
@@ -184,7 +186,7 @@ def _components(grid: Grid, modes: np.ndarray, seen: np.ndarray) -> np.ndarray:
     # Many columns share only their slow swings.
     bands += [np.array([0, edges[-1] // part]) for part in SLOW_PARTS if edges[-1] >= 8 * part]
     # Once a series has a link it need not look for more, which keeps the cost near linear.
-    waiting, links = np.arange(n_series), []
+    waiting, links = np.arange(n_series), [_implied(values)]
     while len(waiting):
         probes = waiting[:PROBES]
         # Gaps that two series share leave their modes fewer independent values.
@@ -196,6 +198,16 @@ def _components(grid: Grid, modes: np.ndarray, seen: np.ndarray) -> np.ndarray:
     pairs = np.concatenate(links, axis=1)
     graph = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(n_series, n_series))
     return connected_components(graph, directed=False)[1]
+
+
+def _implied(values: np.ndarray) -> np.ndarray:
+    """Return the pairs that follow from each other given the rest, as a small part and a total."""
+    changes = np.concatenate(np.diff(values), axis=1)
+    changes = changes[:, ~np.isnan(changes).any(axis=0)]
+    if changes.shape[1] < 10 * len(changes):
+        return np.zeros((2, 0), int)
+    precision = np.linalg.inv(changes @ changes.T + 1e-9 * changes.shape[1] * np.eye(len(changes)))
+    return np.argwhere(precision**2 > IMPLIED * np.outer(*[precision.diagonal()] * 2)).T
 
 
 def cut(modes: np.ndarray) -> list[np.ndarray]:

@@ -8,9 +8,10 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .. import _validation as check
 from .._gp.observations import Observations, significant
-from .._gp.process import solver_for
+from .._gp.process import GaussianProcess, solver_for
 from .._gp.record import Record, count_observed, occupied
 from .._gp.spectrum import FEWEST, Geometry, SpectrumModel
+from .._gp.trend import Frame, Trend
 from .._numerics.fft import Grid
 from .._runtime import progress, single_threaded_blas, warn
 from .laplace import TYPICAL_SCALE, degrees_of_freedom
@@ -23,6 +24,7 @@ from .report import in_units
 # An eased tolerance grows with the values beyond so many, up to this factor. At the default, a
 # round that is left out would have gained under 0.002 nats a value.
 EASE_FROM, MAX_EASE = 1000, 100
+SIGNIFICANT = 4.0  # standard errors, from which a slope is kept
 ROUNDING = 1e-12  # of readings, by which those of a constant field may differ from it
 
 
@@ -64,11 +66,39 @@ class Learner:
     verbose: int
     seed: int
     baseline: str | None = "auto"
+    trend: str | None = None
     overrides: dict[str, Any] = field(default_factory=dict)
 
     @single_threaded_blas()
     def learn(self, record: Record, padded: Grid | None = None) -> SpectrumModel:
         """Fit a record, on a given grid or on one that suits it. Nothing is warned of."""
+        count_observed(record)
+        return self._with_trend(record, padded) or self._stationary(record, padded)
+
+    def _with_trend(self, record: Record, padded: Grid | None) -> SpectrumModel | None:
+        """Fit what a slope leaves, and keep the slope if that spectrum does not explain it."""
+        geometry = self.geometry(record)
+        if not self.trend or not self.center or geometry.stacked:
+            return None
+        values, errors = geometry.stack(record, self.solver)
+        frame = Frame(values, None if record.times is None else record.ticks, record.response)
+        if (trend := Trend.propose(frame, values, ~np.array(geometry.periodic))) is None:
+            return None
+        rest = trend.removed(frame, values).reshape(record.values.shape)
+        model = self._stationary(replace(record, values=rest), padded)
+        if record.times is not None and not record.step:
+            cell = model.geometry.spacing[0]
+            trend, frame = trend.in_cells(cell), Frame(values, record.ticks / cell, None)
+        process = GaussianProcess([replace(model, mean=0.0, center=False)])
+
+        def weigh(column: np.ndarray) -> np.ndarray:
+            return process.condition(column, errors, record).residuals() / model.scale
+
+        if not model.constant:
+            trend = trend.refined(frame, rest.reshape(values.shape) - model.mean, weigh)
+        return replace(model, trend=trend) if trend.significance > SIGNIFICANT else None
+
+    def _stationary(self, record: Record, padded: Grid | None) -> SpectrumModel:
         problem = self.observe(record, padded)
         # Snapping adds noise of its own, so the spectrum's floor is taken for noise.
         learner = self.with_params(baseline=None) if problem.is_snapped else self
@@ -116,7 +146,13 @@ class Learner:
 
     def for_steps(self, stacked: bool) -> "Learner":
         """Return one for a quick look at series in even steps, or at a stack of them."""
-        plain: Any = {"spacing": None, "noise_variance": None, "baseline": None, "solver": "auto"}
+        plain: Any = {
+            "spacing": None,
+            "noise_variance": None,
+            "baseline": None,
+            "solver": "auto",
+            "trend": None,
+        }
         layout = "rows" if stacked else "grid"
         return replace(self, **plain, layout=layout, periodic=False, center=True, verbose=0)
 

@@ -25,6 +25,7 @@ from .record import Record
 from .refine import LaggedKernel, refined
 from .spectrum import SpectrumModel
 from .times import CHEAP, Snap, interpolation, longest_gap, on_lattice, shortened, times_and_seen
+from .trend import Frame, Sloped
 
 # Readings up to which dense algebra is the faster: of a series behind short rows, of other rows
 # that have a place, and of rows that have none.
@@ -128,7 +129,32 @@ class GaussianProcess:
         solver: str | None = None,
     ) -> Any:
         """Return the posterior, as a `Conditional`. `rows` tell any times or response."""
-        solver = solver or self._first.solver
+        return self._sloped(
+            partial(self._condition, solver=solver or self._first.solver), values, errors, rows
+        )
+
+    def filter(self, values: np.ndarray, errors: np.ndarray | None, rows: Record) -> Any:
+        """Condition each row on itself and the rows before it, as a `Filtered`."""
+        return self._sloped(self._filter_rows, values, errors, rows)
+
+    def without_trend(self, values: np.ndarray, rows: Record | None) -> tuple[np.ndarray, Any]:
+        """Return the values less the trend of a single spectrum, and its `Frame` if it has one."""
+        if (trend := self._first.trend) is None or len(values) > 1:
+            return values, None
+        positions = self._positions(rows)
+        frame = Frame(
+            values, None if positions is None else positions[0], rows.response if rows else None
+        )
+        return trend.removed(frame, values), frame
+
+    def _sloped(self, condition: Any, values: np.ndarray, errors: Any, rows: Record | None) -> Any:
+        rest, frame = self.without_trend(values, rows)
+        posterior, trend = condition(rest, errors, rows), self._first.trend
+        return Sloped(posterior, trend, frame) if trend and frame else posterior
+
+    def _condition(
+        self, values: np.ndarray, errors: np.ndarray | None, rows: Record | None, solver: str
+    ) -> Any:
         if rows is not None and rows.response:
             return self._through(rows.response, values, errors, solver)
         if (positions := self._positions(rows)) is None:
@@ -158,8 +184,7 @@ class GaussianProcess:
             return self._snapped(positions, values, errors, solver)
         return self._finer._snapped(FINER * positions, values, errors, solver)
 
-    def filter(self, values: np.ndarray, errors: np.ndarray | None, rows: Record) -> Filtered:
-        """Condition each row on itself and the rows before it."""
+    def _filter_rows(self, values: np.ndarray, errors: np.ndarray | None, rows: Record) -> Filtered:
         units, standard, bars = self._standardised(values, errors)
         tables = [
             (table.T, own if own is None else own.T) for table, own in self._sets(standard, bars)

@@ -11,6 +11,7 @@ from scipy import fft
 from .._numerics.fft import Grid
 from .._validation import MAX_DENSE
 from .record import Record
+from .trend import Trend
 
 FEWEST = 3  # observed values from which a spectrum is learned
 LONGEST_PADDING = 5000  # cells; a longer gap in clean data is too slow to solve
@@ -89,6 +90,7 @@ class SpectrumModel:
     report: Report
     overrides: dict[str, Any] = field(default_factory=dict)  # parameters that the fit changed
     choices: dict[str, Any] = field(default_factory=dict)  # that it made, for `fit_report_`
+    trend: Trend | None = None
 
     @cached_property
     def grid(self) -> Grid:

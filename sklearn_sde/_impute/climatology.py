@@ -329,7 +329,12 @@ def learn_field(learner: Learner, record: Record) -> tuple[SpectrumModel, Climat
     """Return the plain spectrum, and the places if the record is a stack in which they differ."""
 
     def learn(part: Record) -> SpectrumModel:
-        return learner.eased_for(part).learn(part)
+        is_whole_map = part.values.shape == record.values.shape and not is_stack
+        return (
+            replace(learner, trend=learner.trend if is_whole_map else None)
+            .eased_for(part)
+            .learn(part)
+        )
 
     geometry = learner.geometry(record)
     if len(geometry.window) < 2 or not geometry.has_open_ends or record.times is not None:

@@ -146,7 +146,7 @@ class Group:
         seen = ~np.isnan(values).all(axis=0)
         if seen[0] and seen[-1]:
             return np.zeros((2, 1, 1))
-        pairs = zip(self.columns, filled, strict=True)
+        pairs = zip(self.columns, self.process.without_trend(filled, None)[0], strict=True)
         return np.stack([unwrap(column.spectrum, own, seen) for column, own in pairs], axis=1)
 
     def _widening(self, factors: Factors, filled: np.ndarray) -> np.ndarray:

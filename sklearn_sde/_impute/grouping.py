@@ -19,6 +19,7 @@ from .channels import part_indices
 from .climatology import learn_field
 from .clocks import common_cell, never_meet, on_common_clock, within_rows
 from .column import Column
+from .components import as_components
 from .group import Group, interleave
 from .outliers import Outliers, may_have_spikes
 from .shared import is_crowd, learn_factors, standardised
@@ -145,7 +146,7 @@ class TableLearner:
 
     def _on_own_clocks(self, parts: list[Record]) -> list[Group]:
         """Fit each column at its own times, and their relations on a clock that all share."""
-        learner, first = self.learner, parts[0]
+        learner, first = self.learner.with_params(trend=None), parts[0]
         is_uneven, stacked = first.times is not None and not first.step, learner.layout == "rows"
         if is_uneven and not learner.sets_spacing(first):
             learner = replace(learner, spacing=common_cell(parts, stacked))
@@ -192,7 +193,8 @@ class TableLearner:
         if is_free and self.is_grid:
             spectrum, climatology = learn_field(learner, part)
             return replace(_as_column(spectrum, warp), climatology=climatology)
-        learner = learner if grid is None else learner.eased_for(part)
+        if grid is not None:  # a trend that columns share is part of their relation
+            learner = learner.eased_for(part).with_params(trend=None)
         # The evidence for a baseline is a Gaussian's, and overstated where tails are heavy.
         if not self.is_grid and is_rough(part.values):
             learner = learner.with_params(baseline=None)
@@ -206,6 +208,9 @@ class TableLearner:
         data, spectra, _ = group.process.observations(values, errors, grid)
         coherence, converged = fit_coherence(data, spectra, len(parts), self.seed)
         group, warps = replace(group, relation=coherence), [c.warp for c in group.columns]
+        table = standardised(self.learner, parts)[1] if may_share and self.power != "log" else None
+        if table and (components := as_components(self.learner, group, parts, table)):
+            return components, True
         # Columns that share only their slowest swings have too few modes for a coherence.
         if may_share and 2 < len(parts) <= MAX_JOINT and coherence.gain < WEAK:
             table = standardised(self.learner, list(map(Column.forward, group.columns, parts)))[1]

@@ -184,11 +184,7 @@ class Means:
     def _slots(self, record: Record, position: int) -> int:
         """Return the slots of the day, if a column follows the wall clock more than the sun."""
         count = min(round(DAY / self.step), SLOTS)
-        if (
-            record.labels is None
-            or count < 4
-            or not np.fmax.reduce(np.abs(np.diff(record.labels[:, 1])), initial=0)
-        ):
+        if record.labels is None or count < 4:
             return 0
         changes, (wall, offset) = (
             np.diff(_table(record.values)[:, position]),
@@ -199,7 +195,7 @@ class Means:
             slots = (seconds[seen] / DAY % 1 * count + 1e-6).astype(int)
             sums = np.bincount(slots, changes[seen])
             explained.append(np.sum(sums**2 / np.maximum(np.bincount(slots), 1)))
-        return count * bool(explained[0] > explained[1])
+        return count * bool(explained[0] > (1 + 1e-6) * explained[1] and np.ptp(offset[seen]))
 
 
 def lasting_steps(series: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

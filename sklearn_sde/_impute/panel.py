@@ -3,15 +3,18 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import ceil, log2
 from statistics import mode
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from .._gp.record import Key, Record
 from .._gp.times import STACKED
 from .._runtime import run_all
+from .column import Column
 from .group import Fill, Request
 from .grouping import TableLearner
 from .outliers import ABSURD, FEWEST
@@ -24,7 +27,9 @@ OWN_MODEL = 100, 2000  # but no fewer and no more than these.
 
 MAX_CELLS = 2**17  # in each column of the sample from which the pool is learned
 MAX_WINDOW = 2**12  # rows in one piece of that sample
-PRIOR_VALUES = 2  # the weight of the panel's typical scale in that of one series
+PRIOR_VALUES = 2  # the weight of the panel's typical scale in that of one series, at least
+ALIKE = 0.05  # the least variance that the logarithms of the series' variances are taken to have
+KNOWN = 3  # values that settle a series' level
 PADDING = {"values": np.nan, "errors": 0.0, "floor": -np.inf, "ceiling": np.inf, "times": np.nan}
 
 
@@ -40,6 +45,8 @@ class Pool:
     units: np.ndarray
     typical: np.ndarray
     is_log: Any = False  # for each column, whether its units are those of the logarithms
+    between: Any = 0.0  # the variance of the series' levels, in units of the typical scale
+    prior: Any = PRIOR_VALUES
 
     @classmethod
     def learn(cls, learner: TableLearner, records: Sequence[Record]) -> "Pool":
@@ -52,7 +59,11 @@ class Pool:
         between = np.sqrt(_average((level - centre) ** 2, seen))
         within = np.exp(_average(np.log(np.where(varied, variance, 1)), varied) / 2)
         typical = np.array([centre, np.where(varied.any(axis=0), within, between + (between == 0))])
-        units = _units(counts, level, variance, typical)
+        # The more alike the scales are, beyond chance, the more the typical one counts.
+        misses = np.log(np.where(varied, variance / typical[1] ** 2, 1)) ** 2
+        excess = _average(misses - special.polygamma(1, np.maximum(counts - 1, 1) / 2), varied)
+        prior = PRIOR_VALUES / np.clip(excess + 1 / len(records), ALIKE, 1)
+        units = _units(counts, level, variance, typical, prior)
 
         standard = [
             _standardise(r, _linear(u, is_log)) for r, u in zip(records, units, strict=True)
@@ -67,11 +78,29 @@ class Pool:
             learner, learner=rows, power="log" if is_log.any() else None, is_grid=False
         )
         table = pooled.learn(_sample(standard), channels=(-1,))
-        return cls(table, {r.key: i for i, r in enumerate(records)}, units, typical, is_log)
+        is_known = np.all((counts >= KNOWN) | ~seen.any(axis=0), axis=1)
+        known = {record.key: i for i, record in enumerate(records) if is_known[i]}
+        return cls(table, known, units, typical, is_log, (between / typical[1]) ** 2, prior)
+
+    @cached_property
+    def _for_strangers(self) -> TableModel:
+        """The model of series whose level is in doubt: that is power in the constant mode."""
+
+        def loosened(position: int, column: Column) -> Column:
+            model, psd = column.spectrum, column.spectrum.psd.copy()
+            between = np.broadcast_to(self.between, self.table.n_columns)[position]
+            psd[0] += between * model.grid.size * model.geometry.spacing[0] * (not model.constant)
+            return replace(column, spectrum=replace(model, psd=psd))
+
+        groups = (
+            replace(g, columns=tuple(map(loosened, g.positions, g.columns)))
+            for g in self.table.groups
+        )
+        return replace(self.table, groups=tuple(groups))
 
     def find_outliers(self, records: Sequence[Record], causal: bool) -> list[np.ndarray]:
         flags = {}
-        for members, _, stack in self._batches(records, causal):
+        for members, _, stack, _ in self._batches(records, causal):
             for i, found in zip(members, self.table.find_outliers(stack, causal), strict=True):
                 flags[i] = found[: len(records[i].values)].reshape(records[i].values.shape)
         return [flags[i] for i in range(len(records))]
@@ -84,9 +113,9 @@ class Pool:
         n_jobs: int | None,
     ) -> list[Fill]:
         fills = {}
-        for members, units, stack in self._batches(records, request.causal):
+        for members, units, stack, table in self._batches(records, request.causal):
             cells = _stack([wanted[i] for i in members], stack.values.shape[1], False)
-            layers, converged = self.table.fill(stack, cells, request, n_jobs)
+            layers, converged = table.fill(stack, cells, request, n_jobs)
             layers = [layer * units[:, 1:] for layer in layers]
             for layer in layers[: request.n_points]:
                 layer += units[:, :1]
@@ -101,8 +130,8 @@ class Pool:
 
     def log_likelihoods(self, records: Sequence[Record], n_jobs: int | None) -> list[Likelihood]:
         results = []
-        for _, units, stack in self._batches(records, causal=False):
-            result = self.table.log_likelihood(stack, n_jobs)
+        for _, units, stack, table in self._batches(records, causal=False):
+            result = table.log_likelihood(stack, n_jobs)
             jacobian = np.sum(~np.isnan(stack.values) * np.log(units[:, 1:]))
             results.append(result._replace(total=result.total - jacobian))
         return results
@@ -113,25 +142,27 @@ class Pool:
         if causal:
             return self.typical
         counts, level, variance = _moments(record, self.is_log)
-        return _units(counts, level, variance, self.typical)
+        return _units(counts, level, variance, self.typical, self.prior)
 
     def _batches(
         self, records: Sequence[Record], causal: bool
-    ) -> Iterator[tuple[list[int], np.ndarray, Record]]:
-        """Yield series of about one length: their positions, their units and their stack.
+    ) -> Iterator[tuple[list[int], np.ndarray, Record, TableModel]]:
+        """Yield series of about one length: their positions, units, stack and model.
 
         A series' padded length depends on it alone, so its fill does not on its company.
         """
         window = self.table.groups[0].columns[0].spectrum.geometry.window[0]
         by_length = defaultdict(list)
         for i, record in enumerate(records):
-            by_length[ceil(window * 2.0 ** ceil(log2(len(record.values) / window)))].append(i)
-        for length, members in by_length.items():
+            length = ceil(window * 2.0 ** ceil(log2(len(record.values) / window)))
+            by_length[length, record.key in self.rows].append(i)
+        for (length, is_known), members in by_length.items():
             units = np.array(
                 [_linear(self._units_of(records[i], causal), self.is_log) for i in members]
             )
             standard = [_standardise(records[i], u) for i, u in zip(members, units, strict=True)]
-            yield members, units, _stack_records(standard, length)
+            table = self.table if is_known else self._for_strangers
+            yield members, units, _stack_records(standard, length), table
 
 
 @dataclass(frozen=True)
@@ -248,12 +279,12 @@ def _average(values: np.ndarray, where: np.ndarray) -> np.ndarray:
 
 
 def _units(
-    counts: np.ndarray, level: np.ndarray, variance: np.ndarray, typical: np.ndarray
+    counts: np.ndarray, level: np.ndarray, variance: np.ndarray, typical: np.ndarray, prior: Any
 ) -> np.ndarray:
     """Return the level and the scale of series, with the typical ones where data are few."""
     log_variance = np.log(np.maximum(variance, (1e-12 * typical[1]) ** 2))
     freedom = np.maximum(counts - 1, 0) * ((variance > 0) | (counts > 10))
-    own = freedom / (freedom + PRIOR_VALUES)
+    own = freedom / (freedom + prior)
     scale = np.exp(own * log_variance / 2) * typical[1] ** (1 - own)
     return np.stack([np.where(counts > 0, level, typical[0]), scale], axis=-2)
 

@@ -15,12 +15,11 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from .._fit.learn import Learner
-from .._gp.gaps import neighbours
 from .._gp.iterative import MaskedPosterior
 from .._gp.kernel import Kernel
 from .._gp.observations import Observations
 from .._gp.process import GaussianProcess
-from .._gp.record import Record
+from .._gp.record import Record, neighbours
 from .._gp.spectrum import SpectrumModel
 from .._gp.times import Snap
 from .design import Design, Drivers
@@ -59,6 +58,9 @@ class Regression:
         values, errors, basis, sizes, centre = _on_steps(design, series, drivers)
         block = np.arange(len(sizes)).repeat(sizes)
         is_additive, weights = block < len(sizes) - bool(design.names), np.zeros(len(block))
+        if design.n_slots:  # first, or the spectrum's lines would take the daily cycle
+            slots, seen = block == design.terms.index("clock"), ~np.isnan(values)
+            weights[slots] = np.linalg.lstsq(basis[seen][:, slots], values[seen])[0]
         learner = learner.for_steps(stacked := len(values) > 1)
         for turn in range(2):
             record = Record(values - basis @ weights, errors)[slice(None) if stacked else 0]

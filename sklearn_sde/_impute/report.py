@@ -58,6 +58,7 @@ def _choices(column: Column) -> dict[str, Any]:
     return {
         "warp_origin": column.warp.origin if column.warp else np.nan,
         "mean_terms": ["level"] * column.spectrum.center
+        + ["trend"] * bool(column.spectrum.trend)
         + ["climatology"] * bool(column.climatology),
         **{name: made.get(name) for name in ("solver", "rows", "baseline", "white_noise")},
         "volatility": column.volatility is not None,

@@ -93,7 +93,7 @@ def learn_factors(
     return column_spectra(learner, result, table), result.fit.factors
 
 
-def _held_out(table: Table) -> np.ndarray:
+def held_out(table: Table) -> np.ndarray:
     """Mark some observed cells, in runs about as long as the table's own gaps."""
     missing, n_rows = np.isnan(table.values), table.values.shape[-1]
     before, after = neighbours(np.moveaxis(missing, -1, 0))
@@ -110,7 +110,7 @@ def _fills_better(
 ) -> bool:
     n_columns, n_rows = table.values.shape[1:]
     table = table.among(np.arange(0, n_columns, 1 + n_columns // AFFORDABLE))
-    hidden, bar = _held_out(table), CLEARLY if n_columns <= AFFORDABLE else HARDLY
+    hidden, bar = held_out(table), CLEARLY if n_columns <= AFFORDABLE else HARDLY
     gappy = np.where(hidden, np.nan, table.values)
     if rival:
         bars = None if table.errors is None else np.concatenate(table.scale * table.errors)
