@@ -1,0 +1,63 @@
+"""Slopes, beside ordinary least squares."""
+
+import numpy as np
+import pytest
+from helpers import rms
+from numpy.testing import assert_allclose
+from scipy.stats import linregress
+
+from sklearn_sde import GaussianFieldImputer, Response, SpectralDensityEstimator, fill_gaps
+
+
+def has_trend(values, **params):
+    imputer = GaussianFieldImputer(SpectralDensityEstimator(**params)).fit(values)
+    return "trend" in imputer.fit_report_["mean_terms"][0]
+
+
+@pytest.mark.parametrize("uneven", [False, True])
+def test_a_forecast_follows_the_line_and_its_error(rng, uneven):
+    t = np.sort(rng.uniform(0, 4000, 400)) if uneven else np.arange(400.0)
+    y, times = 5 + 100 * t / t[-1] + rng.normal(size=400), t if uneven else None
+    line, y[80:] = linregress(t[:80], y[:80]), np.nan
+    estimator = SpectralDensityEstimator().fit(y, times=times)
+    mean, std = estimator.predict(y, return_std=True, times=times)
+    error = line.stderr * (t[-1] - t[40])
+    assert abs(mean[-1] - line.intercept - line.slope * t[-1]) < error
+    assert 0.6 < std[-1] / error < 2
+    draws = estimator.sample(y, 400, random_state=0, times=times)
+    assert draws[:, -1].std() == pytest.approx(std[-1], rel=0.15)
+
+
+def test_later_rows_and_a_causal_fill_keep_the_slope(rng):
+    y = 0.5 * np.arange(400) + rng.normal(size=400)
+    later = np.where(np.arange(100) < 60, y[300:], np.nan)
+    for causal in False, True:
+        filled = GaussianFieldImputer(causal=causal).fit(y[:200]).transform(later)
+        assert rms((filled - y[300:])[60:]) < 1.4
+
+
+def test_an_exact_line_goes_on():
+    line = 3 + 2.0 * np.arange(60)
+    assert_allclose(fill_gaps(np.where(np.arange(60) < 40, line, np.nan)), line, rtol=1e-6)
+
+
+def test_stations_give_a_plane_beyond_them(rng):
+    axis, places = np.linspace(0, 1, 16), rng.uniform(0.2, 0.8, (60, 2))
+    values = places @ [8, -5] + rng.normal(0, 0.1, 60)
+    estimator = SpectralDensityEstimator(response=Response.points([axis, axis], places))
+    assert rms(estimator.fit(values).predict(values) - (8 * axis[:, None] - 5 * axis)) < 0.1
+
+
+def test_a_map_slopes_on_into_its_empty_half(rng):
+    plane = np.add.outer(0.2 * np.arange(24), np.arange(24))
+    gappy = np.where(np.arange(24) < 12, plane + rng.normal(0, 0.2, plane.shape), np.nan)
+    assert rms(fill_gaps(gappy, strategy="grid") - plane) < 0.25
+
+
+def test_random_walks_seldom_get_a_slope(rng):
+    assert sum(has_trend(np.cumsum(rng.normal(size=150))) for _ in range(20)) <= 2
+
+
+@pytest.mark.parametrize("params", [{}, {"trend": None}, {"center": False}, {"periodic": True}])
+def test_the_arguments_that_keep_the_mean_constant(rng, params):
+    assert has_trend(np.arange(80) + rng.normal(size=80), **params) == (not params)
