@@ -12,6 +12,7 @@ DAY, YEAR = 86400.0, 365.2425
 KNOTS = np.arange(1, 8) / 8  # the quantiles at which a covariate's effect may bend
 DELAYS = 1, 2, 3  # steps
 DECAYS = 2.0 ** np.arange(1, 8)  # steps over which an effect fades by e
+SLOW = 3  # of those make a block of their own, since slow effects are far larger or none
 INERTIA = 2  # which of those also enters the interactions
 LANDMARKS = 160  # rows, whose likeness to any other makes the interactions, after Nyström
 REACH = 0.75  # about the distance between two rows, in the unit of that likeness
@@ -75,7 +76,7 @@ class Design:
     def terms(self) -> list[str]:
         """The name of each block."""
         numeric = self.names[: len(self.centre)]
-        names = [f"{name}{kind}" for name in numeric for kind in ("", " bent", " delayed")]
+        names = [f"{name}{kind}" for name in numeric for kind in ("", " bent", " delayed", " delayed")]
         names += map(str, self.names[len(numeric) :])
         return names + ["clock"] * bool(self.n_slots) + ["interactions"] * bool(self.names)
 
@@ -86,7 +87,7 @@ class Design:
             blocks = []
             for own, knots in zip(lagged[:, rows], self.knots.T, strict=True):
                 bends = np.abs(own[:, :1].clip(knots[0], knots[-1]) - knots[1:-1])
-                blocks += [own[:, :1], bends, own[:, 1:]]
+                blocks += [own[:, :1], bends, own[:, 1:-SLOW], own[:, -SLOW:]]
             blocks += map(_one_hot, drivers.codes[rows].T, self.n_levels)
             if self.n_slots:
                 days = drivers.wall[rows] / DAY

@@ -83,7 +83,7 @@ class Regression:
             fit.weights,
             errors=vectors * np.sqrt(variances.clip(0)) @ signs,
             centre=centre,
-            unknown=effects[3 * len(design.centre) :][: len(design.n_levels)],
+            unknown=effects[4 * len(design.centre) :][: len(design.n_levels)],
             residual=model,
             terms=tuple(compress(design.terms, np.bincount(block, fit.freedom) > KEPT)),
         )
