@@ -21,6 +21,7 @@ from sklearn_sde import (
     SpectralDensityEstimator,
     SpectrumDisplay,
 )
+from sklearn_sde._base import fitted
 from sklearn_sde._numerics import operators
 
 MONTHS = pd.date_range("2020", periods=48, freq="MS").days_in_month
@@ -110,7 +111,7 @@ def test_results_follow_from_the_public_attributes(kind, rng):
     assert mean.shape == std.shape == response.shape
     assert_allclose(mean.ravel(), level + weights @ (X[seen] - R @ level), atol=1e-6)
     # The doubt about the noise adds one variance to all cells, if the rows average over some.
-    variance = np.diag(K - weights @ R @ K)
+    variance = np.diag(K - weights @ R @ K) * fitted(estimator).model.widening ** 2
     detail = 0 if kind == "differences" else np.mean(std.ravel() ** 2 - variance)
     assert 0 <= detail < 2 * estimator.noise_variance_
     assert_allclose(std.ravel() ** 2, variance + detail, rtol=1e-5)
@@ -333,3 +334,14 @@ WRONG = LinearOperator((3, 3), np.cumsum, np.cumsum, dtype=float)
 def test_bad_input(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.parametrize("count", [8, 14, 20])
+def test_the_band_behind_few_values_has_the_size_of_the_errors(count, rng):
+    response, scores = Response.average(6 * count, 6), []
+    for _ in range(16):
+        field = np.cumsum(rng.normal(size=6 * count))
+        X = response.matrix @ field
+        mean, std = fit(response, X, noise_variance=0).predict(X, return_std=True)
+        scores.append((mean - field) / std)
+    assert 0.75 < rms(scores) < 1.4

@@ -20,7 +20,8 @@ class Conditional:
 
     With `field=True` a method describes the noise-free field, and otherwise what a measurement
     would have shown. With `where`, only those entries need to be right. An entry is a cell, or
-    else one of the `rows` times the field. `detail` is a variance that no cell resolves.
+    else one of the `rows` times the field. `detail` is a variance that no cell resolves, and
+    `widening` a factor on the others' spread.
     """
 
     def __init__(
@@ -31,10 +32,11 @@ class Conditional:
         shape: tuple[int, ...] | None = None,
         rows: sparse.csr_array | None = None,
         detail: float = 0.0,
+        widening: float = 1.0,
     ) -> None:
         self._posterior, self._seen, self._shape = posterior, seen, shape or seen.shape
         self._level, self._scale = (a.reshape(-1, *[1] * len(self._shape[1:])) for a in units)
-        self._rows, self._detail = rows, detail
+        self._rows, self._detail, self._widening = rows, detail, widening
         self._last: tuple[Any, Any] = None, None
 
     @property
@@ -46,11 +48,15 @@ class Conditional:
 
     def std(self, where: np.ndarray | None, field: bool, error: float = STD_ERROR) -> np.ndarray:
         variance = self._at(where, self._posterior.variance, field, error)
-        return self._scale * np.sqrt(variance + self._detail)
+        return self._scale * np.sqrt(self._widening**2 * variance + self._detail)
 
     def draw(self, n: int, seed: int, field: bool, where: np.ndarray | None = None) -> np.ndarray:
         rng = np.random.default_rng(seed)
         draws = self._at(where, self._posterior.draw, field, n, rng)
+        if self._widening != 1:
+            draws += (self._widening - 1) * (
+                draws - self._at(where, self._posterior.predict, field)
+            )
         return self._level + self._scale * rng.normal(draws, np.sqrt(self._detail))
 
     def loosened(self) -> "Conditional":

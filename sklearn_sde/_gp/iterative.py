@@ -9,6 +9,7 @@ from math import ceil
 from typing import Any, Self
 
 import numpy as np
+from scipy import ndimage
 
 from .._numerics.fft import power
 from .._numerics.linalg import IN_CACHE, SINGLE_GAIN, DenseCholesky, conjugate_gradients
@@ -286,8 +287,15 @@ class MaskedPosterior(Iterative):
         return noise * np.maximum(1 - noise / self.kernel.spectrum, 0)
 
     def _expected_power(self) -> np.ndarray:
+        """Mix two unbiased estimates from one solve, by the weight of least variance."""
         unresolved = self.kernel.whiten(self.probe_deviations())
-        return power(self._kept["probes"][0] - unresolved).sum(axis=(0, 1)) / len(unresolved)
+        probes = self._kept["probes"][0]
+        resolved, n = probes - unresolved, len(unresolved)
+        square = power(resolved).sum(axis=(0, 1)) / n
+        product = (resolved * probes.conj()).real.sum(axis=(0, 1)) / n
+        rough = np.clip(ndimage.uniform_filter(product, 25) / len(self.data.values), 0, 1)
+        beta = (1 - 2 * rough) / (1 - 2 * rough * (1 - rough))
+        return np.maximum(product + beta * (square - product), square / 16)
 
     def _sampler(
         self, targets: np.ndarray, field: bool, rng: np.random.Generator

@@ -294,7 +294,9 @@ class GaussianProcess:
         width = max(data.width, 1.0) if data.is_sketched else 1.0
         doubt = model.report.noise_std / model.scale**2 * model.geometry.gain / rows.gain
         shape, detail = (len(values), *rows.window), doubt * np.log(width) / width
-        return Conditional(Independent(parts), seen, units, shape, detail=detail)
+        return Conditional(
+            Independent(parts), seen, units, shape, detail=detail, widening=model.widening or 1
+        )
 
     def _filtered(self, values: np.ndarray, errors: np.ndarray | None) -> tuple[np.ndarray, ...]:
         """Filter a table at the training level, but as far as the rows so far contradict that."""

@@ -10,8 +10,8 @@ from numpy.polynomial.legendre import legvander
 from .observations import Rows
 
 DEGREES = 5  # of the polynomials with which the slope is compared
-PLAIN = 60.0  # times their power, which a random walk's slope exceeds once in twelve
-FEWEST = 8  # values for each axis
+PLAIN = 100.0  # times their power, which it must have where the rest is white
+FEWEST = 12  # values for each axis
 SAMPLE = 2**16  # values from which a slope is taken
 
 
@@ -60,7 +60,10 @@ class Trend:
         ]
         basis, triangle = np.linalg.qr(np.vstack([np.ones(len(known)), *powers]).T)
         weights, n = (known - known[0]) @ basis, 1 + len(spans)
-        if not np.mean(weights[1:n] ** 2) > PLAIN * np.mean(weights[n:] ** 2):
+        # The more the rest is like a walk, the more readily it makes a slope by chance.
+        rest = known - known[0] - basis[:, :n] @ weights[:n]
+        fresh = min((np.sum(np.diff(rest) ** 2) + 1e-300) / (2 * rest @ rest + 1e-300), 1)
+        if not fresh * np.mean(weights[1:n] ** 2) > PLAIN * np.mean(weights[n:] ** 2):
             return None
         slopes = np.zeros(len(axes))
         slopes[axes] = np.linalg.lstsq(triangle[:n, :n], weights[:n])[0][1:] / spans.ravel()

@@ -19,6 +19,7 @@ from .group import Group, Request
 from .shared import Table, held_out
 
 COLLINEAR = 0.05  # the variance of the last component of standardised columns, at most
+CLEARLY = 0.9  # of the squared error of a coherence, which a tie leaves in place
 ROWS = 10  # complete ones for each column
 
 
@@ -45,7 +46,7 @@ def as_components(
     if np.mean(by_regression / (theirs + LEAST_POWER)) > 1:
         return None
     group = _fit(learner, rival, table, rows.mean(axis=1, keepdims=True), vectors)
-    return group if np.mean(miss(group) / (theirs + LEAST_POWER)) < 1 else None
+    return group if np.mean(miss(group) / (theirs + LEAST_POWER)) < CLEARLY else None
 
 
 def _fit(

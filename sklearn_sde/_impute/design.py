@@ -76,7 +76,9 @@ class Design:
     def terms(self) -> list[str]:
         """The name of each block."""
         numeric = self.names[: len(self.centre)]
-        names = [f"{name}{kind}" for name in numeric for kind in ("", " bent", " delayed", " delayed")]
+        names = [
+            f"{name}{kind}" for name in numeric for kind in ("", " bent", " delayed", " delayed")
+        ]
         names += map(str, self.names[len(numeric) :])
         return names + ["clock"] * bool(self.n_slots) + ["interactions"] * bool(self.names)
 

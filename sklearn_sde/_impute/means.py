@@ -195,7 +195,8 @@ class Means:
             slots = (seconds[seen] / DAY % 1 * count + 1e-6).astype(int)
             sums = np.bincount(slots, changes[seen])
             explained.append(np.sum(sums**2 / np.maximum(np.bincount(slots), 1)))
-        return count * bool(explained[0] > (1 + 1e-6) * explained[1] and np.ptp(offset[seen]))
+        chance = count * np.sum(changes[seen] ** 2) / max(seen.sum(), 1)
+        return count * bool(explained[0] > explained[1] + chance)
 
 
 def lasting_steps(series: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

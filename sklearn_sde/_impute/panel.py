@@ -155,7 +155,7 @@ class Pool:
         by_length = defaultdict(list)
         for i, record in enumerate(records):
             length = ceil(window * 2.0 ** ceil(log2(len(record.values) / window)))
-            by_length[length, record.key in self.rows].append(i)
+            by_length[length, record.key in self.rows or not np.any(self.between)].append(i)
         for (length, is_known), members in by_length.items():
             units = np.array(
                 [_linear(self._units_of(records[i], causal), self.is_log) for i in members]
