@@ -85,6 +85,10 @@ def migrated(state: dict[str, Any], version: int) -> dict[str, Any]:
         state = _imputer_from_1(state) if "strategy" in state else _estimator_from_1(state)
     if version < 3 and "terms" not in state:  # which only a LinearSDE has
         state |= {"covariates": None} if "strategy" in state else {"trend": None}
+    if version < 3 and "terms" in state:
+        state["forcing"] = 0
+        if "coef_" in state:
+            state["forcing_coef_"] = {(0,) * len(min(state["coef_"])): 1.0}
     if version < 3 and "_fitted" in state:
         schema = state["_fitted"][1]
         state["_fitted"] = _from_2(

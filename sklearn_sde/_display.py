@@ -1,6 +1,7 @@
 """Plots of a fitted spectrum and of a fill."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from sklearn.frozen import FrozenEstimator
 from . import _field as field
 from ._base import fitted
 from ._estimator import SpectralDensityEstimator
+from ._fit.report import line_details, radial_psd
 from ._impute.channels import part_indices
 from ._imputer import GaussianFieldImputer, prepare
 from ._io.adapter import Axis
@@ -41,6 +43,10 @@ class SpectrumDisplay:
         The strongest of these are labelled with their periods.
     in_seconds : bool, default=False
         Whether the frequencies of the first axis are in Hz.
+    line_frequencies_std, line_amplitudes : array-like, default=None
+        If given, each labelled line gets a mark with its 95% interval, and shows its amplitude.
+    radial : bool, default=False
+        Whether `frequencies` and `psd` are those of :meth:`SpectralDensityEstimator.radial_psd`.
 
     Attributes
     ----------
@@ -50,6 +56,10 @@ class SpectrumDisplay:
         The parts that were drawn.
     labels_ : list of matplotlib Text
         The periods of the lines.
+    marks_ : matplotlib ErrorbarContainer or None
+        Their frequencies, with error bars.
+    amplitude_labels_ : list of matplotlib Text
+        Their amplitudes.
     """
 
     def __init__(
@@ -61,6 +71,9 @@ class SpectrumDisplay:
         noise_density: float = 0.0,
         line_frequencies: ArrayLike = (),
         in_seconds: bool = False,
+        line_frequencies_std: ArrayLike | None = None,
+        line_amplitudes: ArrayLike | None = None,
+        radial: bool = False,
     ) -> None:
         self.frequencies = frequencies
         self.psd = psd
@@ -68,6 +81,9 @@ class SpectrumDisplay:
         self.noise_density = noise_density
         self.line_frequencies = line_frequencies
         self.in_seconds = in_seconds
+        self.line_frequencies_std = line_frequencies_std
+        self.line_amplitudes = line_amplitudes
+        self.radial = radial
 
     @classmethod
     def from_estimator(
@@ -75,6 +91,7 @@ class SpectrumDisplay:
         estimator: SpectralDensityEstimator | GaussianFieldImputer,
         *,
         column: int | str = 0,
+        radial: bool = False,
         ax: Any = None,
         **kwargs: Any,
     ) -> Self:
@@ -86,6 +103,8 @@ class SpectrumDisplay:
             A fitted estimator.
         column : int or str, default=0
             Which of an imputer's columns to show. A label goes before a position.
+        radial : bool, default=False
+            Whether to show a field's spectrum by the size of the wavenumber.
         ax : matplotlib Axes, default=None
             Where to draw. None opens a new figure.
         **kwargs
@@ -104,6 +123,10 @@ class SpectrumDisplay:
             chosen = chosen.estimators_[_position(labels, column, len(chosen.estimators_))]
             require(chosen is not None, "column", column, "one that had observed values")
             model, schema = fitted(chosen).model, fitted(chosen).schema
+        if radial:
+            wavenumbers, density = radial_psd(model)
+            return cls(frequencies=wavenumbers, psd=density, radial=True).plot(ax, **kwargs)
+        std, amplitudes = line_details(model)
         timed = schema.step is not None and schema.step[0] != "unit"
         sides = 2 if model.psd.ndim == 1 else 1
         return cls(
@@ -113,6 +136,8 @@ class SpectrumDisplay:
             noise_density=sides * model.noise_density,
             line_frequencies=model.report.line_frequencies,
             in_seconds=timed and (chosen.spacing is None or schema.uneven),
+            line_frequencies_std=std,
+            line_amplitudes=amplitudes,
         ).plot(ax, **kwargs)
 
     def plot(self, ax: Any = None, **kwargs: Any) -> Self:
@@ -133,7 +158,9 @@ class SpectrumDisplay:
         ax = _prepare(self, ax, self.psd.shape)
         self.noise_line_: Any = None
         self.total_line_: Any = None
+        self.marks_: Any = None
         self.labels_: list[Any] = []
+        self.amplitude_labels_: list[Any] = []
         frequency = "frequency (Hz)" if self.in_seconds else "frequency"
         if self.psd.ndim == 2:
             axes = self.frequencies[::-1]
@@ -153,17 +180,26 @@ class SpectrumDisplay:
             self.noise_line_ = ax.axhline(self.noise_density, **style)
             style = {"color": "0.4", "linestyle": "--", "label": "total"}
             (self.total_line_,) = ax.plot(f, psd + self.noise_density, linewidth=1, **style)
-        lines = np.asarray(self.line_frequencies)
-        heights = np.interp(lines, f, psd) if len(lines) else lines
-        for i in np.sort(np.argsort(-heights)[:MAX_LABELS]):
-            text, top = self._period(1 / lines[i]), (lines[i], heights[i])
-            self.labels_.append(
-                ax.annotate(text, top, (1, 5), textcoords="offset points", rotation=45)
-            )
+        if np.size(self.line_frequencies):
+            self._mark_lines(ax, f, psd)
         ax.margins(y=0.2)
-        ax.set(xlabel=frequency, ylabel="power spectral density")
+        ax.set(xlabel="wavenumber" if self.radial else frequency, ylabel="power spectral density")
         ax.legend(loc="lower left")
         return self
+
+    def _mark_lines(self, ax: Any, f: np.ndarray, psd: np.ndarray) -> None:
+        lines = np.asarray(self.line_frequencies)
+        heights = np.interp(lines, f, psd)
+        shown = np.sort(np.argsort(-heights)[:MAX_LABELS])
+        for i in shown:
+            write = partial(ax.annotate, xy=(lines[i], heights[i]), textcoords="offset points")
+            self.labels_.append(write(self._period(1 / lines[i]), xytext=(1, 5), rotation=45))
+            if self.line_amplitudes is not None:
+                text = f"±{np.asarray(self.line_amplitudes)[i]:.3g}"
+                self.amplitude_labels_.append(write(text, xytext=(5, -9), fontsize="small"))
+        if self.line_frequencies_std is not None:
+            reach = Z95 * np.asarray(self.line_frequencies_std)[shown]
+            self.marks_ = ax.errorbar(lines[shown], heights[shown], xerr=reach, fmt="k.")
 
     def _period(self, period: float) -> str:
         if not self.in_seconds:

@@ -11,7 +11,7 @@ from . import _field as field
 from . import _validation as check
 from ._base import Fitted, GappyEstimator, fitted
 from ._fit.learn import warn_about_fit
-from ._fit.report import band_power
+from ._fit.report import band_power, line_details, radial_psd
 from ._gp.spectrum import SpectrumModel
 from ._io.adapter import Schema
 from ._response import Response
@@ -113,7 +113,12 @@ class SpectralDensityEstimator(GappyEstimator):
         The smooth and the peaked part: ``exp(tau_ + tan(delta_))`` is the two-sided
         density. A baseline is part of ``tau_``.
     line_frequencies_ : ndarray
-        Frequencies of the lines found, ascending.
+        Frequencies of the lines found, ascending. Each is that of the best sinusoid, and not tied
+        to ``frequencies_``.
+    line_frequencies_std_ : ndarray
+        Their standard errors, which grow if a line drifts.
+    line_amplitudes_ : ndarray
+        The amplitudes of those sinusoids, in the units of the data.
     noise_variance_ : float
         The noise level, learned or given.
     mean_ : float
@@ -338,6 +343,22 @@ class SpectralDensityEstimator(GappyEstimator):
         """
         return band_power(fitted(self).model, low, high)
 
+    def radial_psd(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the spectrum of a field by the size of the wavenumber.
+
+        All axes count, so `spacing` should give them one unit.
+
+        Returns
+        -------
+        wavenumbers : ndarray
+            In cycles per unit of `spacing`, from 0 to the corners of ``frequencies_``. Beyond
+            the lowest Nyquist frequency of any axis, the grid holds only a part of each ring.
+        density : ndarray
+            ``psd_`` summed round each ring. Its integral by the trapezoid rule is the variance
+            of the noise-free field.
+        """
+        return radial_psd(fitted(self).model)
+
     def _publish(self, model: SpectrumModel, schema: Schema) -> None:
         self._fitted, report = Fitted(model, schema), model.report
         self.frequencies_: Any = model.frequencies
@@ -350,6 +371,7 @@ class SpectralDensityEstimator(GappyEstimator):
         self.n_iter_, self.converged_ = report.n_iter, report.converged
 
     def _publish_derived(self) -> None:
+        self.line_frequencies_std_, self.line_amplitudes_ = line_details(self._fitted.model)
         self.total_psd_ = self._fitted.model.total_psd
 
 

@@ -66,6 +66,11 @@ class LinearSDE(GappyEstimator):
         Seeds the iterative solver's probes.
     response : Response or None, default=None
         As in :class:`SpectralDensityEstimator`.
+    forcing : "auto" or int, default="auto"
+        For a series, the order of a polynomial :math:`M` in the time derivative, by which
+        :math:`M \xi` takes the place of :math:`\xi`. It must be below the equation's order.
+        A sum of independent modes needs one that is two below. ``"auto"`` chooses it along
+        with ``terms="auto"``, and is 0 otherwise.
 
     Attributes
     ----------
@@ -74,6 +79,8 @@ class LinearSDE(GappyEstimator):
     coef_std_ : dict
         Its standard error, from the likelihood's curvature. A term that the data cannot
         determine gets one that is not small beside its coefficient.
+    forcing_coef_ : dict
+        The coefficient of each term of :math:`M`. That of the constant is 1.
     frequencies_, psd_, total_psd_, log_psd_std_ : ndarray
         The equation's spectrum as sampled, laid out as in :class:`SpectralDensityEstimator`.
     noise_variance_ : float
@@ -122,6 +129,7 @@ class LinearSDE(GappyEstimator):
         tol: float = 0.005,
         random_state: check.Seed = 0,
         response: Response | None = None,
+        forcing: str | int = "auto",
     ) -> None:
         self.terms = terms
         self.noise_variance = noise_variance
@@ -135,6 +143,7 @@ class LinearSDE(GappyEstimator):
         self.tol = tol
         self.random_state = random_state
         self.response = response
+        self.forcing = forcing
 
     def fit(
         self,
@@ -165,14 +174,15 @@ class LinearSDE(GappyEstimator):
             The fitted estimator.
         """
         shared = self.get_params()
-        check_terms(shared.pop("terms"))
+        check_terms(shared.pop("terms"), shared.pop("forcing"))
         parameters.check_estimator(SpectralDensityEstimator(**shared))
         max_iter, tol = shared.pop("max_iter"), shared.pop("tol")
         free = SpectralDensityEstimator(**shared, trend=None)
         learner, record, schema = field.read_training(self, free, X, errors, times)
-        model, equation = learn_equation(learner, record, self.terms, max_iter, tol)
+        model, equation = learn_equation(learner, record, self.terms, self.forcing, max_iter, tol)
         self._fitted, report = Fitted(model, schema), model.report
         self.coef_, self.coef_std_ = equation.coefficients, equation.std
+        self.forcing_coef_ = equation.forcing
         self.frequencies_: Any = model.frequencies
         self.psd_, self.total_psd_ = model.psd, model.total_psd
         self.log_psd_std_ = report.log_psd_std
@@ -295,8 +305,14 @@ class LinearSDE(GappyEstimator):
         geometry, times = fitted(self).model.geometry, np.asarray(t)
         valid = times.dtype.kind in "iuf" and np.isfinite(times).all()
         check.require(valid, "t", t, "finite numbers, in the units of spacing")
-        return Equation(self.coef_, self.coef_std_).impulse_response(times, geometry)
+        return Equation(self.coef_, self.coef_std_, self.forcing_coef_).impulse_response(
+            times, geometry
+        )
 
     def __str__(self) -> str:
         is_fitted = self.__sklearn_is_fitted__()
-        return str(Equation(self.coef_, self.coef_std_)) if is_fitted else repr(self)
+        return (
+            str(Equation(self.coef_, self.coef_std_, self.forcing_coef_))
+            if is_fitted
+            else repr(self)
+        )

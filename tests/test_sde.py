@@ -77,6 +77,27 @@ def test_the_evidence_finds_the_order(true, rng):
     assert len(LinearSDE().fit(observe(simulate(true, 2500, rng), rng)).coef_) == len(true)
 
 
+def test_a_sum_of_two_decays_has_a_forcing(rng):
+    x = simulate([0.02, 1], 4000, rng, 0.5) + simulate([0.3, 0.3], 4000, rng, 0.5)
+    sde = LinearSDE(spacing=0.5, noise_variance=0).fit(x)
+    L, M = (list(coef.values())[::-1] for coef in (sde.coef_, sde.forcing_coef_))
+    s = 2j * np.pi * np.linspace(0, 0.5, 100)
+    true = 1 / np.abs(0.02 + s) ** 2 + 1 / np.abs(0.3 + 0.3 * s) ** 2
+    assert (len(L), len(M)) == (3, 2)
+    assert rms(np.log(np.abs(np.polyval(M, s) / np.polyval(L, s)) ** 2 / true)) < 0.15
+    t = np.linspace(0, 30, 61)
+    assert_allclose(sde.impulse_response(t), signal.impulse((M, L), T=t)[1], atol=1e-4)
+    assert str(sde).endswith(f"= {M[0]:.4g} dξ/dt + ξ")
+
+
+@pytest.mark.parametrize(("terms", "forcing"), [(2, 2), ("auto", 6), (2, -1), (2, 0.5), (2, None)])
+def test_a_bad_forcing_is_refused(terms, forcing, y):
+    with pytest.raises(ValueError, match="forcing must be"):
+        LinearSDE(terms, forcing=forcing).fit(y)
+    with pytest.raises(ValueError, match="only a series"):
+        LinearSDE(2, forcing=1).fit(y.reshape(20, 10))
+
+
 def test_the_evidence_finds_diffusion(rng):
     true = {(0, 0): 1, (1, 0): 0.2, (0, 2): -0.02}
     field = datasets.make_field(datasets.sde_spectrum(true, (64, 48)), random_state=rng)

@@ -6,6 +6,7 @@ The error is the RMS of the log of the estimate over the true spectrum, averaged
 seeds. Ours is `psd_`, or `total_psd_` where the process has noise, which the peers cannot
 take off. Each smoother gets the best of several bandwidths for each process, chosen with
 hindsight. With gaps, all peers but Lomb-Scargle run on linearly interpolated data.
+The power is that of `band_power` in the `BAND` over the truth. A last table is of lines.
 """
 
 import argparse
@@ -18,6 +19,7 @@ from sklearn_sde import SpectralDensityEstimator
 from sklearn_sde.datasets import make_field
 
 MAX_BURG_ORDER = 40
+BAND = 0.075, 0.35
 
 
 def roots(*pairs):
@@ -27,6 +29,10 @@ def roots(*pairs):
 
 def arma(zeros, poles):
     return lambda f: np.abs(signal.freqz(zeros, poles, 2 * np.pi * f)[1]) ** 2
+
+
+def bump(f, centre, width):
+    return 5 * np.exp(-(((f - centre) / width) ** 2))
 
 
 # The two-sided density of each field, and the variance of its noise.
@@ -40,6 +46,11 @@ PROCESSES = {
     "turbulence": (lambda f: (f + 1e-3) ** (-5 / 3), 0),
     "Matérn": (lambda f: (f**2 + 0.01**2) ** -2.0, 0),
     "bump on 1/f": (lambda f: 1 / (f + 0.01) + 40 * np.exp(-(((f - 0.3) / 0.04) ** 2)), 0),
+    "narrow bump": (lambda f: 1 / (f + 1e-3) + 75 * np.exp(-(((f - 0.1) / 0.012) ** 2)), 0),
+    "two bumps": (
+        lambda f: (f + 0.01) ** -1.5 * (1 + bump(f, 0.08, 0.015) + bump(f, 0.3, 0.03)),
+        0,
+    ),
     "broken power law": (lambda f: 1 / (f + 1e-3) / (1 + (f / 0.05) ** 2), 0),
     "AR(1) in noise": (arma([1], [1, -0.95]), 2),
     "resonance in noise": (arma([1], roots((0.95, 0.15))), 4),
@@ -75,8 +86,11 @@ def burg(x, f):
 
 
 def lomb_scargle(x, f):
-    t = np.flatnonzero(~np.isnan(x))
-    power = 2 * signal.lombscargle(t, x[t], 2 * np.pi * f)
+    """Return smoothed periodograms of least squares, which on a grid take two FFTs."""
+    seen, k = ~np.isnan(x), np.rint(f * len(x)).astype(int)
+    sums, coupling = np.fft.fft(np.nan_to_num(x))[k], np.fft.fft(seen)[2 * k] / seen.sum()
+    explained = np.abs(sums) ** 2 - np.real(coupling.conj() * sums**2)
+    power = 2 * explained / (1 - np.abs(coupling) ** 2) / seen.sum()
     return [ndimage.uniform_filter1d(power, width) for width in (9, 17, 33, 65)]
 
 
@@ -103,7 +117,8 @@ def measure(spectrum, noise, length, missing, seed):
     errors = {
         name: np.sqrt(np.mean(np.log(e / true) ** 2, axis=1)) for name, e in estimates.items()
     }
-    return errors | {"coverage": np.array([covered])}
+    in_band = 2 * spectrum(np.linspace(*BAND, 2001)).mean() * np.ptp(BAND)
+    return errors | {"coverage": [covered], "power": [fit.band_power(*BAND)[0] / in_band]}
 
 
 def compare(length, seeds, missing):
@@ -112,9 +127,51 @@ def compare(length, seeds, missing):
         runs = [measure(*process, length, missing, (i, seed)) for seed in range(seeds)]
         rows[name] = {key: np.mean([run[key] for run in runs], axis=0).min() for key in runs[0]}
     table = pd.DataFrame(rows).T
-    table["ours / best"] = table["ours"] / table.drop(columns=["ours", "coverage"]).min(axis=1)
+    peers = table.drop(columns=["ours", "coverage", "power"])
+    table["ours / best"] = table["ours"] / peers.min(axis=1)
     table.loc["geometric mean"] = np.exp(np.log(table).mean())
     return table
+
+
+def nightly(rng, n):
+    """Return four times in three hours, on two nights of three."""
+    nights = rng.choice(3 * n // 8, (n // 4, 1), replace=False)
+    return np.sort((nights + rng.uniform(0, 3 / 24, (n // 4, 4))).ravel())
+
+
+# The times, and the frequencies of sinusoids of amplitude 1 in white noise of std 0.3.
+LINES = {
+    "one line": (lambda rng: np.arange(500.0), [0.13]),
+    "half missing": (lambda rng: np.sort(rng.choice(1000, 500, replace=False)) * 1.0, [0.13]),
+    "close lines": (lambda rng: np.arange(500.0), [0.13, 0.137]),
+    "nightly": (lambda rng: nightly(rng, 200), [1.83]),
+}
+
+
+def measure_lines(times, frequencies, seed, noise=0.3):
+    """Return the misses in frequency over the Cramér-Rao bound and our std, and two errors."""
+    rng = np.random.default_rng(seed)
+    t = times(rng)
+    true = np.add(frequencies, rng.uniform(0, 2 / np.ptp(t)))
+    waves = np.sin(2 * np.pi * (t[:, None] * true + rng.random(len(true))))
+    fit = SpectralDensityEstimator().fit(rng.normal(waves.sum(axis=1), noise), times=t)
+    found = np.abs(fit.line_frequencies_[:, None] - true).argmin(axis=0)
+    miss, bound = fit.line_frequencies_[found] - true, noise / np.pi / t.std() / np.sqrt(2 * len(t))
+    power = fit.band_power(true[0] - 8 / np.ptp(t), true[-1] + 8 / np.ptp(t))[0]
+    return {
+        "miss / bound": miss / bound,
+        "miss / std": miss / fit.line_frequencies_std_[found],
+        "amplitude's error": fit.line_amplitudes_[found] - 1,
+        "power's error": power / (len(true) / 2) - 1,
+    }
+
+
+def compare_lines(seeds):
+    rows = {}
+    for i, (name, case) in enumerate(LINES.items()):
+        runs = [measure_lines(*case, (i, seed)) for seed in range(seeds)]
+        rows[name] = {key: np.sqrt(np.mean([run[key] ** 2 for run in runs])) for key in runs[0]}
+    return pd.DataFrame(rows).T
 
 
 if __name__ == "__main__":
@@ -127,3 +184,5 @@ if __name__ == "__main__":
     for missing in (0, 0.2):
         print(f"\n{missing:.0%} missing, at random")
         print(compare(missing=missing, **arguments).round(2).to_string())
+    print("\nLines, RMS")
+    print(compare_lines(arguments["seeds"]).round(3).to_string())

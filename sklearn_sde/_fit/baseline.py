@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 from scipy.linalg import solve_toeplitz
+from scipy.special import expit
 
 from .._numerics.fft import power
 from .hamiltonian import Hamiltonian, NoisePrior, Spectrum
@@ -26,43 +27,71 @@ SURE = 2.0  # nats by which a baseline alone must win, for the spline to be drop
 
 
 @dataclass(frozen=True)
-class Baseline:
-    """``exp(level) (f**2 + knee**2)**exponent |M(z) / A(z)|**2``, Matérn's spectrum times ARMA.
+class Arma:
+    """``exp(level) |M(z) / A(z)|**2``: resonances and troughs at any frequency.
 
-    `parameters` are the level, the exponent, the log of the knee, and the coefficients of A and
-    of M after their leading 1. An exponent of 0 stays so.
+    `parameters` are the level, then the coefficients of A and of M after their leading 1.
     """
 
     parameters: np.ndarray
-    n_poles: int = 0
-
-    @property
-    def n_free(self) -> int:
-        """The number of parameters, other than the level, that are fitted."""
-        return len(self.parameters) - (1 if self.parameters[1] else 3)
+    n_poles: int
 
     def log_power(self, at: Frequencies) -> np.ndarray:
-        level, exponent = self.parameters[:2]
         poles, zeros = self._filters(at)
-        return level + exponent * np.log(at.f**2 + self._knee**2) + np.log(power(zeros / poles))
+        return self.parameters[0] + np.log(power(zeros / poles))
 
     def jacobian(self, at: Frequencies) -> np.ndarray:
         """Return the derivative of `log_power` in each parameter, one in each row."""
-        exponent, square = self.parameters[1], at.f**2 + self._knee**2
-        law = np.log(square) * (exponent != 0), 2 * exponent * self._knee**2 / square
         poles, zeros = self._filters(at)
-        n_zeros = len(self.parameters) - 3 - self.n_poles
+        n_zeros = len(self.parameters) - 1 - self.n_poles
         by_pole, by_zero = at.waves[: self.n_poles] * (-2 / poles), at.waves[:n_zeros] * (2 / zeros)
-        return np.vstack([np.ones(len(square)), *law, by_pole.real, by_zero.real])
+        return np.vstack([np.ones(len(at.f)), by_pole.real, by_zero.real])
 
-    @property
-    def _knee(self) -> float:
-        return float(np.exp(min(self.parameters[2], 0)))
+    def price(self, unit: float) -> float:
+        order = len(self.parameters) - 1
+        return unit * order + MIMIC_COST * (order > self.n_poles)
 
     def _filters(self, at: Frequencies) -> list[np.ndarray]:
-        parts = self.parameters[3 : 3 + self.n_poles], self.parameters[3 + self.n_poles :]
+        parts = self.parameters[1 : 1 + self.n_poles], self.parameters[1 + self.n_poles :]
         # The imaginary part keeps a root on the unit circle from dividing by zero.
         return [part @ at.waves[: len(part)] + (1 + 1e-30j) for part in parts]
+
+
+@dataclass(frozen=True)
+class PowerLaw:
+    """``exp(level) (f**2 + knee**2)**exponent``, Matérn's spectrum, times ``1 + bump``.
+
+    `parameters` are the level, the exponent and the log of the knee. The log height, the centre
+    and the log width of each Gaussian bump follow.
+    """
+
+    parameters: np.ndarray
+
+    def log_power(self, at: Frequencies) -> np.ndarray:
+        (level, exponent, log_knee), heights = self.parameters[:3], self.parameters[3::3, None]
+        law = level + exponent * np.logaddexp(2 * np.log(at.f), 2 * log_knee)
+        return law + np.logaddexp(0, heights - self._distances(at)[0] ** 2 / 2).sum(axis=0)
+
+    def jacobian(self, at: Frequencies) -> np.ndarray:
+        """Return the derivative of `log_power` in each parameter, one in each row."""
+        (_, exponent, log_knee), heights = self.parameters[:3], self.parameters[3::3, None]
+        by_exponent = np.logaddexp(2 * np.log(at.f), 2 * log_knee)
+        by_knee = 2 * exponent * np.exp(2 * log_knee - by_exponent)
+        z, widths = self._distances(at)
+        shares = expit(heights - z**2 / 2)
+        by_bump = np.hstack([shares, shares * z / widths, shares * z**2])
+        return np.vstack([np.ones(len(at.f)), by_exponent, by_knee, by_bump.reshape(-1, len(at.f))])
+
+    def price(self, unit: float) -> float:
+        return unit * (len(self.parameters) - 1.5)  # a knee is seldom sharply known
+
+    def _distances(self, at: Frequencies) -> tuple[np.ndarray, np.ndarray]:
+        """Return the distance from each bump in units of its width, and the widths."""
+        widths = np.exp(self.parameters[5::3, None].clip(-MAX_ORDER, 0))
+        return (at.f - self.parameters[4::3, None]) / widths, widths
+
+
+Baseline = Arma | PowerLaw
 
 
 def rebase(
@@ -83,11 +112,14 @@ def rebase(
     hamiltonian = Hamiltonian.tangent(spectrum, periodogram / spectrum.total, q)
     choice, prior = _Choice(spectrum, hamiltonian, knots.lines, told > 0), spectrum.prior
     plain = choice.arma(0.0, False)
-    # A broad peak may have been taken for a line, but does not tower over an autoregression. The
-    # fit runs a line on through gaps and padding, which makes it so much higher.
+    # A broad peak may have been taken for a line, but does not tower over an autoregression's
+    # flanks. The fit runs a line on through gaps and padding, which makes it so much higher.
     share = sampling.n_values / knots.grid.size
-    ratio = hamiltonian.periodogram / plain.total * min(share, 1)
-    heights = np.interp(knots.lines, knots.nodes[0], ndimage.maximum_filter1d(ratio, 3))
+    summits = ndimage.maximum_filter1d(hamiltonian.periodogram, 3) * min(share, 1)
+    edges = np.interp(np.add.outer([-CORE, CORE], knots.lines), knots.nodes[0], plain.total).mean(
+        axis=0
+    )
+    heights = np.interp(knots.lines, knots.nodes[0], summits) / edges
     lines = knots.lines[heights > np.log(sampling.n_values) + 1]
     if len(lines) > MANY_LINES:
         return None
@@ -97,12 +129,12 @@ def rebase(
         plain = choice.arma(0.0, False)
 
     learn, level = noise is None, choice.floor if noise is None else noise
-    best = min(
-        choice.arma(level, learn) if level else plain, choice.law(level, learn), key=choice.cost
-    )
-    doubt = Doubt()
+    fits: list[Candidate[Baseline]] = [choice.arma(level, learn) if level else plain]
+    fits.append(choice.law(level, learn))
+    best, doubt = min(fits, key=choice.cost), Doubt()
     if learn and not told:  # a response that tells the noise level settles it in the rounds
-        clean = min(plain, choice.law(0.0, False), key=choice.cost)
+        fits += [plain, choice.law(0.0, False)]
+        clean = min(fits[2:], key=choice.cost)
         # Where gaps hide the floor, the periodogram mostly repeats the last spectrum, and the
         # information falls with the square of the share that is resolved.
         is_low = plain.total <= lowest(plain.total, knots.node_counts)
@@ -111,8 +143,11 @@ def rebase(
         best, doubt = (
             (best, Doubt.of(0.0, margin)) if margin > 0 else (clean, Doubt.of(best.noise, margin))
         )
-    if not best.shape.n_free:  # a white continuum is noise
+    if len(best.shape.parameters) == 1:  # a white continuum is noise
         return None
+    # The band reaches the shape that Akaike's lower price would have chosen.
+    rival = min(fits, key=lambda fit: fit.misfit + fit.shape.price(1.0))
+    doubt = doubt._replace(shape=knots.spread(np.log(rival.total / best.total)))
 
     peaks, prior = spectrum.on(prior).log_power, prior.around(best.shape)
     is_core = prior.knots.distance(prior.knots.positive, lines) <= CORE
@@ -166,22 +201,24 @@ class _Choice:
         self._most = int(min(knots.sampling.n_values // VALUES_PER_ORDER, MAX_ORDER))
 
     def cost(self, fit: Candidate[Baseline]) -> float:
-        shape = fit.shape
-        has_zeros = len(shape.parameters) > 3 + shape.n_poles
-        # A knee is seldom sharply known, and counts half.
-        count = shape.n_free - (shape.parameters[1] != 0) / 2
-        return fit.misfit + self.price * count + MIMIC_COST * has_zeros
+        return fit.misfit + fit.shape.price(self.price)
 
-    def law(self, noise: float, learn: bool) -> Candidate[Baseline]:
-        """Return the best power law, from a straight line through the smooth spectrum's log."""
+    def law(self, noise: float, learn: bool) -> Candidate[PowerLaw]:
+        """Return the best power law, with as many bumps as pay."""
         f, share = self.whittle.at.f, self._signal_share(noise)
         knee, weight = 4 * f[1], np.sqrt(self.whittle.weight) * share
         exponent, level = np.polyfit(
             np.log(f**2 + knee**2), np.log(self._smooth * share), 1, w=weight
         )
-        return self.whittle.fit(Baseline(np.array([level, exponent, np.log(knee)])), noise, learn)
+        best = self.whittle.fit(PowerLaw(np.array([level, exponent, np.log(knee)])), noise, learn)
+        while len(best.shape.parameters) < self._most:
+            trial = self.whittle.fit(self._with_bump(best), best.noise, learn)
+            if self.cost(trial) >= self.cost(best):
+                break
+            best = trial
+        return best
 
-    def arma(self, noise: float, learn: bool) -> Candidate[Baseline]:
+    def arma(self, noise: float, learn: bool) -> Candidate[Arma]:
         """Return the best ARMA spectrum."""
         whittle, waves = self.whittle, self.whittle.at.waves
         outline = self._outline * self._signal_share(noise) ** 2
@@ -195,9 +232,22 @@ class _Choice:
         fits = []
         for i in np.unique(np.argmin(misfits + prices, axis=1)):
             p, q = orders[i]
-            start = Baseline(np.r_[np.log(levels[i]), 0, 0, poles[i, :p], zeros[i, :q]], p)
+            start = Arma(np.r_[np.log(levels[i]), poles[i, :p], zeros[i, :q]], p)
             fits.append(whittle.fit(start, noise, learn))
         return min(fits, key=self.cost)
+
+    def _with_bump(self, fit: Candidate[PowerLaw]) -> PowerLaw:
+        """Add a bump at the window in which the periodogram stands highest over a fit."""
+        weight, f = self.whittle.weight, self.whittle.at.f
+        sums = np.cumsum([weight, weight * self.whittle.periodogram / fit.total], axis=1)
+        lows = np.arange(len(f))
+        highs = np.minimum(lows + 2 ** np.arange(2, 9)[:, None], len(f) - 1)
+        counts, totals = sums[:, highs] - sums[:, None, lows] + 1e-12
+        heights = np.maximum(totals / counts, 1)
+        i = np.unravel_index(np.argmax(counts * (heights - 1 - np.log(heights))), counts.shape)
+        low, high = f[i[1]], f[highs[i]]
+        bump = np.log(heights[i]), (low + high) / 2, np.log((high - low + f[0]) / 4)
+        return PowerLaw(np.append(fit.shape.parameters, bump))
 
     def _signal_share(self, noise: float) -> np.ndarray:
         return np.maximum(1 - noise / self._smooth, 0.1)

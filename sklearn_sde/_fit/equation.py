@@ -53,8 +53,8 @@ class Modes:
             self._starts = np.unique(edges.astype(int))
         self.bins = self.mean(self.frequencies)
 
-    def basis(self, terms: Sequence[Term], frequencies: np.ndarray) -> Basis:
-        return Basis(terms, frequencies, self.grid, self._periodic)
+    def basis(self, terms: Sequence[Term], frequencies: np.ndarray, forcing: int = 0) -> Basis:
+        return Basis(terms, frequencies, self.grid, self._periodic, forcing)
 
     def tangent(self, posterior: GridPosterior) -> tuple[np.ndarray, np.ndarray]:
         """Return each bin's weight, and the ratio of its periodogram to the spectrum."""
@@ -81,9 +81,10 @@ class Modes:
 
 
 class Trial(NamedTuple):
-    """Terms, and their fit."""
+    """Terms and the order of their forcing, and their fit."""
 
     terms: tuple[Term, ...]
+    forcing: int
     fit: Candidate[Operator]
 
 
@@ -115,8 +116,8 @@ class Search:
             periodogram=total[kept],
         )
 
-    def choose(self) -> Trial:
-        """Return the terms that the evidence prefers."""
+    def choose(self, forcing: int | None) -> Trial:
+        """Return the terms that the evidence prefers, and the forcing unless it is given."""
         ndim = self._modes.grid.ndim
         if ndim > 1:
             trials = [self.fit(pure_terms([order] + [2] * (ndim - 1))) for order in (1, 2)]
@@ -125,30 +126,46 @@ class Search:
                 best = min(best, self._without(best, term), key=self._cost)
             return best
         trials = []
-        for order in range(1, int(np.clip(self._all.weight.sum() // 10, 1, MAX_ORDER)) + 1):
-            trials.append(self.fit(pure_terms([order])))
+        first = (forcing or 0) + 1
+        highest = max(min(int(self._all.weight.sum() // 10), MAX_ORDER), first)
+        for order in range(first, highest + 1):
+            # A sum of modes has a forcing two orders below its own, and a sum of decays one.
+            choices = {0, max(order - 2, 0), order - 1} if forcing is None else {forcing}
+            trials += [self.fit(pure_terms([order]), choice) for choice in choices]
             # A resonance takes two orders, so one that does not pay is no reason to stop.
             if order > len(min(trials, key=self._cost).terms):
                 break
         return min(trials, key=self._cost)
 
-    def fit(self, terms: Sequence[Term]) -> Trial:
+    def fit(self, terms: Sequence[Term], forcing: int = 0) -> Trial:
         """Return the best of the fits from several starts."""
-        sample, signal = self._whittle(terms, self._sample), self._signal[self._kept]
-        weight = sample.weight * self._share[self._kept] ** 2
+        # A forcing starts with damped zeros: where most of the power lies, and beyond nearly all.
+        typical = quantile(self._modes.bins[0], QUANTILES[1::2], self._all.weight * self._signal)
+        omegas = 2 * np.pi * np.maximum(typical, 1 / self._modes.grid.size) if forcing else [1.0]
+        best = min((self._climb(terms, forcing, omega) for omega in omegas), key=_misfit)
+        return self._refit(terms, forcing, best.shape, best.noise)
+
+    def _climb(self, terms: Sequence[Term], forcing: int, omega: float) -> Candidate[Operator]:
+        """Fit the sample, from a forcing whose zeros lie near the angular frequency `omega`."""
+        sample, signal = self._whittle(terms, forcing, self._sample), self._signal[self._kept]
+        weight, angular = sample.weight * self._share[self._kept] ** 2, 2 * np.pi * self._sample.at
+        zeros = [1j - 1 / 4, -1j - 1 / 4] * (forcing // 2) + [-1] * (forcing % 2)
+        driven = polynomial.polyfromroots(zeros).real
+        undriven = signal / np.abs(polynomial.polyval(1j * angular[0] / omega, driven)) ** 2
         # The unit of a term is the coefficient with which it alone would make the spectrum.
-        squares = np.prod((2 * np.pi * self._sample.at) ** (2 * np.array(terms)[..., None]), 1)
-        units = np.average(squares * signal, axis=1, weights=weight) ** -0.5
+        squares = np.prod(angular ** (2 * np.array(terms)[..., None]), axis=1)
+        units = np.average(squares * undriven, axis=1, weights=weight) ** -0.5
+        scales = np.append(units, omega ** -np.arange(1.0, forcing + 1))
 
         def levelled(coefficients: np.ndarray) -> Candidate[Operator]:
-            excess = Operator(coefficients / units, units).log_power(sample.at) - np.log(signal)
-            factor = np.exp(np.average(excess, weights=weight) / 2)
-            return sample.evaluate(Operator(factor * coefficients / units, units), self._noise)
+            parameters = np.append(coefficients / units, driven[1:] / driven[0])
+            excess = Operator(parameters, scales).log_power(sample.at) - np.log(signal)
+            parameters[: len(terms)] *= np.exp(np.average(excess, weights=weight) / 2)
+            return sample.evaluate(Operator(parameters, scales), self._noise)
 
         starts = sorted(map(levelled, self._balanced(terms)), key=_misfit)[:N_CLIMBED]
         starts += map(levelled, self._from_autoregression(terms))
-        best = min((sample.fit(s.shape, s.noise, self._learn) for s in starts), key=_misfit)
-        return self._refit(terms, best.shape, best.noise)
+        return min((sample.fit(s.shape, s.noise, self._learn) for s in starts), key=_misfit)
 
     def least_std(self, trial: Trial, coefficients: np.ndarray) -> np.ndarray:
         """Return errors that reach the equations with fewer terms that fit about as well.
@@ -160,7 +177,7 @@ class Search:
             rivals = [self.fit(terms[:n]) for n in range(1, len(terms)) if any(terms[n - 1])]
         else:
             rivals = [self._without(trial, term) for term in terms if len(terms) > 2]
-        for fewer, fit in rivals:
+        for fewer, _, fit in rivals:
             if (loss := fit.misfit - trial.fit.misfit) < RIVALRY:
                 theirs = dict(zip(fewer, stable_form(fewer, fit.shape.coefficients), strict=True))
                 distance = np.abs(coefficients) - np.abs([theirs.get(t, 0) for t in trial.terms])
@@ -170,18 +187,19 @@ class Search:
     def _without(self, trial: Trial, term: Term) -> Trial:
         kept, old = np.array([other != term for other in trial.terms]), trial.fit.shape
         operator = Operator(old.parameters[kept], old.units[kept])
-        return self._refit([t for t in trial.terms if t != term], operator, trial.fit.noise)
+        return self._refit([t for t in trial.terms if t != term], 0, operator, trial.fit.noise)
 
-    def _refit(self, terms: Sequence[Term], operator: Operator, noise: float) -> Trial:
-        return Trial(
-            tuple(terms), self._whittle(terms, self._all).fit(operator, noise, self._learn)
-        )
+    def _refit(
+        self, terms: Sequence[Term], forcing: int, operator: Operator, noise: float
+    ) -> Trial:
+        fit = self._whittle(terms, forcing, self._all).fit(operator, noise, self._learn)
+        return Trial(tuple(terms), forcing, fit)
 
     def _cost(self, trial: Trial) -> float:
-        return trial.fit.misfit + self._price * len(trial.terms)
+        return trial.fit.misfit + self._price * (len(trial.terms) + trial.forcing)
 
-    def _whittle(self, terms: Sequence[Term], modes: Whittle) -> Whittle:
-        return replace(modes, at=self._modes.basis(terms, modes.at))
+    def _whittle(self, terms: Sequence[Term], forcing: int, modes: Whittle) -> Whittle:
+        return replace(modes, at=self._modes.basis(terms, modes.at, forcing))
 
     def _balanced(self, terms: Sequence[Term]) -> Iterator[np.ndarray]:
         """Yield coefficients, up to a factor, whose terms are alike where the power lies."""
@@ -216,7 +234,7 @@ class Search:
             yield monic[[term[0] for term in terms]]
 
 
-def check_terms(terms: Any) -> None:
+def check_terms(terms: Any, forcing: Any) -> None:
     """Check all that does not depend on the data."""
 
     def is_order(value: Any, least: int = 0) -> bool:
@@ -232,26 +250,36 @@ def check_terms(terms: Any) -> None:
         "orders with at least one derivative, such as [(0,), (1,)]"
     )
     check.require(valid, "terms", terms, expected)
+    valid = check.is_option(forcing, "auto") or is_order(forcing)
+    check.require(valid, "forcing", forcing, "'auto' or an order, from 0 up")
 
 
 @single_threaded_blas()
 def learn_equation(
-    learner: Learner, record: Record, terms: Any, max_iter: int, tol: float
+    learner: Learner, record: Record, terms: Any, forcing: Any, max_iter: int, tol: float
 ) -> tuple[SpectrumModel, Equation]:
     """Fit an equation, starting from the free spectrum that the `learner` finds."""
-    wanted = _resolve(terms, len(learner.geometry(record).window))
+    ndim = len(learner.geometry(record).window)
+    wanted, forcing = _resolve(terms, ndim), None if isinstance(forcing, str) else int(forcing)
+    if forcing:
+        check.require(
+            ndim == 1, "forcing", forcing, "0 or 'auto' for a field; only a series has one"
+        )
+        order = max(wanted)[0] if wanted else MAX_ORDER
+        expected = f"below the equation's order, at most {order} here, or its variance is infinite"
+        check.require(forcing < order, "forcing", forcing, expected)
     free = learner.learn(record)
     grid, spacing, learn = free.grid, free.geometry.spacing, learner.noise_variance is None
-    _check_enough(free, len(wanted or pure_terms([1] * grid.ndim)))
+    _check_enough(free, len(wanted or pure_terms([1] * ndim)) + (forcing or 0))
     data = learner.observe(record).data.on(grid)
     white = replace(free, noise_variance=free.noise_variance / data.gain)
     kernel, floor = Kernel(grid, white.spectrum), floors(data)[0]
     modes = Modes(grid, free.geometry.periodic, learner.center)
     posterior = condition(data, kernel, learner.solver, learner.seed, noise=white.noise)
     search = Search(modes, posterior, learn)
-    start = search.choose() if wanted is None else search.fit(wanted)
-    terms = start.terms
-    basis, binned = modes.basis(terms, modes.frequencies), modes.basis(terms, modes.bins)
+    start = search.choose(forcing) if wanted is None else search.fit(wanted, forcing or 0)
+    terms, forcing, n = start.terms, start.forcing, len(start.terms)
+    basis, binned = (modes.basis(terms, f, forcing) for f in (modes.frequencies, modes.bins))
 
     def on_modes(operator: Operator, noise: float) -> Candidate[Operator]:
         total = modes.symmetric(np.exp(operator.log_power(basis))) + floor + noise
@@ -269,13 +297,16 @@ def learn_equation(
 
     rounds = Rounds(tol, max_iter, learner.solver, learner.seed)
     fit, gains, posterior = rounds.run(data, on_modes(start.fit.shape, start.fit.noise), step)
-    coefficients, units = stable_form(terms, fit.shape.coefficients), fit.shape.units
-    operator = Operator(coefficients / units, units)
+    coefficients, units = stable_form(terms, fit.shape.coefficients[:n]), fit.shape.units
+    driven = stable_form(pure_terms([forcing]), np.append(1, fit.shape.coefficients[n:]))
+    operator = Operator(np.append(coefficients, driven[1:]) / units, units)
     raw = np.exp(operator.log_power(basis))
     power = modes.symmetric(raw) + floor
     slopes = np.array([modes.symmetric(row) for row in operator.jacobian(basis) * raw])
     covariance, solved = _covariance(data, learner, fit, slopes)
-    std = np.maximum(np.sqrt(covariance.diagonal()) * units, search.least_std(start, coefficients))
+    std = np.maximum(
+        (np.sqrt(covariance.diagonal()) * units)[:n], search.least_std(start, coefficients)
+    )
     variance = np.einsum("i...,ij,j...->...", slopes, covariance, slopes)
 
     density = power * free.scale**2 * prod(spacing)
@@ -297,13 +328,18 @@ def learn_equation(
         noise_variance=float(fit.noise * data.gain * free.scale**2)
         if learn
         else free.noise_variance,
-        degrees_of_freedom=float(len(terms) + learn),
+        degrees_of_freedom=float(n + forcing + learn),
         report=report,
     )
     in_units = (
         per_unit(spacing, terms) / (free.scale * np.sqrt(prod(spacing))) * [coefficients, std]
     )
-    return model, Equation(*(dict(zip(terms, row, strict=True)) for row in in_units.tolist()))
+    by_term, std_by_term = (dict(zip(terms, row, strict=True)) for row in in_units.tolist())
+    driven = driven / driven[0] * spacing[0] ** np.arange(forcing + 1)
+    forcing_terms = pure_terms([forcing] * ndim)
+    return model, Equation(
+        by_term, std_by_term, dict(zip(forcing_terms, driven.tolist(), strict=True))
+    )
 
 
 def _covariance(

@@ -84,7 +84,7 @@ def degrees_of_freedom(hamiltonian: Hamiltonian, spectrum: Spectrum) -> float:
     more = replace(hamiltonian, weight=1.01 * hamiltonian.weight)
     change = _factor(more, spectrum).log_det - _factor(hamiltonian, spectrum).log_det
     baseline = spectrum.prior.baseline
-    return change / np.log(1.01) + (baseline.n_free if baseline else 0)
+    return change / np.log(1.01) + (len(baseline.parameters) - 1 if baseline else 0)
 
 
 def complexity(hamiltonian: Hamiltonian, spectrum: Spectrum) -> float:

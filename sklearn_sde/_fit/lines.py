@@ -39,7 +39,7 @@ HARMONIC_GAIN = 4.0  # of a typical harmonic over the continuum, and the most na
 SHIFTS = np.linspace(-0.7, 0.7, 29)
 
 
-def running_median(periodogram: np.ndarray, n_records: int) -> np.ndarray:
+def running_median(periodogram: np.ndarray, n_records: float) -> np.ndarray:
     """Return the mean of a periodogram without its lines.
 
     Each window is symmetric, so that its median is right on any slope.
@@ -143,10 +143,11 @@ class LineSearch:
         self._tried: set[int] = set()
         # Few values give a line some nats for nothing, as in Hurvich and Tsai's AICc.
         self._overfit = PARAMETERS * (PARAMETERS + 1) / max(data.n_observed - PARAMETERS - 1, 1)
-        #: The nats that the highest peak of pure noise gains, about.
-        self.chance = np.log(observed_span(data) / 2 + 1)
+        #: The nats that a peak of pure noise may gain at each mode, if all octaves are alike.
+        cycles = data.grid.modes(0) / self._resolution + 1
+        self.chance = np.log(cycles * np.log(cycles[-1] + 1))
 
-    def first_look(self, threshold: float) -> tuple[np.ndarray, np.ndarray]:
+    def first_look(self, threshold: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """Return the lines that gain so many nats without any fit, and the ratio at all modes."""
         # Straight lines across the gaps keep a slope from leaking, but hide the faster aliases.
         has_aliases = len(self._aliases.offsets) > 1
@@ -183,7 +184,11 @@ class LineSearch:
         return spectrum, abs(hamiltonian.misfit(start) - hamiltonian.misfit(spectrum))
 
     def _scan(
-        self, periodogram: np.ndarray, ratio: np.ndarray, threshold: float, lines: list[int]
+        self,
+        periodogram: np.ndarray,
+        ratio: np.ndarray,
+        threshold: np.ndarray | float,
+        lines: list[int],
     ) -> np.ndarray:
         """Add to `lines` the sources of the peaks that gain so many nats, strongest first.
 
@@ -194,7 +199,8 @@ class LineSearch:
         raised = np.maximum([summits, ndimage.uniform_filter1d(ratio, WIDE)], 1)
         counts = self._n_records, WIDE * self._data.n_observed / self._data.grid.size
         gains = np.max((raised - 1 - np.log(raised)).T * counts + [0, WIDE_BONUS], axis=1)
-        peaks = np.flatnonzero((ratio == summits) & (gains > threshold))
+        is_high = gains > threshold
+        peaks = np.flatnonzero((ratio == summits) & is_high)
         echoes = np.zeros(len(ratio))
         for peak in peaks[np.argsort(-periodogram[peaks])][: self._limit]:
             if periodogram[peak] < echoes[peak]:
@@ -207,7 +213,7 @@ class LineSearch:
             elif len(family) > 1:
                 k = self._aliases.source(family)
             # The source may be no line, but the slow end of the continuum.
-            if gains[k] > threshold:
+            if is_high[k]:
                 self._admit(k, np.array([k]), lines)
             echoes += ECHO_MARGIN * periodogram[peak] * self._aliases.leakage(peak)
         return periodogram < echoes
@@ -216,10 +222,11 @@ class LineSearch:
         """Mark the modes that are a line, or a harmonic of one that may be the second itself."""
         orders = np.arange(1, 3 * MAX_DIVISOR + 1) / 2
         distances = np.abs(modes[:, None, None] - np.outer(lines[:N_ANCHORS], orders))
-        # A harmonic multiplies the half mode by which its line may be off.
-        is_harmonic = np.any(distances <= 1 + orders / 2, axis=(1, 2)) & (
-            modes <= self._aliases.top
-        )
+        # A harmonic multiplies the half mode by which its line may be off. One that is an alias of
+        # frequency 0 is rather the continuum's echo.
+        reach = 1 + orders / 2
+        is_harmonic = np.any((distances <= reach) & (modes.min() > reach), axis=(1, 2))
+        is_harmonic &= modes <= self._aliases.top
         return is_harmonic | np.any(np.abs(modes[:, None] - lines) <= SEPARATION, axis=1)
 
     def _admit(self, k: int, family: np.ndarray, lines: list[int]) -> None:

@@ -71,8 +71,10 @@ class Fit(NamedTuple):
     gains: list[float]  # nats, for each round
     converged: bool
     solves_converged: bool
+    data: Observations
     doubt: Doubt = Doubt()  # about the choices of baseline and noise
     baseline_alone: bool = False
+    posterior: GridPosterior | None = None  # of the last round
 
 
 def fit_spectrum(data: Observations, settings: Settings) -> Fit:
@@ -113,12 +115,13 @@ def _from_both_ends(
     The rounds hardly move along such a ridge, so they start from little noise and from much.
     """
     variance = np.mean(np.concatenate([part.readings for part in data.parts]) ** 2)
-    fits, likelihoods = [], []
+    fits = []
     for share in (QUIET_SHARE, FIRST_SHARE):
-        noise, steps = share * variance / data.gain, _Steps(data, settings, search)
+        noise = share * variance / data.gain
         start = spectrum.raised(np.full(spectrum.knots.size, np.log(1 - share)))
-        fits.append(steps.run(replace(start, noise=noise, noise_prior=noise_prior(noise))))
-        likelihoods.append(steps.posterior.log_likelihood())
+        start = replace(start, noise=noise, noise_prior=noise_prior(noise))
+        fits.append(_Steps(data, settings, search).run(start))
+    likelihoods = [fit.posterior.log_likelihood() for fit in fits if fit.posterior]
     evidence = np.subtract(likelihoods, [complexity(f.hamiltonian, f.spectrum) for f in fits])
     # The evidence would rather have no field at all than a random walk.
     noise_alone = -data.n_observed * (1 + np.log(2 * np.pi * variance)) / 2
@@ -135,7 +138,7 @@ def flat_fit(data: Observations, settings: Settings) -> Fit:
     theta = np.zeros((prior.knots.size, 2))
     spectrum = Spectrum(prior, settings.hyper, theta, 0.0, settings.noise or 0.0)
     share = np.full(data.grid.half_shape, data.n_observed / data.grid.size)
-    return Fit(spectrum, Hamiltonian.tangent(spectrum, share, share), [0.0], True, True)
+    return Fit(spectrum, Hamiltonian.tangent(spectrum, share, share), [0.0], True, True, data)
 
 
 class _Steps:
@@ -155,14 +158,23 @@ class _Steps:
     def run(self, spectrum: Spectrum) -> Fit:
         settings = self._settings
         rounds = Rounds(self.goal, settings.max_iter, settings.solver, settings.seed)
-        spectrum, gains, self.posterior = rounds.run(self._data, spectrum, self._step)
+        spectrum, gains, posterior = rounds.run(self._data, spectrum, self._step)
         alone = None if settings.tuned else baseline_alone(spectrum, self.hamiltonian)
         spectrum = alone or spectrum
         if spectrum.noise and not self._is_direct:
             spectrum = with_some_field(self.hamiltonian, spectrum, self._told)
         doubt = self._doubt or Doubt.of(0.0, self._told / 2)
-        converged = gains[-1] < self.goal, self.posterior.converged
-        return Fit(spectrum, self.hamiltonian, gains, *converged, doubt, alone is not None)
+        converged = gains[-1] < self.goal, posterior.converged
+        return Fit(
+            spectrum,
+            self.hamiltonian,
+            gains,
+            *converged,
+            self._data,
+            doubt,
+            alone is not None,
+            posterior,
+        )
 
     def _step(self, spectrum: Spectrum, posterior: GridPosterior) -> tuple[Spectrum, float]:
         if self._settings.method == "joint":

@@ -28,10 +28,11 @@ LEAST_SHARE = 0.05  # of the total, which the field keeps under any noise level
 
 
 class Doubt(NamedTuple):
-    """A rival noise level, and the share of the squared distance to it that counts as variance."""
+    """The explanations that lost."""
 
-    noise: float = 0.0
-    weight: float = 0.0
+    noise: float = 0.0  # a rival level
+    weight: float = 0.0  # the share of the squared distance to it that counts as variance
+    shape: np.ndarray | float = 0.0  # a rival baseline's log ratio to the chosen one
 
     @classmethod
     def of(cls, noise: float, margin: float) -> "Doubt":
@@ -53,7 +54,7 @@ class Doubt(NamedTuple):
         # The data fix the total, and leave its split open.
         own = np.maximum(1 - spectrum.noise / spectrum.total, LEAST_SHARE)
         other = np.maximum(1 - self.noise / spectrum.total, LEAST_SHARE)
-        return self.weight * np.log(own / other) ** 2
+        return self.weight * np.log(own / other) ** 2 + self.shape**2 / 2
 
 
 def lowest(values: np.ndarray, weights: np.ndarray) -> float:

@@ -26,15 +26,23 @@ class Basis:
     """The symbols of some terms at some frequencies, and at their aliases.
 
     `frequencies` has shape (ndim, n), in cycles per cell. The symbol of a term is real or
-    imaginary as its total order is even or odd, and only that part is held.
+    imaginary as its total order is even or odd, and only that part is held. The derivatives of
+    the `forcing`, from the first on, follow the terms.
     """
 
     def __init__(
-        self, terms: Sequence[Term], frequencies: np.ndarray, grid: Grid, periodic: Sequence[bool]
+        self,
+        terms: Sequence[Term],
+        frequencies: np.ndarray,
+        grid: Grid,
+        periodic: Sequence[bool],
+        forcing: int = 0,
     ) -> None:
-        self._orders = np.array(terms)
+        self._orders = np.array([*terms, *pure_terms([forcing])[1:]])
         self._frequencies = frequencies
-        self.odd = self._orders.sum(axis=1) % 2 == 1
+        #: Whether a term adds to the real or the imaginary part of L, or to those of M.
+        self.part = self._orders.sum(axis=1) % 2 + 2 * (np.arange(len(self._orders)) >= len(terms))
+        self.n_parts = 4 if forcing else 2
         self.least = 1 / (LOUDEST * grid.size)
         self.size = frequencies.shape[1]
         # Along an axis without a derivative the cells are independent, with nothing between.
@@ -73,24 +81,27 @@ class Operator:
         return self.parameters * self.units
 
     def log_power(self, at: Basis) -> np.ndarray:
-        """Return the log of ``1 / |L|**2``, summed over the aliases."""
+        """Return the log of ``|M / L|**2``, summed over the aliases."""
         return np.log(np.concatenate([at.weights @ self._parts(at, piece)[0] for piece in at]))
 
     def jacobian(self, at: Basis) -> np.ndarray:
         """Return the derivative of `log_power` in each parameter, one in each row."""
         slopes = []
         for piece in at:
-            power, parts = self._parts(at, piece)
-            pulls = parts * (-2 * at.weights[:, None] * power**2 / (at.weights @ power))
-            pairs = zip(piece, at.odd.astype(int), strict=True)
+            power, below, parts = self._parts(at, piece)
+            pulls = parts * (2 * at.weights[:, None] / below / (at.weights @ power))
+            pulls[:2] *= -power
+            pairs = zip(piece, at.part, strict=True)
             slopes.append([np.einsum("ak,ak->k", symbol, pulls[i]) for symbol, i in pairs])
         return np.concatenate(slopes, axis=1) * self.units[:, None]
 
-    def _parts(self, at: Basis, piece: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return ``1 / |L|**2``, and the real and imaginary part of L."""
-        split = self.coefficients * np.array([~at.odd, at.odd])
-        parts = (split @ piece.reshape(len(piece), -1)).reshape(2, *piece.shape[1:])
-        return 1 / (parts[0] ** 2 + parts[1] ** 2 + at.least), parts
+    def _parts(self, at: Basis, piece: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return ``|M / L|**2``, ``|L|**2``, and the real and imaginary parts of L and M."""
+        split = self.coefficients * (at.part == np.arange(at.n_parts)[:, None])
+        parts = (split @ piece.reshape(len(piece), -1)).reshape(-1, *piece.shape[1:])
+        parts[2:3] += 1
+        below = parts[0] ** 2 + parts[1] ** 2 + at.least
+        return (np.sum(parts[2:] ** 2, axis=0) if at.n_parts > 2 else 1) / below, below, parts
 
 
 def _alias_rule(n_summed: int, n_nodes: int) -> list[tuple[float, float]]:
@@ -129,18 +140,22 @@ def stable_form(terms: Sequence[Term], coefficients: np.ndarray) -> np.ndarray:
 
 
 def green(
-    terms: Sequence[Term], coefficients: np.ndarray, wavenumbers: np.ndarray, times: np.ndarray
+    terms: Sequence[Term],
+    coefficients: np.ndarray,
+    forcing: np.ndarray,
+    wavenumbers: np.ndarray,
+    times: np.ndarray,
 ) -> np.ndarray:
     """Return the bounded response to a unit impulse, with shape (n_times, n_wavenumbers).
 
-    It is the sum of the residues of ``exp(s t) / L(s)``. A growing root acts before t = 0.
+    It is the sum of the residues of ``exp(s t) M(s) / L(s)``. A growing root acts before t = 0.
     """
     in_time = _in_time(terms, coefficients, wavenumbers)
     roots = _roots(in_time)
     # Residues cannot take a double root; parting it changes them by as little.
     roots = roots * (1 + 1e-7 * np.arange(roots.shape[1]))
     gaps = roots[:, :, None] - roots[:, None, :] + np.eye(roots.shape[1])
-    residues = 1 / (in_time[:, -1:] * gaps.prod(axis=2))
+    residues = polynomial.polyval(roots, forcing) / (in_time[:, -1:] * gaps.prod(axis=2))
     grows, t = roots.real > 0, times[:, None, None]
     acts = np.where(grows, t < 0, t >= 0)
     return np.sum(np.exp(roots * t * acts) * acts * np.where(grows, -residues, residues), axis=2)
@@ -166,17 +181,21 @@ def _roots(polynomials: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Equation:
-    """``L phi = xi``, with the coefficient and its standard error for each term of L."""
+    """``L phi = M xi``, with the coefficients of each term of L and M, and the std of L's."""
 
     coefficients: dict[Term, float]
     std: dict[Term, float]
+    forcing: dict[Term, float]
 
     def __str__(self) -> str:
         text = ""
         for term in sorted(self.coefficients, key=lambda term: (-term[0], -sum(term))):
             value, std = self.coefficients[term], self.std[term]
-            text += f" {'-' if value < 0 else '+'} ({abs(value):.4g} ± {std:.2g}) {_name(term)}"
-        return text.removeprefix(" +").strip() + " = ξ"
+            text += (
+                f" {'-' if value < 0 else '+'} ({abs(value):.4g} ± {std:.2g}) {_name(term, 'φ')}"
+            )
+        driven = [f"{self.forcing[t]:.4g} {_name(t, 'ξ')} + " for t in self.forcing if any(t)]
+        return f"{text.removeprefix(' +').strip()} = {''.join(driven[::-1])}ξ"
 
     def impulse_response(self, times: np.ndarray, geometry: Geometry) -> np.ndarray:
         """Return the response to a unit impulse at time 0, in the middle of any other axes."""
@@ -192,7 +211,10 @@ class Equation:
         axes = np.meshgrid(*map(fft.fftfreq, sizes), indexing="ij")
         wavenumbers = np.reshape(axes, (len(sizes), prod(sizes)))
         in_cells = np.array(list(self.coefficients.values())) / per_unit(geometry.spacing, terms)
-        response = green(terms, in_cells, wavenumbers, times.ravel() / step).reshape(-1, *sizes)
+        forcing = np.array(list(self.forcing.values())) / per_unit(geometry.spacing, self.forcing)
+        response = green(terms, in_cells, forcing, wavenumbers, times.ravel() / step).reshape(
+            -1, *sizes
+        )
         for axis, n in enumerate(shape, start=1):
             response = fft.ifft(response, axis=axis).take(np.arange(n) - n // 2, axis)
         return response.real.reshape(times.shape + shape) / (step * prod(spacing))
@@ -203,13 +225,13 @@ def per_unit(spacing: tuple[float, ...], terms: Iterable[Term]) -> np.ndarray:
     return np.prod(np.power(spacing, list(terms)), axis=1)
 
 
-def _name(term: Term) -> str:
-    def raised(symbol: str, order: int) -> str:
-        return symbol + ("" if order == 1 else str(order).translate(_SUPERSCRIPTS))
+def _name(term: Term, symbol: str) -> str:
+    def raised(base: str, order: int) -> str:
+        return base + ("" if order == 1 else str(order).translate(_SUPERSCRIPTS))
 
     d = "d" if len(term) == 1 else "∂"
     below = "".join(raised(d + axis, n) for axis, n in zip("txyzuv", term, strict=False) if n)
-    return f"{raised(d, sum(term))}φ/{below}" if below else "φ"
+    return f"{raised(d, sum(term))}{symbol}/{below}" if below else symbol
 
 
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")

@@ -1,4 +1,4 @@
-"""The variance that a fitted field has in a band of frequencies."""
+"""A fitted spectrum in the user's units, and its sums over bands and rings."""
 
 from functools import partial
 from math import prod
@@ -9,9 +9,11 @@ from scipy import fft
 from .. import _validation as check
 from .._gp.spectrum import Report, SpectrumModel
 from .._numerics.fft import Grid
+from .knots import interpolation
 from .laplace import log_power_variance
 from .loop import Fit
 from .prior import FLANK
+from .sinusoids import fit_sinusoids
 
 
 def band_power(model: SpectrumModel, low: float, high: float) -> tuple[float, float]:
@@ -50,6 +52,32 @@ def _check_band(low: float, high: float, nyquist: float) -> None:
     check.require(check.is_number(high) and high > low, "high", high, f"a number above low={low}")
 
 
+def line_details(model: SpectrumModel) -> tuple[np.ndarray, np.ndarray]:
+    """Return the std of each line's frequency, and its amplitude; from `psd` in old pickles."""
+    report, step = model.report, 1 / (model.grid_shape[0] * model.geometry.spacing[0])
+    if report.line_frequencies_std is not None and report.line_amplitudes is not None:
+        return report.line_frequencies_std, report.line_amplitudes
+    near = np.rint(report.line_frequencies / step).astype(int)[:, None] + np.arange(-2, 3)
+    variance = step * model.psd.take(near, mode="clip").sum(axis=1)
+    return np.full(len(near), step / 4), np.sqrt(2 * variance)
+
+
+def radial_psd(model: SpectrumModel) -> tuple[np.ndarray, np.ndarray]:
+    """Return wavenumbers, and a field's density summed round the ring at each."""
+    if model.grid.ndim == 1:
+        raise ValueError(
+            "radial_psd needs a field with two or more axes, but this spectrum is that of a "
+            "series. Use frequencies_ and psd_."
+        )
+    steps = 1 / np.multiply(model.grid_shape, model.geometry.spacing)
+    # Each mode is shared between two rings, which are as wide as the coarsest axis resolves.
+    radius = np.sqrt(sum(f**2 for f in np.ix_(*model.frequencies))).ravel() / steps.max()
+    rings = np.arange(int(radius.max()) + 3.0)
+    density = model.psd.ravel() @ interpolation(rings, radius) * steps.prod() / steps.max()
+    density[0] *= 2  # the first ring is half as wide
+    return rings * steps.max(), density
+
+
 def lay_out(grid: Grid, half: np.ndarray) -> np.ndarray:
     """Return values on the kept half of the modes in the order of ``frequencies_``."""
     return half if grid.ndim == 1 else fft.fftshift(grid.unfold(half))
@@ -66,18 +94,20 @@ def in_units(fit: Fit, scale: float, spacing: tuple[float, ...]) -> tuple[np.nda
     grid = knots.grid
     laid_out = partial(lay_out, grid)
     t = knots.spread(knots.to_nodes @ spectrum.theta[:, 1])
-    density = np.exp(knots.spread(spectrum.log_power_on_nodes).clip(-100, 100)) + spectrum.floor
-    density *= scale**2 * prod(spacing)
+    field = np.exp(knots.spread(spectrum.log_power_on_nodes).clip(-100, 100)) + spectrum.floor
     variance = knots.spread(log_power_variance(fit.hamiltonian, spectrum, fit.baseline_alone))
     resolved = knots.spread(fit.hamiltonian.weight / np.maximum(knots.node_counts, 1e-12))
+    modes = std = amplitudes = _line_centres(knots.lines, field, resolved)
+    if len(modes):
+        modes, std, amplitudes, field = fit_sinusoids(fit, field, resolved, modes)
+    density, duration = field * scale**2 * prod(spacing), grid.shape[0] * spacing[0]
     noise_std = scale**2 * fit.doubt.noise_std(spectrum, variance)
     variance += fit.doubt.variance(spectrum)
     report = Report(
         tau=laid_out(np.log(density) - t),
         delta=laid_out(np.arctan(t)),
         log_psd_std=laid_out(np.sqrt(variance)),
-        line_frequencies=_line_centres(knots.lines, density, resolved)
-        / (grid.shape[0] * spacing[0]),
+        line_frequencies=modes / duration,
         sigma=float(spectrum.hyper.sigma),
         mu=float(spectrum.hyper.mu),
         n_iter=len(fit.gains),
@@ -86,6 +116,8 @@ def in_units(fit: Fit, scale: float, spacing: tuple[float, ...]) -> tuple[np.nda
         resolved=laid_out(resolved),
         noise_std=noise_std,
         extent=1 / knots.sampling.line_unit,
+        line_frequencies_std=std / duration,
+        line_amplitudes=scale * amplitudes,
     )
     return as_density(grid, density), report
 

@@ -14,7 +14,7 @@ from .hamiltonian import Hamiltonian
 from .knots import Knots, Sampling, observed_span
 from .lines import LineSearch
 
-OBVIOUS = 50.0  # nats that a line must gain to be taken up before any fit
+OBVIOUS = 6  # times the nats of chance, which a line must gain to be taken up before any fit
 MAX_ALIGNED = 8  # no length suits more lines, unless they are harmonics
 MAX_STRETCH = 4  # of the grid over the series, beyond which a line is spread too thin
 LONGEST_GAP = 4000  # cells; a longer one in clean data is too slow to solve, or to factor
@@ -73,7 +73,7 @@ def _aligned(series: Sequence[Observations]) -> Grid:
     for data in series:
         # A false peak does no harm to the padding, since any length is valid.
         search = LineSearch(data)
-        lines, ratio = search.first_look(max(search.chance - 1, 1))
+        lines, ratio = search.first_look(max(search.chance[-1] - 3, 1))
         modes += _between_modes(ratio, lines[:MAX_ALIGNED], length / n).tolist()
         heights += ratio[lines[:MAX_ALIGNED]].tolist()
     # A third more padding and 4% more cells add little to the cost of a solve.
@@ -99,7 +99,7 @@ def first_look(
     The data's `guess` is improved by running those lines on through the gaps.
     """
     share = float(data.observed.mean())
-    lines = search.first_look(OBVIOUS)[0] if search else np.zeros(0, int)
+    lines = search.first_look(OBVIOUS * search.chance)[0] if search else np.zeros(0, int)
     knots = Knots(data.grid, lines, sampling=Sampling.of(data))
     counts = np.maximum(knots.node_counts, 1e-12)
     if not data.is_sketched:
@@ -107,7 +107,8 @@ def first_look(
     if len(lines):
         gain = np.zeros(data.grid.half_shape)
         gain[lines] = 1 / share
-        cycles = data.grid.filter(data.values, gain)
+        # The guess has replaced the values that their error bars make worthless.
+        cycles = data.grid.filter(data.guess * data.observed, gain)
         data.guess = cycles + data.interpolate(data.values - cycles)
     periodogram = power(data.grid.forward(data.guess)).mean(axis=0)
     # Straight lines across the other gaps keep all of the lowest modes' power, and about

@@ -69,6 +69,8 @@ class Report:
     resolved: np.ndarray | None = None  # values behind each mode; None spreads them evenly
     noise_std: float = 0.0  # of the noise variance
     extent: float = 1.0  # the share of a series' window that is not in its empty ends
+    line_frequencies_std: np.ndarray | None = None  # None if the lines were only placed on modes
+    line_amplitudes: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

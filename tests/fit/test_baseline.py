@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator
-from sklearn_sde._fit.baseline import Baseline
+from sklearn_sde._fit.baseline import Arma, PowerLaw
 from sklearn_sde._fit.knots import Frequencies
 from sklearn_sde.datasets import make_field
 
@@ -80,10 +80,11 @@ def test_a_fields_band_allows_for_its_floor_being_signal():
     assert 1 < np.quantile(reach, 0.95) < 1.96
 
 
-@given(st.integers(0, 2**16))
-def test_jacobian_of_a_baseline(seed):
+@given(st.integers(0, 2**16), st.booleans())
+def test_jacobians_of_the_baselines(seed, is_law):
     rng, at = np.random.default_rng(seed), Frequencies(np.arange(33.0), 64)
-    shape = Baseline(np.r_[rng.uniform(-3, -0.1, 3), rng.uniform(-0.2, 0.2, 5)], rng.integers(6))
+    law = PowerLaw(np.r_[rng.normal(-1, 1, 3), 1.5, 0.1, -2, -1, rng.uniform(0, 0.5), -1.5])
+    shape = law if is_law else Arma(rng.uniform(-0.2, 0.2, 6), rng.integers(6))
     step = 1e-6 * rng.normal(size=len(shape.parameters))
     up, down = (replace(shape, parameters=shape.parameters + s) for s in (step, -step))
     assert_allclose(
