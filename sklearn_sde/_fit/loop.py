@@ -25,7 +25,7 @@ from .noise import (
 )
 from .optimize import Rounds, descend
 from .prior import Hyperpriors, Prior
-from .start import align_padding, first_look, pad_for_forecast
+from .start import first_look, suitable_grid
 
 # The least power, over the data's variance, that the solvers resolve in a series and in a field.
 # It rises tenfold after a round whose solves struggle, until it is past the second value.
@@ -81,9 +81,8 @@ def fit_spectrum(data: Observations, settings: Settings) -> Fit:
     """Learn the spectrum of standardised data. Its grid may have other padding."""
     search, floor = None, floors(data)[0]
     if settings.align and data.grid.ndim == 1:
-        data = pad_for_forecast(data)
+        data = data.on(suitable_grid([data], settings.lines))
     if settings.lines and data.grid.ndim == 1:
-        data = align_padding(data) if settings.align else data
         search = LineSearch(data, settings.derivative)
     knots, rough = first_look(data, search, floor)
     tau = knots.from_nodes @ (rough.weight * np.log(rough.periodogram))

@@ -18,67 +18,48 @@ OBVIOUS = 6  # times the nats of chance, which a line must gain to be taken up b
 MAX_ALIGNED = 8  # no length suits more lines, unless they are harmonics
 MAX_STRETCH = 4  # of the grid over the series, beyond which a line is spread too thin
 LONGEST_GAP = 4000  # cells; a longer one in clean data is too slow to solve, or to factor
-# The cells between the ends of related series: at least, and over the root of their length.
-COMMON_PADDING, COMMON_PADDING_RATE = 512, 7
+# The cells between the ends of a series: at least, and over the root of its length.
+SHORT_PADDING, SHORT_PADDING_RATE = 512, 7
 
 
-def pad_for_forecast(data: Observations) -> Observations:
-    """Lengthen the padding of a series whose ends are empty.
+def suitable_grid(series: Sequence[Observations], lines: bool) -> Grid:
+    """Return one grid for some series, which come on their usual one.
 
-    Round the periodic grid, a forecast is drawn to the series' other end, and is too sure
-    of itself, unless that end is far away.
+    A cell of padding costs a solve more than one of data. So it is short, unless a series is
+    smoother than a random walk, and so slow to get from its end back to its start. Or unless its
+    ends are empty: round the grid, a forecast would be drawn to the other end, and be too sure.
     """
-    length, n, span = data.values[data.window].shape[-1], data.grid.size, observed_span(data)
-    wanted = min(span + HORIZONS * (length - span), MAX_STRETCH * length, span + LONGEST_GAP)
-    if n == length or wanted <= n:
-        return data
-    return data.on(Grid((next_fast_len(wanted, True),)))
-
-
-def align_padding(data: Observations) -> Observations:
-    """Pad a series so that its strongest cycles fit the grid a whole number of times.
-
-    Any other cycle has to change phase in the padding, which spreads its line over
-    many modes, each with an amplitude of its own to estimate.
-    """
-    grid = _aligned([data])
-    return data if grid == data.grid else data.on(grid)
-
-
-def common_grid(values: np.ndarray, lines: bool) -> Grid:
-    """Return one grid that suits related series, given as (n_series, n_records, n_times).
-
-    In their joint solves a row of padding costs as much as five of data. So it is short, unless
-    a series is smoother than a random walk, and so slow to get from its end back to its start.
-    """
-    length = values.shape[-1]
-    usual = Grid.around([length], [False])
-    series = [Observations(usual, own) for own in values]
-    filled = np.array([data.guess[data.window] for data in series])
-    reach = length * np.mean(np.diff(filled) ** 2, axis=(1, 2))  # of a walk with the same steps
-    if np.all(filled.var(axis=(1, 2)) <= reach):
-        padding = max(COMMON_PADDING, ceil(COMMON_PADDING_RATE * sqrt(length)))
-        short = Grid((min(next_fast_len(length + padding, True), usual.size),))
-        series = [data.on(short) for data in series]
-    grid = Grid((max(pad_for_forecast(data).grid.size for data in series),))
-    return _aligned([Observations(grid, own) for own in values]) if lines else grid
-
-
-def _aligned(series: Sequence[Observations]) -> Grid:
-    """Return a grid a little longer than that of some series, which suits all their cycles."""
-    grid, length = series[0].grid, series[0].values[series[0].window].shape[-1]
-    if (n := grid.size) == length:
+    usual, (length,) = series[0].grid, series[0].window_shape
+    if usual.size == length:
+        return usual
+    size = min(length + max(SHORT_PADDING, ceil(SHORT_PADDING_RATE * sqrt(length))), usual.size)
+    for data in series:
+        filled, span = data.guess[data.window], observed_span(data)
+        is_smooth = filled.var() > np.sum(np.diff(filled) ** 2) / len(filled)
+        far = min(span + HORIZONS * (length - span), MAX_STRETCH * length, span + LONGEST_GAP)
+        size = max(size, far, usual.size * is_smooth)
+    grid = Grid((next_fast_len(size, True),))
+    if not lines:
         return grid
+
+    # A cycle that does not fit the grid a whole number of times has to change phase in the padding,
+    # which spreads its line over many modes, each with an amplitude of its own to estimate.
     modes, heights = [], []
     for data in series:
         # A false peak does no harm to the padding, since any length is valid.
         search = LineSearch(data)
-        lines, ratio = search.first_look(max(search.chance[-1] - 3, 1))
-        modes += _between_modes(ratio, lines[:MAX_ALIGNED], length / n).tolist()
-        heights += ratio[lines[:MAX_ALIGNED]].tolist()
+        found, ratio = search.first_look(max(search.chance[-1] - 3, 1))
+        modes += _between_modes(ratio, found[:MAX_ALIGNED], length / usual.size).tolist()
+        heights += ratio[found[:MAX_ALIGNED]].tolist()
     # A third more padding and 4% more cells add little to the cost of a solve.
-    slack = (n - length) // 3 + length // 25
-    return grid.aligned(slack, np.array(modes) / n, np.array(heights))
+    slack = (grid.size - length) // 3 + length // 25
+    return grid.aligned(slack, np.array(modes) / usual.size, np.array(heights))
+
+
+def common_grid(values: np.ndarray, lines: bool) -> Grid:
+    """The same for related series, given as (n_series, n_records, n_times)."""
+    usual = Grid.around(values.shape[-1:], [False])
+    return suitable_grid([Observations(usual, own) for own in values], lines)
 
 
 def _between_modes(periodogram: np.ndarray, modes: np.ndarray, filled: float) -> np.ndarray:
