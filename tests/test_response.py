@@ -234,7 +234,8 @@ def test_new_data_may_have_another_level_response_or_no_values(weekly, daily):
     assert rms(estimator.predict(weekly + 1000) - 1000 - estimator.predict(weekly)) < 0.3
     mean, std = estimator.predict(np.nan * weekly, return_std=True)
     assert_allclose(mean, estimator.mean_)
-    assert_allclose(std**2, estimator.psd_.sum() * estimator.frequencies_[1])
+    # The doubt about a spectrum from 100 values adds to its power.
+    assert_allclose(std**2 / (estimator.psd_.sum() * estimator.frequencies_[1]), 1.1, atol=0.05)
     estimator.set_params(response=Response.average(300, 3))
     assert rms(estimator.predict(daily[:300].reshape(-1, 3).mean(axis=1)) - daily[:300]) < 0.2
 

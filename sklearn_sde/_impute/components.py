@@ -20,6 +20,7 @@ from .shared import Table, held_out
 
 COLLINEAR = 0.05  # the variance of the last component of standardised columns, at most
 CLEARLY = 0.9  # of the squared error of a coherence, which a tie leaves in place
+HOPELESS = 2.0  # times that error, from which a plain regression shows that no fit would pay
 ROWS = 10  # complete ones for each column
 
 
@@ -32,21 +33,26 @@ def as_components(
     if len(rows) < len(parts) or rows.shape[1] < ROWS * len(parts):
         return None
     variances, vectors = np.linalg.eigh(np.cov(rows))
-    if variances[0] > COLLINEAR or not (hidden := held_out(table)).any(axis=(0, 2)).all():
+    # The rivals differ where a row lacks one value, and the more, the longer the gap.
+    missing = np.isnan(table.values)
+    hidden = np.roll(missing, missing.shape[-1] // 3, axis=-1)
+    hidden |= held_out(table) & ~hidden.any(axis=1, keepdims=True)
+    hidden &= ~missing & (np.sum(hidden | missing, axis=1, keepdims=True) == 1)
+    if variances[0] > COLLINEAR or not hidden.any():
         return None
     pairs = zip(hidden.swapaxes(0, 1), parts, strict=True)
     cells = [own.reshape(part.values.shape) for own, part in pairs]
 
-    def miss(group: Group) -> np.ndarray:
+    def miss(group: Group) -> float:
         fills = group.fill(list(map(Record.without, parts, cells)), cells, Request())
         errors = (f.layers[0] - p.values[c] for f, p, c in zip(fills, parts, cells, strict=True))
-        return np.array([np.mean(own**2) for own in errors]) / table.scale.ravel() ** 2
+        return [np.sum(own**2) for own in errors] @ table.scale.ravel() ** -2
 
     theirs, by_regression = miss(rival), 1 / (vectors**2 @ (1 / variances.clip(LEAST_POWER)))
-    if np.mean(by_regression / (theirs + LEAST_POWER)) > 1:
+    if by_regression @ hidden.sum(axis=(0, 2)) > HOPELESS * theirs:
         return None
     group = _fit(learner, rival, table, rows.mean(axis=1, keepdims=True), vectors)
-    return group if np.mean(miss(group) / (theirs + LEAST_POWER)) < CLEARLY else None
+    return group if miss(group) < CLEARLY * theirs else None
 
 
 def _fit(

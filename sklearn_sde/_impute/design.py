@@ -103,6 +103,13 @@ class Design:
         """Multiply the basis by a vector of weights, or by several as columns."""
         return np.concatenate([np.hstack(blocks) @ weights for blocks in self.blocks(drivers)])
 
+    def unseen_past(self, ticks: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the variance of the delayed effects of the time before the first row."""
+        left = np.hstack([ticks[:, None] < DELAYS, (1 - 1 / DECAYS) ** (ticks[:, None] + 1)])
+        width = 1 + len(KNOTS) + left.shape[1]
+        delayed = weights[: width * len(self.centre)].reshape(-1, width)[:, -left.shape[1] :]
+        return np.sum((left @ delayed.T) ** 2, axis=1)
+
     def _inputs(self, drivers: Drivers) -> tuple[np.ndarray, np.ndarray]:
         """Return the numeric covariates with their lags, and the inputs of the interactions."""
         now, ticks = ((drivers.numbers - self.centre) / self.scale).T, drivers.ticks

@@ -141,7 +141,9 @@ class Means:
         for i in range(values.shape[1]) if self.regressions or len(values) > 2 * LASTING else ():
             if own := self.regressions.get((record.key, i)) or self.regressions.get((None, i)):
                 mean[:, i] = own.mean(drivers)
-                if spread is not None:
+                if spread is None:  # in a fit, whose spectrum must not learn the first rows' error
+                    variance[:, i] = own.design.unseen_past(drivers.ticks, own.weights)
+                else:
                     variance[:, i] = own.doubt(drivers, mean[:, i], spread)
                 if with_band:
                     variance[:, i] += own.weights_doubt(drivers, ~np.isnan(values[:, i]), causal)

@@ -30,6 +30,7 @@ STRETCHES = 100  # in the held-out folds, at most
 DRAWS = 16  # of the weights, which stand for their uncertainty
 STEPS = 12  # of MacKay's iteration
 PINNED = 1e12  # times its first precision, with which the prior holds a block at 0
+DOUBT = 0.5  # parameters that a block is charged, so that chance seldom keeps one
 KEPT = 0.5  # parameters that the data have set, from which a block is reported
 
 
@@ -160,7 +161,7 @@ class _Problem:
                 covariance = np.linalg.inv(self._gram + np.diag(precisions))
                 freedom = (1 - precisions * covariance.diagonal()).clip(0)
                 squares = np.bincount(self._block, (covariance @ target) ** 2)
-                tuned = (np.bincount(self._block, freedom) + 1e-9) / (squares + 1e-300)
+                tuned = (np.bincount(self._block, freedom) + DOUBT) / (squares + 1e-300)
                 precisions = np.where(
                     is_used, np.minimum(tuned[self._block], PINNED / variance), precisions
                 )
