@@ -37,7 +37,7 @@ def suitable_grid(series: Sequence[Observations], lines: bool) -> Grid:
         filled, span = data.guess[data.window], observed_span(data)
         is_smooth = filled.var() > np.sum(np.diff(filled) ** 2) / len(filled)
         far = min(span + HORIZONS * (length - span), MAX_STRETCH * length, span + LONGEST_GAP)
-        size = max(size, far, usual.size * is_smooth)
+        size = max(size, far, usual.size * (is_smooth or data.is_uneven))
     grid = Grid((next_fast_len(size, True),))
     if not lines:
         return grid

@@ -206,7 +206,7 @@ class MaskedPosterior(Iterative):
 
     def probe_deviations(self) -> np.ndarray:
         """Return draws, less their mean, from probes that stay fixed between rounds."""
-        modes, jitter = self._probes(2**12)
+        modes, jitter = self._probes(2**13)
         if (draws := self._kept.get("draws")) is not None:
             modes = modes - self.kernel.whiten(draws)
             jitter = jitter - self.data.weight * self._gather(draws)

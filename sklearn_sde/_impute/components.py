@@ -58,7 +58,8 @@ def as_components(
 def _fit(
     learner: Learner, rival: Group, table: Table, centre: np.ndarray, vectors: np.ndarray
 ) -> Group:
-    grid, learner = rival.columns[0].spectrum.grid, learner.for_steps(stacked=True)
+    grid = rival.columns[0].spectrum.grid
+    learner = replace(learner.for_steps(stacked=True), baseline=learner.baseline)
     scores = map(Record, (vectors.T @ (table.values - centre)).swapaxes(0, 1))
     models = [learner.eased_for(own).learn(own, grid) for own in scores]
     last, *others = (model.spectrum * model.scale**2 + LEAST_POWER for model in models)

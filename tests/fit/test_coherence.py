@@ -6,7 +6,7 @@ from helpers import autoregression, blocks, hide, rms
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from sklearn_sde import GaussianFieldImputer
+from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator
 from sklearn_sde._fit import coherence, factors
 from sklearn_sde._fit import coherence as links
 from sklearn_sde._fit.start import common_grid
@@ -20,9 +20,9 @@ def with_gaps(X, rng, length=20):
     return hide(X, np.column_stack([blocks(rng, len(X), length) for _ in X.T]))
 
 
-def errors(X, gappy, strategy="auto"):
-    imputer = GaussianFieldImputer(strategy=strategy).fit(gappy)
-    alone = GaussianFieldImputer(strategy="univariate").fit_transform(gappy)
+def errors(X, gappy, strategy="auto", estimator=None):
+    imputer = GaussianFieldImputer(estimator, strategy=strategy).fit(gappy)
+    alone = GaussianFieldImputer(estimator, strategy="univariate").fit_transform(gappy)
     return imputer, rms(imputer.transform(gappy) - X) / rms(alone - X)
 
 
@@ -132,7 +132,8 @@ def test_unrelated_columns_are_no_worse_than_alone(rng):
     gappy = with_gaps(X, rng)
     imputer, ratio = errors(X, gappy)
     assert (imputer.strategy_, ratio) == ("univariate", 1)
-    assert errors(X, gappy, "multivariate")[1] < 1.005
+    # Without lines, both get the same grid, and so the same spectra.
+    assert errors(X, gappy, "multivariate", SpectralDensityEstimator(lines=False))[1] < 1.005
 
 
 def test_duplicated_and_collinear_columns_fill_each_other(rng):
