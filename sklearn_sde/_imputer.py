@@ -22,8 +22,9 @@ from ._impute.table import coherency
 from ._io.adapter import Schema
 from ._io.clocks import step_size
 from ._io.context import Context, check_follows
-from ._io.reading import Reading
+from ._io.reading import Reading, adapt
 from ._io.suspects import warn_of_blind_spots
+from ._runtime import warn
 
 
 class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimator):
@@ -551,4 +552,8 @@ def prepare(
 ) -> tuple[Filler, Imputation, Reading]:
     """Return what a fitted imputer needs to work on new data."""
     model, filler = fitted(imputer).model, Filler(imputer, fitted(imputer).context)
-    return filler, model, read_new(imputer, X, errors, times, filler.options_for(imputer))
+    options = filler.options_for(imputer)
+    if adapt(X, options).has_other_bands():
+        warn("X has another number of bands than the training data, so it gets a fit of its own.")
+        return prepare(clone(imputer).fit(X, errors=errors, times=times), X, errors, times)
+    return filler, model, read_new(imputer, X, errors, times, options)

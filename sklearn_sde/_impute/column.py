@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._gp.process import GaussianProcess
 from .._gp.record import Record, beyond
 from .._gp.refine import LaggedKernel
 from .._gp.spectrum import SpectrumModel
@@ -55,6 +56,7 @@ class Column:
         if causal or not (outliers.is_proposal and is_series and flags.any()):
             return flags
         values, errors = model.geometry.stack(self.forward(part), "auto")
+        values = GaussianProcess([model]).without_trend(values, part)[0]
         lines, bars = flags.reshape(values.shape), 0 * values if errors is None else errors
         positions = np.indices(values.shape)[1]
         if part.times is not None and model.geometry.has_time:

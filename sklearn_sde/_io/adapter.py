@@ -138,6 +138,13 @@ class Adapter:
         """Return a parameter that follows the container's order of axes in that of a record."""
         return parameter
 
+    def has_other_bands(self) -> bool:
+        """Tell whether this is a raster with more or fewer bands than that of the fit."""
+        if self.band is None or (schema := self.options.schema) is None:
+            return False
+        size, trained = self.data.sizes[self.band], zip(schema.axes, schema.row_shape, strict=False)
+        return any(axis.name == self.band and n != size for axis, n in trained)
+
     def geometry(self, channels: tuple[int, ...] = ()) -> dict[str, Any]:
         """Return `periodic` and `spacing` for the axes of a record that list no channels."""
         return {"periodic": self.options.periodic, "spacing": self.options.spacing}

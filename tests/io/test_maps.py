@@ -68,6 +68,15 @@ def test_bands_with_the_same_holes_are_maps_of_their_own(cloudy):
     assert_array_equal(imputer.transform(raster.T).T, filled)
 
 
+@pytest.mark.parametrize("n_bands", [1, 3])
+def test_a_raster_with_other_bands_gets_its_own_fit(n_bands, cloudy):
+    raster = xr.DataArray(np.stack([cloudy, cloudy[::-1], -cloudy]), dims=("band", "y", "x"))
+    imputer = GaussianFieldImputer().fit(raster[:2])
+    with pytest.warns(UserWarning, match="another number of bands"):
+        filled = imputer.transform(raster[:n_bands])
+    assert_allclose(filled, fill_gaps(raster[:n_bands]))
+
+
 @pytest.mark.parametrize("dims", [("band", "y", "x"), ("y", "x", "band")], ids=", ".join)
 def test_like_bands_see_into_each_others_holes(dims, scene):
     truth = np.stack([10 + 2 * scene, 3 * scene + 0.3 * smooth_field(SHAPE, 1)])
