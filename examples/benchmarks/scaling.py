@@ -17,7 +17,7 @@ from scipy import ndimage
 from speed import make_cloudy_field, make_gaps, make_series, make_uneven, timed
 from sweep import MASKS, PROCESSES
 
-from sklearn_sde import fill_gaps
+from sklearn_sde import GaussianFieldImputer
 
 
 def series(n, rng, process=make_series, mask=make_gaps):
@@ -73,10 +73,14 @@ JOBS = {
 }
 
 
+def fill(X, std, strategy="auto", **given):
+    return GaussianFieldImputer(strategy=strategy).fit(X, **given).impute(X, std, **given)
+
+
 def seconds(name, size, std):
     """Return the least time of a job, and whether it warned."""
     X, keywords = JOBS[name](size, np.random.default_rng(0))
-    job = partial(fill_gaps, X, return_std=std, **keywords)
+    job = partial(fill, X, std, **keywords)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         first = timed(job, 1)[0]
