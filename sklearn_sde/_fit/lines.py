@@ -80,8 +80,9 @@ class Aliases:
         self._leakage = (widened / window[0] + sidelobes)[self._fold(np.arange(n))]
         #: The mode above which each is the same as a lower one.
         self.top = n / 2
+        self._taken: list[tuple[int, np.ndarray]] = []  # each source's frequency and amplitude
         if len(self.offsets) > 1:
-            self._mask, self._rest = fft.fft([weights, self.values], OVERSAMPLING * n)
+            self._mask, self._sums = fft.fft([weights, self.values], OVERSAMPLING * n)
             likeness = power(self._mask).sum(axis=0)[self._around(peaks)].max(axis=1)
             self.top = np.min(peaks[likeness > IDENTICAL * likeness[0]][1:], initial=n) / 2
 
@@ -99,29 +100,29 @@ class Aliases:
         near = self._around(modes)
         heights = self._sinusoids(near)[1]
         near, heights = near[np.arange(len(near)), heights.argmax(axis=1)], heights.max(axis=1)
-        best, before = near[heights.argmax()], self._rest
-        self._rest = self._without(best)
-        beside = best + OVERSAMPLING * np.arange(-LEAST_REACH, LEAST_REACH)
-        chance = ALIAS_EVIDENCE * np.median(self._sinusoids(beside)[1]) / np.log(2) / len(before)
+        self._take_out(best := near[heights.argmax()])
+        beside = self._sinusoids(best + OVERSAMPLING * np.arange(-LEAST_REACH, LEAST_REACH))[1]
+        chance = ALIAS_EVIDENCE * np.median(beside) / np.log(2) / len(self.values)
         # A summit between two of the oversampled frequencies is missed by so much.
         enough = heights.max() * np.sinc(0.5 / OVERSAMPLING) ** 2 - chance
-        chosen, self._rest = np.abs(near[heights >= enough]).min(), before
-        self._rest = self._without(chosen)
+        del self._taken[-2:]
+        self._take_out(chosen := np.abs(near[heights >= enough]).min())
         return int(self._fold(round(chosen / OVERSAMPLING)))
 
     def _sinusoids(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each record's complex amplitude at these frequencies, and Lomb's periodogram."""
-        values = self._rest.take(at, axis=1, mode="wrap")
+        values = self._sums.take(at, axis=1, mode="wrap")
+        for source, amplitude in self._taken:
+            values -= (amplitude * self._mask.take(at - source, axis=1, mode="wrap").T).T
         count = np.maximum(self._mask.take(0 * at, axis=1).real, 1)
         # The mask's transform at twice the frequency couples the sine and the cosine.
         coupling = self._mask.take(2 * at, axis=1, mode="wrap") / (count + 1)
         amplitudes = (values - coupling * values.conj()) / (1 - power(coupling)) / count
         return amplitudes, (amplitudes * values.conj()).real.sum(axis=0)
 
-    def _without(self, at: int) -> np.ndarray:
-        amplitude = self._sinusoids(np.array([at]))[0]
-        up, down = np.roll(self._mask, at, axis=1), np.roll(self._mask, -at, axis=1)
-        return self._rest - amplitude * up - amplitude.conj() * down
+    def _take_out(self, at: int) -> None:
+        amplitude = self._sinusoids(np.array([at]))[0][:, 0]
+        self._taken += [(at, amplitude), (-at, amplitude.conj())]
 
     def _around(self, modes: np.ndarray) -> np.ndarray:
         return OVERSAMPLING * modes[:, None] + np.arange(-2 * OVERSAMPLING, 2 * OVERSAMPLING + 1)

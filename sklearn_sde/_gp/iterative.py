@@ -22,7 +22,7 @@ from .variance import FIRST_DRAWS, GapVariance, Variance
 from .vecchia import VecchiaPreconditioner
 
 MAX_STEPS = 2000
-# Steps that cost about as much as a better preconditioner, and as a factor of A itself.
+# Steps that cost about as much as a better preconditioner, and as a small factor of A itself.
 BRIEF, PATIENCE = 30, 100
 MAX_DIRECT = 5000  # rows of an A that is factored
 MAX_JOINT = 12  # series, beyond which their joint band is too wide to pay
@@ -246,6 +246,7 @@ class MaskedPosterior(Iterative):
         elif n_records <= MAX_JOINT:
             resorts.append((partial(own, longest_order(len(data.free) / n_records)), PATIENCE))
         if n_records == 1 and len(data.free) <= MAX_DIRECT:
+            resorts[-1] = resorts[-1][0], max(PATIENCE, len(data.free) ** 2 // self.grid.size)
             resorts.append((self._factor_outright, MAX_STEPS))
         return resorts
 
