@@ -194,11 +194,11 @@ class TableLearner:
             spectrum, climatology = learn_field(learner, part)
             return replace(_as_column(spectrum, warp), climatology=climatology)
         if grid is not None:  # a trend that columns share is part of their relation
-            learner = learner.eased_for(part).with_params(trend=None)
+            learner = learner.with_params(trend=None)
         # The evidence for a baseline is a Gaussian's, and overstated where tails are heavy.
         if not self.is_grid and is_rough(part.values):
             learner = learner.with_params(baseline=None)
-        return _as_column(self.frozen or learner.learn(part, grid), warp)
+        return _as_column(self.frozen or learner.eased_for(part).learn(part, grid), warp)
 
     @single_threaded_blas()
     def _joined(self, group: Group, parts: list[Record], may_share: bool) -> tuple[Group, bool]:
