@@ -83,18 +83,7 @@ def migrated(state: dict[str, Any], version: int) -> dict[str, Any]:
     """Return an estimator's state in the present format."""
     if version < 2:
         state = _imputer_from_1(state) if "strategy" in state else _estimator_from_1(state)
-    if version < 3 and "terms" not in state:  # which only a LinearSDE has
-        state |= {"covariates": None} if "strategy" in state else {"trend": None}
-    if version < 3 and "terms" in state:
-        state["forcing"] = 0
-        if "coef_" in state:
-            state["forcing_coef_"] = {(0,) * len(min(state["coef_"])): 1.0}
-    if version < 3 and "_fitted" in state:
-        schema = state["_fitted"][1]
-        state["_fitted"] = _from_2(
-            state["_fitted"], schema["step"][1] if schema.get("uneven") else 1
-        )
-    return state
+    return _state_from_2(state) if version < 3 else state
 
 
 def to_builtins(value: Any) -> Any:
@@ -115,6 +104,20 @@ def _map(function: Any, value: Any) -> Any:
     if type(value) is dict:
         return {key: function(item) for key, item in value.items()}
     return type(value)(map(function, value)) if type(value) in (tuple, list) else value
+
+
+def _state_from_2(state: dict[str, Any]) -> dict[str, Any]:
+    if "terms" in state:  # which only a LinearSDE has
+        state["forcing"] = 0
+        if "coef_" in state:
+            state["forcing_coef_"] = {(0,) * len(min(state["coef_"])): 1.0}
+    else:
+        state["covariates" if "strategy" in state else "trend"] = None
+    if "_fitted" in state:
+        schema = state["_fitted"][1]
+        ticks_per_row = schema["step"][1] if schema.get("uneven") else 1
+        state["_fitted"] = _from_2(state["_fitted"], ticks_per_row)
+    return state
 
 
 def _from_2(value: Any, ticks_per_row: float) -> Any:

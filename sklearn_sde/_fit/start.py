@@ -25,9 +25,11 @@ SHORT_PADDING, SHORT_PADDING_RATE = 512, 7
 def suitable_grid(series: Sequence[Observations], lines: bool) -> Grid:
     """Return one grid for some series, which come on their usual one.
 
-    A cell of padding costs a solve more than one of data. So it is short, unless a series is
-    smoother than a random walk, and so slow to get from its end back to its start. Or unless its
-    ends are empty: round the grid, a forecast would be drawn to the other end, and be too sure.
+    A cell of padding costs a solve more than one of data, so the padding is short unless a series:
+
+    - is smoother than a random walk, and so slow to get from its end back to its start;
+    - has uneven times, whose lines need room to fall on modes;
+    - has empty ends. Round the grid, a forecast would be drawn to the other end, and be too sure.
     """
     usual, (length,) = series[0].grid, series[0].window_shape
     if usual.size == length:

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import linalg, ndimage
 
+from .._numerics.linalg import TINY
 from .spectrum import SpectrumModel
 
 LEVEL_TEST = 3.0  # standard errors by which a record's mean may miss the training mean
@@ -17,7 +18,7 @@ HORIZONS = 16  # forecasts' lengths between a series' ends; with fewer, trends t
 
 def moved_share(total: np.ndarray, variance: np.ndarray, test: float = LEVEL_TEST) -> np.ndarray:
     """Return how far a level counts as moved, from 0 to 1, given a sum that should be 0."""
-    return np.clip(total**2 / np.maximum(test**2 * variance, 1e-300), 1, 2) - 1
+    return np.clip(total**2 / np.maximum(test**2 * variance, TINY), 1, 2) - 1
 
 
 def moved_level(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,12 +7,13 @@ from typing import Any, Self
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
+from .._numerics.linalg import TINY
 from .observations import Rows
 
 DEGREES = 5  # of the polynomials with which the slope is compared
 PLAIN = 100.0  # times their power, which it must have where the rest is white
 FEWEST = 12  # values for each axis
-SAMPLE = 2**16  # values from which a slope is taken
+SAMPLE = 2**14  # values from which a slope is taken
 
 
 class Frame:
@@ -55,14 +56,13 @@ class Trend:
             return None
         centre, spans = places.mean(axis=1), np.ptp(places[axes], axis=1, keepdims=True) / 2
         known = values.flat[chosen] / (frame.rows.sums[chosen] if frame.rows else 1)
-        powers = np.moveaxis(legvander((places - centre[:, None])[axes] / spans, DEGREES), -1, 0)[
-            1:
-        ]
+        scaled = (places - centre[:, None])[axes] / spans
+        powers = np.moveaxis(legvander(scaled, DEGREES), -1, 0)[1:]
         basis, triangle = np.linalg.qr(np.vstack([np.ones(len(known)), *powers]).T)
         weights, n = (known - known[0]) @ basis, 1 + len(spans)
         # The more the rest is like a walk, the more readily it makes a slope by chance.
         rest = known - known[0] - basis[:, :n] @ weights[:n]
-        fresh = min((np.sum(np.diff(rest) ** 2) + 1e-300) / (2 * rest @ rest + 1e-300), 1)
+        fresh = min((np.sum(np.diff(rest) ** 2) + TINY) / (2 * rest @ rest + TINY), 1)
         if not fresh * np.mean(weights[1:n] ** 2) > PLAIN * np.mean(weights[n:] ** 2):
             return None
         slopes = np.zeros(len(axes))
@@ -91,7 +91,7 @@ class Trend:
     @property
     def significance(self) -> float:
         """The largest slope, in standard errors."""
-        return float(np.max(np.abs(self.slopes) / np.sqrt(self.variances + 1e-300)))
+        return float(np.max(np.abs(self.slopes) / np.sqrt(self.variances + TINY)))
 
     def on(self, frame: Frame) -> np.ndarray:
         """Return the trend in the cells, as a stack of one field."""

@@ -31,10 +31,8 @@ def inform_each_other(values: np.ndarray, axis: int) -> bool:
     """Tell whether the bands along an axis show like detail, and see into each other's holes."""
     bands = np.moveaxis(values[:: 1 + values.size // SAMPLE_CELLS], axis, 0)
     seen = ~np.isnan(bands)
-    if (
-        not np.any(seen.any(axis=0) & ~seen.all(axis=0))
-        or not seen.reshape(len(seen), -1).any(1).all()
-    ):
+    has_other_holes = np.any(seen.any(axis=0) & ~seen.all(axis=0))
+    if not has_other_holes or not seen.reshape(len(seen), -1).any(axis=1).all():
         return False
     detail = np.ma.masked_invalid(np.diff(bands).reshape(len(bands), -1))
     detail = detail / detail.std(axis=1, keepdims=True)

@@ -11,6 +11,7 @@ from .._gp.process import GaussianProcess
 from .._gp.record import Record, beyond
 from .._gp.refine import LaggedKernel
 from .._gp.spectrum import SpectrumModel
+from .._numerics.linalg import TINY
 from .climatology import Climatology
 from .outliers import Outliers, confirmed, may_have_spikes
 from .predictive import Predictive
@@ -142,7 +143,7 @@ class Column:
         lags = np.array([before, after, before + after]) / (model.geometry.rate or 1)
         variogram = kernel[0] + model.noise - np.interp(lags, np.arange(len(kernel)), kernel)
         shares = np.array([1 - later, later, -later * (1 - later)])
-        return 2 * np.sum(shares * variogram, axis=0).clip(1e-300)
+        return 2 * np.sum(shares * variogram, axis=0).clip(TINY)
 
     @cached_property
     def _kernel(self) -> LaggedKernel:

@@ -8,6 +8,8 @@ import numpy as np
 from scipy import signal
 from scipy.spatial.distance import cdist
 
+from .._numerics.linalg import TINY
+
 DAY, YEAR = 86400.0, 365.2425
 KNOTS = np.arange(1, 8) / 8  # the quantiles at which a covariate's effect may bend
 DELAYS = 1, 2, 3  # steps
@@ -66,7 +68,7 @@ class Design:
         inputs = np.concatenate([plain._inputs(own)[1] for own in drivers])
         # The golden ratio spreads the landmarks over all times of the day and of the year.
         rows = (np.arange(LANDMARKS) * (np.sqrt(5) - 1) / 2 % 1 * len(inputs)).astype(int)
-        reach = REACH / float(np.sqrt(inputs.var(axis=0).sum() + 1e-300))
+        reach = REACH / float(np.sqrt(inputs.var(axis=0).sum() + TINY))
         landmarks = inputs[np.unique(rows)] * reach
         sizes, vectors = np.linalg.eigh(_likeness(landmarks, landmarks))
         mixing = vectors[:, sizes > 1e-6] / np.sqrt(sizes[sizes > 1e-6])

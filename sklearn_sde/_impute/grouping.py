@@ -216,9 +216,8 @@ class TableLearner:
             table = standardised(self.learner, list(map(Column.forward, group.columns, parts)))[1]
             geometry = self.learner.geometry(parts[0])
             if table and (shared := learn_factors(self.learner, geometry, table, group.process)):
-                return Group(
-                    group.positions, tuple(map(_as_column, shared[0], warps)), shared[1]
-                ), True
+                columns = tuple(map(_as_column, shared[0], warps))
+                return Group(group.positions, columns, shared[1]), True
         return group, converged
 
 

@@ -210,9 +210,8 @@ def lasting_steps(series: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     if len(rows) <= 2 * LASTING:
         return None
     x = series[rows]
-    x[1:-1] = x[1:-1].clip(
-        np.minimum(x[:-2], x[2:]), np.maximum(x[:-2], x[2:])
-    )  # spikes must hide none
+    # A median of three, so that no spike hides a step.
+    x[1:-1] = x[1:-1].clip(np.minimum(x[:-2], x[2:]), np.maximum(x[:-2], x[2:]))
     jumps = np.diff(x)
     cuts = np.sort(np.argpartition(-np.abs(jumps), MAX_LEAPS)[:MAX_LEAPS]) + 1
     lengths = np.diff(cuts, prepend=0, append=len(x))

@@ -15,7 +15,7 @@ from scipy import fft, special
 
 from .._gp.record import Record
 from .._gp.refine import LaggedKernel
-from .._numerics.linalg import DenseCholesky
+from .._numerics.linalg import TINY, DenseCholesky
 
 FEWEST = 12  # observed values from which the ordinary jump is known
 LONGEST = 12  # values in a run; more make a plateau
@@ -271,9 +271,7 @@ class _Search:
 
         # The run is not part of a wild spell.
         around = first[:, None] + np.r_[-NEAR:0, length + 1 : length + 1 + NEAR]
-        wildness = (
-            np.sort(self.scaled.take(around, mode="clip"))[:, 3 * NEAR // 2] / 1.15
-        )  # as a std
+        wildness = _spread(self.scaled.take(around, mode="clip"), 0.75)
         weakest = np.where(is_closed, self.sizes[ends], np.inf).min(axis=0)
         is_alone = (size > TALL * wildness) & (weakest > SHARP * wildness)
 
@@ -330,7 +328,7 @@ def period_of(series: np.ndarray, least: float) -> int:
         return 0
     both = np.stack([np.where(seen, series - series[seen].mean(), 0), seen])
     products, pairs = fft.irfft(np.abs(fft.rfft(both, size)) ** 2, size)[:, : longest + 1]
-    correlation = products / np.maximum(pairs, pairs[0] / 4) / max(products[0] / pairs[0], 1e-300)
+    correlation = products / np.maximum(pairs, pairs[0] / 4) / max(products[0] / pairs[0], TINY)
     # A peak counts by its rise from the trough before it, which a slow drift does not have.
     rise = np.minimum(correlation, correlation - np.minimum.accumulate(correlation))
     if rise.max() < max(least, 5 / np.sqrt(pairs[0])):

@@ -22,6 +22,7 @@ from .._gp.process import GaussianProcess
 from .._gp.record import Record, neighbours
 from .._gp.spectrum import SpectrumModel
 from .._gp.times import Snap
+from .._numerics.linalg import TINY
 from .design import Design, Drivers
 from .outliers import Outliers
 
@@ -161,7 +162,7 @@ class _Problem:
                 covariance = np.linalg.inv(self._gram + np.diag(precisions))
                 freedom = (1 - precisions * covariance.diagonal()).clip(0)
                 squares = np.bincount(self._block, (covariance @ target) ** 2)
-                tuned = (np.bincount(self._block, freedom) + DOUBT) / (squares + 1e-300)
+                tuned = (np.bincount(self._block, freedom) + DOUBT) / (squares + TINY)
                 precisions = np.where(
                     is_used, np.minimum(tuned[self._block], PINNED / variance), precisions
                 )
@@ -194,7 +195,7 @@ class _Problem:
                 fill = self._posterior(np.where(hidden, np.nan, own)).predict(hidden, field=False)
                 miss[hidden] = own[hidden] / self._model.scale - fill
         gain = misses[0] - misses[1]
-        return float(np.clip(np.vdot(misses[0], gain) / (np.vdot(gain, gain) + 1e-300), 0, 1))
+        return float(np.clip(np.vdot(misses[0], gain) / (np.vdot(gain, gain) + TINY), 0, 1))
 
     def _observations(self, values: np.ndarray) -> Observations:
         return Observations(self._kernel.grid, values / self._model.scale, self._errors)
@@ -202,7 +203,7 @@ class _Problem:
     def _posterior(self, values: np.ndarray) -> MaskedPosterior:
         """Solve to a hundredth of the values' size. The last solve's preconditioner may serve."""
         data, last = self._observations(values), self._last
-        size = min(np.nanmean(values**2) / self._model.scale**2, 1) + 1e-300
+        size = min(np.nanmean(values**2) / self._model.scale**2, 1) + TINY
         self._last = MaskedPosterior(data, self._kernel, tolerance=1e-3 * size * len(data.free))
         if last is not None:
             self._last.borrow(last)
