@@ -124,7 +124,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         The bounds in force, given or learned; -inf and inf where there is none.
     fit_report_ : dict of list
         What the fit chose, with one entry for each estimator; ``pandas.DataFrame`` makes a
-        table of it. :ref:`The guide <report>` explains the keys.
+        table of it. :ref:`The reference <report>` explains the keys.
     n_features_in_ : int
         Length of axis 1 of the training data; 1 for one-dimensional input.
     feature_names_in_ : ndarray of str
