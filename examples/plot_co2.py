@@ -31,9 +31,9 @@ print(f"Within the 95% band: {report.coverage:.0%}")
 # %%
 # Most gaps lie in the first years. The longest, in 1964, hides a spring maximum.
 
-figure, (top, bottom) = plt.subplots(2, figsize=(9, 7), layout="constrained")
-FillDisplay.from_estimator(imputer, record, ax=top)
-top.set(xlim=pd.to_datetime(["1958", "1967"]), ylim=(312, 326), ylabel="CO2 (ppm)")
-SpectrumDisplay.from_estimator(imputer, ax=bottom)
+figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.8), layout="constrained")
+FillDisplay.from_estimator(imputer, record, ax=left)
+left.set(xlim=pd.to_datetime(["1962", "1966"]), ylim=(314, 324), ylabel="CO2 (ppm)")
+SpectrumDisplay.from_estimator(imputer, ax=right)
 figure.savefig("co2.png", dpi=120)
 print("Saved the plot as co2.png")

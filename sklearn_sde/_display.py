@@ -191,12 +191,13 @@ class SpectrumDisplay:
         lines = np.asarray(self.line_frequencies)
         heights = np.interp(lines, f, psd)
         shown = np.sort(np.argsort(-heights)[:MAX_LABELS])
+        write = partial(ax.annotate, textcoords="offset points", rotation=45, fontsize="small")
         for i in shown:
-            write = partial(ax.annotate, xy=(lines[i], heights[i]), textcoords="offset points")
-            self.labels_.append(write(self._period(1 / lines[i]), xytext=(1, 5), rotation=45))
+            label = write(self._period(1 / lines[i]), (lines[i], heights[i]), (1, 4))
+            self.labels_.append(label)
             if self.line_amplitudes is not None:
-                text = f"±{np.asarray(self.line_amplitudes)[i]:.3g}"
-                self.amplitude_labels_.append(write(text, xytext=(5, -9), fontsize="small"))
+                text = f"A={np.asarray(self.line_amplitudes)[i]:.2g}"
+                self.amplitude_labels_.append(write(text, (1, 1), (-4, -4), xycoords=label))
         if self.line_frequencies_std is not None:
             reach = Z95 * np.asarray(self.line_frequencies_std)[shown]
             self.marks_ = ax.errorbar(lines[shown], heights[shown], xerr=reach, fmt="k.")

@@ -32,7 +32,7 @@ def test_spectrum_has_a_band_a_noise_floor_and_periods(ax, hours, rng):
     assert_allclose(display.band_.get_paths()[0].vertices[:, 1].max(), top[1:-1].max())
     assert_allclose(display.noise_line_.get_ydata(), 2 * 3600 * estimator.noise_variance_)
     assert [label.get_text() for label in display.labels_] == ["8 h"]
-    assert float(display.amplitude_labels_[0].get_text()[1:]) == pytest.approx(1, abs=0.03)
+    assert float(display.amplitude_labels_[0].get_text()[2:]) == pytest.approx(1, abs=0.03)
     (bar,) = display.marks_.lines[2][0].get_segments()
     assert np.ptp(bar[:, 0]) == pytest.approx(2 * 1.96 * estimator.line_frequencies_std_[0])
 
