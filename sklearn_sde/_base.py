@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._compat import FORMAT_VERSION, from_builtins, migrated, to_builtins
 from ._gp.process import GaussianProcess
-from ._io.adapter import Options, Schema
+from ._io.adapter import Adapter, Options, Schema
 from ._io.context import Context
 from ._io.reading import Reading, adapt
 
@@ -85,14 +85,10 @@ def fitted(estimator: Any) -> Fitted:
 
 
 def read_new(
-    estimator: Any,
-    X: ArrayLike,
-    errors: ArrayLike | None,
-    times: ArrayLike | None,
-    options: Options,
+    estimator: Any, source: Adapter, errors: ArrayLike | None, times: ArrayLike | None
 ) -> Reading:
     """Read data for a fitted estimator, and check that they are laid out as in its fit."""
-    reading = Reading(adapt(X, options), errors, times)
+    reading = Reading(source, errors, times)
     if not reading.row_shape and reading.source.named is None and estimator.n_features_in_ > 1:
         raise ValueError(
             f"X is one-dimensional, but the training data had {estimator.n_features_in_} "

@@ -67,7 +67,7 @@ def read(estimator: Any, X: ArrayLike, errors: Any, times: Any) -> tuple[Record,
     """Return new data for a fitted estimator."""
     state = fitted(estimator)
     if estimator.response is None:
-        reading = read_new(estimator, X, errors, times, options(estimator, state.schema))
+        reading = read_new(estimator, adapt(X, options(estimator, state.schema)), errors, times)
         return _without_spikes(estimator, reading), reading
     record, reading = read_response(estimator, X, errors, times)
     if record.response and record.response.window[1:] != state.model.geometry.window[1:]:

@@ -552,8 +552,8 @@ def prepare(
 ) -> tuple[Filler, Imputation, Reading]:
     """Return what a fitted imputer needs to work on new data."""
     model, filler = fitted(imputer).model, Filler(imputer, fitted(imputer).context)
-    options = filler.options_for(imputer)
-    if adapt(X, options).has_other_bands():
+    source = adapt(X, filler.options_for(imputer))
+    if source.has_other_bands():
         warn("X has another number of bands than the training data, so it gets a fit of its own.")
         return prepare(clone(imputer).fit(X, errors=errors, times=times), X, errors, times)
-    return filler, model, read_new(imputer, X, errors, times, options)
+    return filler, model, read_new(imputer, source, errors, times)

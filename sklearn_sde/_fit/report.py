@@ -1,12 +1,14 @@
 """A fitted spectrum in the user's units, and its sums over bands and rings."""
 
+from dataclasses import replace
 from functools import partial
 from math import prod
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from .. import _validation as check
+from .._gp.observations import Observations
 from .._gp.spectrum import Report, SpectrumModel
 from .._numerics.fft import Grid
 from .knots import interpolation
@@ -14,6 +16,8 @@ from .laplace import log_power_variance
 from .loop import Fit
 from .prior import FLANK
 from .sinusoids import fit_sinusoids
+
+SCATTERED = 32  # cells; longer gaps shorten a record, and do not mix its modes
 
 
 def band_power(model: SpectrumModel, low: float, high: float) -> tuple[float, float]:
@@ -95,8 +99,12 @@ def in_units(fit: Fit, scale: float, spacing: tuple[float, ...]) -> tuple[np.nda
     laid_out = partial(lay_out, grid)
     t = knots.spread(knots.to_nodes @ spectrum.theta[:, 1])
     field = np.exp(knots.spread(spectrum.log_power_on_nodes).clip(-100, 100)) + spectrum.floor
-    variance = knots.spread(log_power_variance(fit.hamiltonian, spectrum, fit.baseline_alone))
-    resolved = knots.spread(fit.hamiltonian.weight / np.maximum(knots.node_counts, 1e-12))
+    shares = fit.hamiltonian.weight / np.maximum(knots.node_counts, 1e-12)
+    resolved = knots.spread(shares)
+    # Scattered gaps mix the modes, so the information falls with the square of the resolved share.
+    clarity = np.minimum(shares / _extent(fit.data), 1) if grid.ndim == 1 else 1
+    informed = replace(fit.hamiltonian, weight=fit.hamiltonian.weight * clarity)
+    variance = knots.spread(log_power_variance(informed, spectrum, fit.baseline_alone))
     modes = std = amplitudes = _line_centres(knots.lines, field, resolved)
     if len(modes):
         modes, std, amplitudes, field = fit_sinusoids(fit, field, resolved, modes)
@@ -120,6 +128,12 @@ def in_units(fit: Fit, scale: float, spacing: tuple[float, ...]) -> tuple[np.nda
         line_amplitudes=scale * amplitudes,
     )
     return as_density(grid, density), report
+
+
+def _extent(data: Observations) -> float:
+    """Return the share of the grid over which the readings spread, summed over the records."""
+    density = ndimage.uniform_filter1d(data.observed * 1.0, SCATTERED)
+    return float(density.sum() ** 2 / np.sum(density**2) / data.grid.size)
 
 
 def _line_centres(lines: np.ndarray, density: np.ndarray, resolved: np.ndarray) -> np.ndarray:

@@ -97,17 +97,14 @@ class SpikeFinder:
         # No jump that is large enough, no spike: the usual case, and a quick one.
         if len(values) < 3 or np.abs(np.diff(values)).max() < self.usual.threshold / 2:
             return np.zeros(len(values), bool)
-        distances = np.abs(values - np.median(values))
-        # New data may just be larger.
-        found = distances > ABSURD * max(self.reach, np.quantile(distances, 0.8, method="lower"))
+        found = self._is_absurd(values)
         times = _times(steps, self.usual_step)[~found]
         period = self.period / self.usual_step if self.plain else self.period
-        heights, doubtful = _Search(
-            times, _detrended(times, values[~found], period), self.usual
-        ).runs()
-        found[~found] = (np.abs(heights) > DOUBT * self.usual.step * doubtful) & ~self._is_pulse(
-            heights
-        )
+        rest = _detrended(times, values[~found], period)
+        if np.abs(np.diff(rest)).max(initial=0) > self.usual.threshold:
+            heights, doubtful = _Search(times, rest, self.usual).runs()
+            is_tall = np.abs(heights) > DOUBT * self.usual.step * doubtful
+            found[~found] = is_tall & ~self._is_pulse(heights)
         return found
 
     def find_causally(self, steps: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -130,6 +127,13 @@ class SpikeFinder:
         is_absurd = size > ABSURD * np.maximum(self.reach, jumps[:, -1])
         found[leaps] = is_absurd | (is_own.all(axis=1) & (size > TALL * wildness))
         return found
+
+    def _is_absurd(self, values: np.ndarray) -> np.ndarray:
+        if np.ptp(values) <= ABSURD * self.reach:
+            return np.zeros(len(values), bool)
+        distances = np.abs(values - np.median(values))
+        # New data may just be larger.
+        return distances > ABSURD * max(self.reach, np.quantile(distances, 0.8, method="lower"))
 
     def _is_pulse(self, heights: np.ndarray) -> np.ndarray:
         return np.abs(heights - 1.25 * self.pulse) < 0.85 * abs(self.pulse)

@@ -52,6 +52,17 @@ def test_band_covers_the_true_spectrum(rng):
     assert 0.88 < np.mean(covered) < 0.995
 
 
+def test_scattered_gaps_cost_the_band_more_than_one_long_gap(rng):
+    """Of white noise, a share p of the values keeps the share p² of the pairs at each lag."""
+    x = autoregression(rng, 4000, 0.1)
+    masks = rng.random(4000) < 0.75, np.abs(np.arange(4000) - 2000) < 1500
+    fits = [
+        SpectralDensityEstimator(noise_variance=0, baseline=None).fit(hide(x, m)) for m in masks
+    ]
+    scattered, long = (np.median(fit.log_psd_std_) for fit in fits)
+    assert 1.4 < scattered / long < 2.2
+
+
 def test_band_is_wide_where_noise_hides_the_field(rng):
     x = autoregression(rng, 3000, 1.6, -0.7)
     clean = SpectralDensityEstimator(noise_variance=0).fit(x)
