@@ -9,6 +9,7 @@ from scipy import fft, ndimage
 
 from .._gp.observations import Observations
 from .._numerics.fft import power
+from .._numerics.linalg import TINY
 from .hamiltonian import Hamiltonian, Spectrum
 from .knots import MASK_RECORDS, STRAYS, Knots, observed_span
 from .optimize import descend
@@ -98,16 +99,26 @@ class Aliases:
     def source(self, modes: np.ndarray) -> int:
         """Return the likeliest of some modes that are alike, or the lowest that is as likely."""
         near = self._around(modes)
-        heights = self._sinusoids(near)[1]
-        near, heights = near[np.arange(len(near)), heights.argmax(axis=1)], heights.max(axis=1)
+        near = near[np.arange(len(near)), self._sinusoids(near)[1].argmax(axis=1)]
+        # Each summit lies on the parabola through the nearest three frequencies.
+        left, middle, right = self._sinusoids(near + np.c_[-1:2])[1]
+        bend = np.maximum(2 * middle - left - right, np.abs(right - left)) + TINY
+        heights = middle + (right - left) ** 2 / (8 * bend)
         self._take_out(best := near[heights.argmax()])
         beside = self._sinusoids(best + OVERSAMPLING * np.arange(-LEAST_REACH, LEAST_REACH))[1]
         chance = ALIAS_EVIDENCE * np.median(beside) / np.log(2) / len(self.values)
-        # A summit between two of the oversampled frequencies is missed by so much.
-        enough = heights.max() * np.sinc(0.5 / OVERSAMPLING) ** 2 - chance
+        enough = heights.max() * (1 - OVERSAMPLING**-4.0) - chance  # with the parabola's error
         del self._taken[-2:]
         self._take_out(chosen := np.abs(near[heights >= enough]).min())
         return int(self._fold(round(chosen / OVERSAMPLING)))
+
+    def put_back(self, lines: list[int]) -> None:
+        """Put back the sources that did not become lines, so that a later search can find them."""
+        self._taken = [
+            (at, amplitude)
+            for at, amplitude in self._taken
+            if self._fold(round(at / OVERSAMPLING)) in lines
+        ]
 
     def _sinusoids(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each record's complex amplitude at these frequencies, and Lomb's periodogram."""
@@ -217,6 +228,7 @@ class LineSearch:
             if is_high[k]:
                 self._admit(k, np.array([k]), lines)
             echoes += ECHO_MARGIN * periodogram[peak] * self._aliases.leakage(peak)
+        self._aliases.put_back(lines)
         return periodogram < echoes
 
     def _is_known(self, modes: np.ndarray, lines: list[int]) -> np.ndarray:

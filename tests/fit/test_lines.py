@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import autoregression, blocks, cycle, hide, rms
 from numpy.testing import assert_allclose
+from scipy import signal
 
 from sklearn_sde import SpectralDensityEstimator
 from sklearn_sde.datasets import make_field
@@ -69,3 +70,16 @@ def test_the_radial_spectrum_of_a_white_map_grows_as_its_rings(rng):
     assert total == pytest.approx(fit.band_power(0, np.inf)[0])
     with pytest.raises(ValueError, match="two or more axes"):
         SpectralDensityEstimator().fit(autoregression(rng, 50, 0.5)).radial_psd()
+
+
+@pytest.mark.parametrize("seed", [0, 11, 78])
+def test_a_nightly_line_goes_to_the_alias_that_least_squares_prefer(seed):
+    rng = np.random.default_rng((3, seed))
+    nights = rng.choice(75, (50, 1), replace=False)
+    t = np.sort((nights + rng.uniform(0, 3 / 24, (50, 4))).ravel())
+    true = 1.83 + rng.uniform(0, 2 / np.ptp(t))
+    x = rng.normal(np.sin(2 * np.pi * (true * t + rng.random())), 0.3)
+    aliases = true + np.arange(-1, 3)
+    best = aliases[signal.lombscargle(t, x, 2 * np.pi * aliases).argmax()]
+    fit = SpectralDensityEstimator().fit(x, times=t)
+    assert fit.line_frequencies_[fit.line_amplitudes_.argmax()] == pytest.approx(best, abs=2e-3)
