@@ -148,7 +148,7 @@ class _Steps:
     def __init__(self, data: Observations, settings: Settings, search: LineSearch | None) -> None:
         self._data, self._settings, self._search = data, settings, search
         self.goal = settings.goal(data)
-        self._choices = MAX_CHOICES
+        self._choices, self._last_gain = MAX_CHOICES, np.inf
         self._doubt: Doubt | None = None
         self._told = 0.0 if settings.noise is None else np.inf
         # Single cells cannot tell noise from the field at all, so a prior holds its level.
@@ -193,7 +193,12 @@ class _Steps:
                 spectrum = by_evidence(
                     spectrum, Hamiltonian.tangent(spectrum, a, q), slope, self._told
                 )
+            before = spectrum
             spectrum, gain = self._fit(spectrum, a * spectrum.total, q, self._settings.noise)
+            # Modes that are alike all answer the same misfit, and so can swing to and fro.
+            if self._last_gain < gain and spectrum.prior is before.prior:
+                spectrum = replace(spectrum, theta=(spectrum.theta + before.theta) / 2)
+            self._last_gain = gain
         if spectrum.noise_prior and spectrum.noise < spectrum.floor:
             # It would gain as much in each round by falling again.
             spectrum = replace(spectrum, noise=spectrum.floor, noise_prior=None)

@@ -72,7 +72,7 @@ def test_the_radial_spectrum_of_a_white_map_grows_as_its_rings(rng):
         SpectralDensityEstimator().fit(autoregression(rng, 50, 0.5)).radial_psd()
 
 
-@pytest.mark.parametrize("seed", [0, 11, 78])
+@pytest.mark.parametrize("seed", [0, 11, 78, 134])
 def test_a_nightly_line_goes_to_the_alias_that_least_squares_prefer(seed):
     rng = np.random.default_rng((3, seed))
     nights = rng.choice(75, (50, 1), replace=False)
@@ -83,3 +83,4 @@ def test_a_nightly_line_goes_to_the_alias_that_least_squares_prefer(seed):
     best = aliases[signal.lombscargle(t, x, 2 * np.pi * aliases).argmax()]
     fit = SpectralDensityEstimator().fit(x, times=t)
     assert fit.line_frequencies_[fit.line_amplitudes_.argmax()] == pytest.approx(best, abs=2e-3)
+    assert fit.converged_
