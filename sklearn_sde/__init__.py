@@ -8,7 +8,7 @@ from ._imputer import GaussianFieldImputer
 from ._response import Response
 from ._sde import LinearSDE
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "FillDisplay",
     "GaussianFieldImputer",

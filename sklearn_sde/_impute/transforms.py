@@ -8,10 +8,11 @@ from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import signal
+from scipy import fft, signal
 
 from .._gp.record import Record, neighbours
 from .._gp.times import typical_step
+from .._numerics.fft import power
 from .._numerics.linalg import TINY
 
 OFFSETS = (4.0, 2.0, 1.0)  # of the origin beyond the data, in standard deviations
@@ -93,7 +94,7 @@ def choose_warp(series: np.ndarray, ticks: np.ndarray | None = None) -> Warp | N
     inner = 1 + np.flatnonzero(close[:-1] & close[1:])
     if len(inner) < FEWEST:
         return None
-    middle, scatter = known[inner], partial(_log_miss, steps=steps, inner=inner)
+    middle, scatter = known[inner], partial(_log_innovation, steps=steps, inner=inner, rows=times)
 
     best, most = None, LEAST_GAIN + LEAST_NATS / len(inner) - scatter(known)
     for sign in ends:
@@ -121,11 +122,19 @@ def _keeps_spread(warp: Warp, values: np.ndarray) -> bool:
     return bool(warp.moments(warped.mean(), warped.std())[1] > 0.7 * values.std())
 
 
-def _log_miss(values: np.ndarray, steps: np.ndarray, inner: np.ndarray) -> float:
-    """Return the log RMS error of a straight line between each inner value's neighbours."""
+def _log_innovation(
+    values: np.ndarray, steps: np.ndarray, inner: np.ndarray, rows: np.ndarray
+) -> float:
+    """Return the log size of what cannot be foretold in the inner values, up to a constant.
+
+    A straight line between each one's neighbours takes out the slopes. Kolmogorov's formula, the
+    mean log periodogram, then discounts the cycles, whose shape is no reason for a warp.
+    """
     later = (steps[inner - 1] + TINY) / (steps[inner - 1] + steps[inner] + 2 * TINY)
     miss = values[inner] - (1 - later) * values[inner - 1] - later * values[inner + 1]
-    return float(np.log(np.mean(miss**2) + TINY) / 2)
+    size = fft.next_fast_len(2 * len(values), True)
+    periodogram = power(fft.rfft(np.bincount(rows[inner] % size, miss), size))
+    return float(np.log(periodogram + 1e-3 * periodogram.mean() + TINY).mean() / 2)
 
 
 @dataclass(frozen=True)
