@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._numerics.fft import power
+from .._numerics.linalg import TINY
 from .knots import observed_span
 from .lines import running_median
 from .loop import Fit
@@ -43,9 +44,10 @@ def fit_sinusoids(
     extent = weights.mean()
     nearest = np.searchsorted((modes[1:] + modes[:-1]) / 2, k)
     is_near = np.abs(k - modes[nearest]) <= np.minimum(REACH * n / span, modes[nearest] / 2)
+    near, owner = np.flatnonzero(is_near), nearest[is_near]
 
-    def by_line(values: np.ndarray) -> np.ndarray:
-        return np.bincount(nearest, values * is_near * grid.multiplicity, len(modes)) / n
+    def by_line(values: np.ndarray | float) -> np.ndarray:
+        return np.bincount(owner, values * grid.multiplicity[near], len(modes)) / n
 
     # The fill shrinks what the readings hardly resolve, which would tie a line to its mode.
     total = spectrum + fit.spectrum.noise
@@ -69,15 +71,26 @@ def fit_sinusoids(
 
     # What a sinusoid leaves beyond the continuum is the line's drift.
     left = power(grid.forward(np.sqrt(weights) * residuals)).mean(axis=0) / extent
-    scatter, width = by_line(continuum * boost), by_line(np.ones(len(k))) + 1e-12
-    drift = np.maximum(by_line(left) - scatter, 0)
+    scatter, width = by_line(continuum[near] * boost[near]), by_line(1.0) + 1e-12
+    drift = np.maximum(by_line(left[near]) - scatter, 0)
     std = np.sqrt((scatter + drift) / width / stiffness) * n / (2 * np.pi)
     squares = np.average(power(amplitudes), axis=0, weights=counts[:, 0])
+
     # A line's power on the grid includes whatever it does in the padding. A weak one keeps its own.
-    peaks = np.minimum(total - continuum, spectrum) * is_near
+    peaks, own = np.minimum(total - continuum, spectrum)[near], squares / 2 + drift
     on_grid = by_line(peaks) + 1e-12
-    factors = ((squares / 2 + drift) / on_grid) ** (on_grid / (on_grid + scatter))
-    return Sinusoids(modes, std, np.sqrt(squares), spectrum + peaks * (factors[nearest] - 1))
+    wanted = on_grid * (own / on_grid) ** (on_grid / (on_grid + scatter))
+    raised = peaks * np.maximum(wanted / on_grid, 1)[owner]
+    # Too much is cut from the summit alone, since a cycle between two modes needs its skirts.
+    rims, caps = np.zeros(len(modes)), n * wanted / 2
+    is_rim = np.diff(near + owner * n, 2, prepend=-n, append=-n) != 0
+    np.maximum.at(rims, owner[is_rim], peaks[is_rim])
+    for _ in range(N_STEPS):
+        caps *= wanted / (by_line(np.minimum(raised, caps[owner])) + TINY)
+    spectrum = spectrum.copy()
+    spectrum[near] += np.minimum(raised, np.maximum(caps, rims)[owner]) - peaks
+    is_peak = n * own / 2 > rims  # else it was tried on the skirt of another line
+    return Sinusoids(modes[is_peak], std[is_peak], np.sqrt(squares[is_peak]), spectrum)
 
 
 class _Waves:

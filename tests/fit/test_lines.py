@@ -6,7 +6,7 @@ from helpers import autoregression, blocks, cycle, hide, rms
 from numpy.testing import assert_allclose
 from scipy import signal
 
-from sklearn_sde import SpectralDensityEstimator
+from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator
 from sklearn_sde.datasets import make_field
 
 N = 400
@@ -84,3 +84,12 @@ def test_a_nightly_line_goes_to_the_alias_that_least_squares_prefer(seed):
     fit = SpectralDensityEstimator().fit(x, times=t)
     assert fit.line_frequencies_[fit.line_amplitudes_.argmax()] == pytest.approx(best, abs=2e-3)
     assert fit.converged_
+
+
+@pytest.mark.parametrize("period", [23.1, 41.0, 45.6, 52.7])
+def test_a_clean_cycle_is_one_line_and_its_fill_lies_in_its_band(period, rng):
+    x, hidden = np.sin(2 * np.pi * np.arange(1000) / period), rng.random(1000) < 0.3
+    imputer = GaussianFieldImputer().fit(hide(x, hidden))
+    filled, std = imputer.impute(hide(x, hidden), return_std=True)
+    assert_allclose(imputer.fit_report_["periods"][0], [period], rtol=1e-4)
+    assert 0.02 < rms((filled - x)[hidden] / std[hidden]) < 1.5
