@@ -7,6 +7,7 @@ the fitted model. No rule but the causal one knows the direction of time.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple, Self
 
@@ -215,6 +216,10 @@ class _Search:
         self.scaled[self.is_gap] *= usual.jump / usual.change(self.steps[self.is_gap])
         self.is_sharp = self.scaled > np.where(self.is_gap, TALL, SHARP) * usual.jump
 
+    @cached_property
+    def _short_step(self) -> float:
+        return float(np.quantile(self.steps[self.steps > 0], 0.25, method="lower"))
+
     def runs(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the signed height of each value's run, or 0, and whether a step could end it.
 
@@ -279,7 +284,10 @@ class _Search:
         weakest = np.where(is_closed, self.sizes[ends], np.inf).min(axis=0)
         is_alone = (size > TALL * wildness) & (weakest > SHARP * wildness)
 
-        is_spike = stands_out[:, 0] & stands_out[:, -1] & is_tall & rejoins & is_alone
+        # A few values that outlast many gaps are a plateau.
+        is_brief = np.ptp(times[members], axis=1) <= GAP * LONGEST * self._short_step
+
+        is_spike = stands_out[:, 0] & stands_out[:, -1] & is_tall & rejoins & is_alone & is_brief
         runs, places = np.nonzero(stands_out & is_spike[:, None])
         return members[runs, places], height[runs], by_gap[runs]
 

@@ -92,4 +92,5 @@ def test_a_clean_cycle_is_one_line_and_its_fill_lies_in_its_band(period, rng):
     imputer = GaussianFieldImputer().fit(hide(x, hidden))
     filled, std = imputer.impute(hide(x, hidden), return_std=True)
     assert_allclose(imputer.fit_report_["periods"][0], [period], rtol=1e-4)
-    assert rms((filled - x)[hidden] / std[hidden]) < 1.5 and std.max() < 1e-3
+    assert rms((filled - x)[hidden] / std[hidden]) < 1.5
+    assert std.max() < 1e-3

@@ -118,8 +118,8 @@ def test_a_causal_fill_ignores_a_spike_just_before_a_gap(clean):
 
 @pytest.mark.parametrize(
     "kept",
-    [T[:200] % 6 == 0, T[:200] % 10 < 3, (T[:200] < 53) | (T[:200] > 60)],
-    ids=["sparse", "bursts", "a gap after a step"],
+    [T[:200] % 6 == 0, T[:200] % 10 < 3, T[:200] % 9 < 2, (T[:200] < 53) | (T[:200] > 60)],
+    ids=["sparse", "bursts", "pairs", "a gap after a step"],
 )
 def test_a_plateau_is_no_run_of_spikes(kept, rng):
     levels = np.select([T[:200] < 50, T[:200] < 100], [0, 1.0], 0.1) + rng.normal(0, 0.03, 200)
