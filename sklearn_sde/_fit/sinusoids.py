@@ -14,7 +14,7 @@ from .loop import Fit
 
 REACH = 4  # times the record's resolution, within which a mode belongs to a line
 SMOOTHING = 64  # parts of the record, over each of which the density of readings is averaged
-N_STEPS = 6  # of Gauss and Newton's method
+N_STEPS, SETTLED = 6, 1e-4  # of Gauss and Newton's method, and the modes at which it ends
 
 
 class Sinusoids(NamedTuple):
@@ -58,16 +58,18 @@ def fit_sinusoids(
 
     # The lines are nearly orthogonal, so that each takes its step as if it were alone.
     t = np.arange(n) - np.average(np.arange(n), weights=weights.sum(axis=0))
-    counts, inertia = np.maximum(weights.sum(axis=1), 1)[:, None], weights @ t**2
+    counts, levers = np.maximum(weights.sum(axis=1), 1)[:, None], weights * t
+    inertia = levers @ t
     amplitudes = np.zeros((len(weights), len(modes)), complex)
     for _ in range(N_STEPS):
         waves = _Waves(t, 2 * np.pi * modes / n)
+        amplitudes += 2 * waves.project(weights * (lines - waves.sum(amplitudes))) / counts
         residuals = lines - waves.sum(amplitudes)
-        amplitudes += 2 * waves.project(weights * residuals) / counts
-        residuals = lines - waves.sum(amplitudes)
-        pull = np.sum(amplitudes.conj() * waves.project(weights * t * residuals), axis=0).imag
+        pull = np.sum(amplitudes.conj() * waves.project(levers * residuals), axis=0).imag
         stiffness = inertia @ power(amplitudes) / 2 + 1e-12
-        modes = modes + np.clip(pull / stiffness * n / (2 * np.pi), -0.5, 0.5)
+        modes = modes + (step := np.clip(pull / stiffness * n / (2 * np.pi), -0.5, 0.5))
+        if np.abs(step).max() < SETTLED:
+            break
 
     # What a sinusoid leaves beyond the continuum is the line's drift.
     left = power(grid.forward(np.sqrt(weights) * residuals)).mean(axis=0) / extent
@@ -103,11 +105,12 @@ class _Waves:
 
     def sum(self, amplitudes: np.ndarray) -> np.ndarray:
         """Return each record's sum of sinusoids."""
-        values = ((amplitudes[:, None] * self._coarse) @ self._fine.T).real
+        # Viewed as pairs of floats, a product skips the imaginary part that is not needed.
+        values = (amplitudes[:, None] * self._coarse).conj().view(float) @ self._fine.view(float).T
         return values.reshape(len(values), -1)[:, : self._n]
 
     def project(self, values: np.ndarray) -> np.ndarray:
         """Return each record's Fourier sums."""
         size = len(self._fine)
         blocks = np.pad(values, [(0, 0), (0, size**2 - self._n)]).reshape(-1, size, size)
-        return np.sum((blocks @ self._fine) * self._coarse, axis=1).conj()
+        return np.sum((blocks @ self._fine.view(float)).view(complex) * self._coarse, axis=1).conj()
