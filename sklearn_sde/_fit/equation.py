@@ -266,7 +266,9 @@ def learn_equation(
             ndim == 1, "forcing", forcing, "0 or 'auto' for a field; only a series has one"
         )
         order = max(wanted)[0] if wanted else MAX_ORDER
-        expected = f"below the equation's order, at most {order} here, or its variance is infinite"
+        expected = (
+            f"below the equation's order, so at most {order - 1}, or the variance is infinite"
+        )
         check.require(forcing < order, "forcing", forcing, expected)
     free = learner.learn(record)
     grid, spacing, learn = free.grid, free.geometry.spacing, learner.noise_variance is None

@@ -26,6 +26,7 @@ from .._numerics.linalg import TINY
 from .design import Design, Drivers
 from .outliers import Outliers
 
+TURNS = 4  # of the spectrum and the weights; slow effects emerge as the spectrum gives them up
 FOLDS = 5
 STRETCHES = 100  # in the held-out folds, at most
 DRAWS = 16  # of the weights, which stand for their uncertainty
@@ -64,7 +65,7 @@ class Regression:
             slots, seen = block == design.terms.index("clock"), ~np.isnan(values)
             weights[slots] = np.linalg.lstsq(basis[seen][:, slots], values[seen])[0]
         learner = learner.for_steps(stacked := len(values) > 1)
-        for turn in range(2):
+        for turn in range(TURNS):
             record = Record(values - basis @ weights, errors)[slice(None) if stacked else 0]
             if turn and drops_outliers:  # no sooner, or what the mean explains would be dropped
                 record = record.without(Outliers.learn(record, stacked).find(record))
@@ -145,9 +146,14 @@ class _Problem:
         grid = model.grid_for(values.shape[1:])
         self._kernel = Kernel(grid, model.spectrum_on(grid))
         self._data = self._observations(values)
-        columns = np.moveaxis(basis, -1, 0).reshape(-1, values.shape[1]) / model.scale
-        padded = Observations(grid, columns).guess
-        self._white = self._whitened(padded).reshape(len(block), -1)
+        columns = np.moveaxis(basis, -1, 0) / model.scale
+        whole, bridged = (
+            Observations(grid, own.reshape(-1, values.shape[1])).guess
+            for own in (columns, columns + 0 * values)
+        )
+        self._white = self._whitened(whole).reshape(len(block), -1)
+        # A solve's error in the gaps must not pull at a weight that acts only there.
+        self._bridged = bridged.reshape(len(block), -1)
         self._last: MaskedPosterior | None = None
         self._gram = self._information(self._data.observed)
 
@@ -217,7 +223,7 @@ class _Problem:
 
     def _pull(self, values: np.ndarray) -> np.ndarray:
         """Return ``B' C^-1 values``."""
-        return self._white @ self._shocks(values).ravel()
+        return self._bridged @ self._kernel.precision(self._posterior(values).mean).ravel()
 
     def _information(self, cells: np.ndarray) -> np.ndarray:
         white = self._white[:, cells.ravel()]

@@ -219,7 +219,9 @@ def is_category(column: Column, options: Options) -> bool:
     """Tell whether a covariate holds names. Flags are values, unless they can pass through."""
     if options.schema:
         return column.label in options.schema.categories
-    return column.holds_names and (options.returns_container or column.series.dtype != nw.Boolean)
+    if (dtype := column.series.dtype) in (nw.Categorical, nw.Enum):
+        return True
+    return column.holds_names and (options.returns_container or dtype != nw.Boolean)
 
 
 def choose_values(columns: Sequence[Column], options: Options, called: str) -> list[Column]:

@@ -37,7 +37,9 @@ class DataArrayAdapter(Adapter):
         self.axes = [Axis(dim, data.indexes.get(dim)) for dim in data.dims]
         dim, self.time = find_time(data, options)
         space = [name for name in data.dims if _is_space(data[name])]
-        if options.reads_maps and len(space) > 1 and not options.names_time:
+        # A parameter that lists one axis says that the caller means series.
+        is_series = options.names_time or (1,) in map(np.shape, (options.periodic, options.spacing))
+        if options.reads_maps and len(space) > 1 and not is_series:
             self.band = next((name for name in data.dims if str(name).lower() in BANDS), None)
             # Any further dimension, such as months or depths, comes closest to time.
             others = [name for name in data.dims if name not in (*space, self.band)]

@@ -200,3 +200,23 @@ def test_the_band_of_a_new_series_is_that_of_a_random_level(rng, known):
     gaps = np.arange(len(new)) % 8 >= known
     std = imputer.impute(hidden(new, gaps), return_std=True)[1][gaps]
     assert rms(std) == pytest.approx(np.sqrt(4 + 1 / (1 / 100 + known / 4)), rel=0.15)
+
+
+@pytest.mark.parametrize("length", [1, 10, 60])
+def test_rows_that_lack_both_the_category_and_the_value_get_the_average_effect(length):
+    rng = np.random.default_rng(2)
+    table = pd.DataFrame(index=pd.date_range("2023", periods=400))
+    table["day"] = rng.choice(["open", "closed"], 400)
+    table["load"] = rng.normal(50 + 20 * (table["day"] == "open"))
+    gappy = table.drop(table.index[100 : 100 + length])
+    filled, std = fill_gaps(gappy, covariates=["day"], return_std=True)
+    assert filled["load"].iloc[100] == pytest.approx(60, abs=1)
+    assert 9 < std["load"].iloc[100] < 20
+
+
+def test_a_categorical_of_numbers_gets_a_level_for_each(rng):
+    codes, effects = rng.integers(0, 5, 500), np.array([0, 9, 2, 7, -4.0])
+    table = pd.DataFrame({"shift": pd.Categorical(codes), "load": rng.normal(effects[codes])})
+    table.loc[100:139, "load"] = np.nan
+    filled = fill_gaps(table, covariates=["shift"])["load"]
+    assert rms((filled - effects[codes])[100:140]) < 0.3

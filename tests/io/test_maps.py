@@ -108,3 +108,10 @@ def test_coordinates_set_the_spacing_on_request(cloudy):
         assert_allclose(read.psd_, given.psd_)
         assert_allclose(read.frequencies_[1], given.frequencies_[1])
     assert np.abs(SpectralDensityEstimator().fit(array).frequencies_[1]).max() <= 0.5
+
+
+def test_a_parameter_for_one_axis_makes_a_map_a_table(cloudy):
+    table = np.delete(cloudy, 15, axis=1)
+    options = {"estimator": SpectralDensityEstimator(periodic=[True])}
+    filled = fill_gaps(xr.DataArray(table, dims=("x", "y")), **options)
+    assert_array_equal(filled, fill_gaps(table, **options))
