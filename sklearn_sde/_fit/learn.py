@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .. import _validation as check
+from .._gp.mean import trend_drift
 from .._gp.observations import Observations, significant
 from .._gp.process import GaussianProcess, solver_for
 from .._gp.record import Record, count_observed, occupied
@@ -96,7 +97,9 @@ class Learner:
 
         if not model.constant:
             trend = trend.refined(frame, rest.reshape(values.shape) - model.mean, weigh)
-        return replace(model, trend=trend) if trend.significance > SIGNIFICANT else None
+        if not trend.significance > SIGNIFICANT:
+            return None
+        return replace(model, trend=trend, drift=trend_drift(model, trend.slopes))
 
     def _stationary(self, record: Record, padded: Grid | None) -> SpectrumModel:
         problem = self.observe(record, padded)

@@ -1,7 +1,15 @@
-"""What the fitted mean does not settle for a new record: its level, and its far ends."""
+"""What the fitted mean does not settle for a new record: its level, its drift and its far ends.
+
+Once a trend or steps are taken out, a spectrum may be all but white. It would then hold a fill to
+the mean, even between neighbours that lie far from it. So a record that departs gets a random walk.
+"""
+
+from dataclasses import replace
+from math import prod
+from typing import Any
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import fft, linalg, ndimage
 
 from .._numerics.linalg import TINY
 from .spectrum import SpectrumModel
@@ -14,6 +22,10 @@ REACH = 2  # cycles in a block, beyond which its mean shows next to nothing
 STEEPEST = 4.0  # exponent with which a spectrum runs on below the grid's lowest frequency
 NUGGET = 1e-10  # of the variance; keeps the covariance of noise-free data regular
 HORIZONS = 16  # forecasts' lengths between a series' ends; with fewer, trends turn back early
+
+SLOWEST = 256  # cosines along each axis, on which a walk is sought
+EVIDENCE = 12.0  # nats that it must gain
+STRENGTHS = np.geomspace(1, 1e12, 49)  # that are tried, over the power of the slowest swings
 
 
 def moved_share(total: np.ndarray, variance: np.ndarray, test: float = LEVEL_TEST) -> np.ndarray:
@@ -28,6 +40,48 @@ def moved_level(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.
     """
     share = moved_share(mean, variance)
     return share * mean, share * NEW_LEVEL * variance
+
+
+def trend_drift(model: SpectrumModel, slopes: np.ndarray) -> float:
+    """Return the variance for each step of the walk that follows such a slope best."""
+    shock = np.exp(np.log(model.spectrum).mean())
+    return float((np.sum((slopes / model.scale) ** 2) ** 2 * shock) ** (1 / 3))
+
+
+def drift_shown(model: SpectrumModel, pulls: np.ndarray, step: float, density: float) -> float:
+    """Return the variance for each step of the likeliest walk, or 0 if there is no clear need.
+
+    `pulls` is ``R' C^-1 d`` for a stack of records, whose rows are `step` cells apart and hold
+    `density` readings in each cell. Cosines are nearly independent under both models.
+    """
+    shape, grid = pulls.shape[1:], model.grid
+    steps = step, *[1] * (len(shape) - 1)
+    f = np.ix_(*(np.arange(n)[:SLOWEST] / (2 * n * s) for n, s in zip(shape, steps, strict=True)))
+    squares = fft.dctn(pulls, axes=grid.axes, norm="ortho")[:, *[slice(SLOWEST)] * len(f)] ** 2
+    modes = (np.rint(own.clip(0, 0.5) * (n - 1)) for own, n in zip(f, grid.shape, strict=True))
+    power = model.spectrum[*(own.astype(int) for own in modes)] + model.noise * (1 / density - 1)
+    ratios = (squares.mean(axis=0) * power / step).ravel()[1:]  # the level is tested on its own
+    shares = (_walk(f, NUGGET) / power).ravel()[1:]
+    rates = STRENGTHS / shares.max(initial=1e-12)
+    added = np.outer(rates, shares)
+    gains = len(pulls) * np.sum(ratios * added / (1 + added) - np.log1p(added), axis=1) / 2
+    return float(rates[gains.argmax()]) * (gains.max() > EVIDENCE)
+
+
+def drifting(model: SpectrumModel, rate: float) -> SpectrumModel:
+    """Return the model with a walk of this variance for each step added, and so needing none."""
+    grid, spacing = model.grid, model.geometry.spacing
+    axes = [model.frequencies] if grid.ndim == 1 else model.frequencies
+    walk = _walk(np.ix_(*map(np.multiply, axes, spacing)), 0.5 / max(grid.shape))
+    sides = grid.multiplicity if grid.ndim == 1 else 1.0
+    psd = model.psd + rate * model.scale**2 * prod(spacing) * sides * walk
+    return replace(model, psd=psd, drift=0.0)
+
+
+def _walk(f: tuple[Any, ...], knee: float) -> np.ndarray:
+    """Return the spectrum of Brownian motion, or of a Brownian field."""
+    squared = sum((2 * np.pi * own) ** 2 for own in (*f, knee))
+    return squared ** (-(len(f) + 1) / 2)
 
 
 def unwrap(model: SpectrumModel, filled: np.ndarray, seen: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import fft
 
 from .._numerics.fft import Grid, power
+from .._numerics.linalg import TINY
 from .._runtime import warn
 from .._validation import MAX_DENSE
 from .causal import Filter, Filtered, covariance, moved_rows, sliding_filter
@@ -18,7 +19,7 @@ from .dense import DensePosterior, Window
 from .indirect import BandedPosterior, ScatteredPosterior
 from .iterative import MaskedPosterior
 from .kernel import MAX_GROUP, Factors, Kernel, Relation
-from .mean import moved_level
+from .mean import drift_shown, drifting, moved_level
 from .observations import Observations, ResponseData, Rows, significant
 from .posterior import Independent
 from .record import Record
@@ -129,13 +130,12 @@ class GaussianProcess:
         solver: str | None = None,
     ) -> Any:
         """Return the posterior, as a `Conditional`. `rows` tell any times or response."""
-        return self._sloped(
-            partial(self._condition, solver=solver or self._first.solver), values, errors, rows
-        )
+        adapted = partial(self._adapted, solver=solver or self._first.solver)
+        return self._sloped(adapted, values, errors, rows)
 
     def filter(self, values: np.ndarray, errors: np.ndarray | None, rows: Record) -> Any:
         """Condition each row on itself and the rows before it, as a `Filtered`."""
-        return self._sloped(self._filter_rows, values, errors, rows)
+        return self._sloped(self._wary._filter_rows, values, errors, rows)
 
     def without_trend(self, values: np.ndarray, rows: Record | None) -> tuple[np.ndarray, Any]:
         """Return the values less the trend of a single spectrum, and its `Frame` if it has one."""
@@ -151,6 +151,40 @@ class GaussianProcess:
         rest, frame = self.without_trend(values, rows)
         posterior, trend = condition(rest, errors, rows), self._first.trend
         return Sloped(posterior, trend, frame) if trend and frame else posterior
+
+    def _adapted(
+        self, values: np.ndarray, errors: np.ndarray | None, rows: Record | None, solver: str
+    ) -> Any:
+        """Condition, with a walk added to each spectrum whose mean the record contradicts."""
+        posterior, rates = self._condition(values, errors, rows, solver), np.zeros(self._width)
+        for i, model in enumerate(self.spectra):
+            if model.drift:
+                own = posterior.residuals()[i :: self._width]
+                rates[i] = drift_shown(model, *self._in_cells(own, rows))
+        if not rates.any():
+            return posterior
+        return self._with_walks(rates)._condition(values, errors, rows, solver)
+
+    @cached_property
+    def _wary(self) -> "GaussianProcess":
+        """A filter cannot wait for the evidence, so it allows for a walk from the start."""
+        rates = [model.drift for model in self.spectra]
+        return self._with_walks(rates) if any(rates) else self
+
+    def _with_walks(self, rates: Any) -> "GaussianProcess":
+        return GaussianProcess(list(map(drifting, self.spectra, rates)), self.relation)
+
+    def _in_cells(
+        self, residuals: np.ndarray, rows: Record | None
+    ) -> tuple[np.ndarray, float, float]:
+        """Return the last three arguments of `drift_shown`."""
+        pulls, seen, step = np.nan_to_num(residuals), ~np.isnan(residuals), 1.0
+        if rows is not None and (response := rows.response):
+            pulls = (response.matrix.T @ pulls.T).T.reshape(-1, *response.window)
+            return pulls, step, np.sum(seen * response.sums**2) / pulls.size / response.gain + TINY
+        if (positions := self._positions(rows)) is not None:
+            step = np.ptp(positions, axis=1).mean() / positions.shape[1] or step
+        return pulls, step, seen.mean() / step + TINY
 
     def _condition(
         self, values: np.ndarray, errors: np.ndarray | None, rows: Record | None, solver: str

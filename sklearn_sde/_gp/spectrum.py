@@ -93,6 +93,7 @@ class SpectrumModel:
     overrides: dict[str, Any] = field(default_factory=dict)  # parameters that the fit changed
     choices: dict[str, Any] = field(default_factory=dict)  # that it made, for `fit_report_`
     trend: Trend | None = None
+    drift: float = 0.0  # for each step, over scale², of a walk that could follow what was taken out
 
     @cached_property
     def grid(self) -> Grid:

@@ -1,7 +1,7 @@
 """From a record and the imputer's parameters to a `TableModel`: which columns join, and how."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -45,6 +45,7 @@ class TableLearner:
     is_grid: bool
     covariates: tuple[int, ...] = ()  # columns that join no others, and keep their spikes
     unwarped: tuple[int, ...] = ()  # columns
+    drifts: dict[int, float] = field(default_factory=dict)  # of columns whose steps were taken out
 
     @single_threaded_blas()
     def learn(self, record: Record, channels: tuple[int, ...]) -> TableModel:
@@ -61,10 +62,16 @@ class TableLearner:
         problems = []
         for group in sorted(groups, key=lambda group: group.positions):
             pairs = zip(group.positions, group.columns, strict=True)
-            columns = tuple(replace(column, outliers=finders[i]) for i, column in pairs)
+            columns = tuple(self._guarded(i, column, finders[i]) for i, column in pairs)
             problems.append((replace(group, columns=columns), [parts[i] for i in group.positions]))
         groups = run_all(Group.with_volatility, problems, self.n_jobs)
         return TableModel(tuple(groups), len(parts), channels, self.is_grid)
+
+    def _guarded(self, position: int, column: Column, outliers: Outliers | None) -> Column:
+        model = column.spectrum
+        if position in self.drifts:
+            model = replace(model, drift=model.drift + self.drifts[position])
+        return replace(column, spectrum=model, outliers=outliers)
 
     def _without_outliers(
         self, position: int, part: Record, n_columns: int

@@ -5,13 +5,14 @@ doubt about it becomes an error bar.
 """
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .._gp.record import Key, Record
 from .._gp.times import typical_step
+from .._numerics.linalg import NUGGET
 from .design import DAY, Design, Drivers
 from .grouping import TableLearner
 from .regression import Regression
@@ -67,7 +68,8 @@ class Means:
     regressions: dict[tuple[Key | None, int], Regression]
     step: float  # of time
     is_log: np.ndarray  # for each column, whether its mean is that of the logarithms
-    stepped: tuple[int, ...] = ()  # the columns in which the fit found a lasting step
+    # For each column in which the fit found steps, the `drift` of a walk that would swing as far.
+    stepped: dict[int, float] = field(default_factory=dict)
 
     @classmethod
     def learn(
@@ -107,7 +109,7 @@ class Means:
                         learner.learner, design, ones, own, learner.drops_outliers
                     )
         shifts = [means._shift(*pair) for pair in zip(records, drivers, strict=True)]
-        stepped = tuple(sorted({i for _, columns in shifts for i in columns}))
+        stepped = {i: drift for _, columns in shifts for i, drift in columns.items()}
         plain = [s.remove(r) if s else r for r, (s, _) in zip(records, shifts, strict=True)]
         return replace(means, stepped=stepped), plain
 
@@ -134,9 +136,9 @@ class Means:
         spread: np.ndarray | None = None,
         with_band: bool = False,
         causal: bool = False,
-    ) -> tuple[Shift | None, list[int]]:
-        """Also return the columns that have a lasting step."""
-        values, stepped = self._scaled(record.values), []
+    ) -> tuple[Shift | None, dict[int, float]]:
+        """Also return the columns that have a lasting step, as in `stepped`."""
+        values, stepped = self._scaled(record.values), {}
         mean, variance = np.zeros((2, *values.shape))
         for i in range(values.shape[1]) if self.regressions or len(values) > 2 * LASTING else ():
             if own := self.regressions.get((record.key, i)) or self.regressions.get((None, i)):
@@ -151,7 +153,8 @@ class Means:
             if may_step and (steps := lasting_steps(values[:, i] - mean[:, i])):
                 mean[:, i] += steps[0]
                 variance[:, i] += steps[1] * with_band
-                stepped.append(i)
+                rest = max(np.nanvar(values[:, i] - mean[:, i]), NUGGET * steps[0].var())
+                stepped[i] = float(6 * steps[0].var() / rest / len(values))
         if not mean.any() and not variance.any():
             return None, stepped
         if self.is_log.any():  # an error bar is relative to the usual size of a residual

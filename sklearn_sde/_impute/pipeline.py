@@ -66,6 +66,7 @@ class Imputation:
         is_free = learner.frozen is None and learner.learner.center
         if covariates.names or (is_free and not learner.is_grid and records[0].values.ndim < 3):
             means, straight = Means.learn(learner, straight, covariates)
+            learner = replace(learner, drifts=means.stepped)
         panel = PanelModel.learn(learner, straight, channels, unobserved)
 
         flags = panel.find_outliers(straight, causal=False) if learner.drops_outliers else None

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import rms
+from helpers import hide, rms
 from numpy.testing import assert_allclose
 from scipy.stats import linregress
 
@@ -61,3 +61,27 @@ def test_random_walks_seldom_get_a_slope(rng):
 @pytest.mark.parametrize("params", [{}, {"trend": None}, {"center": False}, {"periodic": True}])
 def test_the_arguments_that_keep_the_mean_constant(rng, params):
     assert has_trend(np.arange(80) + rng.normal(size=80), **params) == (not params)
+
+
+ROWS = np.arange(1000)
+MEANS = {"slope": 0.05 * ROWS, "step": 20.0 * (ROWS >= 500)}
+DEPARTURES = {"flat": 0 * ROWS, "levels off": 0.05 * ROWS.clip(0, 600), "late": 20 * (ROWS > 960)}
+
+
+@pytest.mark.parametrize("causal", [False, True])
+@pytest.mark.parametrize("new", DEPARTURES)
+@pytest.mark.parametrize("trained", MEANS)
+def test_a_fill_follows_new_data_that_depart_from_the_fitted_mean(trained, new, causal, rng):
+    imputer = GaussianFieldImputer(causal=causal).fit(rng.normal(MEANS[trained]))
+    assert len(imputer.fit_report_["mean_terms"][0]) == 2
+    values, hidden = rng.normal(DEPARTURES[new]), (ROWS % 10 == 5) & (ROWS > 100)
+    filled, std = imputer.impute(hide(values, hidden), return_std=True)
+    assert rms((filled - values)[hidden]) < 1.7
+    assert 0.6 < rms((filled - values)[hidden] / std[hidden]) < 1.4
+
+
+def test_a_map_without_the_fitted_slope_is_filled_from_its_neighbours(rng):
+    plane = np.add.outer(np.arange(30), np.arange(30) / 2)
+    imputer = GaussianFieldImputer(strategy="grid").fit(rng.normal(plane))
+    values, hidden = rng.normal(0 * plane), rng.random(plane.shape) < 0.1
+    assert rms((imputer.transform(hide(values, hidden)) - values)[hidden]) < 1.3
