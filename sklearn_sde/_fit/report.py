@@ -11,11 +11,13 @@ from .. import _validation as check
 from .._gp.observations import Observations
 from .._gp.spectrum import Report, SpectrumModel
 from .._numerics.fft import Grid
+from .._numerics.linalg import TINY
 from .knots import interpolation
 from .laplace import log_power_variance
+from .lines import running_median
 from .loop import Fit
 from .prior import FLANK
-from .sinusoids import fit_sinusoids
+from .sinusoids import REACH, fit_sinusoids
 
 SCATTERED = 32  # cells; longer gaps shorten a record, and do not mix its modes
 
@@ -32,11 +34,29 @@ def band_power(model: SpectrumModel, low: float, high: float) -> tuple[float, fl
     # estimate does much better, and the split into field and noise adds its own error.
     sides = grid.multiplicity if grid.ndim == 1 else 1.0
     resolved = model.n_observed / grid.size if report.resolved is None else report.resolved
-    scatter = np.sum(2 * (cell * model.total_psd) ** 2 / (sides * resolved))
+    total, lines = cell * model.total_psd, cell * _sinusoid_density(model)
+    # A sinusoid's amplitude is no random draw, and scatters only with what lies beneath it.
+    rest, seen = total - lines, model.n_observed / grid.size / (model.geometry.rate or 1)
+    scatter = np.sum(2 * (rest**2 / resolved + 2 * rest * lines / seen) / sides)
     split = report.noise_std * np.sum(cell * sides) * prod(spacing)
     # Within a narrow band the fit's errors move together, and its smoothing makes them less.
     together = np.sum(power * np.minimum(report.log_psd_std, 3))
     return float(power.sum()), float(min(np.hypot(np.sqrt(scatter), split), together))
+
+
+def _sinusoid_density(model: SpectrumModel) -> np.ndarray:
+    """Return the part of `psd` that steady sinusoids make."""
+    density, report = np.zeros(model.psd.shape), model.report
+    if report.line_amplitudes is not None and len(report.line_amplitudes):
+        step, total = model.frequencies[1], model.total_psd
+        peaks = np.clip(total - running_median(total, np.inf), 0, model.psd)
+        for frequency, amplitude in zip(
+            report.line_frequencies, report.line_amplitudes, strict=True
+        ):
+            near = np.abs(np.arange(len(total)) - frequency / step) <= REACH
+            share = amplitude**2 / 2 / (step * peaks[near].sum() + TINY)
+            density[near] = peaks[near] * min(share, 1)
+    return density
 
 
 def _overlap(model: SpectrumModel, low: float, high: float) -> np.ndarray:

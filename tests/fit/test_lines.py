@@ -94,3 +94,11 @@ def test_a_clean_cycle_is_one_line_and_its_fill_lies_in_its_band(period, rng):
     assert_allclose(imputer.fit_report_["periods"][0], [period], rtol=1e-4)
     assert rms((filled - x)[hidden] / std[hidden]) < 1.5
     assert std.max() < 1e-3
+
+
+@pytest.mark.parametrize("missing", [0, 0.5])
+def test_the_error_bar_of_a_lines_power_is_that_of_least_squares(missing, rng):
+    hidden = rng.random(1000) < missing
+    x = hide(rng.normal(3 * np.sin(np.arange(1000) / 4)), hidden)
+    std = SpectralDensityEstimator().fit(x).band_power(0.03, 0.05)[1]
+    assert std == pytest.approx(3 * np.sqrt(2 / np.sum(~hidden)), rel=0.35)
