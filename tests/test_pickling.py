@@ -55,7 +55,7 @@ def pinned(version):
         return pickle.loads(lzma.decompress(path.read_bytes()))
 
 
-@pytest.mark.parametrize(("version", "name"), [(2, name) for name in pinned(2)])
+@pytest.mark.parametrize(("version", "name"), [(v, name) for v in (2, 3) for name in pinned(v)])
 def test_each_mechanism_of_an_old_pickle_fills_new_data_as_it_did(version, name):
     """Both releases may have estimated the std from draws, each to 4%."""
     estimator, X, keywords, filled, std = pinned(version)[name]

@@ -119,13 +119,41 @@ def field_cases():
     yield "stations", SpectralDensityEstimator(response=stations), values, values, {}
 
 
+def mean_cases():
+    rows, noise = np.arange(900), rng.normal(size=900)
+    growth, step = gappy(0.05 * rows + noise), gappy(20 * (rows >= 500) + noise, length=6)
+    yield "trend", GaussianFieldImputer(), growth, with_future(growth, 100), {}
+    yield "contradicted trend", GaussianFieldImputer(), growth, gappy(noise), {}
+    yield "step", GaussianFieldImputer(), step, step, {}
+    yield "causal after a step", GaussianFieldImputer(causal=True), step, step, {}
+    weather, is_open = 12 + 6 * red(900), rng.random(900) < 0.8
+    load = 3 * (15 - weather).clip(0) + 20 * is_open + 2 * red(900, 0.5)
+    table = {
+        "day": np.datetime64("2020-01-01", "s") + 86400 * rows,
+        "weather": gappy(weather, 0.02),
+        "shop": np.where(is_open, "open", "closed"),
+        "load": gappy(load, length=20),
+    }
+    yield "covariates", GaussianFieldImputer(covariates=["weather", "shop"]), table, table, {}
+    parts = np.column_stack([daily(900), red(900)])
+    total = gappy(np.column_stack([parts, parts.sum(axis=1)]), 0.1, 10)
+    yield "parts and their total", GaussianFieldImputer(), total, total, {}
+    stuck = np.where(np.abs(rows - 330) < 30, 10.0, daily(900))
+    stuck[360:380] = np.nan
+    yield "stuck sensor", GaussianFieldImputer(), stuck, stuck, {}
+    decays = gappy(red(900, 0.98) + red(900, 0.5), length=5)
+    yield "forced equation", LinearSDE(2, forcing=1), decays, decays, {}
+    slope = gappy(smooth(32, 32) + np.add.outer(np.arange(32), np.arange(32) / 2))
+    yield "sloping map", GaussianFieldImputer(strategy="grid"), slope, slope, {}
+
+
 def as_input(X):
     """A frame is stored as its columns, since its own pickle is tied to one version of pandas."""
     return pd.DataFrame(X) if isinstance(X, dict) else X
 
 
 def make_cases():
-    for family in (series_cases, uneven_cases, table_cases, field_cases):
+    for family in (series_cases, uneven_cases, table_cases, field_cases, mean_cases):
         for name, estimator, train, X, keywords in family():
             estimator.fit(as_input(train), **keywords)
             result = getattr(estimator, "impute", None) or estimator.predict
