@@ -339,7 +339,7 @@ class SpectralDensityEstimator(GappyEstimator):
         power : float
             The integral of ``psd_`` over the band.
         std : float
-            Its standard deviation.
+            Its standard deviation. A steady sinusoid counts with the amplitude that it has.
         """
         return band_power(fitted(self).model, low, high)
 

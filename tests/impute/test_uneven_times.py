@@ -113,7 +113,7 @@ def test_nightly_visits_tell_a_cycle_and_its_harmonic_from_their_echoes(period, 
     for order, variance in [(1, 0.5), (2, 0.125)]:
         power, std = model.band_power((order - 0.05) / period, (order + 0.05) / period)
         assert abs(power - variance) < 2 * std
-        assert 0.6 < std / power < 1.2  # as for a single mode
+        assert 0.5 < std / (0.1 * np.sqrt(4 * variance / len(t))) < 2  # as by least squares
 
 
 def test_a_cycle_is_not_taken_for_skew(rng):
