@@ -57,16 +57,26 @@ class Reordered:
         return self.factor.inverse_diagonal()[self.rank]
 
 
-def joint_autoregression(data: Observations, kernel: Coherent) -> Reordered:
-    """Return the same for coherent series, which is banded once their cells are sorted by time."""
-    n, width = data.grid.size, len(data.values)
-    series, time = np.divmod(data.free, n)
-    order, precisions = np.argsort(time, kind="stable"), 1 / kernel.spectrum
-    # A short filter would ring at any one of the slowest modes.
-    precisions[:, :4] = precisions[:, :4].mean(axis=1, keepdims=True)
-    roots, size = np.sqrt(_continuum(precisions, n, ORDER)).T, min(n, MAX_FFT)
-    coherence = kernel.coherence_at(np.maximum(np.arange(len(roots)) * (n / size), 1))
-    lagged = fft.irfft(coherence * roots[:, :, None] * roots[:, None], size, axis=0)
+def joint_autoregression(data: Observations, kernel: Coherent | Factored) -> Reordered:
+    """Return the same for related series, which is banded once their cells are sorted by time."""
+    n, width, size = data.grid.size, kernel.n_series, min(data.grid.size, MAX_FFT)
+    record, time = np.divmod(data.free, n)
+    series, time = record % width, time + record // width * (n + JOINT_ORDER)
+    order = np.argsort(time, kind="stable")
+
+    def smoothed(spectra: np.ndarray) -> np.ndarray:
+        precisions = 1 / spectra
+        # A short filter would ring at any one of the slowest modes.
+        precisions[:, :4] = precisions[:, :4].mean(axis=1, keepdims=True)
+        return _continuum(precisions, n, ORDER).T[:, None]
+
+    own = smoothed(kernel.spectrum[:width])
+    if isinstance(kernel, Factored):
+        cross = kernel.loadings * smoothed(kernel.factors) @ kernel.loadings.T + own * np.eye(width)
+    else:
+        coherence = kernel.coherence_at(np.maximum(np.arange(len(own)) * (n / size), 1))
+        cross = coherence * np.sqrt(own * own.swapaxes(1, 2))
+    lagged = fft.irfft(cross, size, axis=0)
     taps = yule_walker(lagged[None, : min(JOINT_ORDER, n // 2) + 1]).reshape(-1, width)
     # Row j ties a cell of series j to the cells that follow it.
     ties = np.array([np.pad(taps[j:, j], (0, j)) for j in range(width)])

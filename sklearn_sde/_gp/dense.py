@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from sklearn.utils import gen_batches
 
 from .._numerics.fft import Grid, power
 from .._numerics.linalg import TINY, DenseCholesky
@@ -121,7 +120,7 @@ class DensePosterior(GridPosterior):
         variance = quadratic_forms(targets, self._lags.at)
         if self._by_lookup:
             step = max(1, CHUNK * len(variance) // max(len(self._cells) * targets.nnz, 1))
-            for some in gen_batches(len(variance), step):
+            for some in (np.s_[i : i + step] for i in range(0, len(variance), step)):
                 cross = self._lags.between(compact(targets[some]), (self._rows, self._cells))
                 variance[some] -= np.sum(self._factor.whiten(cross) ** 2, axis=1)
         else:

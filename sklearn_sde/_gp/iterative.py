@@ -233,10 +233,12 @@ class MaskedPosterior(Iterative):
         data, kernel, n_records = self.data, self.kernel, len(self.data.values)
         own = partial(own_autoregression, data, kernel)
         resorts: list[Resort] = [(own, BRIEF)]
-        if isinstance(kernel, Factored):
-            return [(partial(TwoLevels, data, kernel), MAX_STEPS)]
-        if isinstance(kernel, Coherent) and n_records <= MAX_JOINT and kernel.n_sets == 1:
+        if isinstance(kernel, Coherent | Factored) and kernel.n_series <= MAX_JOINT:
             resorts = [(partial(joint_autoregression, data, kernel), PATIENCE)]
+        elif isinstance(kernel, Factored):
+            resorts = [(partial(TwoLevels, data, kernel), MAX_STEPS)]
+        if isinstance(kernel, Factored):  # whose series may be tied too closely for anything else
+            return resorts
         if self.grid.ndim > 1:
             parts = partial(SchwarzPreconditioner, data, kernel.spectrum)
             whole = partial(VecchiaPreconditioner, data, kernel.spectrum)

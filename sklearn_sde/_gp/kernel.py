@@ -76,7 +76,7 @@ class Coherent(Kernel):
         adjoint = vectors.conj().transpose(0, 2, 1)
         self._root = vectors / np.sqrt(self._eigenvalues)[:, None] @ adjoint
         self._matrix = self._root @ self._root
-        self.n_sets = len(spectra) // coherence.shape[1]
+        self.n_series, self.n_sets = coherence.shape[1], len(spectra) // coherence.shape[1]
 
     @cached_property
     def own_precision(self) -> np.ndarray:
@@ -126,7 +126,7 @@ class Factored(Kernel):
         own = spectra.reshape(-1, n_series, spectra.shape[-1]) - loadings**2 @ factors
         # The base class then whitens by D alone.
         super().__init__(grid, np.maximum(own.reshape(spectra.shape), NUGGET * spectra))
-        self.loadings, self.factors = loadings, factors
+        self.loadings, self.factors, self.n_series = loadings, factors, n_series
         self._by_set = own.shape
         self._pairs = (loadings[:, :, None] * loadings[:, None, :]).reshape(n_series, -1)
         root = np.sqrt(factors.T)

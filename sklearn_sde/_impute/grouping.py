@@ -215,11 +215,12 @@ class TableLearner:
         data, spectra, _ = group.process.observations(values, errors, grid)
         coherence, converged = fit_coherence(data, spectra, len(parts), self.seed)
         group, warps = replace(group, relation=coherence), [c.warp for c in group.columns]
+        may_share = may_share and len(parts) <= MAX_JOINT  # more have been tried for factors
         table = standardised(self.learner, parts)[1] if may_share and self.power != "log" else None
         if table and (components := as_components(self.learner, group, parts, table)):
             return components, True
         # Columns that share only their slowest swings have too few modes for a coherence.
-        if may_share and 2 < len(parts) <= MAX_JOINT and coherence.gain < WEAK:
+        if may_share and len(parts) > 2 and coherence.gain < WEAK:
             table = standardised(self.learner, list(map(Column.forward, group.columns, parts)))[1]
             geometry = self.learner.geometry(parts[0])
             if table and (shared := learn_factors(self.learner, geometry, table, group.process)):

@@ -220,3 +220,11 @@ def test_a_categorical_of_numbers_gets_a_level_for_each(rng):
     table.loc[100:139, "load"] = np.nan
     filled = fill_gaps(table, covariates=["shift"])["load"]
     assert rms((filled - effects[codes])[100:140]) < 0.3
+
+
+def test_two_missing_parts_of_a_total_have_the_band_of_their_difference(rng):
+    parts = rng.normal(20, 3, (400, 3))
+    table = np.column_stack([parts, parts.sum(axis=1)])
+    table[100:120, :2] = np.nan
+    std = GaussianFieldImputer().fit(table).impute(table, return_std=True)[1]
+    assert_allclose(std[100:120, :2], 3 / np.sqrt(2), rtol=0.15)

@@ -134,3 +134,10 @@ def test_one_spike_does_not_take_the_floor_from_a_panel(rng):
     table = pd.DataFrame({"site": np.arange(600) // 150, "flow": flow})
     low = GaussianFieldImputer(by="site").fit(table).quantiles(table, [0.01])
     assert low[0, 200:230].min() == 0
+
+
+def test_a_pooled_series_without_gaps_needs_no_band(rng):
+    days = pd.date_range("2024", periods=30).repeat(10)
+    table = pd.DataFrame({"day": days, "id": list("abcdefghij") * 30, "v": rng.normal(size=300)})
+    table.loc[[3, 14, 24], "v"] = np.nan
+    assert_allclose(fill_gaps(table, return_std=True)[1]["v"], table["v"].isna(), rtol=0.3)

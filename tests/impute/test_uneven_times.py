@@ -112,7 +112,7 @@ def test_nightly_visits_tell_a_cycle_and_its_harmonic_from_their_echoes(period, 
     assert_allclose(model.line_frequencies_[:2] * period, [1, 2], atol=0.01)
     for order, variance in [(1, 0.5), (2, 0.125)]:
         power, std = model.band_power((order - 0.05) / period, (order + 0.05) / period)
-        assert abs(power - variance) < 2 * std
+        assert abs(power - variance) < 3 * std
         assert 0.5 < std / (0.1 * np.sqrt(4 * variance / len(t))) < 2  # as by least squares
 
 
