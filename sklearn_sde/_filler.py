@@ -97,6 +97,8 @@ class Filler:
     def learner(self, reading: Reading, channels: tuple[int, ...]) -> Learner:
         """Return the estimator's fit, for the axes of one column of a reading."""
         learner = parameters.learner_of(self.template, consume=False)
+        if self.params.causal:  # a filter could not tell in time that a slope has changed
+            learner = learner.with_params(trend=None)
         return replace(learner, **reading.source.geometry(channels))
 
     def fit(
@@ -229,6 +231,8 @@ class Filler:
             parts = enumerate(part_indices(wanted[0].shape, model.table.channels))
             asked = [i for i, index in parts if any(mask[index].any() for mask in wanted)]
             _warn_of_empty(reading, model.table, asked)
+        if model.means and model.means.has_clock:
+            _warn_of_other_clock(reading)
         self._check_domain(reading.records, model.covariates)
         self._check_causal(reading, model.table.groups[0].columns[0].spectrum.geometry.window)
         layers = self.job(model, reading, std, levels, codes)(records, wanted)
@@ -343,6 +347,15 @@ def _describe(reading: Reading, channels: tuple[int, ...], position: int) -> str
         name = reading.source.name
         return reading.source.called if name is None else f"Variable {name!r}"
     return f"Column {reading.labels[position]!r}"
+
+
+def _warn_of_other_clock(reading: Reading) -> None:
+    time, schema = reading.source.time, reading.source.options.schema
+    if time is None or (schema and not set(reading.offsets) <= set(schema.offsets)):
+        warn(
+            "The fit found a cycle on the local clock, but X has no stamps in that time zone, so "
+            "the fill may miss that cycle. Pass its stamps, converted as with tz_convert."
+        )
 
 
 def _warn_of_empty(reading: Reading, table: TableModel, positions: Sequence[int]) -> None:

@@ -91,7 +91,7 @@ class TwoLevels:
     """
 
     def __init__(self, data: Observations, kernel: Factored) -> None:
-        self._data, self._loadings = data, kernel.loadings
+        self._data, self.kernel, self._loadings = data, kernel, kernel.loadings
         self.own = own_autoregression(data, kernel)
         n_series, grid = len(self._loadings), data.grid
         own = kernel.spectrum.reshape(-1, n_series, grid.half_shape[0])

@@ -26,6 +26,7 @@ MAX_STEPS = 2000
 BRIEF, PATIENCE = 30, 100
 MAX_DIRECT = 5000  # rows of an A that is factored
 MAX_JOINT = 12  # series, beyond which their joint band is too wide to pay
+MAX_JOINT_SIZE = 2**22  # series times free cells, up to which that band serves a determinant
 SINGLE_RANGE = 1e7  # of the variance over the least power, within which float32 converges
 SIMILAR = 0.5  # RMS change of the log spectrum that a preconditioner outlasts
 SCORE_ERROR = 0.001  # aimed-for standard error of the log likelihood per value
@@ -328,7 +329,8 @@ class MaskedPosterior(Iterative):
         if isinstance(factor := self._preconditioner, SchwarzPreconditioner):
             factor = VecchiaPreconditioner(data, self.kernel.spectrum)
         elif isinstance(factor, TwoLevels):
-            factor = factor.own
+            is_affordable = len(data.free) * factor.kernel.n_series <= MAX_JOINT_SIZE
+            factor = joint_autoregression(data, factor.kernel) if is_affordable else factor.own
         return log_det + self._log_det_system(factor, len(data.free))
 
 

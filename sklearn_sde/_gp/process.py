@@ -26,7 +26,7 @@ from .record import Record
 from .refine import LaggedKernel, refined
 from .spectrum import SpectrumModel
 from .times import CHEAP, Snap, interpolation, longest_gap, on_lattice, shortened, times_and_seen
-from .trend import Frame, Sloped
+from .trend import Frame, Sloped, Trend
 
 # Readings up to which dense algebra is the faster: of a series behind short rows, of other rows
 # that have a place, and of rows that have none.
@@ -130,8 +130,17 @@ class GaussianProcess:
         solver: str | None = None,
     ) -> Any:
         """Return the posterior, as a `Conditional`. `rows` tell any times or response."""
-        adapted = partial(self._adapted, solver=solver or self._first.solver)
-        return self._sloped(adapted, values, errors, rows)
+        given = values, errors, rows, solver or self._first.solver
+        posterior = self._conditioned(*given)
+        rates = self._drifts(posterior, rows)
+        process = self
+        if rates.any() and self._first.trend and (frame := self.without_trend(values, rows)[1]):
+            # The record contradicts the slope, and may have one of its own.
+            trend = Trend.propose(frame, values, ~np.array(self._first.geometry.periodic))
+            process = GaussianProcess([replace(self._first, trend=trend)])
+            posterior = process._conditioned(*given)
+            rates = process._drifts(posterior, rows)
+        return process._with_walks(rates)._conditioned(*given) if rates.any() else posterior
 
     def filter(self, values: np.ndarray, errors: np.ndarray | None, rows: Record) -> Any:
         """Condition each row on itself and the rows before it, as a `Filtered`."""
@@ -152,18 +161,19 @@ class GaussianProcess:
         posterior, trend = condition(rest, errors, rows), self._first.trend
         return Sloped(posterior, trend, frame) if trend and frame else posterior
 
-    def _adapted(
+    def _conditioned(
         self, values: np.ndarray, errors: np.ndarray | None, rows: Record | None, solver: str
     ) -> Any:
-        """Condition, with a walk added to each spectrum whose mean the record contradicts."""
-        posterior, rates = self._condition(values, errors, rows, solver), np.zeros(self._width)
+        return self._sloped(partial(self._condition, solver=solver), values, errors, rows)
+
+    def _drifts(self, posterior: Any, rows: Record | None) -> np.ndarray:
+        """Return the walk that each column needs, if the record contradicts its mean."""
+        rates = np.zeros(self._width)
         for i, model in enumerate(self.spectra):
             if model.drift:
                 own = posterior.residuals()[i :: self._width]
                 rates[i] = drift_shown(model, *self._in_cells(own, rows))
-        if not rates.any():
-            return posterior
-        return self._with_walks(rates)._condition(values, errors, rows, solver)
+        return rates
 
     @cached_property
     def _wary(self) -> "GaussianProcess":
@@ -178,13 +188,21 @@ class GaussianProcess:
         self, residuals: np.ndarray, rows: Record | None
     ) -> tuple[np.ndarray, float, float]:
         """Return the last three arguments of `drift_shown`."""
-        pulls, seen, step = np.nan_to_num(residuals), ~np.isnan(residuals), 1.0
+        pulls, count, step = np.nan_to_num(residuals), np.sum(~np.isnan(residuals)), 1.0
         if rows is not None and (response := rows.response):
             pulls = (response.matrix.T @ pulls.T).T.reshape(-1, *response.window)
-            return pulls, step, np.sum(seen * response.sums**2) / pulls.size / response.gain + TINY
-        if (positions := self._positions(rows)) is not None:
-            step = np.ptp(positions, axis=1).mean() / positions.shape[1] or step
-        return pulls, step, seen.mean() / step + TINY
+            count *= np.mean(response.sums**2) / response.gain
+        elif (positions := self._positions(rows)) is not None:
+            positions = positions - positions.min(axis=1, keepdims=True)
+            length = int(np.clip(positions.max() + 1, 4, 8 * positions.shape[1]))
+            step = positions.max() / (length - 1) or step
+            pulls = np.array(
+                [
+                    (interpolation(cells / step, length).T @ own.reshape(len(own), -1))
+                    for cells, own in zip(positions, pulls, strict=True)
+                ]
+            ).reshape(len(pulls), length, *pulls.shape[2:])
+        return pulls, step, count / pulls.size / step + TINY
 
     def _condition(
         self, values: np.ndarray, errors: np.ndarray | None, rows: Record | None, solver: str

@@ -113,6 +113,10 @@ class Means:
         plain = [s.remove(r) if s else r for r, (s, _) in zip(records, shifts, strict=True)]
         return replace(means, stepped=stepped), plain
 
+    @property
+    def has_clock(self) -> bool:
+        return any("clock" in one.terms for one in self.regressions.values())
+
     def terms(self, position: int) -> list[str]:
         kept = (one.terms for (_, i), one in self.regressions.items() if i == position)
         return [*dict.fromkeys(sum(kept, ())), *["steps"] * (position in self.stepped)]

@@ -38,6 +38,7 @@ class Schema:
     uneven: bool = False  # whether the times fitted no grid, so that `step` is only typical
     map_axis: int | None = None  # the axis of the container that took the place of time in a map
     categories: dict[Hashable, list[Hashable]] = field(default_factory=dict)  # of such covariates
+    offsets: tuple[float, ...] = ()  # of zoned stamps from UTC, in seconds
 
 
 @dataclass(frozen=True)

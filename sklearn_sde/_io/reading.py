@@ -136,6 +136,14 @@ class Reading:
             found[column.label] = [names[i] for i in frequent if names[i] is not None]
         return found
 
+    @cached_property
+    def offsets(self) -> tuple[float, ...]:
+        """The seconds by which the clocks of zoned stamps are ahead of UTC."""
+        if not self.source.time or not self.source.time.stamps.is_zoned:
+            return ()
+        offsets = np.unique(_clock(self.source.time.stamps, 0)[:, 1])
+        return tuple(offsets[~np.isnan(offsets)].tolist())
+
     def schema(self) -> Schema:
         source = self.source
         return Schema(
@@ -150,6 +158,7 @@ class Reading:
             uneven=not all(series.has_grid for series in self.series),
             map_axis=source.time_axis if self.is_map else None,
             categories=self.categories,
+            offsets=self.offsets,
         )
 
     def missing(self) -> np.ndarray:
@@ -222,7 +231,7 @@ class Reading:
     def _label_table(self) -> np.ndarray | None:
         source = self.source
         stamps = source.time and source.time.stamps
-        is_zoned = source.options.by_imputer and source.time and source.time.stamps.is_zoned
+        is_zoned = source.options.by_imputer and (source.options.schema or self).offsets
         if self.is_lazy or not (source.options.covariates or is_zoned):
             return None
         columns, given = [_clock(stamps, len(self.values))], {c.label: c for c in source.categories}
