@@ -130,16 +130,13 @@ class GaussianProcess:
         solver: str | None = None,
     ) -> Any:
         """Return the posterior, as a `Conditional`. `rows` tell any times or response."""
-        given = values, errors, rows, solver or self._first.solver
-        posterior = self._conditioned(*given)
-        rates = self._drifts(posterior, rows)
-        process = self
-        if rates.any() and self._first.trend and (frame := self.without_trend(values, rows)[1]):
+        process, given = self, (values, errors, rows, solver or self._first.solver)
+        rates = self._drifts(posterior := self._conditioned(*given), rows)
+        if rates.any() and (frame := self.without_trend(values, rows)[1]):
             # The record contradicts the slope, and may have one of its own.
             trend = Trend.propose(frame, values, ~np.array(self._first.geometry.periodic))
             process = GaussianProcess([replace(self._first, trend=trend)])
-            posterior = process._conditioned(*given)
-            rates = process._drifts(posterior, rows)
+            rates = process._drifts(posterior := process._conditioned(*given), rows)
         return process._with_walks(rates)._conditioned(*given) if rates.any() else posterior
 
     def filter(self, values: np.ndarray, errors: np.ndarray | None, rows: Record) -> Any:
@@ -196,12 +193,9 @@ class GaussianProcess:
             positions = positions - positions.min(axis=1, keepdims=True)
             length = int(np.clip(positions.max() + 1, 4, 8 * positions.shape[1]))
             step = positions.max() / (length - 1) or step
-            pulls = np.array(
-                [
-                    (interpolation(cells / step, length).T @ own.reshape(len(own), -1))
-                    for cells, own in zip(positions, pulls, strict=True)
-                ]
-            ).reshape(len(pulls), length, *pulls.shape[2:])
+            pairs = zip(positions / step, pulls.reshape(*positions.shape, -1), strict=True)
+            spread = [interpolation(cells, length).T @ own for cells, own in pairs]
+            pulls = np.reshape(spread, (len(pulls), length, *pulls.shape[2:]))
         return pulls, step, count / pulls.size / step + TINY
 
     def _condition(

@@ -76,7 +76,7 @@ DEPARTURES = {"flat": 0 * ROWS, "levels off": 0.05 * ROWS.clip(0, 600), "late": 
 )
 def test_a_fill_follows_new_data_that_depart_from_the_fitted_mean(trained, new, causal, rng):
     imputer = GaussianFieldImputer(causal=causal).fit(rng.normal(MEANS[trained]))
-    assert len(imputer.fit_report_["mean_terms"][0]) == 2
+    assert len(imputer.fit_report_["mean_terms"][0]) == 2 - (causal and trained == "slope")
     values, hidden = rng.normal(DEPARTURES[new]), (ROWS % 10 == 5) & (ROWS > 100)
     filled, std = imputer.impute(hide(values, hidden), return_std=True)
     assert rms((filled - values)[hidden]) < 1.7
@@ -87,4 +87,21 @@ def test_a_map_without_the_fitted_slope_is_filled_from_its_neighbours(rng):
     plane = np.add.outer(np.arange(30), np.arange(30) / 2)
     imputer = GaussianFieldImputer(strategy="grid").fit(rng.normal(plane))
     values, hidden = rng.normal(0 * plane), rng.random(plane.shape) < 0.1
-    assert rms((imputer.transform(hide(values, hidden)) - values)[hidden]) < 1.5
+    assert rms((imputer.transform(hide(values, hidden)) - values)[hidden]) < 1.2
+
+
+def test_a_record_whose_slope_has_turned_is_forecast_with_its_own(rng):
+    imputer = GaussianFieldImputer().fit(rng.normal(0.3 * ROWS))
+    values, hidden = rng.normal(-0.3 * ROWS), ROWS >= 950
+    filled, std = imputer.impute(hide(values, hidden), return_std=True)
+    assert rms((filled - values)[hidden]) < 1.3
+    assert 0.8 < rms(std[hidden]) < 1.3
+
+
+@pytest.mark.parametrize("seed", [0, 11])
+def test_a_slow_cycle_at_uneven_times_does_not_pass_for_drift(seed):
+    rng = np.random.default_rng(seed)
+    times = np.sort(rng.uniform(0, 300, 300))
+    values = hide(rng.normal(np.sin(times / 3) + 0.05 * times, 0.35), ROWS[:300] % 10 == 5)
+    std = fill_gaps(values, times=times, return_std=True)[1]
+    assert 0.28 < rms(std[5::10]) < 0.45

@@ -228,3 +228,14 @@ def test_two_missing_parts_of_a_total_have_the_band_of_their_difference(rng):
     table[100:120, :2] = np.nan
     std = GaussianFieldImputer().fit(table).impute(table, return_std=True)[1]
     assert_allclose(std[100:120, :2], 3 / np.sqrt(2), rtol=0.15)
+
+
+def test_a_cycle_on_the_local_clock_needs_that_clock_in_new_data(rng):
+    hours = pd.date_range("2024-03-01", periods=1700, freq="h", tz="Europe/Berlin")
+    load = pd.Series(rng.normal(10 * ((hours.hour > 7) & (hours.hour < 18))), hours)
+    imputer = GaussianFieldImputer(context=False).fit(load[:1200])
+    new = load[1200:].mask(np.arange(500) % 100 >= 88)
+    assert_allclose(imputer.transform(new.tz_localize(None)), imputer.transform(new))
+    for other in (new.tz_convert("UTC"), new.to_numpy()):
+        with pytest.warns(UserWarning, match="cycle on the local clock"):
+            imputer.transform(other)
