@@ -30,11 +30,12 @@ def test_a_forecast_follows_the_line_and_its_error(rng, uneven):
     assert draws[:, -1].std() == pytest.approx(std[-1], rel=0.15)
 
 
-def test_later_rows_and_a_causal_fill_keep_the_slope(rng):
+def test_later_rows_and_a_filter_keep_a_fitted_slope(rng):
     y = 0.5 * np.arange(400) + rng.normal(size=400)
     later = np.where(np.arange(100) < 60, y[300:], np.nan)
+    imputer = GaussianFieldImputer().fit(y[:200])
     for causal in False, True:
-        filled = GaussianFieldImputer(causal=causal).fit(y[:200]).transform(later)
+        filled = imputer.set_params(causal=causal).transform(later)
         assert rms((filled - y[300:])[60:]) < 1.4
 
 
