@@ -7,7 +7,6 @@ import numpy as np
 from scipy import ndimage
 
 from .._numerics.fft import power
-from .._numerics.linalg import TINY
 from .knots import observed_span
 from .lines import running_median
 from .loop import Fit
@@ -88,7 +87,7 @@ def fit_sinusoids(
     is_rim = np.diff(near + owner * n, 2, prepend=-n, append=-n) != 0
     np.maximum.at(rims, owner[is_rim], peaks[is_rim])
     for _ in range(N_STEPS):
-        caps *= wanted / (by_line(np.minimum(raised, caps[owner])) + TINY)
+        caps *= wanted / (by_line(np.minimum(raised, caps[owner])) + 1e-12)
     spectrum = spectrum.copy()
     spectrum[near] += np.minimum(raised, np.maximum(caps, rims)[owner]) - peaks
     is_peak = n * own / 2 > rims  # else it was tried on the skirt of another line
