@@ -28,6 +28,7 @@ FIRST_DRAWS = 4
 FEWEST_GUIDED, CHEAP_CELLS = (8, 32), 2**18
 DOUBT = 4  # extra draws, since a scatter that is low by chance would end them early
 COMMON_WEIGHT = 2.0  # of a squared error that all the depths of a hole share
+LAND_SLACK = 2.0  # on the error at places that are never observed, which would take most draws
 CLASS_WIDTH = 0.2  # in the logarithm of the depth
 LEAST_VARIANCE = 0.1  # of the controls; a few that lie closer by chance would give a wild slope
 
@@ -47,6 +48,7 @@ class Variance:
         self._exact, self._guide, self._depth = exact, guide, guide
         self._samples: list[np.ndarray] = []
         self._fewest = FIRST_DRAWS
+        self._slack: np.ndarray | float = 1.0  # on each target's error
 
     @property
     def n_draws(self) -> int:
@@ -72,7 +74,7 @@ class Variance:
         variance, misfit = self._estimate()
         if not variance.any():
             return 0.0
-        relative = misfit / (variance**2 + TINY)
+        relative = misfit / ((self._slack * variance) ** 2 + TINY)
         deep = np.average(relative, weights=variance)
         return float(self.n_draws * max(relative.mean(), deep) / (2 * error) ** 2)
 
@@ -110,6 +112,9 @@ class GapVariance(Variance):
         self._is_free = np.isin(cells, data.free, assume_unique=True, kind="table")
         self._fixed = cells[~self._is_free]
         self._wanted = np.searchsorted(data.free, cells[self._is_free])
+        if data.grid.ndim > 2:
+            is_land = np.broadcast_to(~data.observed.any(axis=1, keepdims=True), data.shape)
+            self._slack = np.where(is_land.take(cells), LAND_SLACK, 1.0)
         self._tiles = Tiles(data, kernel.own_precision)
         # An error bar ties x to the field only by this share.
         self._tie = 1 / (1 + noise * data.weight[self._wanted])
