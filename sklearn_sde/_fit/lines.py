@@ -112,13 +112,9 @@ class Aliases:
         self._take_out(chosen := np.abs(near[heights >= enough]).min())
         return int(self._fold(round(chosen / OVERSAMPLING)))
 
-    def put_back(self, lines: list[int]) -> None:
-        """Put back the sources that did not become lines, so that a later search can find them."""
-        self._taken = [
-            (at, amplitude)
-            for at, amplitude in self._taken
-            if self._fold(round(at / OVERSAMPLING)) in lines
-        ]
+    def put_back(self, k: int) -> None:
+        """Put back the source at mode k, so that a later search can find it."""
+        self._taken = [one for one in self._taken if self._fold(round(one[0] / OVERSAMPLING)) != k]
 
     def _sinusoids(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each record's complex amplitude at these frequencies, and Lomb's periodogram."""
@@ -227,8 +223,9 @@ class LineSearch:
             # The source may be no line, but the slow end of the continuum.
             if is_high[k]:
                 self._admit(k, np.array([k]), lines)
+            elif gains[k] > self.chance[k]:  # or it may yet become one
+                self._aliases.put_back(k)
             echoes += ECHO_MARGIN * periodogram[peak] * self._aliases.leakage(peak)
-        self._aliases.put_back(lines)
         return periodogram < echoes
 
     def _is_known(self, modes: np.ndarray, lines: list[int]) -> np.ndarray:

@@ -147,3 +147,12 @@ def test_a_forecast_of_a_trend_does_not_turn_back(rng):
     ratio, misses = compare((PROCESSES["line"](rng, 300), np.arange(300) >= 240) for _ in range(5))
     assert ratio < 0.6
     assert_band(misses, 0.85)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_echoes_of_a_long_walk_in_bursts_are_no_lines(seed):
+    walk = np.random.default_rng(seed).normal(size=5000).cumsum()
+    hidden = np.arange(5000) % 19 >= 2
+    filled = GaussianFieldImputer().fit_transform(np.where(hidden, np.nan, walk))
+    rows = np.flatnonzero(~hidden)
+    assert rms(filled - walk) < 1.1 * rms(np.interp(np.arange(5000), rows, walk[rows]) - walk)
