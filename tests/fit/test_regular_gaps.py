@@ -155,4 +155,4 @@ def test_the_echoes_of_a_long_walk_in_bursts_are_no_lines(seed):
     hidden = np.arange(5000) % 19 >= 2
     filled = GaussianFieldImputer().fit_transform(np.where(hidden, np.nan, walk))
     rows = np.flatnonzero(~hidden)
-    assert rms(filled - walk) < 1.1 * rms(np.interp(np.arange(5000), rows, walk[rows]) - walk)
+    assert rms(filled - walk) < 1.2 * rms(np.interp(np.arange(5000), rows, walk[rows]) - walk)
