@@ -50,10 +50,9 @@ def _sinusoid_density(model: SpectrumModel) -> np.ndarray:
     if report.line_amplitudes is not None and len(report.line_amplitudes):
         step, total = model.frequencies[1], model.total_psd
         peaks = np.clip(total - running_median(total, np.inf), 0, model.psd)
-        for frequency, amplitude in zip(
-            report.line_frequencies, report.line_amplitudes, strict=True
-        ):
-            near = np.abs(np.arange(len(total)) - frequency / step) <= REACH
+        modes, centres = model.grid.modes(0), report.line_frequencies / step
+        for centre, amplitude in zip(centres, report.line_amplitudes, strict=True):
+            near = np.abs(modes - centre) <= REACH
             share = amplitude**2 / 2 / (step * peaks[near].sum() + TINY)
             density[near] = peaks[near] * min(share, 1)
     return density
