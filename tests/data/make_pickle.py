@@ -11,8 +11,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy import ndimage, signal
+from sklearn.preprocessing import FunctionTransformer
 
-from sklearn_sde import GaussianFieldImputer, LinearSDE, Response, SpectralDensityEstimator
+from sklearn_sde import (
+    GaussianFieldImputer,
+    LinearSDE,
+    Response,
+    SpectralDensityEstimator,
+    fill_gaps,
+)
 
 rng = np.random.default_rng(0)
 
@@ -58,9 +65,9 @@ def series_cases():
     yield "predict", SpectralDensityEstimator(), train, with_future(train, 100), {}
     yield "equation", LinearSDE(2), gappy(red(1200)), gappy(red(1200), length=5), {}
     steps = gappy(rng.normal(size=60).repeat(20) + rng.normal(0, 0.02, 1200))
-    yield "corners", GaussianFieldImputer(outliers=None), steps, steps, {}
-    spells = gappy(red(1200) * np.where(np.arange(1200) // 200 % 2, 5, 1), length=2)
-    yield "spells", GaussianFieldImputer(), spells, spells, {}
+    yield "many steps", GaussianFieldImputer(outliers=None), steps, steps, {}
+    regimes = gappy(red(1200) * np.where(np.arange(1200) // 200 % 2, 5, 1), length=2)
+    yield "regimes", GaussianFieldImputer(), regimes, regimes, {}
     sun = np.sin(2 * np.pi * np.arange(1440) / 24).clip(0).round(9)
     light = gappy(800 * sun / (1 + np.exp(-1 - 1.5 * red(1440))), length=12)
     yield "nights", GaussianFieldImputer(), light, light, {}
@@ -147,18 +154,66 @@ def mean_cases():
     yield "sloping map", GaussianFieldImputer(strategy="grid"), slope, slope, {}
 
 
+def transform_cases():
+    n = 480
+    rows, flow, noise = np.arange(n), red(n), rng.normal(size=n)
+    skewed = np.exp(0.7 * red(n, 0.8))
+    table = gappy(np.column_stack([2 * flow + skewed, flow]), length=6)
+    imputer = GaussianFieldImputer(covariates=[1])
+    yield "covariates under the automatic logarithm", imputer, table, table, {}
+    table = gappy(np.column_stack([np.exp(flow + 0.3 * noise), np.exp(flow / 4)]), length=6)
+    imputer = GaussianFieldImputer(covariates=[1], power="log")
+    yield "covariates under the plain logarithm", imputer, table, table, {}
+    step = 25 * (rows >= 250) + np.exp(0.8 * np.sin(rows / 6) + 0.3 * red(n, 0.98) + 0.05 * noise)
+    step[(rows % 40 > 34) | (np.abs(rows - 250) < 4)] = np.nan
+    yield "step under the automatic logarithm", GaussianFieldImputer(), step, step, {}
+    heading = gappy((5 * rows + 30 * flow) % 360, length=6)
+    yield "angles", GaussianFieldImputer(kinds={0: "degrees"}), heading, heading, {}
+    meter = gappy(np.cumsum(skewed) % 400, length=6)
+    yield "meter", GaussianFieldImputer(kinds={0: "cumulative"}), meter, meter, {}
+    ramps = gappy(np.clip(3 * np.sin(np.cumsum(np.exp(flow / 2)) / 3), -1, 1) + 0.01 * noise, 0.1)
+    yield "PCHIP", GaussianFieldImputer(outliers=None), ramps, ramps, {}
+    hours = pd.date_range("2024-03-21", periods=n, freq="h", tz="Europe/Berlin")
+    is_office_hour = (hours.hour >= 8) & (hours.hour < 17)
+    office = {
+        "time": np.array([hour.isoformat() for hour in hours]),
+        "load": gappy(10 * is_office_hour + 0.5 * red(n), length=6),
+    }
+    yield "local clock", GaussianFieldImputer(time="time"), office, office, {}
+    shops = {
+        "shop": np.repeat([f"s{i}" for i in range(8)], 60),
+        "day": np.tile(np.arange(60), 8),
+        "price": flow,
+        "sales": np.where(rows % 25 < 4, np.nan, rng.normal(50, 10, 8).repeat(60) - 4 * flow + noise),
+    }
+    imputer = GaussianFieldImputer(by="shop", time="day", covariates=["price"])
+    yield "covariates in a panel", imputer, shops, shops, {}
+    transformer = FunctionTransformer(fill_gaps, kw_args={"return_std": True})
+    cycle = gappy(daily(240), length=4)
+    yield "function", transformer, cycle, cycle, {}
+
+
 def as_input(X):
     """A frame is stored as its columns, since its own pickle is tied to one version of pandas."""
     return pd.DataFrame(X) if isinstance(X, dict) else X
 
 
-def make_cases():
-    for family in (series_cases, uneven_cases, table_cases, field_cases, mean_cases):
+def fill_with_std(estimator, X, keywords):
+    if isinstance(estimator, FunctionTransformer):
+        return estimator.transform(X)
+    fill = getattr(estimator, "impute", None) or estimator.predict
+    return fill(as_input(X), return_std=True, **keywords)
+
+
+FAMILIES = series_cases, uneven_cases, table_cases, field_cases, mean_cases, transform_cases
+
+
+def make_cases(families=FAMILIES):
+    for family in families:
         for name, estimator, train, X, keywords in family():
             estimator.fit(as_input(train), **keywords)
-            result = getattr(estimator, "impute", None) or estimator.predict
-            layers = result(as_input(X), return_std=True, **keywords)
-            yield name, (estimator, X, keywords, *np.float32(layers))
+            filled, std = np.float32(fill_with_std(estimator, X, keywords))
+            yield name, (estimator, X, keywords, filled, std)
 
 
 if __name__ == "__main__":
