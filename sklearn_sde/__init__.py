@@ -2,11 +2,11 @@
 
 from . import datasets, model_selection
 from ._display import FillDisplay, SpectrumDisplay
-from ._estimator import SpectralDensityEstimator
+from ._estimators.imputer import GaussianFieldImputer
+from ._estimators.linear_sde import LinearSDE
+from ._estimators.response import Response
+from ._estimators.spectral_density import SpectralDensityEstimator
 from ._fill_gaps import fill_gaps
-from ._imputer import GaussianFieldImputer
-from ._response import Response
-from ._sde import LinearSDE
 
 __version__ = "0.3.0"
 __all__ = [

@@ -8,16 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.frozen import FrozenEstimator
 
-from . import _field as field
-from ._base import fitted
-from ._estimator import SpectralDensityEstimator
-from ._fit.report import line_details, radial_psd
-from ._impute.channels import part_indices
-from ._imputer import GaussianFieldImputer, prepare
+from ._estimators import field_workflow as field
+from ._estimators.base import fitted
+from ._estimators.imputer import GaussianFieldImputer, prepare
+from ._estimators.spectral_density import SpectralDensityEstimator
 from ._io.adapter import Axis
 from ._io.reading import Reading
 from ._io.series import Series
-from ._validation import is_integer, require
+from ._multivariate.channels import part_indices
+from ._spectrum.summary import line_details, radial_psd
+from ._utils.validation import is_integer, require
 
 Z95 = 1.96
 MAX_LABELS = 6

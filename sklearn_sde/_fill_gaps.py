@@ -9,13 +9,13 @@ import numpy as np
 from sklearn.base import clone
 
 from ._dask import fill_blockwise
-from ._filler import Filler
-from ._imputer import GaussianFieldImputer
+from ._estimators.fill_workflow import Filler
+from ._estimators.imputer import GaussianFieldImputer
+from ._io.data_warnings import warn_of_blind_spots, warn_of_unknown
 from ._io.reading import Reading, adapt, is_dataset
 from ._io.series import plan_insertion
-from ._io.suspects import warn_of_blind_spots, warn_of_unknown
 from ._io.xarrays import map_dataset
-from ._validation import check_flag, is_flag, require
+from ._utils.validation import check_flag, is_flag, require
 
 
 def fill_gaps(

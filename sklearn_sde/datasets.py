@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import fft
 from sklearn.utils import Bunch
 
-from ._validation import Seed, check_size, draw_seed, is_integer, require
+from ._utils.validation import Seed, check_size, draw_seed, is_integer, require
 
 __all__ = ["make_field", "make_oscillator", "make_structured", "make_wave", "sde_spectrum"]
 

@@ -8,11 +8,11 @@ from scipy import ndimage
 from sklearn.base import clone
 from sklearn.utils.parallel import Parallel, delayed
 
-from . import _validation as check
-from ._filler import Filler
-from ._gp.record import Record, count_observed
-from ._imputer import GaussianFieldImputer
+from ._data.record import Record, count_observed
+from ._estimators.fill_workflow import Filler
+from ._estimators.imputer import GaussianFieldImputer
 from ._io.reading import Reading, adapt
+from ._utils import validation as check
 
 __all__ = ["cross_validate_gaps"]
 

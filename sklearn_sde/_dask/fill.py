@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from .._filler import Filler, FillJob
-from .._gp.record import Record, fillable
+from .._data.record import Record, fillable
+from .._estimators.fill_workflow import Filler, FillJob
 from .._io.adapter import check_finite
-from .._io.clocks import gap_limit
+from .._io.calendar import gap_limit
 from .._io.reading import Reading
-from .._validation import require
+from .._utils.validation import require
 from .plan import Cut, Lattice, Plan, gather, windows_of
 
 FADE = 0.5, 1.0  # depths between which the overview's error bar takes over from a tile's

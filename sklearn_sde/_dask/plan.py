@@ -18,16 +18,16 @@ from scipy import ndimage, signal
 from scipy.stats import qmc
 from sklearn.base import clone
 
-from .._filler import Filler
-from .._gp.record import Record
-from .._impute.channels import MAX_COLUMNS, part_indices
+from .._data.record import Record
+from .._estimators.fill_workflow import Filler
+from .._estimators.imputer import GaussianFieldImputer
 from .._impute.column import Column
 from .._impute.pipeline import Imputation
-from .._imputer import GaussianFieldImputer
 from .._io.adapter import check_finite
 from .._io.reading import Reading
-from .._runtime import warn
-from .._validation import check_size
+from .._multivariate.channels import MAX_COLUMNS, part_indices
+from .._utils.runtime import warn
+from .._utils.validation import check_size
 
 SAMPLE_CELLS = 2**19  # read to learn the model
 BLOCK_CELLS = 8 * SAMPLE_CELLS  # filled at once, at most, unless the overlap needs more

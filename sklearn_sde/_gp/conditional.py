@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._numerics.linalg import TINY
+from .._data.times import Snap
+from .._utils.linalg import TINY
 from .posterior import STD_ERROR, Posterior
 from .spectrum import SpectrumModel
-from .times import Snap
 
 ROUGH_SHARE = 1e5  # times the usual tolerance, which leaves 3% of the std
 

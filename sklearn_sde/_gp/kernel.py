@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.fft import Grid
-from .._numerics.linalg import NUGGET, ROUNDING
+from .._utils.fft import Grid
+from .._utils.linalg import NUGGET, ROUNDING
 
 MAX_GROUP = 128  # series; the cost of their coherence grows with the cube of their number
 

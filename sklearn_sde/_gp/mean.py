@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import fft, linalg, ndimage
 
-from .._numerics.linalg import TINY
+from .._utils.linalg import TINY
 from .spectrum import SpectrumModel
 
 LEVEL_TEST = 3.0  # standard errors by which a record's mean may miss the training mean

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .._numerics.fft import power
-from .._numerics.linalg import NUGGET, TINY
+from .._data.observations import Observations
+from .._utils.fft import power
+from .._utils.linalg import NUGGET, TINY
 from .kernel import Kernel
-from .observations import Observations
 
 STD_ERROR = 0.04
 ROUGH = 0.15  # relative error of a std that only corrects an unwarped mean, or shapes a draw

@@ -9,23 +9,31 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from .._numerics.fft import Grid, power
-from .._numerics.linalg import TINY
-from .._runtime import warn
-from .._validation import MAX_DENSE
-from .causal import Filter, Filtered, covariance, moved_rows, sliding_filter
+from .._data.observations import Observations, ResponseData, Rows, significant
+from .._data.record import Record
+from .._data.times import (
+    CHEAP,
+    Snap,
+    interpolation,
+    longest_gap,
+    on_lattice,
+    shortened,
+    times_and_seen,
+)
+from .._utils.fft import Grid, power
+from .._utils.linalg import TINY
+from .._utils.runtime import warn
+from .._utils.validation import MAX_DENSE
 from .conditional import Conditional, Snapped
-from .dense import DensePosterior, Window
-from .indirect import BandedPosterior, ScatteredPosterior
-from .iterative import MaskedPosterior
+from .continuous_time import LaggedKernel, refined
 from .kernel import MAX_GROUP, Factors, Kernel, Relation
 from .mean import drift_shown, drifting, moved_level
-from .observations import Observations, ResponseData, Rows, significant
 from .posterior import Independent
-from .record import Record
-from .refine import LaggedKernel, refined
+from .solvers.causal import Filter, Filtered, covariance, moved_rows, sliding_filter
+from .solvers.dense import DensePosterior, Window
+from .solvers.indirect import BandedPosterior, ScatteredPosterior
+from .solvers.iterative import MaskedPosterior
 from .spectrum import SpectrumModel
-from .times import CHEAP, Snap, interpolation, longest_gap, on_lattice, shortened, times_and_seen
 from .trend import Frame, Sloped, Trend
 
 # Readings up to which dense algebra is the faster: of a series behind short rows, of other rows

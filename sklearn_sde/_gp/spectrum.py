@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from .._numerics.fft import Grid
-from .._validation import MAX_DENSE
-from .record import Record
+from .._data.record import Record
+from .._utils.fft import Grid
+from .._utils.validation import MAX_DENSE
 from .trend import Trend
 
 FEWEST = 3  # observed values from which a spectrum is learned

@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from .._numerics.linalg import TINY
-from .observations import Rows
+from .._data.observations import Rows
+from .._utils.linalg import TINY
 
 DEGREES = 5  # of the polynomials with which the slope is compared
 PLAIN = 100.0  # times their power, which it must have where the rest is white

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from .._data.record import Record, beyond
+from .._gp.continuous_time import LaggedKernel
 from .._gp.process import GaussianProcess
-from .._gp.record import Record, beyond
-from .._gp.refine import LaggedKernel
 from .._gp.spectrum import SpectrumModel
-from .._numerics.linalg import TINY
-from .climatology import Climatology
-from .outliers import Outliers, confirmed, may_have_spikes
-from .predictive import Predictive
-from .transforms import Warp
-from .volatility import Steps, Volatility, pull, resting
+from .._mean.climatology import Climatology
+from .._preprocessing.outliers import Outliers, confirmed, may_have_spikes
+from .._preprocessing.transforms import Warp
+from .._uncertainty.predictive import Predictive
+from .._uncertainty.volatility import Steps, Volatility, pull, resting
+from .._utils.linalg import TINY
 
 # Residuals show the scatter from one row to the next, which says ever less deep in a gap.
 SHALLOW = 8.0  # times a lone gap's variance, up to which they count in full

@@ -3,42 +3,30 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
+from .._data.record import Record, occupied
 from .._gp.kernel import Factors, Relation
 from .._gp.mean import unwrap
 from .._gp.posterior import ROUGH
 from .._gp.process import GaussianProcess
-from .._gp.record import Record, occupied
-from .._runtime import single_threaded_blas
+from .._uncertainty.volatility import (
+    FEWEST,
+    STRIDE,
+    Steps,
+    Volatility,
+    corner_share,
+    is_rough,
+    pull,
+)
+from .._utils.runtime import single_threaded_blas
 from .column import Column
-from .volatility import FEWEST, STRIDE, Steps, Volatility, corner_share, is_rough, pull
+from .fill import Fill, Request
 
 MANY = 2**14  # cells, of which one round of hidden values tells enough
-
-
-class Request(NamedTuple):
-    """What to compute at the wanted cells."""
-
-    std: bool = False
-    seed: int | None = None  # of a draw, which then takes the place of the mean
-    levels: tuple[float, ...] = ()  # of quantiles
-    causal: bool = False
-
-    @property
-    def n_points(self) -> int:
-        """The number of layers that hold values: the fill and the quantiles."""
-        return 1 + len(self.levels)
-
-
-class Fill(NamedTuple):
-    """The values, then each quantile, then the standard deviations if they were asked for."""
-
-    layers: list[np.ndarray]
-    converged: bool = True
 
 
 @dataclass(frozen=True)
@@ -99,11 +87,13 @@ class Group:
                 layers = [marginal(about).moments()[0]]
             else:
                 layers = [marginal(about, recent).at(scores[own][where[own]])]
+            quantiles: tuple[np.ndarray, ...] = ()
+            width = None
             if request.std or request.levels:
                 band = marginal(exact, recent)
-                layers += [band.at(score) for score in ndtri(request.levels)]
-                layers += [band.moments()[1]] if request.std else []
-            fills.append(Fill(layers, posterior.converged))
+                quantiles = tuple(band.at(score) for score in ndtri(request.levels))
+                width = band.moments()[1] if request.std else None
+            fills.append(Fill(layers[0], quantiles, width, posterior.converged))
         return fills
 
     @single_threaded_blas()

@@ -5,27 +5,27 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._fit.coherence import cut, fit_coherence, linked_groups
-from .._fit.learn import Learner, warn_unsolved
-from .._fit.start import common_grid
-from .._gp.iterative import MAX_JOINT
+from .._data.record import Record, occupied
+from .._gp.continuous_time import carried_on
 from .._gp.kernel import Coherence
-from .._gp.record import Record, occupied
-from .._gp.refine import carried_on
+from .._gp.solvers.iterative import MAX_JOINT
 from .._gp.spectrum import FEWEST, SpectrumModel
-from .._numerics.fft import Grid
-from .._runtime import progress, run_all, single_threaded_blas
-from .channels import part_indices
-from .climatology import learn_field
-from .clocks import common_cell, never_meet, on_common_clock, within_rows
+from .._mean.climatology import learn_field
+from .._multivariate.channels import part_indices
+from .._multivariate.coherence import cut, fit_coherence, linked_groups
+from .._multivariate.common_clock import common_cell, never_meet, on_common_clock, within_rows
+from .._multivariate.factor_selection import is_crowd, learn_factors, standardised
+from .._preprocessing.outliers import Outliers, may_have_spikes
+from .._preprocessing.transforms import Warp, choose_warp
+from .._spectrum.initial import common_grid
+from .._spectrum.learn import Learner, warn_unsolved
+from .._uncertainty.volatility import is_rough
+from .._utils.fft import Grid
+from .._utils.runtime import progress, run_all, single_threaded_blas
 from .column import Column
-from .components import as_components
 from .group import Group, interleave
-from .outliers import Outliers, may_have_spikes
-from .shared import is_crowd, learn_factors, standardised
+from .principal_components import as_components
 from .table import TableModel
-from .transforms import Warp, choose_warp
-from .volatility import is_rough
 
 WEAK = 0.1  # nats a value, below which a coherence may have missed what its columns share
 

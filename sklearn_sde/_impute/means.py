@@ -10,12 +10,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._gp.record import Key, Record
-from .._gp.times import typical_step
-from .._numerics.linalg import NUGGET
-from .design import DAY, Design, Drivers
+from .._data.record import Key, Record
+from .._data.times import typical_step
+from .._mean.covariates import DAY, Design, Drivers
+from .._mean.regression import Regression
+from .._utils.linalg import NUGGET
+from .fill import Fill
 from .grouping import TableLearner
-from .regression import Regression
 
 FEWEST = 12  # values from which weights are learned
 MAX_STEPS = 2**15  # of time, likewise
@@ -50,11 +51,12 @@ class Shift(NamedTuple):
             arrays["errors"] = np.sqrt(self.variance + arrays.get("errors", 0) ** 2)
         return replace(record, **arrays)
 
-    def restore(self, layers: list[np.ndarray], n_points: int, record: Record) -> None:
+    def restore(self, fill: Fill, record: Record) -> None:
         """Put the mean back into a fill of the `record`, in place."""
-        for layer in layers:
+        if fill.std is not None:
+            fill.std[...] *= self.gain
+        for layer in fill.estimates:
             layer *= self.gain
-        for layer in layers[:n_points]:
             layer += self.offset
             if record.floor is not None:  # rounding must not take a value off its limit
                 np.clip(layer, record.floor, record.ceiling, out=layer)

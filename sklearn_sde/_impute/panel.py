@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from math import ceil, log2
 from statistics import mode
 from typing import Any
@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._gp.record import Key, Record
-from .._gp.times import STACKED
-from .._runtime import run_all
+from .._data.record import Key, Record
+from .._data.times import STACKED
+from .._preprocessing.outliers import ABSURD, FEWEST
+from .._utils.runtime import run_all
 from .column import Column
-from .group import Fill, Request
+from .fill import Fill, Request
 from .grouping import TableLearner
-from .outliers import ABSURD, FEWEST
 from .table import Likelihood, TableModel
 
 # The more series there are, the better their pool and the dearer a fit of each. So a
@@ -115,17 +115,17 @@ class Pool:
         fills = {}
         for members, units, stack, table in self._batches(records, request.causal):
             cells = _stack([wanted[i] for i in members], stack.values.shape[1], False)
-            layers, converged = table.fill(stack, cells, request, n_jobs)
-            layers = [layer * units[:, 1:] for layer in layers]
-            for layer in layers[: request.n_points]:
-                layer += units[:, :1]
+            stacked = table.fill(stack, cells, request, n_jobs).map(
+                partial(np.multiply, units[:, 1:])
+            )
+            for array in stacked.estimates:
+                array += units[:, :1]
             for row, i in enumerate(members):
-                values = records[i].values
-                own = [layer[row, : len(values)].reshape(values.shape) for layer in layers]
-                for layer in own[: request.n_points] if records[i].floor is not None else ():
-                    # Rounding must not take a value off its limit.
-                    np.clip(layer, records[i].floor, records[i].ceiling, out=layer)
-                fills[i] = Fill(own, converged)
+                fills[i] = stacked.map(partial(_unstack, row=row, shape=records[i].values.shape))
+                if records[i].floor is not None:
+                    # Rounding must not take a value off its bound.
+                    for array in fills[i].estimates:
+                        np.clip(array, records[i].floor, records[i].ceiling, out=array)
         return [fills[i] for i in range(len(records))]
 
     def log_likelihoods(self, records: Sequence[Record], n_jobs: int | None) -> list[Likelihood]:
@@ -320,6 +320,11 @@ def _sample(records: Sequence[Record]) -> Record:
     counts = np.array([np.sum(~np.isnan(piece.values), axis=0) for piece in pieces])
     chosen.update(counts.argmax(axis=0).tolist())
     return _stack_records([pieces[i] for i in sorted(chosen)], window)
+
+
+def _unstack(stack: np.ndarray, row: int, shape: tuple[int, ...]) -> np.ndarray:
+    """Return one series of a stack, without its padding."""
+    return stack[row, : shape[0]].reshape(shape)
 
 
 def _stack_records(records: Sequence[Record], length: int) -> Record:

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._gp.record import Key, Record, count_observed
-from .channels import part_indices
-from .group import Fill, Request
+from .._data.record import Key, Record, count_observed
+from .._multivariate.channels import part_indices
+from .._preprocessing.transforms import Angle, Limits, Meter, learn_kind
+from .fill import Fill, Request
 from .grouping import TableLearner
 from .means import FORGOTTEN, Covariates, Means, Shift
 from .panel import PanelModel
 from .table import Likelihood, TableModel
-from .transforms import Angle, Limits, Meter, learn_kind
 
 
 class Policy(NamedTuple):
@@ -140,9 +140,9 @@ class Imputation:
         fills = self.panel.fill(_residuals(limited, shifts), wanted, request, policy.n_jobs)
         for record, shift, fill in zip(limited, shifts, fills, strict=True):
             if shift:
-                shift.restore(fill.layers, request.n_points, record)
+                shift.restore(fill, record)
         for record, cells, fill in zip(records, wanted, fills, strict=True):
-            points = fill.layers[: request.n_points]
+            points = fill.estimates
             for i, kind in self.kinds.items():
                 index = self._indices(record)[i]
                 series = np.where(cells[index], np.nan, record.values[index]).ravel()
@@ -154,8 +154,8 @@ class Imputation:
             # All that was not wanted comes back as it was.
             for layer in points:
                 np.copyto(layer, record.values, where=~cells)
-            if request.std:
-                fill.layers[-1][~cells & ~np.isnan(record.values)] = 0
+            if fill.std is not None:
+                fill.std[~cells & ~np.isnan(record.values)] = 0
         return fills, wanted
 
     def log_likelihood(self, records: Sequence[Record], policy: Policy) -> Likelihood:

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._gp.kernel import Factors
 from .._gp.spectrum import SpectrumModel
+from .._preprocessing.transforms import Limits
 from .column import Column
 from .pipeline import Imputation
-from .transforms import Limits
 
 
 def fit_report(

@@ -1,19 +1,20 @@
 """The model of all the columns of a record."""
 
 from collections.abc import Hashable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _validation as check
+from .._data.record import Record
 from .._gp.kernel import Factors
-from .._gp.record import Record
-from .._runtime import run_all, warn
-from .channels import part_indices
+from .._multivariate.channels import part_indices
+from .._utils import validation as check
+from .._utils.runtime import run_all, warn
 from .column import Column
-from .group import Fill, Group, Request
+from .fill import Fill, Request
+from .group import Group
 
 BATCH_CELLS = 2**16  # of independent records that are solved at once
 
@@ -67,13 +68,12 @@ class TableModel:
                 jobs.append(
                     (group, [record[j] for j in indices], cells, request._replace(seed=seed))
                 )
-        layers, converged = unfilled(record, request), True
+        result, converged = Fill.empty(record.values, request), True
         for indices, fills in zip(places, run_all(Group.fill, jobs, n_jobs), strict=True):
             for index, fill in zip(indices, fills, strict=True):
                 converged &= fill.converged
-                for layer, piece in zip(layers, fill.layers, strict=True):
-                    layer[index][wanted[index]] = piece
-        return Fill(layers, converged)
+                result.insert(index, wanted[index], fill)
+        return replace(result, converged=converged)
 
     def log_likelihood(self, record: Record, n_jobs: int | None) -> Likelihood:
         """Score a record. Constant columns do not count, unless all are."""
@@ -95,12 +95,6 @@ class TableModel:
                 batches = [(slice(i, i + size),) for i in range(0, len(values), size)]
             for rows in batches:
                 yield group, [rows + indices[i] for i in group.positions]
-
-
-def unfilled(record: Record, request: Request) -> list[np.ndarray]:
-    """Return the layers of a fill before any gap is filled."""
-    layers = [record.values.copy() for _ in range(request.n_points)]
-    return [*layers, np.where(np.isnan(record.values), np.nan, 0)] if request.std else layers
 
 
 def coherency(

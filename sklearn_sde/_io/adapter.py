@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.utils.validation import check_array
 
-from .._gp.record import Key
-from .._validation import check_size, is_instance, is_option, require
-from .stamps import Stamps, Step, TimeAxis, is_null
+from .._data.record import Key
+from .._utils.validation import check_size, is_instance, is_option, require
+from .timestamps import Stamps, Step, TimeAxis, is_null
 
 LARGEST = 1e150  # whose square is still a float
 _GROUPED = re.compile(r"[+-]?\d+([.,' ]\d{3})*([.,]\d+)?$")

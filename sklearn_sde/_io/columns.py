@@ -8,8 +8,8 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from .._runtime import warn
-from .._validation import is_option, require
+from .._utils.runtime import warn
+from .._utils.validation import is_option, require
 from .adapter import (
     Keys,
     Options,
@@ -19,7 +19,8 @@ from .adapter import (
     is_number,
     remedy_for_text,
 )
-from .stamps import (
+from .data_warnings import warn_of_serial_dates
+from .timestamps import (
     TimeAxis,
     from_zoned,
     is_null,
@@ -29,7 +30,6 @@ from .stamps import (
     read_times,
     sample,
 )
-from .suspects import warn_of_serial_dates
 
 RESOLVED = 0.9  # share of the repeated stamps that a column must explain to name the series
 MANY_REPEATS = 0.02  # share of the rows; fewer are slips, and no sign of a panel

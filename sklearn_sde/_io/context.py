@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._gp.record import Key, Record
-from .._runtime import warn
-from . import clocks
-from .clocks import JITTER
+from .._data.record import Key, Record
+from .._utils.runtime import warn
+from . import calendar as clocks
+from .calendar import JITTER
 from .reading import Reading
 from .series import Series
-from .stamps import Stamps
+from .timestamps import Stamps
 
 MAX_CELLS = 2**21  # in the whole context,
 FEWEST_ROWS = 2  # as long as each series keeps this many rows

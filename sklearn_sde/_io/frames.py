@@ -6,7 +6,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from .._validation import check_size
+from .._utils.validation import check_size
 from .adapter import Adapter, Axis, Insertion, to_floats
 from .columns import (
     Column,
@@ -17,7 +17,7 @@ from .columns import (
     is_category,
     keys_of,
 )
-from .stamps import TimeAxis, extended, read_times
+from .timestamps import TimeAxis, extended, read_times
 
 ARROW_STAND_INS = {
     "string_view": "large_string",

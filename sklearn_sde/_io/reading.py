@@ -15,15 +15,15 @@ from typing import Any, NamedTuple
 import narwhals.dependencies as libraries
 import numpy as np
 
-from .._gp.record import Record
-from .._runtime import warn
-from .._validation import check_size, is_instance
+from .._data.record import Record
+from .._utils.runtime import warn
+from .._utils.validation import check_size, is_instance
 from .adapter import LARGEST, Adapter, Axis, Insertion, Options, Schema, check_finite, is_lazy
-from .clocks import step_size
+from .calendar import step_size
+from .data_warnings import warn_of_unknown
 from .frames import ArrowAdapter, FrameAdapter, PandasAdapter
 from .series import Series, split
-from .stamps import Step, TimeAxis, read_times
-from .suspects import warn_of_unknown
+from .timestamps import Step, TimeAxis, read_times
 from .xarrays import DataArrayAdapter
 
 MAX_CATEGORIES = 200  # of a covariate; rarer ones count as never seen

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from .._gp.record import Key
-from .._gp.times import longest_gap, typical_step
-from .._runtime import warn
-from .._validation import MAX_CELLS, advise, is_number
-from . import clocks
+from .._data.record import Key
+from .._data.times import longest_gap, typical_step
+from .._utils.runtime import warn
+from .._utils.validation import MAX_CELLS, advise, is_number
+from . import calendar as clocks
 from .adapter import Adapter, Insertion, Keys
-from .clocks import Timeline
-from .stamps import DAY, Stamps, Step, TimeAxis
-from .suspects import warn_of_packed_dates, warn_of_swapped_days
+from .calendar import Timeline
+from .data_warnings import warn_of_packed_dates, warn_of_swapped_days
+from .timestamps import DAY, Stamps, Step, TimeAxis
 
 MANY_REPEATS = 8  # rows that share a date more likely lack their hour
 FEW_REPEATS = 0.1  # share of the rows, up to which a grid holds the mean of repeated ones

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._gp.record import NothingObserved
-from .._runtime import warn
-from .._validation import require
+from .._data.record import NothingObserved
+from .._utils.runtime import warn
+from .._utils.validation import require
 from .adapter import Adapter, Axis, Insertion, Options, is_number, load_array
-from .stamps import TimeAxis, extended, read_times
+from .timestamps import TimeAxis, extended, read_times
 
 BANDS = "band", "bands", "channel"
 _SPACE = re.compile(

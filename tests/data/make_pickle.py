@@ -180,11 +180,12 @@ def transform_cases():
         "load": gappy(10 * is_office_hour + 0.5 * red(n), length=6),
     }
     yield "local clock", GaussianFieldImputer(time="time"), office, office, {}
+    sales = rng.normal(50, 10, 8).repeat(60) - 4 * flow + noise
     shops = {
         "shop": np.repeat([f"s{i}" for i in range(8)], 60),
         "day": np.tile(np.arange(60), 8),
         "price": flow,
-        "sales": np.where(rows % 25 < 4, np.nan, rng.normal(50, 10, 8).repeat(60) - 4 * flow + noise),
+        "sales": np.where(rows % 25 < 4, np.nan, sales),
     }
     imputer = GaussianFieldImputer(by="shop", time="day", covariates=["price"])
     yield "covariates in a panel", imputer, shops, shops, {}

@@ -35,9 +35,7 @@ def test_pickles_name_no_private_module(n_series, gappy, y, hours):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.filterwarnings("ignore:.*(valid feature names|had no observed values)")
-@pytest.mark.parametrize(
-    "path", sorted(DATA.glob("format_*.pickle")), ids=lambda p: p.stem
-)
+@pytest.mark.parametrize("path", sorted(DATA.glob("format_*.pickle")), ids=lambda p: p.stem)
 def test_pickles_of_every_format_open_and_fill_as_they_did(path):
     for opened, X, filled, std in pickle.loads(path.read_bytes()):
         assert opened.get_params().keys() == clone(opened).get_params().keys()

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator, fill_gaps
-from sklearn_sde._base import fitted
+from sklearn_sde._estimators.base import fitted
 from sklearn_sde._gp import process
 
 N, TRAINED = 2600, 2000

@@ -19,7 +19,7 @@ from sklearn_sde import (
     SpectralDensityEstimator,
     fill_gaps,
 )
-from sklearn_sde._impute.transforms import choose_warp
+from sklearn_sde._preprocessing.transforms import choose_warp
 from sklearn_sde.model_selection import cross_validate_gaps
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -1,0 +1,1 @@
+"""Records, observations and their times, as the numerical layers take them."""

@@ -1,0 +1,1 @@
+"""Linear stochastic differential equations, fitted through their spectra."""

@@ -1,0 +1,1 @@
+"""The public estimators, their parameters and pickles, and the workflows behind their methods."""

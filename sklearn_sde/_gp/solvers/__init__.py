@@ -1,0 +1,1 @@
+"""Linear algebra that conditions a Gaussian process on observations."""

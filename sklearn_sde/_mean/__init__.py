@@ -1,0 +1,1 @@
+"""The mean that is removed before the Gaussian process sees the data."""

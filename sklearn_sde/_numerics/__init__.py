@@ -1,1 +1,0 @@
-"""FFTs and linear algebra, which know nothing of the model."""

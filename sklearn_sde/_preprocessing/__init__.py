@@ -1,0 +1,1 @@
+"""Outliers, bounds, and the transforms under which data are close to Gaussian."""

@@ -1,0 +1,1 @@
+"""The core of the method: the priors, the Hamiltonian, and its minimisation by L-BFGS."""

@@ -1,0 +1,1 @@
+"""From a Gaussian posterior to the predictive distribution of each missing value."""

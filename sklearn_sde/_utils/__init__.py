@@ -1,0 +1,1 @@
+"""FFTs, linear algebra, argument checks and run-time helpers."""
