@@ -15,8 +15,9 @@ from .._mean.climatology import Climatology
 from .._preprocessing.outliers import Outliers, confirmed, may_have_spikes
 from .._preprocessing.transforms import Warp
 from .._uncertainty.predictive import Predictive
-from .._uncertainty.volatility import Steps, Volatility, pull, resting
+from .._uncertainty.volatility import Steps, Volatility, resting
 from .._utils.linalg import TINY
+from .short_gaps import pchip_correction
 
 # Residuals show the scatter from one row to the next, which says ever less deep in a gap.
 SHALLOW = 8.0  # times a lone gap's variance, up to which they count in full
@@ -98,7 +99,9 @@ class Column:
         steps = Steps.of(part, self.spectrum)
         if self.corners and not causal:
             series = self.forward(part).values.reshape(1, -1)
-            centre = centre + self.corners * pull(series, cells.reshape(1, -1), centre, steps)
+            centre = centre + self.corners * pchip_correction(
+                series, cells.reshape(1, -1), centre, steps
+            )
         spread, tails = self.spectrum.widening * std, np.inf
         if np.isfinite(self.span) and not causal:
             ticks = (

@@ -13,18 +13,11 @@ from .._gp.kernel import Factors, Relation
 from .._gp.mean import unwrap
 from .._gp.posterior import ROUGH
 from .._gp.process import GaussianProcess
-from .._uncertainty.volatility import (
-    FEWEST,
-    STRIDE,
-    Steps,
-    Volatility,
-    corner_share,
-    is_rough,
-    pull,
-)
+from .._uncertainty.volatility import FEWEST, Steps, Volatility, is_rough
 from .._utils.runtime import single_threaded_blas
 from .column import Column
 from .fill import Fill, Request
+from .short_gaps import HOLDOUT_STRIDE, pchip_correction, pchip_weight
 
 MANY = 2**14  # cells, of which one round of hidden values tells enough
 
@@ -148,17 +141,20 @@ class Group:
 
     def _corner_share(self, part: Record, values: np.ndarray, bars: np.ndarray | None) -> float:
         """Hide single values, and see how far a monotone curve would have mended their fill."""
-        turn, steps = np.arange(values.size) % STRIDE, Steps.of(part, self.columns[0].spectrum)
+        turn, steps = (
+            np.arange(values.size) % HOLDOUT_STRIDE,
+            Steps.of(part, self.columns[0].spectrum),
+        )
         pulls, errors = np.zeros((2, values.size))
-        for phase in range(0, STRIDE, 2 if values.size < MANY else STRIDE):
+        for phase in range(0, HOLDOUT_STRIDE, 2 if values.size < MANY else HOLDOUT_STRIDE):
             hidden = (turn == phase) & ~np.isnan(values)
             gappy = np.where(hidden, np.nan, values)
             mean = self.process.condition(gappy, bars, part).loosened().mean(False, hidden)[hidden]
             errors[hidden[0]], pulls[hidden[0]] = (
                 values[hidden] - mean,
-                pull(gappy, hidden, mean, steps),
+                pchip_correction(gappy, hidden, mean, steps),
             )
-        return corner_share(pulls, errors)
+        return pchip_weight(pulls, errors)
 
     @single_threaded_blas()
     def log_likelihood(self, parts: Sequence[Record]) -> tuple[float, bool]:

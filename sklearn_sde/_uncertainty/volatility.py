@@ -5,9 +5,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import ndimage, signal, special
-from scipy.interpolate import PchipInterpolator
 
-from .._data.record import Record, neighbours
+from .._data.record import Record
 from .._data.times import Snap, times_and_seen
 from .._gp.spectrum import SpectrumModel
 from .._preprocessing.outliers import period_of
@@ -24,10 +23,6 @@ FEWEST = 100  # residuals
 SAMPLE = 2**14  # of them, from which the spells are learned
 
 FORGOTTEN = 2**12  # steps, to which a longer pause is cut
-
-SHORT = 4  # cells in a gap
-STRIDE = 6  # between the values that are hidden to learn the share
-LEAST_SHARE = 0.1  # below which it is not worth a curve's errors on a quick cycle
 
 
 class Steps(NamedTuple):
@@ -208,30 +203,3 @@ def _at_same_phase(values: np.ndarray, period: int, causal: bool, blur: bool) ->
         if width > 1
         else total
     )
-
-
-def pull(series: np.ndarray, cells: np.ndarray, centre: np.ndarray, steps: Steps) -> np.ndarray:
-    """Return the way from the fill of some cells to a monotone cubic; 0 but in short gaps.
-
-    A Gaussian fill is linear in the data, so it rings at a step and blunts a peak. The series and
-    its cells have shape (1, n_rows).
-    """
-    (series,), result = steps.merge(series), np.zeros(len(centre))
-    before, after = neighbours(missing := np.isnan(series))
-    is_short = missing & (before >= 0) & (after < len(series)) & (after - before - 1 <= SHORT)
-    if (is_short := steps.read(is_short[None])[cells]).any():
-        times = np.flatnonzero(~missing)
-        with np.errstate(over="ignore", divide="ignore"):  # SciPy inverts slopes that are all but 0
-            curve = PchipInterpolator(times, series[times])
-        wanted = steps.positions[cells] if steps.snap else np.flatnonzero(cells)
-        result[is_short] = curve(wanted[is_short]) - centre[is_short]
-    return result
-
-
-def corner_share(pulls: np.ndarray, errors: np.ndarray) -> float:
-    """Regress the errors of hidden values on their pulls, and shrink the slope by its doubt."""
-    evidence, doubt = pulls @ errors, np.sum((pulls * errors) ** 2)
-    if evidence <= np.sqrt(doubt):
-        return 0.0
-    slope = float(evidence / (pulls @ pulls) * (1 - doubt / evidence**2))
-    return min(slope, 1.0) if slope > LEAST_SHARE else 0.0

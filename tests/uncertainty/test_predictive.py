@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from sklearn_sde import GaussianFieldImputer, fill_gaps
+from sklearn_sde._impute.short_gaps import pchip_correction, pchip_weight
 from sklearn_sde._uncertainty import volatility
 from sklearn_sde._uncertainty.predictive import Predictive
 
@@ -103,8 +104,8 @@ def test_pooled_counts_are_never_negative(rng):
 
 def test_the_share_of_a_monotone_curve_is_a_regression_slope(rng):
     pulls, noise = rng.normal(size=(2, 5000))
-    assert volatility.corner_share(pulls, 0.6 * pulls + noise) == pytest.approx(0.6, abs=0.04)
-    assert volatility.corner_share(pulls, noise) == 0
+    assert pchip_weight(pulls, 0.6 * pulls + noise) == pytest.approx(0.6, abs=0.04)
+    assert pchip_weight(pulls, noise) == 0
     series = np.array([[0, 0, 0, np.nan, 4, 4, np.nan, 4, np.nan]])
-    pulls = volatility.pull(series, np.isnan(series), np.full(3, 5.0), volatility.Steps())
+    pulls = pchip_correction(series, np.isnan(series), np.full(3, 5.0), volatility.Steps())
     assert_allclose(pulls, [-3, -1, 0])
