@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 from sklearn.frozen import FrozenEstimator
 
 from .._data.record import Record, count_observed, fillable, nearest_observed
-from .._impute.fill import Request
+from .._impute.fill import Fill, Request
 from .._impute.grouping import TableLearner
 from .._impute.pipeline import Imputation, Policy
 from .._impute.table import TableModel
@@ -215,15 +216,15 @@ class Filler:
         flags = model.find_outliers(records, self.params.causal)
         return [found[record.past :] for found, record in zip(flags, records, strict=True)]
 
-    def fill(
+    def fill_records(
         self,
         model: Imputation,
         reading: Reading,
         std: bool,
         levels: tuple[float, ...] = (),
         codes: Sequence[Any] = (),
-    ) -> list[Any]:
-        """Return the layers of the fill, each with a grid for every series."""
+    ) -> list[Fill]:
+        """Fill the gaps of the input, and return one `Fill` for each series."""
         check.check_result("q", len(levels), reading.values.size)
         records = self._with_past(model, reading)
         wanted = self.wanted(reading, records, model)
@@ -235,8 +236,15 @@ class Filler:
             _warn_of_other_clock(reading)
         self._check_domain(reading.records, model.covariates)
         self._check_causal(reading, model.table.groups[0].columns[0].spectrum.geometry.window)
-        layers = self.job(model, reading, std, levels, codes)(records, wanted)
-        return [[a[r.past :] for a, r in zip(grids, records, strict=True)] for grids in layers]
+        fills = self.job(model, reading, std, levels, codes).run(records, wanted)
+        return [
+            fill.map(itemgetter(slice(record.past, None)))
+            for fill, record in zip(fills, records, strict=True)
+        ]
+
+    def fill(self, *args: Any, **kwargs: Any) -> list[Any]:  # ALIAS
+        fills = self.fill_records(*args, **kwargs)
+        return [list(arrays) for arrays in zip(*(fill.layers for fill in fills), strict=True)]
 
     def job(
         self,
@@ -313,8 +321,9 @@ class FillJob:
     bounds: list[np.ndarray]
     codes: Sequence[Any] = ()  # the indices of the columns that hold flags
 
-    def __call__(self, records: Sequence[Record], wanted: Sequence[np.ndarray]) -> list[Any]:
-        fills, filled = self.model.fill(records, wanted, self.request, self.policy)
+    def run(self, records: Sequence[Record], targets: Sequence[np.ndarray]) -> list[Fill]:
+        """Fill the cells that `targets` mark, and return one `Fill` for each record."""
+        fills, filled = self.model.fill(records, targets, self.request, self.policy)
         warn_unsolved(all(fill.converged for fill in fills), nested=True)
         low, high = self.bounds
         if self.codes:
@@ -323,7 +332,10 @@ class FillJob:
             for layer in fill.estimates:
                 np.copyto(layer, low, where=cells & (layer < low))
                 np.copyto(layer, high, where=cells & (layer > high))
-        return list(zip(*(fill.layers for fill in fills), strict=True))
+        return fills
+
+    def __call__(self, *args: Any) -> list[Any]:  # ALIAS
+        return list(zip(*(fill.layers for fill in self.run(*args)), strict=True))
 
     def _keep_to_codes(
         self, records: Sequence[Record], filled: Sequence[np.ndarray], grids: list[np.ndarray]
