@@ -1,8 +1,8 @@
-"""What the estimators share: a fitted model, the layout of its data, and their pickle."""
+"""The base class of the estimators: their fitted state, input validation and pickling."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,53 +11,72 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._gp.process import GaussianProcess
+from .._gp.spectrum import SpectrumModel
+from .._impute.pipeline import Imputation
 from .._io.adapter import Adapter, Options, Schema
 from .._io.context import Context
 from .._io.reading import Reading, adapt
 from .pickling import FORMAT_VERSION, from_builtins, migrated, to_builtins
 
+Model = TypeVar("Model", SpectrumModel, Imputation)
+
 
 @dataclass(frozen=True)
-class Fitted:
-    """All that a fit leaves behind. The public attributes are derived from it."""
+class Fitted(Generic[Model]):
+    """The private state of a fitted estimator, which its methods work from.
 
-    model: Any
+    Attributes
+    ----------
+    model : SpectrumModel or Imputation
+        An `Imputation` for the imputer, and a single spectrum for the other estimators.
+    schema : Schema
+        The layout of the training data, which new data must match.
+    context : Context
+        The last rows of each series. Only the imputer keeps any.
+    """
+
+    model: Model
     schema: Schema
     context: Context = field(default_factory=dict)
 
     @cached_property
-    def process(self) -> GaussianProcess:
-        """The prior of a model that is a single spectrum."""
+    def process(self: "Fitted[SpectrumModel]") -> GaussianProcess:
+        """The Gaussian process with the fitted spectrum. The imputer's model has none."""
         return GaussianProcess([self.model])
 
 
 class GappyEstimator(BaseEstimator):
-    """An estimator that takes gappy data in any container, and holds a fitted model."""
+    """Base class of the estimators, which accept data with gaps in any supported container.
 
-    _fitted: Fitted
+    Their pickles hold the fitted state as arrays and builtins, with a format version, so that
+    they do not depend on private classes.
+    """
 
-    def _read_training(
+    _fitted: Fitted[Any]
+
+    def _parse_training_data(
         self, X: ArrayLike, errors: ArrayLike | None, times: ArrayLike | None, options: Options
     ) -> Reading:
-        self.__dict__.pop("_fitted", None)  # so that a failed fit does not pass for the last one
-        reading = Reading(adapt(X, options), errors, times)
-        validate_data(self, _features(reading), skip_check_array=True)
-        return reading
+        """Discard any earlier fit, parse X, and set `n_features_in_` and `feature_names_in_`."""
+        # If this fit fails, the estimator must not appear to be fitted.
+        self.__dict__.pop("_fitted", None)
+        parsed = Reading(adapt(X, options), errors, times)
+        validate_data(self, _feature_stand_in(parsed), skip_check_array=True)
+        return parsed
 
-    def _publish_derived(self) -> None:
+    def _set_derived_attributes(self) -> None:
         """Set the fitted attributes that follow from the model, which old pickles may lack."""
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__(), _format_version=FORMAT_VERSION)
         if "_fitted" in state:
-            state["_fitted"] = to_builtins(
-                (self._fitted.model, self._fitted.schema, self._fitted.context)
-            )
+            parts = (self._fitted.model, self._fitted.schema, self._fitted.context)
+            state["_fitted"] = to_builtins(parts)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        version = state.pop("_format_version", 1)
+        version = state.pop("_format_version", 1)  # format 1 stores no version
         if version > FORMAT_VERSION:
             raise ValueError(
                 f"This {type(self).__name__} was pickled in format {version}, and this release "
@@ -66,7 +85,7 @@ class GappyEstimator(BaseEstimator):
         super().__setstate__(migrated(state, version))
         if "_fitted" in vars(self):
             self._fitted = Fitted(*from_builtins(self._fitted))
-            self._publish_derived()
+            self._set_derived_attributes()
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -78,36 +97,48 @@ class GappyEstimator(BaseEstimator):
         return hasattr(self, "_fitted")
 
 
-def fitted(estimator: Any) -> Fitted:
-    """Return what an estimator has learned, or raise if it is not fitted."""
+def fitted(estimator: GappyEstimator) -> Fitted[Any]:
+    """Return an estimator's fitted state, or raise `NotFittedError`."""
     check_is_fitted(estimator)
     return estimator._fitted
 
 
-def read_new(
-    estimator: Any, source: Adapter, errors: ArrayLike | None, times: ArrayLike | None
+def parse_new_data(
+    estimator: GappyEstimator, source: Adapter, errors: ArrayLike | None, times: ArrayLike | None
 ) -> Reading:
-    """Read data for a fitted estimator, and check that they are laid out as in its fit."""
-    reading = Reading(source, errors, times)
-    if not reading.row_shape and reading.source.named is None and estimator.n_features_in_ > 1:
+    """Parse data for a fitted estimator, and check their features and shape against its fit."""
+    parsed = Reading(source, errors, times)
+    if not parsed.row_shape and parsed.source.named is None and estimator.n_features_in_ > 1:
         raise ValueError(
             f"X is one-dimensional, but the training data had {estimator.n_features_in_} "
             "columns. Reshape your data to (n_rows, n_columns)."
         )
-    validate_data(estimator, _features(reading), skip_check_array=True, reset=False)
-    check_row_shape(reading.values.shape, fitted(estimator).schema.row_shape)
-    return reading
+    validate_data(estimator, _feature_stand_in(parsed), skip_check_array=True, reset=False)
+    check_row_shape(parsed.values.shape, fitted(estimator).schema.row_shape)
+    return parsed
 
 
-def check_row_shape(shape: tuple[int, ...], trained: tuple[int, ...]) -> None:
-    if [n for n in shape[1:] if n > 1] != [n for n in trained if n > 1]:
+def check_row_shape(shape: tuple[int, ...], training_row_shape: tuple[int, ...]) -> None:
+    """Raise unless `shape` after axis 0 is that of the training data, ignoring axes of length 1."""
+    if squeeze_shape(shape[1:]) != squeeze_shape(training_row_shape):
         raise ValueError(
-            f"X has shape {shape}, but the training data had shape {trained} after "
+            f"X has shape {shape}, but the training data had shape {training_row_shape} after "
             "axis 0. Only axis 0 may differ; fit again."
         )
 
 
-def _features(reading: Reading) -> Any:
-    """Return something from which scikit-learn can count and name the features."""
-    named = reading.source.named
-    return np.empty((0, *(reading.row_shape or (1,)))) if named is None else named
+def squeeze_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Return a shape without its axes of length 1."""
+    return tuple(length for length in shape if length > 1)
+
+
+def count_features(row_shape: tuple[int, ...]) -> int:
+    """Return `n_features_in_` for data with this shape after axis 0; a series has one feature."""
+    return row_shape[0] if row_shape else 1
+
+
+def _feature_stand_in(parsed: Reading) -> Any:
+    """Return a frame, or an array without rows, from which scikit-learn reads the features."""
+    if parsed.source.named is not None:
+        return parsed.source.named
+    return np.empty((0, count_features(parsed.row_shape), *parsed.row_shape[1:]))

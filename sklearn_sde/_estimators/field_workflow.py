@@ -1,15 +1,24 @@
-"""The procedure of the estimators whose model is one spectrum: data in, noise-free fields out."""
+"""The methods that `SpectralDensityEstimator` and `LinearSDE` share.
+
+Both model the data as one stationary field plus noise, and both return the noise-free field.
+Without a response, the data are the cells of that field, and results have the shape of X. With
+one, the data are ``response.matrix @ field.ravel()`` plus noise, and results have the shape of
+the response's field.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._data.observations import Rows, typical_gain
 from .._data.record import Record, count_observed
+from .._gp.conditional import Conditional
 from .._io.adapter import Options, Schema
 from .._io.data_warnings import warn_of_marker
 from .._io.reading import Reading, adapt
@@ -19,15 +28,173 @@ from .._utils import validation as check
 from .._utils.operators import for_solvers
 from .._utils.runtime import single_threaded_blas, warn
 from . import parameters
-from .base import fitted, read_new
+from .base import count_features, fitted, parse_new_data, squeeze_shape
+from .response import Response
 
-BY_POSITION = Options(time=None)
-KEPT = 1e-3  # of the data's spread, by which a field may miss data that have no noise
+if TYPE_CHECKING:
+    from .linear_sde import LinearSDE
+    from .spectral_density import SpectralDensityEstimator
+
+FieldEstimator: TypeAlias = "SpectralDensityEstimator | LinearSDE"
+Result = TypeVar("Result")
+
+# With noise_variance=0 the field should reproduce the data. A warning is given if it misses one
+# by more than this fraction of their standard deviation,
+MAX_RELATIVE_MISFIT = 1e-3
+# plus this fraction of their largest magnitude, which allows for rounding in constant data.
+ROUNDING_TOLERANCE = 1e-9
 
 
-def options(estimator: Any, schema: Schema | None = None) -> Options:
+def prepare_fit(
+    estimator: FieldEstimator,
+    spectrum_params: SpectralDensityEstimator,
+    X: ArrayLike,
+    errors: ArrayLike | None,
+    times: ArrayLike | None,
+) -> tuple[Learner, Record, Schema]:
+    """Validate the parameters, parse the training data, and set `n_features_in_`.
+
+    Parameters
+    ----------
+    estimator : SpectralDensityEstimator or LinearSDE
+        The estimator that is being fitted. Any earlier fit is discarded.
+    spectrum_params : SpectralDensityEstimator
+        Supplies the parameters of the spectrum's fit. It may be `estimator` itself.
+    X, errors, times : array-like
+        As in `fit`.
+
+    Returns
+    -------
+    learner : Learner
+        Fits a spectrum with those parameters.
+    record : Record
+        The data to fit.
+    schema : Schema
+        Their layout, which new data must match.
+    """
+    parameters.check_estimator(spectrum_params)
+    learner = parameters.make_learner(spectrum_params)
+    response = estimator.response
+    if response is None:
+        parsed = estimator._parse_training_data(X, errors, times, _parsing_options(estimator))
+        record = _record_without_outliers(estimator, parsed)
+        schema = parsed.schema()
+        learner = replace(learner, **parsed.source.geometry())
+    else:
+        for stale in ("_fitted", "feature_names_in_"):
+            estimator.__dict__.pop(stale, None)
+        record, parsed = _parse_response_data(estimator, X, errors, times)
+        _check_data_depend_on_field(record)
+        estimator.n_features_in_ = count_features(parsed.row_shape)
+        if learner.spacing is None:
+            learner = replace(learner, spacing=response.spacing)
+        # With layout="rows" each row is a whole field. Otherwise the field's axis 0 is the rows'.
+        schema = Schema(response.shape if estimator.layout == "rows" else response.shape[1:])
+    warn_of_marker(parsed.values, "X", by_imputer=False)
+    return learner, record, schema
+
+
+def parse_for_prediction(
+    estimator: FieldEstimator, X: ArrayLike, errors: ArrayLike | None, times: ArrayLike | None
+) -> tuple[Record, Reading]:
+    """Parse new data for a fitted estimator; return the record to condition on, and the input."""
+    state = fitted(estimator)
+    if estimator.response is None:
+        source = adapt(X, _parsing_options(estimator, state.schema))
+        parsed = parse_new_data(estimator, source, errors, times)
+        return _record_without_outliers(estimator, parsed), parsed
+
+    record, parsed = _parse_response_data(estimator, X, errors, times)
+    fitted_shape = state.model.geometry.window
+    if record.response and record.response.window[1:] != fitted_shape[1:]:
+        raise ValueError(
+            f"The response has shape {estimator.response.shape}, but the spectrum was fitted to a "
+            f"field of shape {fitted_shape}. Only axis 0 may differ; fit again."
+        )
+    return record, parsed
+
+
+read = parse_for_prediction  # ALIAS
+
+
+def posterior_moments(estimator: FieldEstimator, record: Record, return_std: bool) -> np.ndarray:
+    """Return the posterior mean of the noise-free field on the record's grid.
+
+    Returns
+    -------
+    moments : ndarray of shape (1, *field_shape) or (2, *field_shape)
+        The mean, followed by the standard deviation if `return_std`.
+    """
+
+    def compute_moments(posterior: Conditional) -> np.ndarray:
+        mean = posterior.mean(field=True)
+        if record.response and not fitted(estimator).model.noise_variance and posterior.converged:
+            _warn_if_data_not_reproduced(mean, record)
+        if not return_std:
+            return np.array([mean])
+        everywhere = np.ones(mean.shape, bool)
+        return np.array([mean, posterior.std(everywhere, field=True)])
+
+    moments = _evaluate_posterior(estimator, record, compute_moments)
+    return moments.reshape(len(moments), *_field_shape(estimator, record))
+
+
+on_grid = posterior_moments  # ALIAS
+
+
+def predict(
+    estimator: FieldEstimator,
+    X: ArrayLike,
+    return_std: bool,
+    errors: ArrayLike | None,
+    times: ArrayLike | None,
+) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+    """Return the posterior mean of the noise-free field, and its standard deviation if asked."""
+    record, parsed = parse_for_prediction(estimator, X, errors, times)
+    moments = posterior_moments(estimator, record, return_std)
+    mean = _to_output(parsed, record, moments[0])
+    if not return_std:
+        return mean
+    return mean, _to_output(parsed, record, moments[1])
+
+
+def score(
+    estimator: FieldEstimator, X: ArrayLike, errors: ArrayLike | None, times: ArrayLike | None
+) -> float:
+    """Return the log likelihood of X per observed value."""
+    record, _ = parse_for_prediction(estimator, X, errors, times)
+    n_observed = count_observed(record)
+    log_likelihood = _evaluate_posterior(
+        estimator, record.without_empty(), lambda posterior: posterior.log_likelihood()
+    )
+    return log_likelihood / n_observed
+
+
+def sample(
+    estimator: FieldEstimator,
+    X: ArrayLike,
+    n_samples: int,
+    random_state: check.Seed,
+    errors: ArrayLike | None,
+    times: ArrayLike | None,
+) -> np.ndarray:
+    """Return posterior draws of the noise-free field, stacked along a new first axis."""
+    check.check_count("n_samples", n_samples, 1)
+    record, parsed = parse_for_prediction(estimator, X, errors, times)
+    seed = check.draw_seed(random_state)
+    n_cells = prod(record.response.shape) if record.response else record.values.size
+    check.check_result("n_samples", n_samples, n_cells)
+    draws = _evaluate_posterior(
+        estimator, record, lambda posterior: posterior.draw(n_samples, seed, field=True)
+    )
+    draws = draws.reshape(len(draws), *_field_shape(estimator, record))
+    return _to_output(parsed, record, draws, n_leading_axes=1)
+
+
+def _parsing_options(estimator: FieldEstimator, schema: Schema | None = None) -> Options:
+    """Return how to parse X if there is no response. For new data, pass the fit's `schema`."""
     return Options(
-        use_index=parameters.reads_index(estimator),
+        use_index=parameters.effective_use_index(estimator),
         schema=schema,
         holds_records=estimator.layout == "rows",
         periodic=estimator.periodic,
@@ -35,134 +202,113 @@ def options(estimator: Any, schema: Schema | None = None) -> Options:
     )
 
 
-def read_training(
-    estimator: Any, free: Any, X: ArrayLike, errors: Any, times: Any
-) -> tuple[Learner, Record, Schema]:
-    """Return the fit that the parameters of `free` describe, its data, and their layout."""
-    parameters.check_estimator(free)
-    learner = parameters.learner_of(free)
-    if estimator.response is None:
-        reading = estimator._read_training(X, errors, times, options(estimator))
-        record, schema = _without_spikes(estimator, reading), reading.schema()
-        learner = replace(learner, **reading.source.geometry())
-    else:
-        for stale in ("_fitted", "feature_names_in_"):
-            vars(estimator).pop(stale, None)
-        record, reading = read_response(estimator, X, errors, times)
-        count, rows = count_observed(record), record.response
-        if rows and not rows.norms[~np.isnan(record.values).all(axis=0)].any():
-            raise ValueError(
-                f"The response is 0 in the rows of all {count} observed values of X. Pass data in "
-                "rows that see the field."
-            )
-        estimator.n_features_in_ = reading.row_shape[0] if reading.row_shape else 1
-        if learner.spacing is None:
-            learner = replace(learner, spacing=estimator.response.spacing)
-        schema = Schema(estimator.response.shape[estimator.layout != "rows" :])
-    warn_of_marker(reading.values, "X", by_imputer=False)
-    return learner, record, schema
+def _record_without_outliers(estimator: FieldEstimator, parsed: Reading) -> Record:
+    """Return the input's only record, with gaps at its outliers if the estimator ignores those."""
+    (record,) = parsed.records
+    if getattr(estimator, "outliers", None) is None:  # a LinearSDE has no such parameter
+        return record
+    holds_records = estimator.layout == "rows"
+    time_axis = 1 if holds_records else 0
+    if record.values.ndim <= time_axis:  # an invalid shape, which is reported later
+        return record
+    return record.without(Outliers.learn(record, holds_records).find(record))
 
 
-def read(estimator: Any, X: ArrayLike, errors: Any, times: Any) -> tuple[Record, Reading]:
-    """Return new data for a fitted estimator."""
-    state = fitted(estimator)
-    if estimator.response is None:
-        reading = read_new(estimator, adapt(X, options(estimator, state.schema)), errors, times)
-        return _without_spikes(estimator, reading), reading
-    record, reading = read_response(estimator, X, errors, times)
-    if record.response and record.response.window[1:] != state.model.geometry.window[1:]:
-        raise ValueError(
-            f"The response has shape {estimator.response.shape}, but the spectrum was fitted to a "
-            f"field of shape {state.model.geometry.window}. Only axis 0 may differ; fit again."
-        )
-    return record, reading
+def _parse_response_data(
+    estimator: FieldEstimator, X: ArrayLike, errors: ArrayLike | None, times: ArrayLike | None
+) -> tuple[Record, Reading]:
+    """Match the values of X, by position, with the rows of the estimator's response.
 
-
-def read_response(estimator: Any, X: ArrayLike, errors: Any, times: Any) -> tuple[Record, Reading]:
-    """Match the values of X, by position, with the rows of the estimator's response."""
-    parameters.check_response(estimator)
+    Returns
+    -------
+    record : Record
+        Holds the response, and values of shape (n_fields, n_response_rows).
+    parsed : Reading
+        The input in its original shape.
+    """
+    response = parameters.checked_response(estimator)
     if times is not None:
         raise ValueError(
             "times must be None with a response, whose rows already say where the data are. For "
             "samples at these times, use Response.points, or set response=None."
         )
-    response, reading = estimator.response, Reading(adapt(X, BY_POSITION), errors)
-    (record,), n_rows = reading.records, response.matrix.shape[0]
-    is_stack, shape = estimator.layout == "rows", reading.values.shape
-    own = [n for n in shape[is_stack:] if n > 1]
-    natural = own if response.data_shape is None else [n for n in response.data_shape if n > 1]
-    if prod(own) != n_rows or (len(own) > 1 and own != natural):
-        shapes = " or ".join(map(str, dict.fromkeys([(n_rows,), response.data_shape or (n_rows,)])))
-        raise ValueError(
-            f"X has shape {shape}, but the response has {n_rows} rows, so "
-            f"{'each X[i]' if is_stack else 'X'} must have shape {shapes}. Set a value to NaN to "
-            "leave it out. With layout='rows', each X[i] is the data of another field, and "
-            "cross-validation can split those."
-        )
+    parsed = Reading(adapt(X, Options(time=None)), errors)
+    (record,) = parsed.records
+    _check_response_data_shape(response, parsed.values.shape, estimator.layout == "rows")
+
     matrix = for_solvers(response.matrix)
-    rows = Rows(matrix, response.shape, typical_gain(matrix))
-    arrays: Any = {name: array.reshape(-1, n_rows) for name, array in record.arrays.items()}
-    return Record(**arrays, response=rows), reading
+    operator = Rows(matrix, response.shape, typical_gain(matrix))
+    n_rows = response.matrix.shape[0]
+    arrays: dict[str, Any] = {
+        name: array.reshape(-1, n_rows) for name, array in record.arrays.items()
+    }
+    return Record(**arrays, response=operator), parsed
 
 
-def on_grid(estimator: Any, record: Record, return_std: bool) -> np.ndarray:
-    """Return the field on the record's grid, and its std if asked."""
+def _check_response_data_shape(
+    response: Response, shape: tuple[int, ...], holds_records: bool
+) -> None:
+    """Raise unless data of this shape have one value for each row of the response.
 
-    def moments(posterior: Any) -> np.ndarray:
-        mean = posterior.mean(field=True)
-        if record.response and not fitted(estimator).model.noise_variance and posterior.converged:
-            _warn_if_missed(mean, record)
-        everywhere = np.ones(mean.shape, bool)
-        return np.array([mean, posterior.std(everywhere, field=True)] if return_std else [mean])
+    They may be a vector, or have the response's `data_shape`, or any shape if it has none. With
+    `holds_records`, that applies to each ``X[i]``.
+    """
+    n_rows = response.matrix.shape[0]
+    given = squeeze_shape(shape[1:] if holds_records else shape)
+    is_vector = len(given) <= 1
+    has_data_shape = response.data_shape is None or given == squeeze_shape(response.data_shape)
+    if prod(given) == n_rows and (is_vector or has_data_shape):
+        return
 
-    return _fields(estimator, record, moments)
+    allowed = str((n_rows,))
+    if response.data_shape and response.data_shape != (n_rows,):
+        allowed += f" or {response.data_shape}"
+    subject = "each X[i]" if holds_records else "X"
+    raise ValueError(
+        f"X has shape {shape}, but the response has {n_rows} rows, so {subject} must have shape "
+        f"{allowed}. Set a value to NaN to leave it out. With layout='rows', each X[i] is the "
+        "data of another field, and cross-validation can split those."
+    )
 
 
-def predict(estimator: Any, X: ArrayLike, return_std: bool, errors: Any, times: Any) -> Any:
-    record, reading = read(estimator, X, errors, times)
-    mean, *std = (_like(reading, record, grid) for grid in on_grid(estimator, record, return_std))
-    return (mean, std[0]) if return_std else mean
+def _check_data_depend_on_field(record: Record) -> None:
+    """Raise unless some observed value belongs to a nonzero row of the record's response."""
+    assert record.response is not None
+    n_observed = count_observed(record)
+    is_row_observed = ~np.isnan(record.values).all(axis=0)
+    if not record.response.norms[is_row_observed].any():
+        raise ValueError(
+            f"The response is 0 in the rows of all {n_observed} observed values of X. Pass data "
+            "in rows that depend on the field."
+        )
 
 
-def score(estimator: Any, X: ArrayLike, errors: Any, times: Any) -> float:
-    record = read(estimator, X, errors, times)[0]
-    n_observed, record = count_observed(record), record.without_empty()
-    return _given(estimator, record, lambda posterior: posterior.log_likelihood()) / n_observed
+def _field_shape(estimator: FieldEstimator, record: Record) -> tuple[int, ...]:
+    """Return the shape of the field behind a record, or of its stack of independent fields."""
+    if not record.response:
+        return record.values.shape
+    if estimator.layout == "rows":
+        return (len(record.values), *record.response.shape)
+    return record.response.shape
 
 
-def sample(
-    estimator: Any, X: ArrayLike, n: int, random_state: check.Seed, errors: Any, times: Any
+def _to_output(
+    parsed: Reading, record: Record, field: np.ndarray, n_leading_axes: int = 0
 ) -> np.ndarray:
-    check.check_count("n_samples", n, 1)
-    (record, reading), seed = read(estimator, X, errors, times), check.draw_seed(random_state)
-    cells = prod(estimator.response.shape) if record.response else record.values.size
-    check.check_result("n_samples", n, cells)
-    draws = _fields(estimator, record, lambda posterior: posterior.draw(n, seed, field=True))
-    return _like(reading, record, draws, lead=1)
-
-
-def _without_spikes(estimator: Any, reading: Reading) -> Record:
-    (whole,), stacked = reading.records, estimator.layout == "rows"
-    if getattr(estimator, "outliers", None) is None or whole.values.ndim <= stacked:
-        return whole
-    return whole.without(Outliers.learn(whole, stacked).find(whole))
-
-
-def _fields(estimator: Any, record: Record, compute: Callable[[Any], np.ndarray]) -> np.ndarray:
-    """Compute some fields, and give each the shape of the record or of its response."""
-    fields, shape = _given(estimator, record, compute), record.values.shape
+    """Give a field the dtype of the input and, unless there is a response, its rows and order."""
     if record.response:
-        shape = shape[: estimator.layout == "rows"] + record.response.shape
-    return fields.reshape(len(fields), *shape)
-
-
-def _like(reading: Reading, record: Record, grid: np.ndarray, lead: int = 0) -> np.ndarray:
-    return grid.astype(reading.dtype) if record.response else reading.restore([grid], lead=lead)
+        return field.astype(parsed.dtype)
+    return parsed.restore([field], lead=n_leading_axes)
 
 
 @single_threaded_blas()
-def _given(estimator: Any, record: Record, compute: Callable[[Any], Any]) -> Any:
-    """Compute something of the posterior given a record, and warn if that was inexact."""
+def _evaluate_posterior(
+    estimator: FieldEstimator, record: Record, compute: Callable[[Conditional], Result]
+) -> Result:
+    """Condition the fitted process on a record, and return ``compute(posterior)``.
+
+    The posterior solves lazily, so only afterwards can a solve that did not converge be reported.
+    """
     state = fitted(estimator)
     values, errors = state.model.geometry.stack(record, estimator.solver)
     posterior = state.process.condition(values, errors, record, estimator.solver)
@@ -171,20 +317,25 @@ def _given(estimator: Any, record: Record, compute: Callable[[Any], Any]) -> Any
     return result
 
 
-def _warn_if_missed(fields: np.ndarray, readings: Record) -> None:
-    """Say so if data without noise contradict each other."""
-    assert readings.response is not None
-    missed = np.abs(
-        (readings.response.matrix @ fields.reshape(len(fields), -1).T).T - readings.values
-    )
-    missed = np.nan_to_num(missed if readings.errors is None else missed * (readings.errors == 0))
-    if not missed.any():
+def _warn_if_data_not_reproduced(fields: np.ndarray, record: Record) -> None:
+    """Warn if the response of the fields differs from data that are declared free of noise.
+
+    That happens if linearly dependent rows of the response have inconsistent values.
+    """
+    assert record.response is not None
+    predicted = (record.response.matrix @ fields.reshape(len(fields), -1).T).T
+    misfit = np.abs(predicted - record.values)
+    if record.errors is not None:
+        # A value with a standard error need not be reproduced.
+        misfit = np.where(record.errors == 0, misfit, 0.0)
+    misfit = np.nan_to_num(misfit)
+    if not misfit.any():
         return
-    rounding = 1e-9 * np.nanmax(np.abs(readings.values))
-    if missed.max() > KEPT * np.nanstd(readings.values) + rounding:
+    rounding = ROUNDING_TOLERANCE * np.nanmax(np.abs(record.values))
+    if misfit.max() > MAX_RELATIVE_MISFIT * np.nanstd(record.values) + rounding:
+        worst_row = misfit.argmax() % misfit.shape[1]
         warn(
             f"With noise_variance=0 the field should reproduce X, but it misses value "
-            f"{missed.argmax() % missed.shape[1]} by {missed.max():.3g}, since the rows of the "
-            "response repeat each other and the data differ. Set noise_variance=None to learn "
-            "the noise."
+            f"{worst_row} by {misfit.max():.3g}, since the rows of the response repeat each "
+            "other and the data differ. Set noise_variance=None to learn the noise."
         )

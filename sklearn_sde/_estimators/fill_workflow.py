@@ -1,135 +1,197 @@
-"""The imputer's procedure, which `fill_gaps`, the plots and the cross-validation share."""
+"""The steps of fitting an imputer and of filling gaps.
+
+`GaussianFieldImputer`, `fill_gaps`, the displays and the cross-validation all go through
+`Filler`, which applies the imputer's parameters to parsed input. The statistics are in `_impute`.
+
+A *record* holds the values of one series of the input; only a long table has several. The
+*context* holds the last rows of each series from `fit` and `update`. New rows that follow them
+in time are filled with those rows prepended, and `Record.past` counts the prepended rows.
+*Targets* are boolean masks of the cells to fill, one for each record.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from math import prod
 from operator import itemgetter
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from sklearn.frozen import FrozenEstimator
 
 from .._data.record import Record, count_observed, fillable, nearest_observed
-from .._impute.fill import Fill, Request
+from .._gp.spectrum import SpectrumModel
+from .._impute.fill import Fill, Index, Request
 from .._impute.grouping import TableLearner
 from .._impute.pipeline import Imputation, Policy
-from .._impute.table import TableModel
 from .._io.adapter import Options
 from .._io.calendar import gap_limit, step_size
 from .._io.context import Context, Memory, distance, joined, remembered
 from .._io.data_warnings import code_columns, warn_of_like_keys, warn_of_marker
 from .._io.reading import Reading
-from .._multivariate.channels import channel_axes, inform_each_other, part_indices
-from .._spectrum.learn import Learner, warn_about_fit, warn_unsolved
+from .._io.series import Series
+from .._multivariate.channels import part_indices
+from .._spectrum.learn import Learner, warn_unsolved
 from .._utils import validation as check
-from .._utils.runtime import warn
-from . import parameters
-from .base import check_row_shape, fitted
+from . import fill_checks, parameters
+from .base import Fitted, check_row_shape, fitted
+from .layout import ColumnLayout, choose_layout, may_read_maps
 from .spectral_density import SpectralDensityEstimator
+
+if TYPE_CHECKING:
+    from .imputer import GaussianFieldImputer
+
+
+class GapRules(NamedTuple):
+    """Which gaps are filled, apart from the limit that `max_gap` sets."""
+
+    axes: list[int]  # along which gaps are measured; a cell is filled if any of them allows it
+    extrapolate: bool  # whether to fill before the first observation and after the last
+    fill_unobserved: bool  # whether to fill locations that have no observation at all
 
 
 class Filler:
-    """Fits and fills a `Reading` as an imputer's parameters say. It keeps no fitted state."""
+    """Validates an imputer's parameters, and fits and fills parsed input according to them.
 
-    def __init__(self, imputer: Any, context: Context | None = None) -> None:
+    It does not store the fitted model: `fit` returns it, and the other methods take it.
+
+    Parameters
+    ----------
+    imputer : GaussianFieldImputer
+        Supplies the parameters. It need not be fitted, and no attribute of it is set.
+    context : Context or None, default=None
+        The last rows of each series. Ignored if the imputer has ``context=False``.
+
+    Attributes
+    ----------
+    params : GaussianFieldImputer
+        The imputer.
+    template : SpectralDensityEstimator
+        The imputer's estimator, taken out of any `FrozenEstimator`, or the default one.
+    frozen : Fitted or None
+        The fitted state of `template`, if it is frozen.
+    outliers : {"ignore", "replace"} or None
+        The imputer's parameter, or the estimator's if that is None.
+    gap_axis : int
+        The time axis of a record: 1 with ``layout="rows"``, and 0 otherwise.
+    options : Options
+        How to parse training data.
+    """
+
+    def __init__(self, imputer: GaussianFieldImputer, context: Context | None = None) -> None:
         parameters.check_imputer(imputer)
         self.params = imputer
-        self.context = context if context and imputer.context else {}
-        is_frozen = isinstance(imputer.estimator, FrozenEstimator)
-        self.template = imputer.estimator.estimator if is_frozen else imputer.estimator
-        if imputer.estimator is None:
-            self.template = SpectralDensityEstimator(random_state=imputer.random_state)
-        expected = "a SpectralDensityEstimator, a fitted one in a FrozenEstimator, or None"
-        valid = isinstance(self.template, SpectralDensityEstimator)
-        check.require(valid, "estimator", imputer.estimator, expected)
-        parameters.check_estimator(self.template)
-        if self.template.response is not None:
-            raise ValueError(
-                f"estimator has response={self.template.response!r}, but an imputer fills the "
-                "cells of X itself. Set response=None, or get the field from estimator.fit(X)"
-                ".predict(X), and the missing data from response.matrix @ field.ravel()."
-            )
-        self.outliers = imputer.outliers or self.template.outliers
-        self.frozen = fitted(self.template) if is_frozen else None
+        self.context: Context = {}
+        if context and imputer.context:
+            self.context = context
+        self.template = _checked_estimator(imputer)
+        self.outliers = self.template.outliers if imputer.outliers is None else imputer.outliers
+        self.frozen: Fitted[SpectrumModel] | None = None
+        if isinstance(imputer.estimator, FrozenEstimator):
+            self.frozen = fitted(self.template)
         if imputer.causal:
             parameters.check_causal(imputer, self.template.layout)
-        self.gap_axis = int(self.template.layout == "rows")
-        # These are for series alone.
-        is_tabular = imputer.strategy not in ("auto", "grid") or imputer.causal or imputer.kinds
-        is_tabular = is_tabular or imputer.covariates is not None
-        self.options = Options(
+        self.gap_axis = 1 if self._holds_records else 0
+        self.options = self._parsing_options()
+        if self._holds_records:
+            expected = "'auto' or None with layout='rows'"
+            for name in ("time", "by"):
+                value = getattr(imputer, name)
+                check.require(check.is_option(value, "auto", None), name, value, expected)
+
+    @property
+    def _holds_records(self) -> bool:
+        """Whether axis 0 enumerates independent records, so that time is axis 1."""
+        return self.template.layout == "rows"
+
+    @property
+    def _frozen_spectrum(self) -> SpectrumModel | None:
+        return self.frozen.model if self.frozen else None
+
+    def _parsing_options(self) -> Options:
+        """Collect the parameters that affect how a container is parsed."""
+        imputer = self.params
+        is_frozen = self.frozen is not None
+        return Options(
             time=imputer.time,
             by=imputer.by,
             covariates=parameters.covariate_labels(imputer.covariates),
-            use_index=parameters.reads_index(self.template),
-            missing_values=parameters.markers(imputer.missing_values),
+            use_index=parameters.effective_use_index(self.template),
+            missing_values=parameters.missing_markers(imputer.missing_values),
             frozen=self.frozen.schema if self.frozen else None,
-            holds_records=bool(self.gap_axis),
+            holds_records=self._holds_records,
             periodic=self.template.periodic,
             spacing=self.template.spacing,
-            reads_maps=not (is_tabular or is_frozen or self.gap_axis),
+            reads_maps=may_read_maps(imputer, is_frozen, self._holds_records),
             by_imputer=True,
         )
-        if self.gap_axis:
-            for name in ("time", "by"):
-                value, expected = getattr(imputer, name), "'auto' or None with layout='rows'"
-                check.require(check.is_option(value, "auto", None), name, value, expected)
 
-    def layout(self, reading: Reading, values: np.ndarray) -> tuple[tuple[int, ...], bool]:
-        """Return the axes that list columns, and whether what is left of each is a grid."""
-        strategy, template = self.params.strategy, self.template
-        is_field = (
-            values.ndim > 2 or reading.is_map or (self.frozen and self.frozen.model.grid.ndim > 1)
-        )
-        if not is_field and not self.gap_axis:
-            return (-1,) * (values.ndim == 2 and strategy != "grid"), strategy == "grid"
-        expected = "'grid' or 'auto' for a field, or with layout='rows'"
-        check.require(strategy in ("auto", "grid"), "strategy", strategy, expected)
-        # A parameter for each axis says that the caller takes them for a field.
-        is_set = np.ndim(template.spacing) or np.ndim(template.periodic) or template.periodic
-        if strategy == "grid" or self.gap_axis or self.frozen:
-            return (), True
-        if reading.is_map or reading.bands or is_set:
-            return tuple(a for a in reading.bands if not inform_each_other(values, a)), True
-        channels = channel_axes(values)
-        return channels, len(channels) < sum(n > 1 for n in values.shape[1:]) or not channels
+    def layout(self, parsed: Reading, values: np.ndarray) -> ColumnLayout:
+        """Decide how to split the input into columns, from its `values` or a sample of them."""
+        strategy = self.params.strategy
+        return choose_layout(parsed, values, strategy, self.template, self._frozen_spectrum)
 
-    def learner(self, reading: Reading, channels: tuple[int, ...]) -> Learner:
-        """Return the estimator's fit, for the axes of one column of a reading."""
-        learner = parameters.learner_of(self.template, consume=False)
-        if self.params.causal:  # a filter could not tell in time that a slope has changed
+    def learner(self, parsed: Reading, channels: tuple[int, ...]) -> Learner:
+        """Return the learner of one column's spectrum.
+
+        Its `periodic` and `spacing` refer to the axes that remain without the `channels`.
+        """
+        learner = parameters.make_learner(self.template, advance_random_state=False)
+        if self.params.causal:
+            # A causal filter would notice too late that the slope has changed.
             learner = learner.with_params(trend=None)
-        return replace(learner, **reading.source.geometry(channels))
+        return replace(learner, **parsed.source.geometry(channels))
 
     def fit(
         self,
-        reading: Reading,
+        parsed: Reading,
         records: Sequence[Record] | None = None,
         layout: tuple[tuple[int, ...], bool] | None = None,
-        **geometry: Any,
+        **learner_params: Any,
     ) -> Imputation:
-        """Learn from a reading, or from other records of it, and warn of what looks wrong."""
-        # Bad limits are reported before the fit, not after it.
-        gap_limit(self.params.max_gap, reading.step)
-        parameters.bounds(self.params, reading.axes, reading.row_shape, reading.labels)
-        values = records[0].values if records else reading.values
-        records = records or reading.records
-        channels, is_grid = layout or self.layout(reading, values)
-        indices = part_indices(values.shape, channels)
-        names = [_describe(reading, channels, i) for i in range(len(indices))]
-        for index, name in zip(indices, names, strict=True):
-            warn_of_marker(values[index], name, by_imputer=True)
+        """Fit the model, and warn of suspicious data and of fits that did not converge.
+
+        Parameters
+        ----------
+        parsed : Reading
+            The training data.
+        records : sequence of Record, default=None
+            Fitted in place of ``parsed.records``: a sample of them, or copies with held-out cells.
+        layout : ColumnLayout, default=None
+            How to split the records into columns. None decides it from the data.
+        **learner_params
+            Fields of the `Learner` to override, such as `periodic` for a sample.
+        """
+        # Called for their checks alone, so that a bad parameter fails before the costly fit.
+        gap_limit(self.params.max_gap, parsed.step)
+        parameters.value_bounds(self.params, parsed.axes, parsed.row_shape, parsed.labels)
+
+        if records:
+            values = records[0].values
+        else:
+            values = parsed.values
+            records = parsed.records
+        if layout is None:
+            layout = self.layout(parsed, values)
+        channels, is_grid = layout
+        columns = [values[index] for index in part_indices(values.shape, channels)]
+        names = [fill_checks.describe_column(parsed, channels, i) for i in range(len(columns))]
+
+        for column, name in zip(columns, names, strict=True):
+            warn_of_marker(column, name, by_imputer=True)
         if self.frozen:
-            check_row_shape(values[indices[0]].shape, self.frozen.schema.row_shape)
-        warn_of_like_keys([series.key for series in reading.series], reading.source.by)
-        covariates = parameters.covariates_of(reading, records, not is_grid and values.ndim < 3)
-        self._check_domain(records, covariates.positions)
-        self._check_causal(reading, values[indices[0]].shape)
+            check_row_shape(columns[0].shape, self.frozen.schema.row_shape)
+        warn_of_like_keys([series.key for series in parsed.series], parsed.source.by)
+        is_table = not is_grid and values.ndim < 3
+        covariates = parameters.find_covariates(parsed, records, is_table)
+        self._check_log_domain(records, covariates.positions)
+        if self.params.causal:
+            fill_checks.check_causal_input(parsed, columns[0].shape)
 
         learner = TableLearner(
-            learner=replace(self.learner(reading, channels), **geometry),
-            frozen=self.frozen.model if self.frozen else None,
+            learner=replace(self.learner(parsed, channels), **learner_params),
+            frozen=self._frozen_spectrum,
             strategy=self.params.strategy,
             power=self.params.power,
             n_jobs=self.params.n_jobs,
@@ -139,108 +201,168 @@ class Filler:
             is_grid=is_grid,
             covariates=covariates.positions,
         )
-        kinds = parameters.kinds_by_column(self.params, reading, values[indices[0]], len(indices))
+        kinds = parameters.kinds_by_column(self.params.kinds, parsed, columns[0], len(columns))
         model = Imputation.learn(learner, records, channels, kinds, covariates)
-        for key, table in () if self.frozen else (*model.panel.own.items(), ((), model.table)):
-            for name, column in zip(names, table.columns, strict=False):
-                if column is not None:
-                    subject = name + f" of series {key}" * bool(key)
-                    warn_about_fit(column.spectrum, subject, nested=True)
-                    if column.climatology:
-                        anomalies = column.climatology.anomalies
-                        warn_about_fit(anomalies, f"{subject}'s anomalies", nested=True)
+
+        if not self.frozen:
+            fill_checks.warn_about_spectra(model, names)
         if self.params.fill_unobserved:
-            _warn_of_empty(reading, model.table, range(len(names)))
+            fill_checks.warn_of_empty_columns(parsed, model.table, range(len(columns)))
         return model
 
-    def gap_rules(self, reading: Reading) -> tuple[list[int], bool, bool]:
-        """Return the axes along which gaps are measured, `extrapolate` and `fill_unobserved`.
+    def gap_rules(self, parsed: Reading) -> GapRules:
+        """Translate the parameters `extrapolate` and `fill_unobserved` for this input."""
+        extrapolate = self.params.extrapolate
+        fill_unobserved = self.params.fill_unobserved
+        if not parsed.is_map:
+            return GapRules([self.gap_axis], extrapolate, fill_unobserved)
 
-        A map is seen only once, so both options leave what lies outside its observed area.
-        """
-        extrapolate, fill_unobserved = self.params.extrapolate, self.params.fill_unobserved
-        if not reading.is_map:
-            return [self.gap_axis], extrapolate, fill_unobserved
-        ndim = reading.values.ndim
-        space = [axis for axis in range(ndim) if axis - ndim not in reading.bands]
-        return (
-            [a for a in space if reading.values.shape[a] > 1] or [0],
-            extrapolate and fill_unobserved,
-            True,
-        )
+        # A map has no time axis, so its gaps are measured along each spatial axis.
+        ndim = parsed.values.ndim
+        spatial_axes = [
+            axis
+            for axis, length in enumerate(parsed.values.shape)
+            if length > 1 and axis - ndim not in parsed.bands
+        ]
+        if not spatial_axes:
+            spatial_axes = [0]
+        # Every hole in a map is a location that is never observed. So either option, if False,
+        # only leaves out the cells outside the observed area.
+        fills_outside = extrapolate and fill_unobserved
+        return GapRules(spatial_axes, extrapolate=fills_outside, fill_unobserved=True)
 
-    def wanted(
-        self, reading: Reading, records: Sequence[Record] = (), model: Imputation | None = None
+    def target_masks(
+        self, parsed: Reading, records: Sequence[Record] = (), model: Imputation | None = None
     ) -> list[np.ndarray]:
-        """Mark the cells to fill in each record of a reading, or in the same with their past."""
+        """Mark the missing cells that `max_gap`, `extrapolate` and `fill_unobserved` allow to fill.
+
+        Parameters
+        ----------
+        parsed : Reading
+            The input.
+        records : sequence of Record, default=()
+            Its records with the context prepended. If empty, ``parsed.records`` are used.
+        model : Imputation, default=None
+            If given, a location that was observed in the fit does not count as unobserved.
+
+        Returns
+        -------
+        targets : list of ndarray of bool
+            One mask in the shape of each record.
+        """
+        if not records:
+            records = parsed.records
+        rules = self.gap_rules(parsed)
         masks = []
-        for series, record in zip(reading.series, records or reading.records, strict=True):
+        for series, record in zip(parsed.series, records, strict=True):
             missing = np.isnan(record.values)
-            # A gap goes on from the past only if no time lies between, and so can be measured.
-            is_measured = record.times is not None or distance(self.context, series) == 1
-            first = 0 if is_measured else record.past
-            step, ticks = series.step or reading.step, None
-            limit = gap_limit(self.params.max_gap, step)
-            # At uneven times, a count is one of rows.
-            is_counted = not record.step and check.is_integer(self.params.max_gap)
-            if step and record.times is not None and not is_counted:
-                ticks = record.row_times / step_size(step)
-            mask = np.zeros(missing.shape, bool)
-            axes, extrapolate, fill_unobserved = self.gap_rules(reading)
-            for axis in axes:
-                mask[first:] |= fillable(missing[first:], limit, extrapolate, axis, ticks)
-            mask[: record.past] = False
-            if not fill_unobserved:
-                never = missing.all(axis=self.gap_axis, keepdims=True)
-                if model is not None and not self.gap_axis and not model.panel.is_pooled:
-                    never = never & model.unobserved.reshape(never.shape)
-                mask &= ~never
+            mask = self._fillable_gaps(parsed, series, record, missing, rules)
+            if not rules.fill_unobserved:
+                mask &= ~self._never_observed(missing, model)
             masks.append(mask)
         return masks
 
-    def codes(self, model: Imputation, values: np.ndarray) -> list[Any]:
-        """Return the indices of the columns that hold flags."""
-        indices = part_indices(values.shape, model.table.channels)
-        return [] if self.gap_axis else code_columns(values, indices)
+    wanted = target_masks  # ALIAS
 
-    def remember(self, model: Imputation, reading: Reading) -> Context:
-        """Return the context with the rows of a reading added."""
-        return remembered(self.context, reading, self._memory(model))
+    def _fillable_gaps(
+        self, parsed: Reading, series: Series, record: Record, missing: np.ndarray, rules: GapRules
+    ) -> np.ndarray:
+        """Mark the `missing` cells of the new rows that `max_gap` and `extrapolate` allow."""
+        # A gap is measured back into the context only if the rows have times, or if the new rows
+        # start one step after the context ends.
+        continues_context = record.times is not None or distance(self.context, series) == 1
+        start = 0 if continues_context else record.past
 
-    def having_seen(self, model: Imputation, reading: Reading) -> Imputation:
-        policy = Policy(self.outliers, (), (), self.params.n_jobs)
-        return model.having_seen(self._with_past(model, reading), policy, self.params.causal)
+        step = parsed.step if series.step is None else series.step
+        max_steps = gap_limit(self.params.max_gap, step)
+        # At uneven times, an integer max_gap counts rows. Otherwise it is the time that counts.
+        counts_rows = not record.step and check.is_integer(self.params.max_gap)
+        time_in_steps = None
+        if step and record.times is not None and not counts_rows:
+            time_in_steps = record.row_times / step_size(step)
 
-    def find_outliers(self, model: Imputation, reading: Reading) -> list[np.ndarray]:
-        records = self._with_past(model, reading)
-        flags = model.find_outliers(records, self.params.causal)
-        return [found[record.past :] for found, record in zip(flags, records, strict=True)]
+        mask = np.zeros(missing.shape, bool)
+        for axis in rules.axes:
+            mask[start:] |= fillable(
+                missing[start:], max_steps, rules.extrapolate, axis, time_in_steps
+            )
+        mask[: record.past] = False
+        return mask
+
+    def _never_observed(self, missing: np.ndarray, model: Imputation | None) -> np.ndarray:
+        """Mark the locations that are missing at all times; the time axis keeps length 1.
+
+        The training data count as well, unless the model pools many records or series.
+        """
+        never = np.all(missing, axis=self.gap_axis, keepdims=True)
+        if model is None or self._holds_records or model.panel.is_pooled:
+            return never
+        return never & model.unobserved.reshape(never.shape)
+
+    def codes(self, model: Imputation, values: np.ndarray) -> list[Index]:
+        """Return the index into `values` of each column of integer codes, such as status flags."""
+        if self._holds_records:
+            return []
+        return code_columns(values, part_indices(values.shape, model.table.channels))
+
+    def extended_context(self, model: Imputation, parsed: Reading) -> Context:
+        """Return a new context that ends with the rows of the input."""
+        return remembered(self.context, parsed, self._context_length(model))
+
+    def drop_crossed_bounds(self, model: Imputation, parsed: Reading) -> Imputation:
+        """Return the model without those learned bounds that the input crosses."""
+        records = self._records_with_context(model, parsed)
+        return model.having_seen(records, self._unbounded_policy(), self.params.causal)
+
+    def find_outliers(self, model: Imputation, parsed: Reading) -> list[np.ndarray]:
+        """Return a mask of the outliers for each series of the input."""
+        records = self._records_with_context(model, parsed)
+        masks = model.find_outliers(records, self.params.causal)
+        return [mask[record.past :] for mask, record in zip(masks, records, strict=True)]
 
     def fill_records(
         self,
         model: Imputation,
-        reading: Reading,
+        parsed: Reading,
         std: bool,
         levels: tuple[float, ...] = (),
-        codes: Sequence[Any] = (),
+        codes: Sequence[Index] = (),
     ) -> list[Fill]:
-        """Fill the gaps of the input, and return one `Fill` for each series."""
-        check.check_result("q", len(levels), reading.values.size)
-        records = self._with_past(model, reading)
-        wanted = self.wanted(reading, records, model)
-        if any(column is None for column in model.table.columns):
-            parts = enumerate(part_indices(wanted[0].shape, model.table.channels))
-            asked = [i for i, index in parts if any(mask[index].any() for mask in wanted)]
-            _warn_of_empty(reading, model.table, asked)
+        """Fill the gaps of the input.
+
+        Parameters
+        ----------
+        model : Imputation
+            The result of `fit`.
+        parsed : Reading
+            The input.
+        std : bool
+            Whether to compute standard deviations.
+        levels : tuple of float, default=()
+            The probabilities of the quantiles to compute.
+        codes : sequence of index tuples, default=()
+            The columns to fill with the nearest observed code; see the method `codes`.
+
+        Returns
+        -------
+        fills : list of Fill
+            One for each series, in the shape of its record and without the context's rows.
+        """
+        check.check_result("q", len(levels), parsed.values.size)
+        records = self._records_with_context(model, parsed)
+        targets = self.target_masks(parsed, records, model)
+
+        fill_checks.warn_of_unfillable_targets(parsed, model.table, targets)
         if model.means and model.means.has_clock:
-            _warn_of_other_clock(reading)
-        self._check_domain(reading.records, model.covariates)
-        self._check_causal(reading, model.table.groups[0].columns[0].spectrum.geometry.window)
-        fills = self.job(model, reading, std, levels, codes).run(records, wanted)
-        return [
-            fill.map(itemgetter(slice(record.past, None)))
-            for fill, record in zip(fills, records, strict=True)
-        ]
+            fill_checks.warn_of_other_time_zone(parsed)
+        self._check_log_domain(parsed.records, model.covariates)
+        if self.params.causal:
+            first_column = model.table.groups[0].columns[0]
+            fill_checks.check_causal_input(parsed, first_column.spectrum.geometry.window)
+
+        fills = self.job(model, parsed, std, levels, codes).run(records, targets)
+        new_rows = [slice(record.past, None) for record in records]
+        return [fill.map(itemgetter(rows)) for fill, rows in zip(fills, new_rows, strict=True)]
 
     def fill(self, *args: Any, **kwargs: Any) -> list[Any]:  # ALIAS
         fills = self.fill_records(*args, **kwargs)
@@ -249,131 +371,150 @@ class Filler:
     def job(
         self,
         model: Imputation,
-        reading: Reading,
+        parsed: Reading,
         std: bool,
         levels: tuple[float, ...] = (),
-        codes: Sequence[Any] = (),
-    ) -> "FillJob":
-        """Return the fill as a function of records, which holds nothing of the reading's data."""
-        seed = check.draw_seed(self.params.random_state) if self.params.sample_posterior else None
-        bounds = parameters.bounds(self.params, reading.axes, reading.row_shape, reading.labels)
-        policy = self._policy(model, [np.isnan(bound) for bound in bounds], reading.row_shape)
-        return FillJob(model, Request(std, seed, levels, self.params.causal), policy, bounds, codes)
+        codes: Sequence[Index] = (),
+    ) -> FillJob:
+        """Return a `FillJob` for records like those of the input; see `fill_records`."""
+        seed = None
+        if self.params.sample_posterior:
+            seed = check.draw_seed(self.params.random_state)
+        request = Request(std, seed, levels, self.params.causal)
+        low, high = parameters.value_bounds(
+            self.params, parsed.axes, parsed.row_shape, parsed.labels
+        )
+        policy = Policy(
+            self.outliers,
+            _columns_with_learned_bound(model, low, parsed.row_shape),
+            _columns_with_learned_bound(model, high, parsed.row_shape),
+            self.params.n_jobs,
+        )
+        return FillJob(model, request, policy, [low, high], codes)
 
-    def score(self, model: Imputation, reading: Reading) -> float:
-        self._check_domain(reading.records, model.covariates)
-        count_observed(*reading.records)
-        policy = Policy(self.outliers, (), (), self.params.n_jobs)
-        total, n_observed, converged = model.log_likelihood(reading.records, policy)
+    def score(self, model: Imputation, parsed: Reading) -> float:
+        """Return the log likelihood of the input per observed value, without the context."""
+        self._check_log_domain(parsed.records, model.covariates)
+        count_observed(*parsed.records)  # raises if there are none
+        policy = self._unbounded_policy()
+        total, n_observed, converged = model.log_likelihood(parsed.records, policy)
         warn_unsolved(converged, nested=True)
         if not n_observed:
             raise ValueError("X has no observed values in the columns that varied in fit.")
         return total / n_observed
 
-    def options_for(self, imputer: Any) -> Options:
-        """Return the options that read new data as the training data were read."""
-        return replace(self.options, schema=fitted(imputer).schema)
+    def _unbounded_policy(self) -> Policy:
+        """Return the policy that applies no learned bound to any column."""
+        return Policy(self.outliers, (), (), self.params.n_jobs)
 
-    def _policy(
-        self, model: Imputation, is_auto: list[np.ndarray], row_shape: tuple[int, ...]
-    ) -> Policy:
-        indices = part_indices((1, *row_shape), model.table.channels)
-        floors, ceilings = (
-            {i for i in model.limits if np.broadcast_to(auto, (1, *row_shape))[indices[i]].all()}
-            for auto in is_auto
-        )
-        return Policy(self.outliers, floors, ceilings, self.params.n_jobs)
-
-    def _with_past(self, model: Imputation, reading: Reading) -> list[Record]:
-        keys = [series.key for series in reading.series]
+    def _records_with_context(self, model: Imputation, parsed: Reading) -> list[Record]:
+        """Return the input's records, each preceded by the context rows that it continues."""
+        keys = [series.key for series in parsed.series]
         if self.context and any(key not in self.context for key in keys):
-            warn_of_like_keys([*self.context, *keys], reading.source.by)
-        return joined(self.context, reading, self._memory(model))
+            warn_of_like_keys([*self.context, *keys], parsed.source.by)
+        return joined(self.context, parsed, self._context_length(model))
 
-    def _memory(self, model: Imputation) -> Memory:
+    def _context_length(self, model: Imputation) -> Memory:
+        """Return a function from a series' key to the number of past rows that affect a fill."""
         return partial(model.memory, causal=self.params.causal)
 
-    def _check_causal(self, reading: Reading, column_shape: tuple[int, ...]) -> None:
-        if self.params.causal and (reading.is_lazy or prod(column_shape[1:]) > 1):
-            raise ValueError(
-                "causal=True needs series in memory: the solver of a field or of Dask blocks takes "
-                "all their rows at once. Pass a table with a column for each place, and "
-                "strategy='auto', or set causal=False."
-            )
-
-    def _check_domain(self, records: Sequence[Record], covariates: tuple[int, ...]) -> None:
-        for record in records if self.params.power == "log" else ():
-            values = np.delete(record.values, covariates, -1)
-            if np.any(values <= 0):
-                raise ValueError(
-                    f"power='log' needs positive values, but X holds {np.nanmin(values)}. "
-                    "Set power='auto', which shifts the values first."
-                )
+    def _check_log_domain(self, records: Sequence[Record], covariates: tuple[int, ...]) -> None:
+        if self.params.power == "log":
+            fill_checks.check_positive(records, covariates)
 
 
 @dataclass(frozen=True)
 class FillJob:
-    """Fills the wanted cells of records, within the caller's bounds."""
+    """A fitted model with all the settings of one fill.
+
+    It holds no input data, so it is cheap to send to the workers that fill Dask blocks.
+
+    Attributes
+    ----------
+    model : Imputation
+        The fitted model.
+    request : Request
+        What to compute at the target cells.
+    policy : Policy
+        How to treat outliers, and which learned bounds apply.
+    bounds : list of two ndarrays
+        The user's lower and upper bound, which broadcast to a record. NaN stands for "auto".
+    codes : sequence of index tuples
+        The columns that hold integer codes.
+    """
 
     model: Imputation
     request: Request
     policy: Policy
     bounds: list[np.ndarray]
-    codes: Sequence[Any] = ()  # the indices of the columns that hold flags
+    codes: Sequence[Index] = ()
 
     def run(self, records: Sequence[Record], targets: Sequence[np.ndarray]) -> list[Fill]:
         """Fill the cells that `targets` mark, and return one `Fill` for each record."""
-        fills, filled = self.model.fill(records, targets, self.request, self.policy)
+        # The filled cells include the outliers, if those are replaced.
+        fills, filled_masks = self.model.fill(records, targets, self.request, self.policy)
         warn_unsolved(all(fill.converged for fill in fills), nested=True)
-        low, high = self.bounds
         if self.codes:
-            self._keep_to_codes(records, filled, [fill.values for fill in fills])
-        for fill, cells in zip(fills, filled, strict=True):
-            for layer in fill.estimates:
-                np.copyto(layer, low, where=cells & (layer < low))
-                np.copyto(layer, high, where=cells & (layer > high))
+            self._fill_codes(records, filled_masks, fills)
+
+        # Clip to the user's bounds. A NaN bound compares as False, and so has no effect.
+        low, high = self.bounds
+        for fill, is_filled in zip(fills, filled_masks, strict=True):
+            for estimate in fill.estimates:
+                np.copyto(estimate, low, where=is_filled & (estimate < low))
+                np.copyto(estimate, high, where=is_filled & (estimate > high))
         return fills
 
     def __call__(self, *args: Any) -> list[Any]:  # ALIAS
         return list(zip(*(fill.layers for fill in self.run(*args)), strict=True))
 
-    def _keep_to_codes(
-        self, records: Sequence[Record], filled: Sequence[np.ndarray], grids: list[np.ndarray]
+    def _fill_codes(
+        self, records: Sequence[Record], filled_masks: Sequence[np.ndarray], fills: list[Fill]
     ) -> None:
-        """Give a gap among flags the nearest valid flag in time, since no mean of codes is one."""
-        (low, high), causal = self.bounds, self.request.causal
-        flags = self.model.find_outliers(records, causal)
-        for record, outliers, cells, grid in zip(records, flags, filled, grids, strict=True):
-            invalid = (record.values < low) | (record.values > high)
-            valid = record.without(invalid | (outliers & bool(self.policy.outliers))).values
+        """Overwrite the fills of code columns, in place, with the valid code nearest in time.
+
+        A weighted mean of codes is not a code. A valid one is within the bounds, and no outlier.
+        """
+        low, high = self.bounds
+        causal = self.request.causal
+        outlier_masks = self.model.find_outliers(records, causal)
+        for record, is_outlier, is_filled, fill in zip(
+            records, outlier_masks, filled_masks, fills, strict=True
+        ):
+            is_invalid = (record.values < low) | (record.values > high)
+            if self.policy.outliers is not None:
+                is_invalid = is_invalid | is_outlier
+            valid = record.without(is_invalid).values
             for index in self.codes:
                 nearest = nearest_observed(valid[index], causal, record.ticks)
-                np.copyto(grid[index], nearest, where=cells[index] & ~np.isnan(nearest))
+                np.copyto(fill.values[index], nearest, where=is_filled[index] & ~np.isnan(nearest))
 
 
-def _describe(reading: Reading, channels: tuple[int, ...], position: int) -> str:
-    """Name a column, or the whole input, in a message."""
-    if len(reading.row_shape) > 1 and channels:
-        return f"Channel {position}"
-    if not channels:
-        name = reading.source.name
-        return reading.source.called if name is None else f"Variable {name!r}"
-    return f"Column {reading.labels[position]!r}"
-
-
-def _warn_of_other_clock(reading: Reading) -> None:
-    time, schema = reading.source.time, reading.source.options.schema
-    if time is None or (schema and not set(reading.offsets) <= set(schema.offsets)):
-        warn(
-            "The fit found a cycle on the local clock, but X has no stamps in that time zone, so "
-            "the fill may miss that cycle. Pass its stamps, converted as with tz_convert."
+def _checked_estimator(imputer: GaussianFieldImputer) -> SpectralDensityEstimator:
+    """Validate and return the imputer's estimator, unwrapped if frozen, or the default one."""
+    estimator = imputer.estimator
+    if estimator is None:
+        estimator = SpectralDensityEstimator(random_state=imputer.random_state)
+    elif isinstance(estimator, FrozenEstimator):
+        estimator = estimator.estimator
+    expected = "a SpectralDensityEstimator, a fitted one in a FrozenEstimator, or None"
+    valid = isinstance(estimator, SpectralDensityEstimator)
+    check.require(valid, "estimator", imputer.estimator, expected)
+    parameters.check_estimator(estimator)
+    if estimator.response is not None:
+        raise ValueError(
+            f"estimator has response={estimator.response!r}, but an imputer fills the "
+            "cells of X itself. Set response=None, or get the field from estimator.fit(X)"
+            ".predict(X), and the missing data from response.matrix @ field.ravel()."
         )
+    return estimator
 
 
-def _warn_of_empty(reading: Reading, table: TableModel, positions: Sequence[int]) -> None:
-    for i in positions:
-        if table.columns[i] is None:
-            warn(
-                f"{_describe(reading, table.channels, i)} had no observed values in fit, so its "
-                "gaps stay NaN. Drop it, or fit on data in which it has values."
-            )
+def _columns_with_learned_bound(
+    model: Imputation, user_bound: np.ndarray, row_shape: tuple[int, ...]
+) -> set[int]:
+    """Return the columns that have learned bounds, and where `user_bound` is NaN ("auto")."""
+    shape = (1, *row_shape)
+    indices = part_indices(shape, model.table.channels)
+    is_auto = np.isnan(user_bound)
+    return {i for i in model.limits if np.broadcast_to(is_auto, shape)[indices[i]].all()}

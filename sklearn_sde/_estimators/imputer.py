@@ -1,5 +1,6 @@
-"""The transformer that fills gaps."""
+"""`GaussianFieldImputer`, the transformer that fills gaps. Its steps are in `fill_workflow`."""
 
+from collections.abc import Hashable
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any, Self
@@ -15,24 +16,24 @@ from .._impute.report import bounds_in_force, fit_report
 from .._impute.table import coherency
 from .._io.adapter import Schema
 from .._io.calendar import step_size
-from .._io.context import Context, check_follows
+from .._io.context import check_follows
 from .._io.data_warnings import warn_of_blind_spots
 from .._io.reading import Reading, adapt
 from .._multivariate.channels import part_indices
 from .._utils import validation as check
 from .._utils.runtime import warn
 from . import parameters
-from .base import Fitted, GappyEstimator, fitted, read_new
+from .base import Fitted, GappyEstimator, fitted, parse_new_data
 from .fill_workflow import Filler
-from .spectral_density import SpectralDensityEstimator, as_estimator
+from .spectral_density import SpectralDensityEstimator, as_fitted_estimator
 
 
 class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimator):
-    """Fill the gaps of time series and gridded fields, with error bars.
+    """Fill the gaps of time series and gridded fields, with uncertainty estimates.
 
-    Each gap gets its conditional mean, given all observed values before and after it,
-    under a stationary Gaussian model whose spectrum is learned in :meth:`fit`. Cycles
-    are found without being told their period, and times may be uneven. Observed values
+    :meth:`fit` learns the power spectrum of a stationary Gaussian model. Each gap is then
+    filled with its conditional mean, given all observed values before and after it. Cycles
+    are detected automatically, and the times may be unevenly spaced. Observed values
     are not changed, unless ``outliers="replace"``.
 
     Read more in the :ref:`user guide <filling>`.
@@ -40,66 +41,77 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
     Parameters
     ----------
     estimator : SpectralDensityEstimator, FrozenEstimator or None, default=None
-        Cloned and fitted for each column, or once for a grid. A fitted one in a
-        :class:`~sklearn.frozen.FrozenEstimator` is used as it is. None stands for
-        ``SpectralDensityEstimator()``, whose parameters can be set all the same, as in
-        ``set_params(estimator__sigma=1)``.
+        Learns the spectrum. It is cloned and fitted for each column, or once for a grid. A
+        fitted one in a :class:`~sklearn.frozen.FrozenEstimator` is used without refitting.
+        None stands for ``SpectralDensityEstimator()``, whose parameters can still be set, as
+        in ``set_params(estimator__sigma=1)``.
     strategy : {"auto", "univariate", "multivariate", "grid"}, default="auto"
-        ``"univariate"`` treats each column alone. With ``"multivariate"`` the columns
-        inform each other, also at a lag. ``"grid"`` passes X whole to the estimator.
-        ``"auto"`` is ``"grid"`` from three axes on and for ``layout="rows"``, but takes
-        an axis whose neighbours are not alike for columns. It joins those columns that
-        are significantly coherent, many like ones through the factors that they share.
+        How the columns of X are related.
+
+        - ``"univariate"``: each column is a series, and is filled independently.
+        - ``"multivariate"``: each column is a series, and the columns help to fill each
+          other, also if one lags behind another.
+        - ``"grid"``: X is a single field, such as an image, and is passed whole to the
+          estimator.
+        - ``"auto"``: in a table, the columns that are significantly coherent are modelled
+          jointly; many similar ones through common factors. With three or more axes, or
+          with ``layout="rows"`` on the estimator, it means ``"grid"``. But if adjacent
+          entries along an axis do not resemble each other, as when it lists different
+          variables, X is split into columns along that axis.
     time : label, "auto" or None, default="auto"
-        The column, index level or dimension that holds time. ``"auto"`` takes a time
-        index, or else the only column of dates or of ISO 8601 text. None reads only a
+        The column, index level or dimension that holds time. ``"auto"`` uses a time
+        index, or else the only column of dates or of ISO 8601 text. None uses only a
         time index.
     by : label, list of labels, "auto" or None, default="auto"
-        The columns or index levels that tell the series of a long table apart. Where
-        stamps repeat, ``"auto"`` takes the levels and non-numeric columns that make them
-        unique. None reads one series.
+        The columns or index levels that identify the series in a long table. If timestamps
+        repeat, ``"auto"`` uses the levels and non-numeric columns that make them unique.
+        None treats all rows as one series.
     covariates : list of labels or positions, default=None
-        Columns of numbers, flags or categories that explain the others, also by bent,
-        delayed and joint effects. Their own gaps are filled first, and widen the others'
-        error bars. :meth:`transform` drops those that hold text. See :ref:`covariates`.
+        Numeric, boolean or categorical columns that help to predict the others. Their effects
+        may be nonlinear or delayed, and may interact. Gaps in the covariates are filled first,
+        and increase the uncertainty of the other columns. :meth:`transform` drops covariates
+        that hold text. See :ref:`covariates`.
     missing_values : float, str, None or a list of these, default=np.nan
         Markers of missing values. NaN, None, ``pd.NA`` and masked cells are always
         missing.
     max_gap : int, str, timedelta or None, default=None
-        A gap of more samples, or of a longer time span, is left unfilled as a whole. At
-        uneven times, samples are rows, and a gap lasts from one value to the next, less a
-        typical step.
+        The longest gap to fill, as a number of samples or a time span such as ``"6h"``. No
+        part of a longer gap is filled. At uneven times, a number counts rows, and the span of
+        a gap is the time between the observations on either side, minus one typical step.
     extrapolate : bool, default=True
         Whether to fill before the first observed value and after the last.
     fill_unobserved : bool, default=True
-        Whether to fill places that are never observed, such as land in an ocean field.
+        Whether to fill locations that are never observed, such as land in an ocean field.
     outliers : {"ignore", "replace"} or None, default="ignore"
-        Spikes inform neither the model nor a fill. With ``"ignore"`` they come back as
-        they were, and with ``"replace"`` they are filled too. None trusts every value.
+        How to treat outliers, such as spikes. With ``"ignore"`` they affect neither the model
+        nor the fills, and are returned unchanged. ``"replace"`` also fills them like gaps.
+        None trusts every value.
     min_value : "auto", float, mapping or array-like of shape (n_features,), default="auto"
-        Lower bound of fills, draws and quantiles. ``"auto"`` takes a floor that the data
-        show, unless new data cross it. A mapping or a Series is matched by label.
+        Lower bound of fills, draws and quantiles. ``"auto"`` learns one if a column's values
+        accumulate at their minimum, or come close to zero without crossing it, and drops it
+        if new data cross it. A mapping or a Series is matched with the columns by label.
     max_value : "auto", float, mapping or array-like of shape (n_features,), default="auto"
-        The upper bound, likewise.
+        Upper bound, in the same way as `min_value`.
     kinds : {"degrees", "radians", "cumulative"}, mapping or None, default=None
-        Angles, or the readings of a meter that only falls when it is reset. A mapping
-        gives the kinds of some columns.
+        Declares the values to be angles, or the running total of a meter that only falls
+        when it is reset. A mapping from columns to kinds declares only those columns.
     power : {"auto", "log"} or None, default="auto"
-        ``"log"`` models the logarithm of the values, which must be positive.
-        ``"auto"`` gives a column or a grid a shifted logarithm where that raises its
-        likelihood; it takes any values. None never warps.
+        Whether to log-transform the values before modelling them. The name refers to power
+        transforms, and not to the power spectrum. ``"log"`` always does, and needs positive
+        values. ``"auto"`` uses a shifted logarithm for each column or grid whose likelihood
+        that raises, and accepts any values. None never transforms.
     sample_posterior : bool, default=False
-        Whether to fill with a posterior draw, for multiple imputation.
+        Whether to fill with a posterior draw in place of the mean, for multiple imputation.
     causal : bool, default=False
-        Whether each fill uses only its own row and earlier ones, as a forecaster must.
+        Whether each fill uses only the same row and earlier ones, as forecasting requires.
     context : bool, default=True
-        Whether stamped rows that all follow the training data continue it. The imputer
-        then keeps the last rows of that data.
+        Whether to keep the last rows of the training data. New rows whose timestamps all come
+        later are then filled as a continuation of those rows.
     add_indicator : bool, default=False
         Whether :meth:`transform` appends a 0/1 column for each column that had
         missing values in :meth:`fit`.
     n_jobs : int or None, default=None
-        Number of joblib workers over which columns and records are spread. Results do
+        Number of joblib workers that process columns and records in parallel. Results do
         not depend on it.
     random_state : int, RandomState, Generator or None, default=0
         Seeds the draws, and the default estimator.
@@ -109,22 +121,26 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
     Attributes
     ----------
     estimators_ : list of SpectralDensityEstimator
-        One for each column, None for an empty one; or a single one for a grid. It
-        describes the warped values if there is a warp, and for a panel the pool of the
-        standardised series. Each channel of a field has its own. Columns that share
-        factors get quick, smoothed spectra, and a large field, or a stack of maps whose
-        places differ, gets that of a part of its rows.
+        One fitted estimator for each column, with None for an empty column. A grid has a
+        single one, or one for each channel (such as a variable or a raster band). Note that:
+
+        - after a log transform, the spectrum is that of the transformed values;
+        - for a long table of several series, it is that of the standardised series, pooled;
+        - columns with common factors get a quick, smoothed estimate;
+        - for a large field, or a stack of maps whose locations differ in their statistics, it
+          is learned from a subset of the rows.
     strategy_ : str
-        ``"univariate"``, ``"multivariate"`` or ``"grid"``.
+        The strategy that was used: ``"univariate"``, ``"multivariate"`` or ``"grid"``.
     groups_ : list of list of int
-        Positions in `estimators_` that are modelled together.
+        The groups of columns that are modelled jointly, as positions in `estimators_`.
     warp_origins_ : ndarray with one entry for each estimator
-        The model is for ``log|x - origin|``. NaN where there is no warp.
+        The origin of the log transform: the model describes ``log|x - origin|``. NaN where
+        the values are not transformed.
     min_value_, max_value_ : ndarray with one entry for each estimator
         The bounds in force, given or learned; -inf and inf where there is none.
     fit_report_ : dict of list
-        What the fit chose, with one entry for each estimator; ``pandas.DataFrame`` makes a
-        table of it. :ref:`The reference <report>` explains the keys.
+        The choices that the fit made, with one entry for each estimator. Pass it to
+        ``pandas.DataFrame`` for a table. :ref:`The reference <report>` explains the keys.
     n_features_in_ : int
         Length of axis 1 of the training data; 1 for one-dimensional input.
     feature_names_in_ : ndarray of str
@@ -132,7 +148,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
 
     See Also
     --------
-    fill_gaps : The same in one call, which returns the container it was given.
+    fill_gaps : Fits and fills in one call, and returns the same type of container.
     sklearn_sde.model_selection.cross_validate_gaps : Measures the error on your data.
 
     Examples
@@ -146,6 +162,8 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
     >>> bool(np.abs(filled - truth)[80:120].max() < 0.2)
     True
     """
+
+    _fitted: Fitted[Imputation]
 
     def __init__(
         self,
@@ -195,7 +213,10 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         self.verbose = verbose
 
     def set_params(self, **params: Any) -> Self:
-        """Set parameters; those of the default estimator make it explicit.
+        """Set the parameters of the imputer or of its estimator.
+
+        If `estimator` is None, setting one of its parameters first replaces it with the default
+        :class:`SpectralDensityEstimator`.
 
         Parameters
         ----------
@@ -207,8 +228,8 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         self : object
             The imputer.
         """
-        nested = any(name.startswith("estimator__") for name in params)
-        if nested and params.get("estimator", self.estimator) is None:
+        sets_estimator_params = any(name.startswith("estimator__") for name in params)
+        if sets_estimator_params and params.get("estimator", self.estimator) is None:
             seed = params.get("random_state", self.random_state)
             params["estimator"] = SpectralDensityEstimator(random_state=seed)
         return super().set_params(**params)
@@ -221,7 +242,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         *,
         times: ArrayLike | None = None,
     ) -> Self:
-        """Learn the spectra, the warps and the relations between columns.
+        """Learn the spectra, the log transforms and the relations between columns.
 
         Parameters
         ----------
@@ -233,8 +254,8 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
             Standard error of each value. It is matched with X by its labels, or else
             must broadcast to the shape of X.
         times : array-like of shape (n_rows,), default=None
-            The time of each row, as numbers, dates or time spans, in place of any that X
-            holds. They may be uneven, unordered and repeated.
+            The time of each row, as numbers, dates or time spans, in place of any times
+            in X. They may be uneven, unordered and repeated.
 
         Returns
         -------
@@ -242,15 +263,18 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
             The fitted imputer.
         """
         filler = Filler(self)
-        reading = self._read_training(X, errors, times, filler.options)
-        self._check_indicator(reading)
-        model = filler.fit(reading)
-        grids = [record.values for record in reading.records]
-        warn_of_blind_spots(reading.series, grids, filler.wanted(reading), inserted=False)
-        self._publish(
-            filler, model, reading.schema(), filler.remember(model, reading) if self.context else {}
-        )
-        self._publish_report(reading.labels)
+        parsed = self._parse_training_data(X, errors, times, filler.options)
+        self._check_indicator(parsed)
+        model = filler.fit(parsed)
+        values = [record.values for record in parsed.records]
+        warn_of_blind_spots(parsed.series, values, filler.target_masks(parsed), inserted=False)
+
+        schema = parsed.schema()
+        context = filler.extended_context(model, parsed) if self.context else {}
+        self._fitted = Fitted(model, schema, context)
+        self._set_model_attributes()
+        self._set_estimators(filler)
+        self._set_bounds_and_report(parsed.labels)
         return self
 
     def transform(
@@ -273,12 +297,14 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
             The values of X with the gaps filled, without the time and `by` columns,
             and with the indicator columns if asked for.
         """
-        filler, model, reading = prepare(self, X, errors, times)
-        self._check_indicator(reading)
-        filled = reading.restore(filler.fill(model, reading, std=False)[0])
+        filler, model, parsed = prepare_new_data(self, X, errors, times)
+        self._check_indicator(parsed)
+        fills = filler.fill_records(model, parsed, std=False)
+        filled = parsed.restore([fill.values for fill in fills])
         if not self.add_indicator:
             return filled
-        return np.column_stack([filled, reading.missing()[:, list(self._fitted.schema.incomplete)]])
+        indicators = parsed.missing()[:, list(self._fitted.schema.incomplete)]
+        return np.column_stack([filled, indicators])
 
     def fit_transform(
         self,
@@ -316,7 +342,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         *,
         times: ArrayLike | None = None,
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
-        """Return the fill as an array in the shape of X, with error bars if asked.
+        """Fill the gaps of X, and optionally return their standard deviations.
 
         Parameters
         ----------
@@ -334,14 +360,16 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         filled : ndarray with the shape of X
             X with its gaps filled.
         std : ndarray with the shape of X
-            Standard deviation of each missing measurement, with the noise and the
+            Standard deviation of each missing measurement, including the noise and the
             uncertainty of the spectrum. It is 0 where X is observed, and NaN where a
-            gap is left. Only if `return_std`.
+            gap is left unfilled. Only returned if `return_std` is True.
         """
-        filler, model, reading = prepare(self, X, errors, times)
-        filled, *std = filler.fill(model, reading, return_std)
-        result = reading.restore(filled)
-        return (result, reading.restore(std[0], observed=0)) if return_std else result
+        filler, model, parsed = prepare_new_data(self, X, errors, times)
+        fills = filler.fill_records(model, parsed, return_std)
+        filled = parsed.restore([fill.values for fill in fills])
+        if not return_std:
+            return filled
+        return filled, parsed.restore([fill.std for fill in fills], observed=0)
 
     def quantiles(
         self,
@@ -353,31 +381,34 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
     ) -> np.ndarray:
         """Return quantiles of each missing value.
 
-        Unlike a band of `std`, they follow skew, heavy tails, floors and ceilings.
+        Unlike an interval built from the standard deviation, they reflect skewness, heavy tails
+        and the bounds.
 
         Parameters
         ----------
         X : array-like
             As in :meth:`transform`.
         q : array-like of float
-            The levels, each above 0 and below 1.
+            The probabilities, each above 0 and below 1.
         errors : array-like, default=None
-            As in :meth:`fit`. The bar of a missing cell widens its quantiles.
+            As in :meth:`fit`. A standard error given for a missing cell widens its quantiles.
         times : array-like of shape (n_rows,), default=None
             As in :meth:`fit`.
 
         Returns
         -------
         quantiles : ndarray of shape (len(q),) + X.shape
-            The observed value where there is one, and NaN where a gap is left.
+            The observed value where there is one, and NaN where a gap is left unfilled.
         """
-        levels = parameters.levels(q)
-        filler, model, reading = prepare(self, X, errors, times)
-        layers = filler.fill(model, reading, std=False, levels=levels)
-        return np.stack([reading.restore(grids) for grids in layers[1:]])
+        levels = parameters.quantile_levels(q)
+        filler, model, parsed = prepare_new_data(self, X, errors, times)
+        fills = filler.fill_records(model, parsed, std=False, levels=levels)
+        return np.stack(
+            [parsed.restore([fill.quantiles[i] for fill in fills]) for i in range(len(levels))]
+        )
 
     def find_outliers(self, X: ArrayLike, *, times: ArrayLike | None = None) -> np.ndarray:
-        """Mark the spikes in X.
+        """Mark the outliers in X, such as spikes.
 
         Parameters
         ----------
@@ -389,23 +420,26 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         Returns
         -------
         is_outlier : ndarray of bool with the shape of X
-            True where a value is taken for a spike.
+            True where a value is classified as an outlier.
         """
-        filler, model, reading = prepare(self, X, None, times)
-        flags = [found * 1.0 for found in filler.find_outliers(model, reading)]
-        return reading.restore(flags, observed=0) == 1
+        filler, model, parsed = prepare_new_data(self, X, None, times)
+        # Restoring the order of the input works on floats.
+        indicators = [mask.astype(float) for mask in filler.find_outliers(model, parsed)]
+        return parsed.restore(indicators, observed=0) == 1
 
     def update(
         self, X: ArrayLike, errors: ArrayLike | None = None, *, times: ArrayLike | None = None
     ) -> Self:
-        """Add rows to the context, without learning from them.
+        """Append rows to the context that later fills continue, without fitting again.
 
-        Cost and size do not grow with the length of a stream.
+        Only the last rows are kept, so neither the time nor the memory grows with the length
+        of a stream.
 
         Parameters
         ----------
         X : array-like
-            Stamped rows that all follow those seen so far, series by series.
+            Rows with timestamps. In each series, all must be later than the rows passed to
+            :meth:`fit` and :meth:`update` so far.
         errors : array-like, default=None
             As in :meth:`fit`.
         times : array-like of shape (n_rows,), default=None
@@ -416,12 +450,13 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         self : object
             The imputer, whose next fills continue these rows.
         """
-        filler, model, reading = prepare(self, X, errors, times)
+        filler, model, parsed = prepare_new_data(self, X, errors, times)
         check.require(self.context, "context", self.context, "True for update to keep rows")
-        check_follows(filler.context, reading)
-        context, model = filler.remember(model, reading), filler.having_seen(model, reading)
+        check_follows(filler.context, parsed)
+        context = filler.extended_context(model, parsed)
+        model = filler.drop_crossed_bounds(model, parsed)
         self._fitted = replace(self._fitted, model=model, context=context)
-        self._publish_report(self.fit_report_["column"])
+        self._set_bounds_and_report(self.fit_report_["column"])
         return self
 
     def score(
@@ -449,10 +484,10 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         -------
         score : float
             In nats; higher is better. Columns that were empty or constant in
-            :meth:`fit` do not count, unless all were.
+            :meth:`fit` are left out, unless all columns were.
         """
-        filler, model, reading = prepare(self, X, errors, times)
-        return filler.score(model, reading)
+        filler, model, parsed = prepare_new_data(self, X, errors, times)
+        return filler.score(model, parsed)
 
     def coherency(self, a: Any, b: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return the strength and the lag of the relation between two columns.
@@ -467,14 +502,17 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         frequencies : ndarray
             As ``frequencies_`` of the estimator of `a`.
         coherency : complex ndarray
-            The cross-spectrum over the root of both total spectra, with the sign of
-            :func:`scipy.signal.csd`: if `b` lags by ``t``, the phase is ``-2 pi f t``.
-            A weak one is shrunk toward 0, and it is 0 for columns that share none of
-            ``groups_``.
+            The cross-spectrum divided by the square root of the product of both total spectra.
+            The sign is that of :func:`scipy.signal.csd`: if `b` lags by ``t``, the phase is
+            ``-2 pi f t``. A weak coherency is shrunk toward 0, and it is 0 for columns in
+            different ``groups_``.
         """
-        model, schema = fitted(self).model, fitted(self).schema
-        labels = schema.axes[0].labels if schema.axes else getattr(self, "feature_names_in_", None)
-        return coherency(model.table, a, b, labels, self.strategy)
+        state = fitted(self)
+        if state.schema.axes:
+            labels = state.schema.axes[0].labels
+        else:
+            labels = getattr(self, "feature_names_in_", None)
+        return coherency(state.model.table, a, b, labels, self.strategy)
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
         """Return the names of the columns that :meth:`transform` gives.
@@ -487,11 +525,13 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         Returns
         -------
         names : ndarray of str
-            The input names but those of the time and `by` columns, then
+            The input names without those of the time and `by` columns, followed by
             ``missingindicator_<name>`` for each indicator.
         """
-        names, schema = super().get_feature_names_out(input_features), self._fitted.schema
-        names = names if schema.columns is None else names[list(schema.columns)]
+        names = super().get_feature_names_out(input_features)
+        schema = self._fitted.schema
+        if schema.columns is not None:
+            names = names[list(schema.columns)]
         if not self.add_indicator:
             return names
         return np.append(names, "missingindicator_" + names[list(schema.incomplete)])
@@ -501,59 +541,101 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _check_indicator(self, reading: Reading) -> None:
-        if self.add_indicator and (reading.values.ndim > 2 or reading.source.time_axis):
+    def _check_indicator(self, parsed: Reading) -> None:
+        """Raise if `add_indicator` is set, but the input is no table with time on axis 0."""
+        if self.add_indicator and (parsed.values.ndim > 2 or parsed.source.time_axis != 0):
             raise ValueError(
                 "add_indicator=True appends columns to a table with time on axis 0, but X has "
-                f"shape {np.shape(reading.source.data)}. Set add_indicator=False, and use "
+                f"shape {np.shape(parsed.source.data)}. Set add_indicator=False, and use "
                 "np.isnan(X)."
             )
 
-    def _publish(self, filler: Filler, model: Imputation, schema: Schema, context: Context) -> None:
-        self._fitted, table = Fitted(model, schema, context), model.table
-        joined = any(group.relation for group in table.groups)
-        self.strategy_ = "grid" if table.is_grid else "multivariate" if joined else "univariate"
+    def _set_model_attributes(self) -> None:
+        """Set `strategy_`, `groups_` and `warp_origins_` from the fitted model."""
+        table = self._fitted.model.table
+        if table.is_grid:
+            self.strategy_ = "grid"
+        elif any(group.relation is not None for group in table.groups):
+            self.strategy_ = "multivariate"
+        else:
+            self.strategy_ = "univariate"
         self.groups_ = [list(group.positions) for group in table.groups]
-        warps = (column and column.warp for column in table.columns)
-        self.warp_origins_ = np.array([warp.origin if warp else np.nan for warp in warps])
+        self.warp_origins_ = np.array(
+            [column.warp.origin if column and column.warp else np.nan for column in table.columns]
+        )
+
+    def _set_estimators(self, filler: Filler) -> None:
+        """Set `estimators_`, by wrapping each column's spectrum in a fitted estimator."""
+        table = self._fitted.model.table
         if filler.frozen:
             self.estimators_: list[Any] = [deepcopy(filler.template)] * table.n_columns
             return
+
+        # Each estimator describes one column, whose rows lack the channel axes.
+        schema = self._fitted.schema
+        axes = enumerate(schema.row_shape, start=-len(schema.row_shape))
+        row_shape = tuple(length for axis, length in axes if axis not in table.channels)
+        column_schema = Schema(row_shape, schema.step, uneven=schema.uneven)
         template = clone(filler.template)
-        kept = [
-            n
-            for axis, n in enumerate(schema.row_shape, -len(schema.row_shape))
-            if axis not in table.channels
+        self.estimators_ = [
+            as_fitted_estimator(template, column.spectrum, column_schema) if column else None
+            for column in table.columns
         ]
-        part = Schema(tuple(kept), schema.step, uneven=schema.uneven)
-        self.estimators_ = [c and as_estimator(template, c.spectrum, part) for c in table.columns]
 
-    def _publish_derived(self) -> None:
-        if not hasattr(self, "fit_report_"):
-            axes, count = self._fitted.schema.axes, self.n_features_in_
-            names = getattr(self, "feature_names_in_", range(count))
-            self._publish_report((axes[0].labels if axes else None) or list(names))
+    def _set_derived_attributes(self) -> None:
+        """Add the bounds and the fit report to an imputer whose pickle lacks them."""
+        if hasattr(self, "fit_report_"):
+            return
+        axes = self._fitted.schema.axes
+        if axes and axes[0].labels:
+            labels = axes[0].labels
+        else:
+            labels = list(getattr(self, "feature_names_in_", range(self.n_features_in_)))
+        self._set_bounds_and_report(labels)
 
-    def _publish_report(self, labels: list[Any]) -> None:
-        model, schema = self._fitted.model, self._fitted.schema
-        shape, step = (1, *schema.row_shape), schema.step
-        given = parameters.bounds(self, schema.axes, schema.row_shape, labels)
-        indices = part_indices(shape, model.table.channels)
-        places = [np.broadcast_to(bound, shape) for bound in given]
-        self.min_value_, self.max_value_ = bounds = bounds_in_force(model, places, indices)
-        if len(labels) != len(indices):
+    def _set_bounds_and_report(self, labels: list[Hashable]) -> None:
+        """Set `min_value_`, `max_value_` and `fit_report_`; `labels` are those of axis 1."""
+        model = self._fitted.model
+        schema = self._fitted.schema
+        one_row_shape = (1, *schema.row_shape)
+        indices = part_indices(one_row_shape, model.table.channels)
+        user_bounds = [
+            np.broadcast_to(bound, one_row_shape)
+            for bound in parameters.value_bounds(self, schema.axes, schema.row_shape, labels)
+        ]
+        bounds = bounds_in_force(model, user_bounds, indices)
+        self.min_value_, self.max_value_ = bounds
+
+        if len(labels) != len(indices):  # the model's columns are not the entries of axis 1
             labels = list(range(len(indices)))
-        cell = step_size(step) if step and not schema.uneven else None
-        self.fit_report_ = fit_report(model, labels, bounds, cell, bool(step and step[0] != "unit"))
+        step = schema.step
+        time_step = step_size(step) if step and not schema.uneven else None
+        is_in_seconds = step is not None and step[0] != "unit"
+        self.fit_report_ = fit_report(model, labels, bounds, time_step, is_in_seconds)
 
 
-def prepare(
-    imputer: Any, X: ArrayLike, errors: ArrayLike | None, times: ArrayLike | None
+def prepare_new_data(
+    imputer: GaussianFieldImputer, X: ArrayLike, errors: ArrayLike | None, times: ArrayLike | None
 ) -> tuple[Filler, Imputation, Reading]:
-    """Return what a fitted imputer needs to work on new data."""
-    model, filler = fitted(imputer).model, Filler(imputer, fitted(imputer).context)
-    source = adapt(X, filler.options_for(imputer))
+    """Parse new data for a fitted imputer.
+
+    Returns
+    -------
+    filler : Filler
+        Holds the imputer's parameters and context.
+    model : Imputation
+        The imputer's model. For a raster with another number of bands, a new one fitted to X.
+    parsed : Reading
+        The data, arranged like those to which the model was fitted.
+    """
+    state = fitted(imputer)
+    filler = Filler(imputer, state.context)
+    source = adapt(X, replace(filler.options, schema=state.schema))
     if source.has_other_bands():
-        warn("X has another number of bands than the training data, so it gets a fit of its own.")
-        return prepare(clone(imputer).fit(X, errors=errors, times=times), X, errors, times)
-    return filler, model, read_new(imputer, source, errors, times)
+        warn("X has another number of bands than the training data, so a new model is fitted.")
+        refitted = clone(imputer).fit(X, errors=errors, times=times)
+        return prepare_new_data(refitted, X, errors, times)
+    return filler, state.model, parse_new_data(imputer, source, errors, times)
+
+
+prepare = prepare_new_data  # ALIAS

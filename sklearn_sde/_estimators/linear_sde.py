@@ -1,4 +1,4 @@
-"""The estimator of a linear stochastic differential equation."""
+"""`LinearSDE`, which learns the coefficients of a linear stochastic differential equation."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -9,11 +9,12 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._dynamics.equation import check_terms, learn_equation
 from .._dynamics.operator import Equation
+from .._gp.spectrum import SpectrumModel
+from .._io.adapter import Schema
 from .._spectrum.learn import warn_unsolved
 from .._utils import validation as check
 from .._utils.runtime import warn
-from . import field_workflow as field
-from . import parameters
+from . import field_workflow, parameters
 from .base import Fitted, GappyEstimator, fitted
 from .response import Response
 from .spectral_density import SpectralDensityEstimator
@@ -26,71 +27,76 @@ class LinearSDE(GappyEstimator):
 
     .. math:: \sum_\alpha c_\alpha \, \partial^\alpha \varphi = \xi,
 
-    where :math:`\xi` is white with unit spectral density, so that the field's two-sided
+    where :math:`\xi` is white noise with unit spectral density, so the field's two-sided
     density is :math:`1 / |\sum_\alpha c_\alpha (2 \pi i f)^\alpha|^2`. The coefficients
-    maximise the likelihood of the data, with the field integrated out. A spectrum fixes
-    them only up to sign and phase; the stable, causal equation is reported, with its
-    highest time derivative positive. ``print`` shows it.
+    maximise the likelihood of the data, with the field integrated out. Equations that differ only
+    in sign or phase have the same spectrum. Of these, the stable, causal one is reported, with
+    a positive coefficient for its highest time derivative. ``print(estimator)`` shows it.
 
     Read more in the :ref:`user guide <dynamics>`.
 
     Parameters
     ----------
     terms : "auto", int or list of tuple of int, default="auto"
-        The derivatives, each with one order for each axis: ``[(0, 0), (1, 0), (0, 2)]`` is
-        damped diffusion. An int takes every derivative along a single axis up to that
-        order. ``"auto"`` chooses by the evidence: up to order 6 for a series, and among
-        those of ``terms=2`` for a field.
+        The derivatives in the equation. A tuple gives the order along each axis, so
+        ``[(0, 0), (1, 0), (0, 2)]`` is damped diffusion. An int selects all unmixed derivatives
+        up to that order. ``"auto"`` chooses the terms by Schwarz's criterion (BIC): up to order
+        6 for a series, and among those of ``terms=2`` for a field.
     noise_variance : float or None, default=None
-        Variance of the white measurement noise; 0 for perfect data. None learns it.
+        Variance of the white measurement noise; 0 for exact data. None learns it.
     spacing : float, sequence of float or None, default=None
         Distance between samples on each axis, which sets the units of the derivatives.
         None takes it from the time index, in seconds, and is 1 otherwise. With uneven
-        times it is the cell of the grid that holds the field, and the times set the units.
+        times it is the step of the grid on which the field is represented, and the times set
+        the units.
     periodic : bool or sequence of bool, default=False
-        Whether each axis wraps round. The field then has only the grid's modes. Along any
-        other axis the data are samples of a continuous field, whose aliases count.
+        Whether each axis wraps around. Along a periodic axis, the field has only the grid's
+        Fourier modes. Along any other, the data are samples of a continuous field, and the
+        model includes the aliasing of its higher frequencies.
     center : bool, default=True
         Whether to estimate the mean. False fixes it at 0.
     layout : {"grid", "rows"}, default="grid"
-        With ``"rows"``, each ``X[i]`` is an independent field, and all share one equation.
+        With ``"rows"``, each ``X[i]`` is an independent field, and all obey the same equation.
     use_index : "auto" or bool, default="auto"
         As in :class:`SpectralDensityEstimator`.
     solver : {"auto", "dense", "iterative"}, default="auto"
         As in :class:`SpectralDensityEstimator`.
     max_iter : int, default=200
-        Most rounds, each of one solve for the field and one update of the coefficients.
+        Maximum number of outer iterations. Each solves for the field once, and then updates
+        the coefficients.
     tol : float, default=0.005
-        The fit stops when a round gains fewer nats.
+        The fit stops when an outer iteration raises the log likelihood by less than this.
     random_state : int, RandomState, Generator or None, default=0
-        Seeds the iterative solver's probes.
+        Seeds the random probe vectors of the iterative solver.
     response : Response or None, default=None
         As in :class:`SpectralDensityEstimator`.
     forcing : "auto" or int, default="auto"
-        For a series, the order of a polynomial :math:`M` in the time derivative, by which
-        :math:`M \xi` takes the place of :math:`\xi`. It must be below the equation's order.
-        A sum of independent modes needs one that is two below. ``"auto"`` chooses it along
-        with ``terms="auto"``, and is 0 otherwise.
+        For a series, the order of a polynomial :math:`M` in the time derivative. The right-hand
+        side of the equation becomes :math:`M \xi`, like the moving-average part of an ARMA model.
+        It must be below the order of the equation. A sum of independent oscillators needs the
+        equation's order minus two. ``"auto"`` chooses it together with the terms if
+        ``terms="auto"``, and means 0 otherwise.
 
     Attributes
     ----------
     coef_ : dict
         The coefficient of each term.
     coef_std_ : dict
-        Its standard error, from the likelihood's curvature. A term that the data cannot
-        determine gets one that is not small beside its coefficient.
+        The standard error of each coefficient, from the curvature of the likelihood. If the
+        data cannot determine a term, its standard error is comparable to its coefficient,
+        or larger.
     forcing_coef_ : dict
-        The coefficient of each term of :math:`M`. That of the constant is 1.
+        The coefficient of each term of :math:`M`. The constant term is 1.
     frequencies_, psd_, total_psd_, log_psd_std_ : ndarray
-        The equation's spectrum as sampled, laid out as in :class:`SpectralDensityEstimator`.
+        The spectrum of the sampled field, laid out as in :class:`SpectralDensityEstimator`.
     noise_variance_ : float
-        The noise level, learned or given.
+        The variance of the noise, learned or given.
     mean_ : float
-        The mean of the training data, or 0 without `center`.
+        The mean of the training data, or 0 with ``center=False``.
     n_iter_ : int
-        Rounds run.
+        Number of outer iterations run.
     converged_ : bool
-        Whether the rounds and their solves converged.
+        Whether the outer iterations and their linear solves converged.
     n_features_in_ : int
         Length of axis 1 of the training data; 1 for one-dimensional input.
     feature_names_in_ : ndarray of str
@@ -98,7 +104,8 @@ class LinearSDE(GappyEstimator):
 
     See Also
     --------
-    SpectralDensityEstimator : The free spectrum, whose ``score`` tests the equation.
+    SpectralDensityEstimator : Learns a spectrum of any shape. Compare the two ``score``
+        results to test the equation.
 
     Examples
     --------
@@ -159,40 +166,39 @@ class LinearSDE(GappyEstimator):
         ----------
         X : array-like of any dimension
             The data, with time on axis 0 and NaN where a value is missing. With a
-            `response`, one value for each of its rows.
+            `response`, one value for each row of its matrix.
         y : None
             Ignored.
         errors : array-like, default=None
             Standard error of each value, added to the noise in quadrature.
         times : array-like of shape (n_rows,), default=None
-            The time of each row, as numbers, dates or time spans, in place of any that X
-            holds. They may be uneven, unordered and repeated.
+            The time of each row, as numbers, dates or time spans, in place of any times
+            in X. They may be uneven, unordered and repeated.
 
         Returns
         -------
         self : object
             The fitted estimator.
         """
-        shared = self.get_params()
-        check_terms(shared.pop("terms"), shared.pop("forcing"))
-        parameters.check_estimator(SpectralDensityEstimator(**shared))
-        max_iter, tol = shared.pop("max_iter"), shared.pop("tol")
-        free = SpectralDensityEstimator(**shared, trend=None)
-        learner, record, schema = field.read_training(self, free, X, errors, times)
+        params = self.get_params()
+        check_terms(params.pop("terms"), params.pop("forcing"))
+        # The other parameters have the same valid values as in SpectralDensityEstimator.
+        parameters.check_estimator(SpectralDensityEstimator(**params))
+        # The fit starts from a nonparametric spectrum, to which max_iter and tol do not apply.
+        max_iter = params.pop("max_iter")
+        tol = params.pop("tol")
+        nonparametric = SpectralDensityEstimator(**params, trend=None)
+        learner, record, schema = field_workflow.prepare_fit(self, nonparametric, X, errors, times)
         model, equation = learn_equation(learner, record, self.terms, self.forcing, max_iter, tol)
-        self._fitted, report = Fitted(model, schema), model.report
-        self.coef_, self.coef_std_ = equation.coefficients, equation.std
-        self.forcing_coef_ = equation.forcing
-        self.frequencies_: Any = model.frequencies
-        self.psd_, self.total_psd_ = model.psd, model.total_psd
-        self.log_psd_std_ = report.log_psd_std
-        self.noise_variance_, self.mean_ = model.noise_variance, model.mean
-        self.n_iter_, self.converged_ = report.n_iter, report.converged
+        self._set_fitted(model, schema, equation)
+
+        report = model.report
         warn_unsolved(report.solves_converged, nested=False)
         if report.solves_converged and not report.converged:
+            suggested_max_iter = 10 * max(max_iter, 20)
             warn(
-                f"The coefficients did not converge in max_iter={max_iter} rounds. Set "
-                f"max_iter={10 * max(max_iter, 20)}, or fit fewer terms.",
+                f"The coefficients did not converge in max_iter={max_iter} iterations. Set "
+                f"max_iter={suggested_max_iter}, or fit fewer terms.",
                 ConvergenceWarning,
             )
         return self
@@ -220,12 +226,13 @@ class LinearSDE(GappyEstimator):
 
         Returns
         -------
-        mean : ndarray with the shape of X, or of the response
+        mean : ndarray with the shape of X, or of the response's field
             The posterior mean.
         std : ndarray with the same shape
-            Its standard deviation, without the noise. Only if `return_std`.
+            The posterior standard deviation, without the noise. Only returned if `return_std`
+            is True.
         """
-        return field.predict(self, X, return_std, errors, times)
+        return field_workflow.predict(self, X, return_std, errors, times)
 
     def score(
         self,
@@ -251,10 +258,10 @@ class LinearSDE(GappyEstimator):
         Returns
         -------
         score : float
-            In nats, on the scale of :meth:`SpectralDensityEstimator.score`. If that is
-            clearly higher on new data, the equation misses something.
+            In nats, on the scale of :meth:`SpectralDensityEstimator.score`. If that score is
+            clearly higher on new data, the equation does not describe the data fully.
         """
-        return field.score(self, X, errors, times)
+        return field_workflow.score(self, X, errors, times)
 
     def sample(
         self,
@@ -265,7 +272,7 @@ class LinearSDE(GappyEstimator):
         *,
         times: ArrayLike | None = None,
     ) -> np.ndarray:
-        """Draw noise-free fields from the posterior, at the cost of one solve each.
+        """Draw noise-free fields from the posterior, at the cost of one linear solve each.
 
         Parameters
         ----------
@@ -283,9 +290,9 @@ class LinearSDE(GappyEstimator):
         Returns
         -------
         draws : ndarray
-            The draws, along an axis before those of :meth:`predict`'s result.
+            The draws, stacked along axis 0. Each has the shape of :meth:`predict`'s result.
         """
-        return field.sample(self, X, n_samples, random_state, errors, times)
+        return field_workflow.sample(self, X, n_samples, random_state, errors, times)
 
     def impulse_response(self, t: ArrayLike) -> np.ndarray:
         """Return the field that a unit impulse at time 0 causes.
@@ -298,21 +305,36 @@ class LinearSDE(GappyEstimator):
         Returns
         -------
         response : ndarray
-            In the shape of `t`. A field's other axes follow, with the impulse at index
-            ``n // 2`` of each. It is 0 before the impulse, unless the terms allow no stable
-            equation.
+            Has the shape of `t`, followed by the spatial axes of a field. The impulse is at index
+            ``n // 2`` of each spatial axis. The response is 0 before the impulse, unless no
+            stable equation has these terms.
         """
-        geometry, times = fitted(self).model.geometry, np.asarray(t)
+        geometry = fitted(self).model.geometry
+        times = np.asarray(t)
         valid = times.dtype.kind in "iuf" and np.isfinite(times).all()
         check.require(valid, "t", t, "finite numbers, in the units of spacing")
-        return Equation(self.coef_, self.coef_std_, self.forcing_coef_).impulse_response(
-            times, geometry
-        )
+        return self._equation().impulse_response(times, geometry)
 
     def __str__(self) -> str:
-        is_fitted = self.__sklearn_is_fitted__()
-        return (
-            str(Equation(self.coef_, self.coef_std_, self.forcing_coef_))
-            if is_fitted
-            else repr(self)
-        )
+        """Return the fitted equation as text, or the `repr` before the fit."""
+        if not self.__sklearn_is_fitted__():
+            return repr(self)
+        return str(self._equation())
+
+    def _equation(self) -> Equation:
+        return Equation(self.coef_, self.coef_std_, self.forcing_coef_)
+
+    def _set_fitted(self, model: SpectrumModel, schema: Schema, equation: Equation) -> None:
+        """Store a fitted equation with its spectrum, and set the public attributes."""
+        self._fitted = Fitted(model, schema)
+        self.coef_ = equation.coefficients
+        self.coef_std_ = equation.std
+        self.forcing_coef_ = equation.forcing
+        self.frequencies_: Any = model.frequencies
+        self.psd_ = model.psd
+        self.total_psd_ = model.total_psd
+        self.log_psd_std_ = model.report.log_psd_std
+        self.noise_variance_ = model.noise_variance
+        self.mean_ = model.mean
+        self.n_iter_ = model.report.n_iter
+        self.converged_ = model.report.converged

@@ -1,8 +1,8 @@
-"""How data depend on the field: any linear response."""
+"""`Response`, the linear map from a field to the data that measure it, and its validation."""
 
 from collections.abc import Sequence
 from datetime import UTC, date, timedelta
-from functools import reduce
+from functools import partial, reduce
 from math import prod
 from typing import Any, Self
 
@@ -16,7 +16,10 @@ from .._utils.fft import two_point_matrix
 from .._utils.linalg import equal_rows
 from .._utils.operators import Blur, blurring
 
-EDGE = 1e-9  # cells by which rounding may put a point outside the grid
+# How far outside its axis a point may lie, in cells. This allows for rounding in the coordinates.
+EDGE_TOLERANCE = 1e-9
+# The largest discrepancy in an operator's adjoint test, relative to the norm of `matvec`'s result.
+ADJOINT_TOLERANCE = 1e-4
 
 
 class Response:
@@ -40,10 +43,10 @@ class Response:
     matrix : scipy.sparse.csr_array, ndarray or LinearOperator
         A copy of the matrix, or the operator itself.
     data_shape : tuple of int or None
-        The shape that the data have by nature, such as a blurred image's. X may have it
-        in place of being a vector. With None, X may have any shape of the right size.
+        The natural shape of the data, such as that of a blurred image. X may have this shape,
+        or be a vector. With None, X may have any shape of the right size.
     spacing : tuple of float or None
-        The distance between the cells along each axis, if :meth:`points` was told.
+        The distance between the cells along each axis, for a response made by :meth:`points`.
 
     Examples
     --------
@@ -72,8 +75,9 @@ class Response:
         shape : int or tuple of int
             The shape of the field.
         block : int or sequence
-            The length of the blocks, or one for each axis; the last block may be shorter.
-            In place of an axis' length, list that of each block, such as the days of each month.
+            The length of the blocks, or one length for each axis; the last block may be shorter.
+            For blocks of unequal length along an axis, give a list of all their lengths, such as
+            the number of days in each month.
 
         Returns
         -------
@@ -81,13 +85,17 @@ class Response:
             Its data have one value for each block.
         """
         shape = _checked_shape(shape)
-        listed = list(block) if np.iterable(block) else [block] * len(shape)
-        if len(shape) == 1 and len(listed) != 1:
-            listed = [listed]
+        per_axis = list(block) if np.iterable(block) else [block] * len(shape)
+        if len(shape) == 1 and len(per_axis) != 1:  # the lengths of the only axis' blocks
+            per_axis = [per_axis]
         expected = f"one length, or one for each axis of shape={shape}"
-        check.require(len(listed) == len(shape), "block", block, expected)
-        factors = [_means(n, lengths) for n, lengths in zip(shape, listed, strict=True)]
-        response = cls(shape, reduce(lambda a, b: sparse.kron(a, b, format="csr"), factors))
+        check.require(len(per_axis) == len(shape), "block", block, expected)
+        # Averaging is separable, so the matrix is the Kronecker product of one for each axis.
+        factors = [
+            _averaging_matrix(n_cells, lengths)
+            for n_cells, lengths in zip(shape, per_axis, strict=True)
+        ]
+        response = cls(shape, reduce(partial(sparse.kron, format="csr"), factors))
         response.data_shape = tuple(factor.shape[0] for factor in factors)
         return response
 
@@ -99,15 +107,16 @@ class Response:
         ----------
         shape : int or tuple of int
             The shape of the field.
-        kernel : array-like with as many axes
-            The weights. They are used as they are, so divide them by their sum for a mean.
+        kernel : array-like with as many axes as the field
+            The weights. They are not normalised, so divide them by their sum for a mean.
 
         Returns
         -------
         response : Response
             Its data have the shape of the field.
         """
-        shape, weights = _checked_shape(shape), _finite("kernel", kernel)
+        shape = _checked_shape(shape)
+        weights = _as_finite_floats("kernel", kernel)
         if weights.ndim != len(shape) or not weights.any():
             raise ValueError(
                 f"kernel must have {len(shape)} axes, as shape={shape} has, and a weight other "
@@ -126,9 +135,10 @@ class Response:
         ----------
         axes : sequence of array-like
             The ascending or descending coordinates of the cells along each axis, as numbers
-            or dates. The field is stationary from cell to cell, so space them evenly.
+            or dates. The model treats the cells as equally far apart, so space them evenly.
         coordinates : array-like of shape (n_points, n_axes)
-            Where the samples are, within the axes. One axis takes a vector too.
+            The locations of the samples, within the range of the axes. With a single axis, a
+            vector is accepted too.
 
         Returns
         -------
@@ -136,25 +146,23 @@ class Response:
             Its data have one value for each point.
         """
         check.require(np.iterable(axes) and len(axes) > 0, "axes", axes, "a list of arrays")
-        listed: Any = axes if np.ndim(next(iter(axes))) else [axes]
-        table = np.asarray(coordinates)
-        table = table[:, None] if table.ndim == 1 else table
-        if table.ndim != 2 or table.shape[1] != len(listed) or not len(table):
+        is_single_axis = np.ndim(next(iter(axes))) == 0  # its coordinates, not wrapped in a list
+        grid_axes: Sequence[Any] = [axes] if is_single_axis else axes
+        n_axes = len(grid_axes)
+        points = np.asarray(coordinates)
+        if points.ndim == 1:
+            points = points[:, None]
+        if points.ndim != 2 or points.shape[1] != n_axes or len(points) == 0:
             raise ValueError(
-                f"coordinates has shape {np.shape(coordinates)}, but there are {len(listed)} "
-                f"axes. Give it one row for each point, as (n_points, {len(listed)})."
+                f"coordinates has shape {np.shape(coordinates)}, but there are {n_axes} "
+                f"axes. Give it one row for each point, as (n_points, {n_axes})."
             )
-        shape = _checked_shape([np.size(axis) for axis in listed])
-        cells, weights, spacing = np.zeros((len(table), 1), np.intp), np.ones((len(table), 1)), []
-        for i, n in enumerate(shape):
-            position, step = _locate(listed[i], table[:, i], i)
-            left = position.astype(np.intp)
-            hats = two_point_matrix(left, np.minimum(left + 1, n - 1), position - left, n)
-            cells = (n * cells[..., None] + hats.indices.reshape(-1, 1, 2)).reshape(len(table), -1)
-            weights = (weights[..., None] * hats.data.reshape(-1, 1, 2)).reshape(len(table), -1)
-            spacing.append(step)
-        response = cls(shape, equal_rows(weights, cells, prod(shape)))
-        response.data_shape, response.spacing = (len(table),), tuple(spacing)
+        shape = _checked_shape([np.size(axis) for axis in grid_axes])
+        located = [_locate_on_axis(grid_axes[i], points[:, i], i) for i in range(n_axes)]
+        positions, spacing = zip(*located, strict=True)
+        response = cls(shape, _interpolation_matrix(shape, positions))
+        response.data_shape = (len(points),)
+        response.spacing = spacing
         return response
 
     def __repr__(self) -> str:
@@ -162,7 +170,9 @@ class Response:
         return f"Response({self.shape}, <{rows} x {columns} {type(self.matrix).__name__}>)"
 
     def __getstate__(self) -> dict[str, Any]:
-        state, matrix = dict(vars(self)), self.matrix
+        """Store a sparse matrix or a blur as arrays, so that the pickle names neither class."""
+        state = dict(vars(self))
+        matrix = self.matrix
         if sparse.issparse(matrix):
             state["matrix"] = matrix.data, matrix.indices, matrix.indptr
         elif isinstance(matrix, Blur):
@@ -172,13 +182,15 @@ class Response:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if isinstance(self.matrix, tuple):
-            shape = len(self.matrix[2]) - 1, prod(self.shape)
+            _, _, indptr = self.matrix
+            shape = (len(indptr) - 1, prod(self.shape))
             self.matrix = sparse.csr_array(self.matrix, shape=shape)
         elif isinstance(self.matrix, dict):
             self.matrix = Blur(**self.matrix)
 
 
 def _checked_shape(shape: Any) -> tuple[int, ...]:
+    """Validate the shape of a field, and return it as a tuple of ints."""
     lengths = tuple(shape) if np.iterable(shape) else (shape,)
     valid = len(lengths) > 0 and all(check.is_integer(n) and n > 0 for n in lengths)
     check.require(valid, "shape", shape, "a positive integer, or a tuple of these")
@@ -188,8 +200,12 @@ def _checked_shape(shape: Any) -> tuple[int, ...]:
 
 
 def _checked_matrix(matrix: Any, shape: tuple[int, ...]) -> Any:
+    """Validate a response to fields of this shape.
+
+    Return an operator as it is, and a dense or sparse matrix as a copy in floats.
+    """
     if not sparse.issparse(matrix) and not isinstance(matrix, LinearOperator):
-        matrix = _finite("matrix", matrix)
+        matrix = _as_finite_floats("matrix", matrix)
     if len(matrix.shape) != 2 or matrix.shape[1] != prod(shape) or not matrix.shape[0]:
         raise ValueError(
             f"matrix has shape {matrix.shape}, but a field of shape={shape} has {prod(shape)} "
@@ -200,7 +216,7 @@ def _checked_matrix(matrix: Any, shape: tuple[int, ...]) -> Any:
         return matrix
     if sparse.issparse(matrix):
         matrix = sparse.csr_array(matrix, copy=True)
-        matrix.data = _finite("matrix", matrix.data)
+        matrix.data = _as_finite_floats("matrix", matrix.data)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
     if not abs(matrix).max():
@@ -209,26 +225,34 @@ def _checked_matrix(matrix: Any, shape: tuple[int, ...]) -> Any:
 
 
 def _check_operator(operator: LinearOperator) -> None:
-    """Try both products, since a wrong transpose would give a wrong field without a sign."""
+    """Check that `rmatvec` is the transpose of `matvec`, with random vectors x and y.
+
+    A wrong transpose would silently give a wrong field. The test is ``y @ (A x) == (A' y) @ x``.
+    """
     rng = np.random.default_rng(0)
-    weights, field = (rng.standard_normal(n) for n in operator.shape)
-    image = _finite("matrix", operator.matvec(field))
+    n_rows, n_cells = operator.shape
+    y = rng.standard_normal(n_rows)
+    x = rng.standard_normal(n_cells)
+    forward = _as_finite_floats("matrix", operator.matvec(x))
     try:
-        back = _finite("matrix", operator.rmatvec(weights))
+        adjoint = _as_finite_floats("matrix", operator.rmatvec(y))
     except NotImplementedError:
         raise ValueError(
             "matrix is a LinearOperator without rmatvec. Give it that product with its transpose."
         ) from None
-    there, and_back = weights @ image, back @ field
-    if not abs(there - and_back) < 1e-4 * np.linalg.norm(image):
+    forward_product = y @ forward
+    adjoint_product = adjoint @ x
+    # The strict inequality also rejects an operator that is zero.
+    if not abs(forward_product - adjoint_product) < ADJOINT_TOLERANCE * np.linalg.norm(forward):
         raise ValueError(
             f"The rmatvec of matrix is not the transpose of a matvec other than 0: y @ matvec(x) "
-            f"is {there:.6g}, and rmatvec(y) @ x is {and_back:.6g}. Check how both treat the edges."
+            f"is {forward_product:.6g}, and rmatvec(y) @ x is {adjoint_product:.6g}. Check how "
+            "both treat the edges."
         )
 
 
-def _finite(name: str, value: Any) -> np.ndarray:
-    """Return a copy as floats."""
+def _as_finite_floats(name: str, value: ArrayLike) -> np.ndarray:
+    """Return a copy of the argument `name` as floats; raise unless it is real and finite."""
     array = np.asarray(value)
     if array.dtype.kind not in "fiub":
         raise ValueError(f"{name} must hold real numbers; got values of type {array.dtype}.")
@@ -238,70 +262,137 @@ def _finite(name: str, value: Any) -> np.ndarray:
     return array.astype(float)
 
 
-def _means(n: int, block: Any) -> sparse.csr_array:
-    """Return the means along one axis."""
+def _averaging_matrix(n_cells: int, block: Any) -> sparse.csr_array:
+    """Return the (n_blocks, n_cells) matrix of the means over consecutive blocks of one axis.
+
+    `block` is the length of all blocks, or a sequence with the length of each.
+    """
     lengths = np.asarray(block)
     valid = lengths.dtype.kind in "iu" and lengths.ndim < 2 and np.all(lengths > 0)
     check.require(valid, "block", block, "positive integers")
-    if lengths.ndim and lengths.sum() != n:
+    if lengths.ndim == 0:
+        edges = np.append(np.arange(0, n_cells, block), n_cells)
+    elif lengths.sum() == n_cells:
+        edges = np.append(0, lengths.cumsum())
+    else:
         raise ValueError(
-            f"block lists lengths that add up to {lengths.sum()}, but shape has {n} cells along "
-            "that axis. Make them equal."
+            f"block lists lengths that add up to {lengths.sum()}, but shape has {n_cells} cells "
+            "along that axis. Make them equal."
         )
-    edges = np.append(0, lengths.cumsum()) if lengths.ndim else np.append(np.arange(0, n, block), n)
-    counts = np.diff(edges := edges.astype(np.intp))
-    return sparse.csr_array((np.repeat(1 / counts, counts), np.arange(n), edges))
+    edges = edges.astype(np.intp)
+    counts = np.diff(edges)
+    return sparse.csr_array((np.repeat(1 / counts, counts), np.arange(n_cells), edges))
 
 
-def _native_times(array: np.ndarray) -> np.ndarray:
-    """Return dates or time spans that are Python objects as NumPy's, in UTC if they have a zone."""
-    if array.dtype != object:
-        return array
-    if _has_zone(array):
-        array = np.array([t.astimezone(UTC).replace(tzinfo=None) for t in array.flat])
-    for kinds, dtype in ((date | np.datetime64, "M8[us]"), (timedelta | np.timedelta64, "m8[us]")):
-        if all(isinstance(t, kinds) for t in array.flat):
-            return array.astype(dtype)
-    return array
+def _interpolation_matrix(
+    shape: tuple[int, ...], positions: Sequence[np.ndarray]
+) -> sparse.csr_array:
+    """Return the (n_points, n_cells) matrix that interpolates a flattened field multilinearly.
+
+    `positions` holds, for each axis, the fractional cell index of every point.
+    """
+    n_points = len(positions[0])
+    # The flat indices and weights of the cells around each point. Each axis doubles their number.
+    cells = np.zeros((n_points, 1), np.intp)
+    weights = np.ones((n_points, 1))
+    for length, position in zip(shape, positions, strict=True):
+        left = position.astype(np.intp)
+        right = np.minimum(left + 1, length - 1)
+        along_axis = two_point_matrix(left, right, position - left, length)
+        axis_cells = along_axis.indices.reshape(-1, 1, 2)
+        axis_weights = along_axis.data.reshape(-1, 1, 2)
+        cells = (length * cells[..., None] + axis_cells).reshape(n_points, -1)
+        weights = (weights[..., None] * axis_weights).reshape(n_points, -1)
+    return equal_rows(weights, cells, prod(shape))
 
 
-def _has_zone(array: np.ndarray) -> bool:
-    return all(getattr(t, "tzinfo", None) for t in array.flat)
+def _locate_on_axis(
+    axis: ArrayLike, coordinates: np.ndarray, axis_number: int
+) -> tuple[np.ndarray, float]:
+    """Convert the coordinates of points along one axis to fractional cell indices.
+
+    Parameters
+    ----------
+    axis : array-like of shape (n_cells,)
+        The coordinates of the cells, as numbers or times.
+    coordinates : ndarray of shape (n_points,)
+        The coordinates of the points.
+    axis_number : int
+        Names the axis in error messages.
+
+    Returns
+    -------
+    positions : ndarray of shape (n_points,)
+        From 0 to ``n_cells - 1``.
+    spacing : float
+        The mean distance between the cells, in seconds for times.
+    """
+    name = f"axes[{axis_number}]"
+    axis = np.asarray(axis)
+    cells, points = _coordinates_as_floats(axis, coordinates, name)
+    steps = np.diff(cells.ravel())
+    if cells.ndim != 1 or not (np.all(steps > 0) or np.all(steps < 0)):
+        raise ValueError(
+            f"{name} must be a vector that ascends or descends, without repeats; got "
+            f"{np.array2string(axis, threshold=6)}."
+        )
+    spacing = float(np.abs(steps).mean()) if len(steps) else 1.0
+    margin = EDGE_TOLERANCE * spacing
+    is_outside = (points < cells.min() - margin) | (points > cells.max() + margin)
+    if is_outside.any():
+        row = int(is_outside.argmax())
+        raise ValueError(
+            f"coordinates has {coordinates[row]} in row {row}, outside {name}, which runs from "
+            f"{axis[0]} to {axis[-1]}. Extend the axis, or leave that point out."
+        )
+    order = np.argsort(cells)  # np.interp needs ascending coordinates
+    return np.interp(points, cells[order], order), spacing
 
 
-def _locate(axis: ArrayLike, values: np.ndarray, index: int) -> tuple[np.ndarray, float]:
-    """Return the places of points along an axis, in cells, and the axis' mean step."""
-    given = np.asarray(axis)
-    knots, points = _native_times(given), _native_times(values)
-    if knots.dtype.kind in "mM":
-        if points.dtype.kind != knots.dtype.kind:
+def _coordinates_as_floats(
+    axis: np.ndarray, coordinates: np.ndarray, name: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the coordinates of the cells of the axis `name`, and of points on it, as floats.
+
+    Times become seconds since the first cell.
+    """
+    cells = _as_numpy_times(axis)
+    points = _as_numpy_times(coordinates)
+    if cells.dtype.kind in "mM":
+        if points.dtype.kind != cells.dtype.kind:
             raise ValueError(
-                f"axes[{index}] holds times, but coordinates has {values.dtype}. Give times too."
+                f"{name} holds times, but coordinates has {coordinates.dtype}. Give times too."
             )
-        if _has_zone(given) != _has_zone(values):
+        if _has_time_zone(axis) != _has_time_zone(coordinates):
             raise ValueError(
-                f"axes[{index}] begins at {given.flat[0]}, and coordinates at {values[0]}. Give "
+                f"{name} begins at {axis.flat[0]}, and coordinates at {coordinates[0]}. Give "
                 "both a time zone, or neither."
             )
         # Months and years have no length in seconds until they are dates in a finer unit.
-        origin = knots.flat[0] + np.timedelta64(0, "s")
-        knots, points = ((t - origin) / np.timedelta64(1, "s") for t in (knots, points))
+        origin = cells.flat[0] + np.timedelta64(0, "s")
+        cells = (cells - origin) / np.timedelta64(1, "s")
+        points = (points - origin) / np.timedelta64(1, "s")
     elif points.dtype == object and all(map(check.is_number, points)):
+        # A table that mixes times and numbers holds all of them as objects.
         points = points.astype(float)
-    knots, points = _finite(f"axes[{index}]", knots), _finite("coordinates", points)
-    steps = np.diff(knots.ravel())
-    if knots.ndim != 1 or not (np.all(steps > 0) or np.all(steps < 0)):
-        raise ValueError(
-            f"axes[{index}] must be a vector that ascends or descends, without repeats; got "
-            f"{np.array2string(given, threshold=6)}."
-        )
-    step = float(np.abs(steps).mean()) if len(steps) else 1.0
-    outside = (points < knots.min() - EDGE * step) | (points > knots.max() + EDGE * step)
-    if outside.any():
-        row = int(outside.argmax())
-        raise ValueError(
-            f"coordinates has {values[row]} in row {row}, outside axes[{index}], which runs from "
-            f"{given[0]} to {given[-1]}. Extend the axis, or leave that point out."
-        )
-    order = np.argsort(knots)
-    return np.interp(points, knots[order], order), step
+    return _as_finite_floats(name, cells), _as_finite_floats("coordinates", points)
+
+
+def _as_numpy_times(array: np.ndarray) -> np.ndarray:
+    """Convert Python dates or time spans to NumPy's, in UTC if they have a time zone.
+
+    Any other array is returned unchanged.
+    """
+    if array.dtype != object:
+        return array
+    if _has_time_zone(array):
+        array = np.array([time.astimezone(UTC).replace(tzinfo=None) for time in array.flat])
+    if all(isinstance(time, date | np.datetime64) for time in array.flat):
+        return array.astype("datetime64[us]")
+    if all(isinstance(time, timedelta | np.timedelta64) for time in array.flat):
+        return array.astype("timedelta64[us]")
+    return array
+
+
+def _has_time_zone(array: np.ndarray) -> bool:
+    return all(getattr(time, "tzinfo", None) for time in array.flat)

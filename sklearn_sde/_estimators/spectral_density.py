@@ -1,4 +1,4 @@
-"""The estimator of the power spectrum."""
+"""`SpectralDensityEstimator`, which learns a power spectrum without a parametric form."""
 
 from copy import copy
 from dataclasses import replace
@@ -12,123 +12,138 @@ from .._io.adapter import Schema
 from .._spectrum.learn import warn_about_fit
 from .._spectrum.summary import band_power, line_details, radial_psd
 from .._utils import validation as check
-from . import field_workflow as field
-from .base import Fitted, GappyEstimator, fitted
+from . import field_workflow
+from .base import Fitted, GappyEstimator, count_features, fitted
 from .response import Response
 
 
 class SpectralDensityEstimator(GappyEstimator):
     r"""Learn the power spectrum of a noisy series or field with gaps.
 
-    The fit minimises the marginal Hamiltonian of Frank, Steininger and Enßlin,
+    The fit minimises the marginal Hamiltonian of Frank, Steininger and Enßlin, which is the
+    negative log posterior of the spectrum with the field integrated out,
 
     .. math:: \tfrac12 d^T C^{-1} d + \tfrac12 \log|C| + H_\sigma(\tau) + H_{\mu\nu}(\delta),
 
     where the covariance :math:`C` of the observed values :math:`d` is that of a
     stationary field with spectrum :math:`\exp(\tau + \tan\delta)`, plus white noise.
-    The priors favour a power law, with sharp peaks where the data ask for them.
+    :math:`\tau` is the smooth part of the log spectrum, and :math:`\delta` makes sharp peaks.
+    Their priors :math:`H` favour a power law, with peaks only where the data support them.
     A fit costs some hundreds of FFTs of the data.
+
+    `sigma`, `mu`, `nu` and `eta` are the scales of the priors: a smaller value regularises
+    more. Each may be from 1e-6 to 1e6. To tune one, search a logarithmic grid around its
+    default, such as a tenth of it to ten times it.
 
     Read more in the :ref:`user guide <spectrum>`.
 
     Parameters
     ----------
     sigma : float or "auto", default=2.0
-        How far the smooth part of the log spectrum may bend against log frequency.
-        ``"auto"`` chooses it by the Laplace evidence.
+        Prior scale of the curvature of the smooth part against log frequency. A smaller value
+        keeps the spectrum closer to a power law. ``"auto"`` chooses it by the Laplace
+        approximation of the evidence (the marginal likelihood).
     mu : float or "auto", default=2.0
-        The same for the part that carries sharp peaks.
+        Like `sigma`, for the part that makes sharp peaks.
     nu : float, default=pi/2
-        The typical size of that part.
+        Prior scale of the magnitude of :math:`\delta`, which is 0 without a peak and approaches
+        pi/2 at a very high one. A smaller value suppresses peaks.
     eta : float, default=0.1
-        How far both parts may bend against frequency itself, which matters near zero. In a
-        series, the smooth part is measured from the spectrum of a random walk.
+        Prior scale of the curvature of both parts against frequency itself, which matters near
+        frequency zero. In a series, it applies to the difference between the smooth part and
+        the log spectrum of a random walk.
     noise_variance : float or None, default=None
-        Variance of the white measurement noise; 0 for perfect data. None learns it,
-        and finds next to none unless the data prefer a white floor to a spectrum that runs on.
+        Variance of the white measurement noise; 0 for exact data. None learns it. The result
+        is close to 0 unless a spectrum that levels off at high frequencies fits the data
+        better than one that keeps falling.
     lines : bool, default=True
-        Whether to look for narrow spectral lines, such as daily or tidal cycles.
-        This applies to series; a field's peaks are left to the prior.
+        Whether to search a series for narrow spectral lines, such as daily or tidal cycles.
+        A field is not searched, and its peaks are modelled by :math:`\delta` alone.
     baseline : "auto" or None, default="auto"
-        ``"auto"`` centres a series' prior on an ARMA spectrum or a power law, where the
-        evidence prefers that. None centres it on a random walk's spectrum, and takes
-        the spectrum's floor for noise.
+        The spectrum on which the prior of a series is centred. ``"auto"`` uses an ARMA
+        spectrum or a power law, if that raises the evidence. None uses the spectrum of a
+        random walk, and attributes the lowest level of the data's spectrum to noise.
     spacing : float, sequence of float or None, default=None
         Distance between samples on each axis of the field. None takes it from the
-        time index, in seconds, and is 1 otherwise. It only sets the units of the
-        fitted attributes. With uneven times it is the cell of the grid that holds the
-        field, in the units of the times; None then chooses one that suits the data.
+        time index, in seconds, and is 1 otherwise. On a regular grid it only sets the units of
+        the fitted attributes. With uneven times it is the step of the grid on which the field
+        is represented, in the units of the times; None then chooses one that suits the data.
     periodic : bool or sequence of bool, default=False
-        Whether each axis of the field wraps round. Other axes are padded. New data of
-        another length wraps at its own length, so do not forecast along such an axis.
+        Whether each axis of the field wraps around, as longitude does. Other axes are padded.
+        New data of another length wrap around at that length, so do not forecast along a
+        periodic axis.
     center : bool, default=True
         Whether to estimate the mean. False fixes it at 0.
     trend : "auto" or None, default="auto"
-        ``"auto"`` gives the mean a slope where the data clearly show one, and forecasts carry
-        it on; the spectrum is then that of the rest. None keeps the mean constant, as do
-        ``center=False``, ``layout="rows"`` and a periodic axis.
+        ``"auto"`` adds a linear trend to the mean if the data clearly show one. Forecasts
+        continue it, and the spectrum is that of the detrended data. None keeps the mean
+        constant, as do ``center=False``, ``layout="rows"`` and a periodic axis.
     layout : {"grid", "rows"}, default="grid"
         With ``"grid"``, X is one field. With ``"rows"``, each ``X[i]`` is an
-        independent field, and all share one spectrum.
+        independent field, and all have the same spectrum.
     use_index : "auto" or bool, default="auto"
-        ``"auto"`` places rows by a time index, or else by the only column of dates, so
-        that absent stamps are gaps. True also reads a numeric index as time. False
-        always reads rows by position.
+        ``"auto"`` takes the time of each row from a time index, or else from the only column
+        of dates, so that absent timestamps are gaps. True also reads a numeric index as time.
+        False always treats the rows as consecutive samples.
     outliers : "ignore" or None, default=None
-        ``"ignore"`` treats the spikes in the data as gaps, in every method.
+        ``"ignore"`` treats outliers, such as spikes, as gaps in every method.
     solver : {"auto", "dense", "iterative"}, default="auto"
-        ``"dense"`` is exact, at the cube of the number of observed values.
+        ``"dense"`` is exact, and its cost grows with the cube of the number of observed values.
         ``"iterative"`` uses FFTs and conjugate gradients. ``"auto"`` picks the faster.
     method : {"marginal", "joint"}, default="marginal"
         Whether to integrate the field out, or to maximise over it as well.
     derivative : {"finite_difference", "fourier"}, default="finite_difference"
-        How the priors' derivatives are discretised.
+        How the derivatives in the priors are discretised.
     max_iter : int, default=200
-        Most rounds, each of one solve for the field and one L-BFGS minimisation.
+        Maximum number of outer iterations. Each solves for the field once, and then updates
+        the spectrum by L-BFGS.
     tol : float, default=0.005
-        The fit stops when a round gains less than ``tol * sqrt(n_observed)`` nats.
+        The fit stops when an outer iteration improves the objective by less than
+        ``tol * sqrt(n_observed)`` nats.
     random_state : int, RandomState, Generator or None, default=0
-        Seeds the iterative solver's probes.
+        Seeds the random probe vectors of the iterative solver.
     verbose : int, default=0
         If positive, show a progress bar.
     response : Response or None, default=None
-        How the data depend on the field, if they are not its cells: means over blocks, a blur,
-        scattered stations or any matrix. X is then the data, read by position, and the
-        results are fields of ``response.shape``. The noise is that of the data.
+        How the data depend on the field, if they are not simply its cells: means over blocks, a
+        blur, scattered stations or any matrix. The values of X are matched with the response's
+        rows by position, and the results are fields of shape ``response.shape``. The noise is
+        added to the data, after the response.
 
     Attributes
     ----------
     frequencies_ : ndarray, or tuple of ndarray
-        In cycles per unit of `spacing` or of the times, and in Hz for dates: from zero up for
-        a series, and a tuple of ascending two-sided axes for a field. Axes of length 1 have none.
+        In cycles per unit of `spacing` or of the times, and in Hz for dates. For a series they
+        ascend from zero. For a field there is one array for each axis longer than 1, which
+        ascends from negative to positive frequencies.
     psd_ : ndarray
         Power spectral density of the field without the noise. For a series it is
-        one-sided, as from :func:`scipy.signal.welch`. Times the frequency cell, it
-        sums to the field's variance.
+        one-sided, as from :func:`scipy.signal.welch`. Its sum times the size of a frequency bin
+        is the variance of the field.
     total_psd_ : ndarray
         ``psd_`` plus the density of the noise, which is what Welch's method estimates.
     log_psd_std_ : ndarray
         Standard deviation of ``log(psd_)``, by the Laplace approximation.
     tau_, delta_ : ndarray
         The smooth and the peaked part: ``exp(tau_ + tan(delta_))`` is the two-sided
-        density. A baseline is part of ``tau_``.
+        density. ``tau_`` includes any baseline.
     line_frequencies_ : ndarray
-        Frequencies of the lines found, ascending. Each is that of the best sinusoid, and not tied
-        to ``frequencies_``.
+        Frequencies of the spectral lines, ascending. Each is that of the best-fitting sinusoid,
+        and may lie between the entries of ``frequencies_``.
     line_frequencies_std_ : ndarray
-        Their standard errors, which grow if a line drifts.
+        Their standard errors, which are larger for a line whose frequency drifts.
     line_amplitudes_ : ndarray
         The amplitudes of those sinusoids, in the units of the data.
     noise_variance_ : float
-        The noise level, learned or given.
+        The variance of the noise, learned or given.
     mean_ : float
-        The mean of the training data, or 0 without `center`.
+        The mean of the training data, or 0 with ``center=False``.
     sigma_, mu_ : float
         The values of `sigma` and `mu` that were used.
     n_iter_ : int
-        Rounds run.
+        Number of outer iterations run.
     converged_ : bool
-        Whether the rounds and their solves converged.
+        Whether the outer iterations and their linear solves converged.
     n_features_in_ : int
         Length of axis 1 of the training data; 1 for one-dimensional input.
     feature_names_in_ : ndarray of str
@@ -150,6 +165,8 @@ class SpectralDensityEstimator(GappyEstimator):
     array([24.])
     >>> mean, std = estimator.predict(y, return_std=True)
     """
+
+    _fitted: Fitted[SpectrumModel]
 
     def __init__(
         self,
@@ -214,23 +231,24 @@ class SpectralDensityEstimator(GappyEstimator):
         ----------
         X : array-like of any dimension
             The data, with time on axis 0 and NaN where a value is missing. With a
-            `response`, one value for each of its rows.
+            `response`, one value for each row of its matrix.
         y : None
             Ignored.
         errors : array-like, default=None
             Standard error of each value, added to the noise in quadrature. It is matched
             with X by its labels, or else must broadcast to the shape of X.
         times : array-like of shape (n_rows,), default=None
-            The time of each row, as numbers, dates or time spans, in place of any that X
-            holds. They may be uneven, unordered and repeated.
+            The time of each row, as numbers, dates or time spans, in place of any times
+            in X. They may be uneven, unordered and repeated.
 
         Returns
         -------
         self : object
             The fitted estimator.
         """
-        learner, record, schema = field.read_training(self, self, X, errors, times)
-        self._publish(model := learner.learn(record), schema)
+        learner, record, schema = field_workflow.prepare_fit(self, self, X, errors, times)
+        model = learner.learn(record)
+        self._set_fitted(model, schema)
         warn_about_fit(model, "X", nested=False)
         return self
 
@@ -250,8 +268,8 @@ class SpectralDensityEstimator(GappyEstimator):
             Data shaped like the training data, but of any length along axis 0.
         return_std : bool, default=False
             Whether to return the standard deviation too. The iterative solver
-            estimates it from draws, to about 4%; on a cube's land and in the deepest cells
-            of its large holes, to about 8%.
+            estimates it from random draws, with an error of about 4%. In a stack of maps, the
+            error is about 8% at locations that are never observed and deep inside large holes.
         errors : array-like, default=None
             As in :meth:`fit`.
         times : array-like of shape (n_rows,), default=None
@@ -259,12 +277,13 @@ class SpectralDensityEstimator(GappyEstimator):
 
         Returns
         -------
-        mean : ndarray with the shape of X, or of the response
+        mean : ndarray with the shape of X, or of the response's field
             The posterior mean.
         std : ndarray with the same shape
-            Its standard deviation, without the noise. Only if `return_std`.
+            The posterior standard deviation, without the noise. Only returned if `return_std`
+            is True.
         """
-        return field.predict(self, X, return_std, errors, times)
+        return field_workflow.predict(self, X, return_std, errors, times)
 
     def score(
         self,
@@ -292,7 +311,7 @@ class SpectralDensityEstimator(GappyEstimator):
         score : float
             In nats; higher is better. The iterative solver is accurate to about 0.001.
         """
-        return field.score(self, X, errors, times)
+        return field_workflow.score(self, X, errors, times)
 
     def sample(
         self,
@@ -303,7 +322,7 @@ class SpectralDensityEstimator(GappyEstimator):
         *,
         times: ArrayLike | None = None,
     ) -> np.ndarray:
-        """Draw noise-free fields from the posterior, at the cost of one solve each.
+        """Draw noise-free fields from the posterior, at the cost of one linear solve each.
 
         Parameters
         ----------
@@ -321,9 +340,9 @@ class SpectralDensityEstimator(GappyEstimator):
         Returns
         -------
         draws : ndarray
-            The draws, along an axis before those of :meth:`predict`'s result.
+            The draws, stacked along axis 0. Each has the shape of :meth:`predict`'s result.
         """
-        return field.sample(self, X, n_samples, random_state, errors, times)
+        return field_workflow.sample(self, X, n_samples, random_state, errors, times)
 
     def band_power(self, low: float, high: float) -> tuple[float, float]:
         """Return the variance of the noise-free field in a band of frequencies.
@@ -332,57 +351,70 @@ class SpectralDensityEstimator(GappyEstimator):
         ----------
         low, high : float
             The band's edges, in the units of ``frequencies_``. For a field they bound the
-            size of the frequency along axis 0.
+            absolute value of the frequency along axis 0.
 
         Returns
         -------
         power : float
             The integral of ``psd_`` over the band.
         std : float
-            Its standard deviation. A steady sinusoid counts with the amplitude that it has.
+            Its standard deviation. The amplitude of a steady sinusoid is treated as fixed, and
+            not as a random draw from the spectrum.
         """
         return band_power(fitted(self).model, low, high)
 
     def radial_psd(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the spectrum of a field by the size of the wavenumber.
+        """Return the spectrum of a field as a function of the magnitude of the wavenumber.
 
-        All axes count, so `spacing` should give them one unit.
+        The magnitude combines all axes, so `spacing` should be in the same unit for each.
 
         Returns
         -------
         wavenumbers : ndarray
-            In cycles per unit of `spacing`, from 0 to the corners of ``frequencies_``. Beyond
-            the lowest Nyquist frequency of any axis, the grid holds only a part of each ring.
+            In cycles per unit of `spacing`, from 0 to the largest magnitude in ``frequencies_``.
+            Beyond the lowest Nyquist frequency of any axis, the grid covers only a part of each
+            ring of equal magnitude.
         density : ndarray
-            ``psd_`` summed round each ring. Its integral by the trapezoid rule is the variance
+            ``psd_`` summed over each ring. Its integral by the trapezoid rule is the variance
             of the noise-free field.
         """
         return radial_psd(fitted(self).model)
 
-    def _publish(self, model: SpectrumModel, schema: Schema) -> None:
-        self._fitted, report = Fitted(model, schema), model.report
+    def _set_fitted(self, model: SpectrumModel, schema: Schema) -> None:
+        """Store a fitted model, and set the public attributes that describe it."""
+        self._fitted = Fitted(model, schema)
+        report = model.report
         self.frequencies_: Any = model.frequencies
-        self.psd_, self.log_psd_std_ = model.psd, report.log_psd_std
-        self._publish_derived()
-        self.tau_, self.delta_ = report.tau, report.delta
+        self.psd_ = model.psd
+        self.log_psd_std_ = report.log_psd_std
+        self._set_derived_attributes()
+        self.tau_ = report.tau
+        self.delta_ = report.delta
         self.line_frequencies_ = report.line_frequencies
-        self.noise_variance_, self.mean_ = model.noise_variance, model.mean
-        self.sigma_, self.mu_ = report.sigma, report.mu
-        self.n_iter_, self.converged_ = report.n_iter, report.converged
+        self.noise_variance_ = model.noise_variance
+        self.mean_ = model.mean
+        self.sigma_ = report.sigma
+        self.mu_ = report.mu
+        self.n_iter_ = report.n_iter
+        self.converged_ = report.converged
 
-    def _publish_derived(self) -> None:
+    def _set_derived_attributes(self) -> None:
+        """Set the attributes that are computed from the model, after a fit or unpickling."""
         self.line_frequencies_std_, self.line_amplitudes_ = line_details(self._fitted.model)
         self.total_psd_ = self._fitted.model.total_psd
 
 
-def as_estimator(
+def as_fitted_estimator(
     template: SpectralDensityEstimator, model: SpectrumModel, schema: Schema
 ) -> SpectralDensityEstimator:
-    """Return a copy of an unfitted estimator, as if it had learned this model."""
+    """Return a copy of an unfitted estimator that holds `model`, as if it had learned it.
+
+    The copy also gets the parameters that the imputer overrode when it fitted the model.
+    """
     estimator = copy(template).set_params(**model.overrides)
     if template.layout == "grid" and not schema.row_shape:
-        # A panel's pool was learned from many records, and here takes one at a time.
+        # A pooled model is learned from a stack of series, but this estimator takes a single one.
         model = replace(model, geometry=replace(model.geometry, stacked=False))
-    estimator._publish(model, schema)
-    estimator.n_features_in_ = schema.row_shape[0] if schema.row_shape else 1
+    estimator._set_fitted(model, schema)
+    estimator.n_features_in_ = count_features(schema.row_shape)
     return estimator
