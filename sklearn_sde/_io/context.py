@@ -1,130 +1,214 @@
-"""The recent past of each series, which new rows that follow it continue."""
+"""The context of a fitted imputer: the last rows of each series that it has been given.
+
+When new rows all come after these, the stored rows are put in front of them, so that a gap at the
+start of a batch is filled from the end of the previous one.
+"""
 
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from .._data.record import Key, Record
 from .._utils.runtime import warn
-from . import calendar as clocks
+from . import calendar
 from .calendar import JITTER
-from .reading import Reading
+from .reading import ParsedInput
 from .series import Series
 from .timestamps import Stamps
 
-MAX_CELLS = 2**21  # in the whole context,
-FEWEST_ROWS = 2  # as long as each series keeps this many rows
+# The values stored for all series together, which bounds the size of a fitted imputer.
+MAX_CONTEXT_VALUES = 2**21
+# That limit never cuts a series to fewer rows than this.
+MIN_CONTEXT_ROWS = 2
 
 
 @dataclass(frozen=True)
 class Past:
-    """The last rows of a series, and the stamp of the very last."""
+    """The last rows of one series.
+
+    Attributes
+    ----------
+    values : ndarray of shape (n_rows, ...)
+        The values, with NaN in the gaps.
+    errors : ndarray of shape (n_rows, ...) or None
+        Their standard errors.
+    end : Stamps of length 1
+        The timestamp of the last row.
+    times : ndarray of shape (n_rows,) or None
+        The time of each row relative to the last, so at most 0. None on a regular grid.
+    labels : ndarray of shape (n_rows, n_labels) or None
+        As `Record.labels`.
+    """
 
     values: np.ndarray
     errors: np.ndarray | None
     end: Stamps
-    times: np.ndarray | None = None  # up to 0, unless the rows are the cells of a grid
+    times: np.ndarray | None = None
     labels: np.ndarray | None = None
 
 
 Context = dict[Key, Past]
-Memory = Callable[[Key], int]  # the rows of a series' past that inform a fill
+# Takes the key of a series, and returns how many of its past rows can affect a fill.
+Memory = Callable[[Key], int]
 
 
-def distance(context: Context, series: Series) -> int | None:
-    """Return the steps from a series' past to its first row, if its grid continues that past."""
-    ends, line = _ends(context, series), series.timeline
-    if ends is None or line is None or series.times is not None:
+def steps_since_past(context: Context, series: Series) -> int | None:
+    """Count the time steps from the last stored row of a series to its first new row.
+
+    The count is 1 if no row lies between them. It is None unless the new rows follow the stored
+    ones on the same regular grid.
+    """
+    junction = _junction(context, series)
+    if junction is None or series.timeline is None or series.times is not None:
         return None
-    steps = float(clocks.read(ends, line.step[0])[1] / line.step[1])
-    is_on_grid = context[series.key].times is None and abs(steps - round(steps)) <= JITTER
-    return round(steps) if is_on_grid and round(steps) else None
-
-
-def _ends(context: Context, series: Series) -> Stamps | None:
-    """Return the last stamp of a series' past and its own first; None unless all rows follow."""
-    past, stamps = context.get(series.key), series.stamps
-    if past is None or stamps is None or series.start or stamps.kind != past.end.kind:
+    clock, ticks_per_step = series.timeline.step
+    exact_steps = float(calendar.read(junction, clock)[1] / ticks_per_step)
+    if context[series.key].times is not None:
         return None
-    end: Any = past.end
-    first: Any = stamps[:1]
-    if {end.is_zoned, first.is_zoned} == {True, False}:
-        if np.any(end.wall - end.instants) or np.any(first.wall - first.instants):
-            warn(
-                "Either the new stamps or the earlier ones have no time zone, so both are read on "
-                "their local clock. If those without one are in UTC, use tz_localize('UTC')."
-            )
-        end = replace(end, instants=end.wall - (first.wall - first.instants))
-    return end.followed_by(first) if first.instants[0] > end.instants[0] else None
+    n_steps = round(exact_steps)
+    if n_steps == 0 or abs(exact_steps - n_steps) > JITTER:
+        return None
+    return n_steps
 
 
-def joined(context: Context, reading: Reading, memory: Memory) -> list[Record]:
-    """Return the records of a reading, each after as much of its past as is worth it."""
-    records = list(reading.records)
-    for i, (series, record) in enumerate(zip(reading.series, records, strict=True)):
-        if (ends := _ends(context, series)) is None or series.step is None:
+def records_with_past(context: Context, parsed: ParsedInput, memory: Memory) -> list[Record]:
+    """Return the records of `parsed`, each preceded by the stored rows that can affect its fill.
+
+    `Record.past` counts the rows that were put in front.
+    """
+    records = []
+    for series, record in zip(parsed.series, parsed.records, strict=True):
+        junction = _junction(context, series)
+        if junction is None or series.step is None:
+            records.append(record)
             continue
-        past, rows = context[series.key], memory(series.key)
-        if (steps := distance(context, series)) is not None:
-            records[i] = (
-                _after(past, rows + 1 - steps, steps - 1, record) if steps <= rows else record
-            )
-            continue
-        size, lead = record.step or 1.0, clocks.elapsed(ends, series.step[0])[1]
-        old = size * np.arange(1 - len(past.values), 1) if past.times is None else past.times
-        times = np.append(old[-rows:], lead + record.row_times)
-        records[i] = _after(past, rows, 0, record).at(times - times[0])
+        past = context[series.key]
+        max_rows = memory(series.key)
+        n_steps = steps_since_past(context, series)
+        if n_steps is None:
+            elapsed = calendar.elapsed(junction, series.step[0])[1]
+            record = _prepend_off_grid(past, max_rows, elapsed, record)
+        elif n_steps <= max_rows:
+            n_absent = n_steps - 1
+            record = _prepend(past, max_rows - n_absent, n_absent, record)
+        records.append(record)
     return records
 
 
-def _after(past: Past, rows: int, absent: int, record: Record) -> Record:
-    """Put the last rows of a past, and then some absent ones, before a record."""
-    shape = record.values.shape[1:]
-    old, between = past.values[-rows:].reshape(-1, *shape), np.zeros((absent, *shape))
-    errors = None
-    if past.errors is not None or record.errors is not None:
-        old_errors = np.zeros(old.shape) if past.errors is None else past.errors[-rows:]
-        new_errors = np.zeros(record.values.shape) if record.errors is None else record.errors
-        errors = np.concatenate([old_errors.reshape(old.shape), between, new_errors])
-    values = np.concatenate([old, between + np.nan, record.values])
-    if (labels := record.labels) is not None:
-        labels = np.pad(labels, [(len(old) + absent, 0), (0, 0)], constant_values=np.nan)
-        labels[: len(old)] = np.nan if past.labels is None else past.labels[-rows:]
-    return replace(record, values=values, errors=errors, past=len(old) + absent, labels=labels)
+def updated_context(context: Context, parsed: ParsedInput, memory: Memory) -> Context:
+    """Return a new context in which each series ends with its timestamped rows in `parsed`."""
+    n_series = len({*context, *(series.key for series in parsed.series)})
+    max_rows = max(MAX_CONTEXT_VALUES // (n_series * parsed.values[0].size), MIN_CONTEXT_ROWS)
+    records = records_with_past(context, parsed, memory)
+
+    updated = dict(context)
+    for series, record in zip(parsed.series, records, strict=True):
+        if series.stamps is None:
+            continue
+        if series.timeline is None:
+            stop = record.past + series.length
+        else:  # leave out any isolated timestamps far beyond the end of the timeline
+            stop = record.past + series.start + series.timeline.length
+        n_rows = min(memory(series.key), max_rows)
+        tail = record[max(stop - n_rows, 0) : stop]
+        # Views would keep a large record in memory, and change along with the caller's array.
+        values, errors, labels = deepcopy((tail.values, tail.errors, tail.labels))
+        times = None if tail.times is None else tail.row_times - tail.row_times[-1]
+        updated[series.key] = Past(values, errors, series.stamps[[-1]], times, labels)
+    return updated
 
 
-def remembered(context: Context, reading: Reading, memory: Memory) -> Context:
-    """Return a context that ends with the stamped rows of a reading."""
-    n_series = len({*context, *(series.key for series in reading.series)})
-    most = max(MAX_CELLS // (n_series * reading.values[0].size), FEWEST_ROWS)
-    result = dict(context)
-    for series, record in zip(reading.series, joined(context, reading, memory), strict=True):
-        if series.stamps is not None:
-            line = series.timeline
-            stop = record.past + (series.start + line.length if line else series.length)
-            kept = record[max(stop - min(memory(series.key), most), 0) : stop]
-            # Copies, which neither keep a large record alive nor follow changes to it.
-            values, errors, labels = deepcopy((kept.values, kept.errors, kept.labels))
-            times = None if kept.times is None else kept.row_times - kept.row_times[-1]
-            result[series.key] = Past(values, errors, series.stamps[[-1]], times, labels)
-    return result
-
-
-def check_follows(context: Context, reading: Reading) -> None:
-    """Raise unless all rows of a reading are stamped, and later than the past of their series."""
-    for series in reading.series:
+def check_follows(context: Context, parsed: ParsedInput) -> None:
+    """Raise unless all rows have timestamps, and come after the stored rows of their series."""
+    for series in parsed.series:
         if series.stamps is None:
             raise ValueError(
                 "update needs the time of each row, but X is read by position. Give X, and the "
                 "training data, a time index, a time column or times=."
             )
-        if series.key in context and _ends(context, series) is None:
-            which = f" of series {series.key}" if series.key else ""
+        if series.key in context and _junction(context, series) is None:
+            of_series = f" of series {series.key}" if series.key else ""
             raise ValueError(
-                f"X holds a row{which} at {series.stamps.describe(0)}, but the rows seen "
+                f"X holds a row{of_series} at {series.stamps.describe(0)}, but the rows given "
                 f"so far run to {context[series.key].end.describe(0)}. Pass update only later "
                 "rows, each of them once."
             )
+
+
+def _junction(context: Context, series: Series) -> Stamps | None:
+    """Return two timestamps: the last stored one of a series, and its first new one.
+
+    The result is None unless all new rows come after the stored ones.
+    """
+    past = context.get(series.key)
+    if past is None or series.stamps is None or series.stamps.kind != past.end.kind:
+        return None
+    if series.start > 0:  # some rows lie far before `series.stamps`
+        return None
+    last = past.end
+    first = series.stamps[:1]
+    if {last.is_zoned, first.is_zoned} == {True, False}:
+        last = _in_time_zone_of(last, first)
+    if first.instants[0] > last.instants[0]:
+        return last.followed_by(first)
+    return None
+
+
+def _in_time_zone_of(timestamp: Stamps, reference: Stamps) -> Stamps:
+    """Give a timestamp the UTC offset of another, keeping its local time.
+
+    This makes the two comparable when only one has a time zone. It warns unless that is UTC.
+    """
+    assert timestamp.wall is not None
+    assert reference.wall is not None
+    reference_offset = reference.wall - reference.instants
+    if np.any(timestamp.wall - timestamp.instants) or np.any(reference_offset):
+        warn(
+            "Either the new timestamps or the earlier ones have no time zone, so both are read "
+            "as local times. If those without one are in UTC, use tz_localize('UTC')."
+        )
+    return replace(timestamp, instants=timestamp.wall - reference_offset)
+
+
+def _prepend(past: Past, max_rows: int, n_absent: int, record: Record) -> Record:
+    """Put the last `max_rows` stored rows, then `n_absent` rows of NaN, in front of a record."""
+    row_shape = record.values.shape[1:]
+    past_values = past.values[-max_rows:].reshape(-1, *row_shape)
+    absent_shape = (n_absent, *row_shape)
+    n_prepended = len(past_values) + n_absent
+    values = np.concatenate([past_values, np.full(absent_shape, np.nan), record.values])
+
+    errors = None
+    if past.errors is not None or record.errors is not None:
+        past_errors = np.zeros(past_values.shape)
+        if past.errors is not None:
+            past_errors = past.errors[-max_rows:].reshape(past_values.shape)
+        new_errors = np.zeros(record.values.shape) if record.errors is None else record.errors
+        errors = np.concatenate([past_errors, np.zeros(absent_shape), new_errors])
+
+    labels = None
+    if record.labels is not None:
+        labels = np.pad(record.labels, [(n_prepended, 0), (0, 0)], constant_values=np.nan)
+        if past.labels is not None:
+            labels[: len(past_values)] = past.labels[-max_rows:]
+    return replace(record, values=values, errors=errors, past=n_prepended, labels=labels)
+
+
+def _prepend_off_grid(past: Past, max_rows: int, elapsed: float, record: Record) -> Record:
+    """Put the last `max_rows` stored rows in front of a record, and give every row a time.
+
+    `elapsed` is the time from the last stored row to the first row of the record.
+    """
+    past_times = past.times
+    if past_times is None:
+        step = record.step if record.step else 1.0
+        past_times = step * np.arange(1 - len(past.values), 1)
+    times = np.append(past_times[-max_rows:], elapsed + record.row_times)
+    return _prepend(past, max_rows, 0, record).at(times - times[0])
+
+
+distance = steps_since_past  # ALIAS
+joined = records_with_past  # ALIAS
+remembered = updated_context  # ALIAS
