@@ -1,6 +1,9 @@
-"""One call that fills a container, and returns one like it."""
+"""The function `fill_gaps`, which fits and fills in one call, and keeps the container's type.
 
-from collections.abc import Mapping
+Pickles of ``FunctionTransformer(fill_gaps)`` name this module, so it must not move.
+"""
+
+from collections.abc import Hashable, Mapping
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -11,8 +14,10 @@ from sklearn.base import clone
 from ._dask import fill_blockwise
 from ._estimators.fill_workflow import Filler
 from ._estimators.imputer import GaussianFieldImputer
+from ._impute.fill import Fill
 from ._io.data_warnings import warn_of_blind_spots, warn_of_unknown
-from ._io.reading import Reading, adapt, is_dataset
+from ._io.dispatch import adapt, is_dataset
+from ._io.reading import ParsedInput
 from ._io.series import plan_insertion
 from ._io.xarrays import map_dataset
 from ._utils.validation import check_flag, is_flag, require
@@ -37,9 +42,9 @@ def fill_gaps(
     return_std : bool, default=False
         Whether to return the standard deviation too.
     insert : bool or None, default=None
-        Whether to add rows for the absent stamps. None adds them to a plain time index,
-        but not to a column, an index level, text or a model calendar. Uneven times have
-        no absent stamps.
+        Whether to add rows for the absent timestamps. None adds them to an ordinary time
+        index, but not to a column, an index level, text or a model calendar. Uneven times
+        have no absent timestamps.
     times : array-like of shape (n_rows,), default=None
         As in :meth:`GaussianFieldImputer.fit`.
     **imputer_params
@@ -68,54 +73,83 @@ def fill_gaps(
     require(insert is None or is_flag(insert), "insert", insert, "None, True or False")
     require(not insert or times is None, "insert", insert, "None or False where times= is given")
     if imputer_params.get("estimator") is not None:
-        # Nested parameters must not reach the caller's own estimator.
+        # Nested parameters must not be set on the caller's estimator.
         imputer_params["estimator"] = clone(imputer_params["estimator"], safe=False)
     imputer = GaussianFieldImputer().set_params(**imputer_params)
     expected = "False in fill_gaps, which keeps the columns; use GaussianFieldImputer"
     require(not imputer.add_indicator, "add_indicator", True, expected)
 
-    def fill_variable(array: Any) -> list[Any]:
-        return _fill(_for_variable(imputer, array.name), array, return_std, insert, times)
-
     if is_dataset(data):
-        expected = "None for a Dataset; pass data.to_dataframe()"
-        require(imputer.covariates is None, "covariates", imputer.covariates, expected)
-        for name, value in imputer.get_params(deep=False).items():
-            if isinstance(value, Mapping):
-                warn_of_unknown(name, value, data.data_vars)
-        results = map_dataset(data, Filler(imputer).options, fill_variable)
+        results = _fill_dataset(imputer, data, return_std, insert, times)
     else:
-        results = _fill(imputer, data, return_std, insert, times)
+        results = _fill_container(imputer, data, return_std, insert, times)
     return tuple(results) if return_std else results[0]
 
 
-def _fill(
+def _fill_container(
     imputer: GaussianFieldImputer, data: Any, return_std: bool, insert: bool | None, times: Any
-) -> Any:
+) -> list[Any]:
+    """Return ``[filled]``, or ``[filled, std]`` if `return_std`, as containers like `data`."""
     filler = Filler(imputer)
     options = replace(filler.options, returns_container=True, insert=insert)
-    reading = Reading(adapt(data, options, "data"), times=times)
-    new_rows = plan_insertion(reading.source, reading.series)
-    if reading.is_lazy:
-        layers = [[layer] for layer in fill_blockwise(filler, reading, return_std)]
+    parsed = ParsedInput(adapt(data, options, "data"), times=times)
+    insertion = plan_insertion(parsed.source, parsed.series)
+    if parsed.is_lazy:
+        fills = [fill_blockwise(filler, parsed, return_std)]
     else:
-        model = filler.fit(reading)
-        layers = filler.fill(model, reading, return_std, codes=filler.codes(model, reading.values))
-        grids = [record.values for record in reading.records]
-        filled = [np.isnan(a) & ~np.isnan(b) for a, b in zip(grids, layers[0], strict=True)]
-        warn_of_blind_spots(reading.series, grids, filled, inserted=new_rows is not None)
-    return [
-        reading.source.rebuild(reading.restore(grids, observed, 0, new_rows), new_rows, is_std)
-        for grids, observed, is_std in zip(layers, (None, 0), (False, True), strict=False)
+        fills = _fill_in_memory(filler, parsed, return_std, inserts_rows=insertion is not None)
+
+    values = parsed.restore([fill.values for fill in fills], insertion=insertion)
+    results = [parsed.source.rebuild(values, insertion, is_std=False)]
+    if return_std:
+        stds = [fill.std for fill in fills if fill.std is not None]
+        std = parsed.restore(stds, observed=0, insertion=insertion)
+        results.append(parsed.source.rebuild(std, insertion, is_std=True))
+    return results
+
+
+def _fill_in_memory(
+    filler: Filler, parsed: ParsedInput, return_std: bool, inserts_rows: bool
+) -> list[Fill]:
+    """Fit a model to all the data, and return the fill of each series."""
+    model = filler.fit(parsed)
+    flag_columns = filler.codes(model, parsed.values)
+    fills = filler.fill_records(model, parsed, return_std, codes=flag_columns)
+    originals = [record.values for record in parsed.records]
+    filled_masks = [
+        np.isnan(original) & ~np.isnan(fill.values)
+        for original, fill in zip(originals, fills, strict=True)
     ]
+    warn_of_blind_spots(parsed.series, originals, filled_masks, inserted=inserts_rows)
+    return fills
 
 
-def _for_variable(imputer: GaussianFieldImputer, name: Any) -> GaussianFieldImputer:
-    """Return the imputer for one variable of a Dataset, which mappings name."""
+def _fill_dataset(
+    imputer: GaussianFieldImputer, dataset: Any, return_std: bool, insert: bool | None, times: Any
+) -> list[Any]:
+    """Fill each variable of an xarray Dataset separately. The result is as `_fill_container`'s."""
+    expected = "None for a Dataset; pass data.to_dataframe()"
+    require(imputer.covariates is None, "covariates", imputer.covariates, expected)
+    for parameter, value in imputer.get_params(deep=False).items():
+        if isinstance(value, Mapping):
+            warn_of_unknown(parameter, value, dataset.data_vars)
+
+    def fill_variable(variable: Any) -> list[Any]:
+        variable_imputer = _imputer_for_variable(imputer, variable.name)
+        return _fill_container(variable_imputer, variable, return_std, insert, times)
+
+    return map_dataset(dataset, Filler(imputer).options, fill_variable)
+
+
+def _imputer_for_variable(imputer: GaussianFieldImputer, name: Hashable) -> GaussianFieldImputer:
+    """Return a copy of the imputer for one variable of a Dataset.
+
+    Each parameter that is a mapping is replaced by its entry for `name`, or else by its default.
+    """
     defaults = GaussianFieldImputer().get_params()
-    own = {
+    variable_params = {
         parameter: value.get(name, defaults[parameter])
         for parameter, value in imputer.get_params(deep=False).items()
         if isinstance(value, Mapping)
     }
-    return copy(imputer).set_params(**own)
+    return copy(imputer).set_params(**variable_params)

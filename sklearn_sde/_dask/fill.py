@@ -1,164 +1,260 @@
-"""The lazy fill: each window is filled on its own, and gives its core to the result."""
+"""Build the Dask graph that fills each window independently, and joins their cores.
+
+Below, *targets* are masks of the cells to fill. For *depth*, see `overview`.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import ndimage
 
 from .._data.record import Record, fillable
 from .._estimators.fill_workflow import Filler, FillJob
+from .._impute.fill import Fill
 from .._io.adapter import check_finite
 from .._io.calendar import gap_limit
-from .._io.reading import Reading
+from .._io.reading import ParsedInput
 from .._utils.validation import require
-from .plan import Cut, Lattice, Plan, gather, windows_of
+from .overview import Overview, Subgrid
+from .plan import make_plan
+from .windows import Tiling, core_index, gather, map_windows, pack, unpack, windows_of
 
-FADE = 0.5, 1.0  # depths between which the overview's error bar takes over from a tile's
+if TYPE_CHECKING:
+    from dask.array import Array as DaskArray
+
+# Between these depths, the standard deviation changes from the tile's to the overview's.
+BLEND_START_DEPTH = 0.5
+BLEND_END_DEPTH = 1.0
 
 
-def fill_blockwise(filler: Filler, reading: Reading, return_std: bool) -> list[Any]:
-    """Fit on a sample now. Return the lazy fill, and its standard deviation if asked."""
+def fill_blockwise(filler: Filler, parsed: ParsedInput, return_std: bool) -> Fill:
+    """Fit a model to a sample now, and return a fill whose arrays are lazy Dask arrays."""
     expected = "False for Dask data, since the draws of two blocks would not join"
     require(not filler.params.sample_posterior, "sample_posterior", True, expected)
-    array, n_layers = reading.records[0].values, 1 + return_std
-    limit = gap_limit(filler.params.max_gap, reading.step)
-    plan = Plan.learn(filler, reading, return_std)
-    job = filler.job(plan.model, reading, return_std, codes=plan.codes)
+    array = parsed.records[0].values
+    max_gap = gap_limit(filler.params.max_gap, parsed.step)
+    plan = make_plan(filler, parsed, return_std)
+    job = filler.job(plan.model, parsed, return_std, codes=plan.flag_columns)
 
-    axes, extrapolate, fill_unobserved = filler.gap_rules(reading)
-    reach = {axis: _within_reach(array, axis, extrapolate, fill_unobserved) for axis in axes}
-    blocks = [windows_of(a, plan.cuts) for a in (array, _wanted(array, limit, reach))]
-    blocks += [_by_window(bound, plan.cuts) for bound in job.bounds]
-    lattice = None
-    if overview := plan.overview:
-        again, lattice = _read_again(array), overview.lattice
-        thinned = map(lattice.thin, (again, _wanted(again, limit, reach)))
-        wide = [windows_of(a, overview.cuts) for a in thinned]
-        coarse = _map_windows(overview, overview.cuts, n_layers, *wide)
-        blocks.append(gather(coarse, [*lattice.ranges(plan.cuts), [(0, n_layers)]]))
-    block_filler = BlockFiller(replace(job, bounds=[]), plan.cuts, lattice)
-    layers = _map_windows(block_filler, plan.cuts, n_layers, *blocks)
-    return [layers[..., i] for i in range(n_layers)]
+    gap_axes, extrapolate, fill_unobserved = filler.gap_rules(parsed)
+    allowed = {axis: _allowed_cells(array, axis, extrapolate, fill_unobserved) for axis in gap_axes}
+    lower, upper = job.bounds
+    inputs = [
+        windows_of(array, plan.tiling),
+        windows_of(_target_mask(array, max_gap, allowed), plan.tiling),
+        _bound_windows(lower, plan.tiling),
+        _bound_windows(upper, plan.tiling),
+    ]
+    subgrid = None
+    if plan.overview is not None:
+        subgrid = plan.overview.subgrid
+        inputs.append(_overview_windows(plan.overview, array, max_gap, allowed, plan.tiling))
+
+    # The bounds may be as large as a whole map, so each task gets only its part, as an input.
+    window_filler = WindowFiller(replace(job, bounds=[]), plan.tiling, subgrid)
+    return unpack(map_windows(window_filler, plan.tiling, return_std, *inputs))
 
 
 @dataclass(frozen=True)
-class BlockFiller:
-    """Takes a window's values, wanted cells, bounds and overview, and returns its filled core."""
+class WindowFiller:
+    """The Dask task that fills one window."""
 
-    job: FillJob
-    cuts: list[Cut]
-    lattice: Lattice | None
+    job: FillJob  # without its bounds
+    tiling: Tiling
+    subgrid: Subgrid | None  # of the overview, if there is one
 
-    def __call__(self, *blocks: np.ndarray, block_id: Any = None) -> np.ndarray:
-        values, wanted, low, high = (block[..., 0] for block in blocks[:4])
+    def __call__(
+        self,
+        values: np.ndarray,
+        targets: np.ndarray,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        overview: np.ndarray | None = None,
+        block_id: Sequence[int] = (),
+    ) -> np.ndarray:
+        """Return the packed fill of a window's core, as `map_windows` requires.
+
+        `lower` and `upper` are the bounds. `overview` is the packed fill of the overview's cells
+        within this window, with NaN where it is not needed.
+        """
+        values = values[..., 0]
+        targets = targets[..., 0]
         check_finite(values, "data")
-        core = tuple(cut.core(i) for cut, i in zip(self.cuts, block_id, strict=False))
-        # The margin too, since the std is most exact where a gap is taken whole.
-        cells = wanted & wanted[core].any()
-        job = replace(self.job, bounds=[low, high])
-        if self.lattice and cells.any() and not np.isnan(blocks[4]).all():
-            positions = self.lattice.within(self.cuts, block_id)
-            depth = self.lattice.depth(values)
-            layers = _fill_anchored(job, values, cells, depth, blocks[4], positions)
+        job = replace(self.job, bounds=[lower[..., 0], upper[..., 0]])
+        core = core_index(self.tiling, block_id)
+        # The margin is filled too, since the standard deviation is most accurate for a whole gap.
+        # That is needless if the core has nothing to fill.
+        if not targets[core].any():
+            targets = np.zeros_like(targets)
+
+        if (
+            self.subgrid is None
+            or overview is None
+            or not targets.any()
+            or np.isnan(overview).all()
+        ):
+            fill = _fill_window(job, values, targets)
         else:
-            layers = _fill(job, values, cells)
-        return np.stack([layer[core] for layer in layers], axis=-1)
+            positions = self.subgrid.positions(self.tiling, block_id)
+            depth = self.subgrid.depth(values, is_subsampled=False)
+            fill = _fill_with_overview(job, values, targets, depth, unpack(overview), positions)
+        return pack(fill.map(lambda array: array[core]))
 
 
-def _fill(job: FillJob, values: np.ndarray, cells: np.ndarray) -> list[np.ndarray]:
-    return [grids[0] for grids in job([Record(values)], [cells])]
+def _fill_window(job: FillJob, values: np.ndarray, targets: np.ndarray) -> Fill:
+    """Fill a window from the observations within it."""
+    (fill,) = job.run([Record(values)], [targets])
+    return fill
 
 
-def _fill_anchored(
+def _fill_with_overview(
     job: FillJob,
     values: np.ndarray,
-    cells: np.ndarray,
+    targets: np.ndarray,
     depth: np.ndarray,
-    coarse: np.ndarray,
+    overview: Fill,
     positions: list[np.ndarray],
-) -> list[np.ndarray]:
-    """Fill a window as if the overview's values had been observed in its deep cells."""
-    kept, anchored = np.ix_(*positions), values.copy()
-    anchored[kept] = np.where(depth[kept] >= 1, coarse[..., 0], values[kept])
-    if np.array_equal(anchored, values, equal_nan=True):
-        return _fill(job, values, cells)
-    mean = _fill(replace(job, request=job.request._replace(std=False)), anchored, cells)[0]
-    mean[np.isnan(values) & ~cells] = np.nan
-    if not job.request.std:
-        return [mean]
-    # Anchors are no data, and must not narrow the error bars.
-    return [mean, _widened(_fill(job, values, cells)[1], depth, coarse[..., 1], positions)]
+) -> Fill:
+    """Fill a window as if the overview's values had been observed in its deep cells.
+
+    `values`, `targets` and `depth` have the shape of the window. `positions` gives, along each of
+    its axes, the positions of the cells of `overview`.
+    """
+    subgrid = np.ix_(*positions)
+    augmented = values.copy()
+    augmented[subgrid] = np.where(depth[subgrid] >= 1, overview.values, values[subgrid])
+    if np.array_equal(augmented, values, equal_nan=True):
+        return _fill_window(job, values, targets)
+
+    job_without_std = replace(job, request=job.request._replace(std=False))
+    mean = _fill_window(job_without_std, augmented, targets).values
+    mean[np.isnan(values) & ~targets] = np.nan  # remove the overview's values from unfilled gaps
+    if overview.std is None:
+        return Fill(mean)
+    # The overview's values are not observations, so they must not reduce the standard deviation.
+    tile_std = _fill_window(job, values, targets).std
+    assert tile_std is not None
+    return Fill(mean, std=_blend_std(tile_std, overview.std, depth, positions))
 
 
-def _widened(
-    std: np.ndarray, depth: np.ndarray, coarse: np.ndarray, positions: list[np.ndarray]
+def _blend_std(
+    tile_std: np.ndarray, overview_std: np.ndarray, depth: np.ndarray, positions: list[np.ndarray]
 ) -> np.ndarray:
-    """Return a tile's error bars, which give way to the overview's as a hole deepens."""
-    cells = np.nonzero((depth > FADE[0]) & ~np.isnan(std))
-    places = [np.interp(i, at, np.arange(len(at))) for i, at in zip(cells, positions, strict=True)]
-    # Where the overview was not needed it has no say.
-    known = ndimage.map_coordinates(np.isfinite(coarse) * 1.0, places, order=1)
-    wide = ndimage.map_coordinates(np.nan_to_num(coarse), places, order=1)
-    std = std.copy()
-    std[cells] += np.interp(depth[cells], FADE, (0, 1)) * (wide - known * std[cells])
+    """Blend a tile's standard deviation into the overview's as the depth increases.
+
+    The overview's is interpolated linearly between its cells, which lie at `positions`. Those of
+    its cells that are NaN contribute the tile's standard deviation instead.
+    """
+    cells = np.nonzero((depth > BLEND_START_DEPTH) & ~np.isnan(tile_std))
+    coordinates = [  # of these cells, as fractional indices of the overview
+        np.interp(indices, kept, np.arange(len(kept)))
+        for indices, kept in zip(cells, positions, strict=True)
+    ]
+    is_known = np.isfinite(overview_std).astype(float)
+    known_weight = ndimage.map_coordinates(is_known, coordinates, order=1)
+    weighted_std = ndimage.map_coordinates(np.nan_to_num(overview_std), coordinates, order=1)
+    blend = np.interp(depth[cells], (BLEND_START_DEPTH, BLEND_END_DEPTH), (0, 1))
+    std = tile_std.copy()
+    std[cells] += blend * (weighted_std - known_weight * tile_std[cells])
     return std
 
 
-def _map_windows(function: Any, cuts: Sequence[Cut], n_layers: int, *blocks: Any) -> Any:
-    """Join the cores that a function makes of each window; its layers are on a last axis."""
+def _overview_windows(
+    overview: Overview,
+    array: DaskArray,
+    max_gap: float | None,
+    allowed: dict[int, DaskArray | bool],
+    tiling: Tiling,
+) -> DaskArray:
+    """Lazily fill the overview, and return its packed fill with one block for each tile.
+
+    `max_gap` and `allowed` are as in `_target_mask`, and `tiling` gives the tiles.
+    """
+    array = _independent_copy(array)
+    targets = _target_mask(array, max_gap, allowed)
+    value_windows = windows_of(overview.subgrid.subsample(array), overview.tiling)
+    target_windows = windows_of(overview.subgrid.subsample(targets), overview.tiling)
+    packed = map_windows(
+        overview, overview.tiling, overview.with_std, value_windows, target_windows
+    )
+    all_outputs = [(0, packed.shape[-1])]
+    return gather(packed, [*overview.subgrid.ranges(tiling), all_outputs])
+
+
+def _bound_windows(bound: np.ndarray, tiling: Tiling) -> DaskArray:
+    """Cut a bound, which broadcasts to the data, into windows. Axes of length 1 stay so."""
     import dask.array as da
 
-    chunks = [tuple(np.diff(cut.edges).tolist()) for cut in cuts]
-    meta = np.empty((0,) * (len(cuts) + 1))
-    blocks = tuple(array if array.ndim > len(cuts) else array[..., None] for array in blocks)
-    return da.map_blocks(function, *blocks, chunks=(*chunks, (n_layers,)), meta=meta)
+    bound = bound.reshape((1,) * (len(tiling) - bound.ndim) + bound.shape)
+    ranges = [
+        axis.windows if length > 1 else [(0, 1)]
+        for axis, length in zip(tiling, bound.shape, strict=False)
+    ]
+    return gather(da.from_array(bound, [axis.size for axis in tiling]), ranges)
 
 
-def _by_window(bound: np.ndarray, cuts: list[Cut]) -> Any:
-    """Return a bound's part in each window, or all of it along the axes that it lacks."""
+def _target_mask(
+    array: DaskArray, max_gap: float | None, allowed: dict[int, DaskArray | bool]
+) -> DaskArray:
+    """Lazily mark the missing cells to fill.
+
+    `allowed` maps each axis along which gaps are measured to its `_allowed_cells`. A cell is filled
+    if, along any of these axes, it is allowed and its gap has at most `max_gap` cells.
+    """
     import dask.array as da
 
-    bound = bound.reshape((1,) * (len(cuts) - bound.ndim) + bound.shape)
-    ranges = [cut.windows if n > 1 else [(0, 1)] for cut, n in zip(cuts, bound.shape, strict=False)]
-    return gather(da.from_array(bound, [cut.size for cut in cuts]), ranges)
+    targets: DaskArray = False
+    for axis, is_allowed in allowed.items():
+        in_short_gap = da.isnan(array)
+        if max_gap is not None and max_gap < array.shape[axis]:
+            in_short_gap = in_short_gap.map_overlap(
+                fillable,
+                depth={axis: int(max_gap) + 1},  # far enough to see that a gap is too long
+                boundary="none",
+                meta=in_short_gap,
+                limit=max_gap,
+                extrapolate=True,  # the ends of a chunk are not those of the record
+                axis=axis,
+            )
+        targets = targets | (in_short_gap & is_allowed)
+    return targets
 
 
-def _wanted(array: Any, limit: float | None, reach: dict[int, Any]) -> Any:
-    """Lazily mark the cells to fill: those that are short and within reach along any axis."""
-    import dask.array as da
+def _allowed_cells(
+    array: DaskArray, axis: int, extrapolate: bool, fill_unobserved: bool
+) -> DaskArray | bool:
+    """Lazily mark the cells that the imputer's `extrapolate` and `fill_unobserved` allow to fill.
 
-    wanted: Any = False
-    for axis, within in reach.items():
-        short = da.isnan(array)
-        if limit is not None and limit < array.shape[axis]:
-            # The ends of a chunk are not the record's, and it must see whether a gap is too long.
-            rules = {"limit": limit, "extrapolate": True, "axis": axis}
-            short = short.map_overlap(fillable, {axis: int(limit) + 1}, "none", meta=short, **rules)
-        wanted = wanted | (short & within)
-    return wanted
-
-
-def _within_reach(array: Any, axis: int, extrapolate: bool, fill_unobserved: bool) -> Any:
-    """Lazily mark the places ever observed, or the cells between observed ones."""
+    Without `extrapolate`, these lie between the first and the last observation along `axis`.
+    Without `fill_unobserved`, there must be some observation along it. The mask broadcasts to
+    the shape of `array`.
+    """
     import dask.array as da
 
     if extrapolate and fill_unobserved:
         return True
-    observed = ~da.isnan(_read_again(array))
+    observed = ~da.isnan(_independent_copy(array))
     if extrapolate:
         return observed.any(axis=axis, keepdims=True)
-    n = array.shape[axis]
-    time = da.arange(n, chunks=array.chunks[axis]).reshape(-1, *[1] * (array.ndim - 1 - axis))
-    time = da.broadcast_to(time, array.shape, array.chunks)
-    first = da.where(observed, time, n).min(axis=axis, keepdims=True)
-    last = da.where(observed, time, -1).max(axis=axis, keepdims=True)
-    return (time >= first) & (time <= last)
+    length = array.shape[axis]
+    position = da.arange(length, chunks=array.chunks[axis])
+    position = position.reshape(-1, *[1] * (array.ndim - 1 - axis))
+    position = da.broadcast_to(position, array.shape, array.chunks)
+    first = da.where(observed, position, length).min(axis=axis, keepdims=True)
+    last = da.where(observed, position, -1).max(axis=axis, keepdims=True)
+    return (position >= first) & (position <= last)
 
 
-def _read_again(array: Any) -> Any:
-    """Return a copy for a pass over many chunks, which would else wait in memory for its end."""
+def _independent_copy(array: DaskArray) -> DaskArray:
+    """Return a copy of an array's graph, whose chunks Dask loads separately.
+
+    The fill of a window waits for results that depend on many chunks. If those used the same tasks
+    as the fill does, all their chunks would stay in memory until then.
+    """
     from dask.graph_manipulation import clone
 
     return clone(array)

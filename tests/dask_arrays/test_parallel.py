@@ -15,7 +15,7 @@ from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_info
 
 from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator, fill_gaps
-from sklearn_sde._dask import plan
+from sklearn_sde._dask import sampling
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +36,7 @@ def table(rng):
 
 @pytest.fixture
 def small_sample(monkeypatch):
-    monkeypatch.setattr(plan, "SAMPLE_CELLS", 2**16)
+    monkeypatch.setattr(sampling, "SAMPLE_CELLS", 2**16)
 
 
 def test_results_do_not_depend_on_n_jobs(table, rng):
@@ -64,7 +64,7 @@ def test_imputer_and_search_run_on_a_cluster(client, table):
 
 @pytest.mark.usefixtures("client")
 def test_blockwise_fill_matches_memory_without_seams(rng, monkeypatch):
-    monkeypatch.setattr(plan, "SAMPLE_CELLS", 2**17)
+    monkeypatch.setattr(sampling, "SAMPLE_CELLS", 2**17)
     n = 200_000
     x = 3 * cycle(n, 24) + cycle(n, 168) + 0.3 * autoregression(rng, n, 0.95)
     hidden = blocks(rng, n, 40)
@@ -102,13 +102,13 @@ def test_work_does_not_grow_with_the_record():
 def test_the_sample_avoids_an_outage(rng):
     values = rng.normal(size=(400, 30, 30))
     values[150:250] = np.nan
-    rows, _ = plan.sample_rows(da.from_array(values, 50), independent=False, channels=())
+    rows, _ = sampling.sample_rows(da.from_array(values, 50), independent=False, channels=())
     assert rows.std() == pytest.approx(1, 0.05)
 
 
 @pytest.mark.usefixtures("small_sample")
 def test_cycles_run_on_through_the_joints_of_the_sample():
-    rows, _ = plan.sample_rows(da.from_array(cycle(500_000, 25), 50_000), False, ())
+    rows, _ = sampling.sample_rows(da.from_array(cycle(500_000, 25), 50_000), False, ())
     assert 0 < np.isnan(rows).mean() < 0.05
     assert np.nanmax(abs(rows[25:] - np.resize(rows[:25], len(rows) - 25))) < 1e-6
 
@@ -123,7 +123,7 @@ def test_lazy_rows_are_placed_like_those_in_memory(gappy):
 
 @pytest.mark.usefixtures("client")
 def test_lazy_data_array_honours_time_and_gap_rules(monkeypatch):
-    monkeypatch.setattr(plan, "SAMPLE_CELLS", 2**14)
+    monkeypatch.setattr(sampling, "SAMPLE_CELLS", 2**14)
     values = smooth_field((1500, 24), 0).astype(np.float32)
     values[:3] = values[498:503, 2:9] = values[700] = values[990:1020, 5] = np.nan
     time = pd.date_range("2020", periods=1500, freq="D")

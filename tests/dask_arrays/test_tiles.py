@@ -10,15 +10,16 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_sde import fill_gaps
-from sklearn_sde._dask import plan
-from sklearn_sde._dask.plan import Cut, gather, tile_shape, typical_tile
+from sklearn_sde._dask import sampling
+from sklearn_sde._dask.sampling import tile_shape, typical_tile
+from sklearn_sde._dask.windows import AxisWindows, gather
 from sklearn_sde.datasets import make_field
 
 
 @pytest.fixture(autouse=True)
 def small_tiles(monkeypatch):
     """Give a map tiles of 64 by 64 cells."""
-    monkeypatch.setattr(plan, "SAMPLE_CELLS", 2**11)
+    monkeypatch.setattr(sampling, "SAMPLE_CELLS", 2**11)
     with dask.config.set(scheduler="sync"):
         yield
 
@@ -32,7 +33,7 @@ def red_map(shape, lowest):
 
 @given(st.integers(1, 60), st.integers(3, 30), st.integers(1, 20), st.booleans())
 def test_windows_hold_their_cores_and_margins(n, size, chunk, wraps):
-    cut, margin = Cut.even(n, size, size // 3, wraps), size // 3
+    cut, margin = AxisWindows.from_window_size(n, size, size // 3, wraps), size // 3
     windows = gather(da.arange(n, chunks=chunk), [cut.windows]).compute().reshape(-1, cut.size)
     cores = [window[cut.core(i)] for i, window in enumerate(windows)]
     assert_array_equal(np.concatenate(cores), np.arange(n))
@@ -99,7 +100,7 @@ def test_a_stack_keeps_to_its_gap_rules_and_bounds(rng):
 
 
 def test_channels_stay_whole_and_an_island_is_found(rng, monkeypatch):
-    monkeypatch.setattr(plan, "SAMPLE_CELLS", 2**13)
+    monkeypatch.setattr(sampling, "SAMPLE_CELLS", 2**13)
     truth = np.stack([smooth_field((30, 30), 0), 1000 + 100 * smooth_field((30, 30), 1)], axis=-1)
     values, island = np.full((600, 600, 2), np.nan), np.s_[:30, :30]
     hidden = rng.random(truth.shape) < 0.1
