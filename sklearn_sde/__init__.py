@@ -1,4 +1,4 @@
-"""Learn the power spectrum of gappy data, and fill the gaps with error bars."""
+"""Learn the power spectrum of gappy data, and fill the gaps with prediction intervals."""
 
 from . import datasets, model_selection
 from ._display import FillDisplay, SpectrumDisplay
@@ -21,6 +21,10 @@ __all__ = [
     "model_selection",
 ]
 
-# Pickles then name the public path, and outlive any move of a private module.
-GaussianFieldImputer.__module__ = SpectralDensityEstimator.__module__ = __name__
-LinearSDE.__module__ = Response.__module__ = __name__
+# Pickles refer to a class by its module. The public one stays valid if a private module moves.
+FillDisplay.__module__ = __name__
+GaussianFieldImputer.__module__ = __name__
+LinearSDE.__module__ = __name__
+Response.__module__ = __name__
+SpectralDensityEstimator.__module__ = __name__
+SpectrumDisplay.__module__ = __name__
