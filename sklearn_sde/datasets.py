@@ -2,11 +2,13 @@
 
 A spectrum here is the power of each mode of the unitary FFT, in the order of
 :func:`numpy.fft.fftn`, so that its mean is the field's variance.
+
+"The paper" is Frank, Steininger and Enßlin, *Field dynamics inference via spectral density
+estimation* (2017).
 """
 
 from collections.abc import Mapping, Sequence
 from math import prod
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +18,9 @@ from sklearn.utils import Bunch
 from ._utils.validation import Seed, check_size, draw_seed, is_integer, require
 
 __all__ = ["make_field", "make_oscillator", "make_structured", "make_wave", "sde_spectrum"]
+
+# The gaps of both fields in time and space: some times, the last times, and some places.
+_SPACE_TIME_GAPS = (np.s_[40:48], np.s_[112:], np.s_[:, 80:90])
 
 
 def make_field(spectrum: ArrayLike, *, random_state: Seed = None) -> np.ndarray:
@@ -35,10 +40,10 @@ def make_field(spectrum: ArrayLike, *, random_state: Seed = None) -> np.ndarray:
         The draw.
     """
     power = np.asarray(spectrum, float)
-    valid = power.ndim > 0 and power.size > 0 and np.all(np.isfinite(power) & (power >= 0))
-    require(valid, "spectrum", power, "an array of finite powers, none negative")
-    white = _generator(random_state).standard_normal(power.shape)
-    return fft.ifftn(fft.fftn(white) * np.sqrt(_symmetric(power))).real
+    is_valid = power.ndim > 0 and power.size > 0 and np.all(np.isfinite(power) & (power >= 0))
+    require(is_valid, "spectrum", power, "an array of finite powers, none negative")
+    white_noise = _as_generator(random_state).standard_normal(power.shape)
+    return fft.ifftn(fft.fftn(white_noise) * np.sqrt(_symmetrize(power))).real
 
 
 def sde_spectrum(
@@ -46,7 +51,8 @@ def sde_spectrum(
 ) -> np.ndarray:
     """Return the spectrum of the field that a linear operator turns into white noise.
 
-    Each axis spans 2 pi, so that a derivative multiplies mode k by ``1j * k``.
+    Each axis spans 2 pi, so that a derivative multiplies mode k by ``1j * k``. If the whole
+    operator multiplies it by ``L(k)``, the spectrum is ``1 / |L(k)|**2``.
 
     Parameters
     ----------
@@ -72,16 +78,18 @@ def sde_spectrum(
     require(all(is_integer(n) and n > 0 for n in sizes), "shape", shape, "positive integers")
     check_size(sizes, "The spectrum")
     terms = coefficients.items() if isinstance(coefficients, Mapping) else enumerate(coefficients)
-    modes, symbol = _modes(sizes), np.zeros(sizes, complex)
+    wavenumbers = _wavenumbers(sizes)
+    symbol = np.zeros(sizes, complex)  # L(k)
     for key, coefficient in terms:
         orders = np.atleast_1d(key).tolist()
-        valid = len(orders) == len(sizes) and all(is_integer(n) and n >= 0 for n in orders)
+        is_valid = len(orders) == len(sizes) and all(is_integer(n) and n >= 0 for n in orders)
         expected = f"keyed by {len(sizes)} derivative order(s), one for each axis"
-        require(valid, "coefficients", coefficients, expected)
-        symbol += coefficient * prod((1j * k) ** n for k, n in zip(modes, orders, strict=True))
+        require(is_valid, "coefficients", coefficients, expected)
+        derivative = prod((1j * k) ** order for k, order in zip(wavenumbers, orders, strict=True))
+        symbol += coefficient * derivative
     expected = "those of an operator that vanishes at no mode; add a constant or damping"
     require(np.all(np.abs(symbol) > 0), "coefficients", coefficients, expected)
-    return _symmetric(np.abs(symbol) ** -2)
+    return _symmetrize(np.abs(symbol) ** -2)
 
 
 def make_oscillator(*, random_state: Seed = None) -> Bunch:
@@ -100,10 +108,8 @@ def make_oscillator(*, random_state: Seed = None) -> Bunch:
         :class:`~sklearn_sde.SpectralDensityEstimator` repeats the paper's fit.
     """
     gaps = [np.s_[200:260], np.s_[500:600], np.s_[900:]]
-    return _observe(sde_spectrum([0.5, 1e-3, 3e-4], 1024), gaps, 16.0, 2.0, random_state)
-
-
-_SPACE_TIME_GAPS = (np.s_[40:48], np.s_[112:], np.s_[:, 80:90])
+    spectrum = sde_spectrum([0.5, 1e-3, 3e-4], 1024)
+    return _make_case(spectrum, gaps, random_state, noise_variance=16.0, prior_scale=2.0)
 
 
 def make_wave(*, random_state: Seed = None) -> Bunch:
@@ -121,7 +127,7 @@ def make_wave(*, random_state: Seed = None) -> Bunch:
     """
     operator = {(2, 0): 7e-5, (0, 2): -2e-4, (0, 1): -14e-4, (1, 0): -12e-4, (0, 0): 0.1}
     spectrum = sde_spectrum(operator, (128, 128))  # type: ignore[arg-type]
-    return _observe(spectrum, _SPACE_TIME_GAPS, 7.0, 2.5, random_state)
+    return _make_case(spectrum, _SPACE_TIME_GAPS, random_state, noise_variance=7.0, prior_scale=2.5)
 
 
 def make_structured(*, random_state: Seed = None) -> Bunch:
@@ -137,40 +143,56 @@ def make_structured(*, random_state: Seed = None) -> Bunch:
     case : Bunch
         As from :func:`make_oscillator`.
     """
-    omega, k = _modes((128, 128))
+    omega, k = _wavenumbers((128, 128))
     symbol = 1.1 - np.sin(25e-4 * k**2 - 11e-4 * omega**2) + 1j * (2e-3 * k + 4e-3 * omega)
-    spectrum = _symmetric(2 / np.abs(symbol) ** 2)
-    return _observe(spectrum, _SPACE_TIME_GAPS, 1.0, 4.0, random_state)
+    spectrum = _symmetrize(2 / np.abs(symbol) ** 2)
+    return _make_case(spectrum, _SPACE_TIME_GAPS, random_state, noise_variance=1.0, prior_scale=4.0)
 
 
-def _generator(random_state: Seed) -> np.random.Generator:
+def _as_generator(random_state: Seed) -> np.random.Generator:
+    """Convert `random_state` to a Generator. An integer is used as its seed directly."""
     if isinstance(random_state, np.random.Generator):
         return random_state
-    seed = draw_seed(random_state)
+    seed = draw_seed(random_state)  # also validates an integer
     return np.random.default_rng(random_state if is_integer(random_state) else seed)
 
 
-def _modes(shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+def _wavenumbers(shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    """Return the integer wavenumbers of each axis in FFT order, shaped to broadcast together."""
     return np.ix_(*(n * fft.fftfreq(n) for n in shape))
 
 
-def _symmetric(power: np.ndarray) -> np.ndarray:
-    mirror = np.ix_(*(-np.arange(n) for n in power.shape))
-    return (power + power[mirror]) / 2
+def _symmetrize(power: np.ndarray) -> np.ndarray:
+    """Average the power at k and -k, which are equal for a real field."""
+    negated = np.ix_(*(-np.arange(n) for n in power.shape))
+    return (power + power[negated]) / 2
 
 
-def _observe(
+def _make_case(
     spectrum: np.ndarray,
     gaps: Sequence[slice | tuple[slice, ...]],
-    noise: float,
-    stiffness: float,
     random_state: Seed,
+    *,
+    noise_variance: float,
+    prior_scale: float,
 ) -> Bunch:
-    rng = _generator(random_state)
+    """Draw a field, add noise and gaps, and return the Bunch that `make_oscillator` describes.
+
+    `prior_scale` is the value of the smoothness parameters `sigma` and `mu` in the paper's fit.
+    """
+    rng = _as_generator(random_state)
     field = make_field(spectrum, random_state=rng)
-    data = rng.normal(field, np.sqrt(noise))
+    data = rng.normal(field, np.sqrt(noise_variance))
     for gap in gaps:
         data[gap] = np.nan
-    params: dict[str, Any] = {"sigma": stiffness, "mu": stiffness, "noise_variance": noise}
-    params |= {"periodic": True, "center": False, "baseline": None}
-    return Bunch(field=field, data=data, spectrum=spectrum, noise_variance=noise, params=params)
+    params = {
+        "sigma": prior_scale,
+        "mu": prior_scale,
+        "noise_variance": noise_variance,
+        "periodic": True,
+        "center": False,
+        "baseline": None,
+    }
+    return Bunch(
+        field=field, data=data, spectrum=spectrum, noise_variance=noise_variance, params=params
+    )

@@ -1,6 +1,8 @@
-"""Measure how well gaps are filled, on the data at hand."""
+"""Cross-validation of an imputer: hide observed values, fill them, and measure the error."""
 
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,10 +13,15 @@ from sklearn.utils.parallel import Parallel, delayed
 from ._data.record import Record, count_observed
 from ._estimators.fill_workflow import Filler
 from ._estimators.imputer import GaussianFieldImputer
-from ._io.reading import Reading, adapt
+from ._impute.fill import Fill
+from ._io.dispatch import adapt
+from ._io.reading import ParsedInput
 from ._utils import validation as check
 
 __all__ = ["cross_validate_gaps"]
+
+_INTERVAL_LEVELS = (0.025, 0.975)  # the quantiles that bound the 95% prediction interval
+_MAX_SHIFTS = 30  # shifted copies of the gap pattern that are tried to hide enough values
 
 
 def cross_validate_gaps(
@@ -27,9 +34,9 @@ def cross_validate_gaps(
     random_state: check.Seed = 0,
     times: ArrayLike | None = None,
 ) -> dict[str, np.ndarray]:
-    """Hide gaps like the record's own, fit again, and score the fill.
+    """Hide observed values in realistic gaps, fit again, and score the fill.
 
-    The hidden gaps are the record's own gaps, moved in time, so they have the same
+    The hidden gaps are copies of the gaps in X, shifted in time, so they have the same
     lengths and shapes. Where there are none to copy, single values are hidden.
 
     Parameters
@@ -42,9 +49,9 @@ def cross_validate_gaps(
     n_repeats : int, default=5
         Number of fits, each with other values hidden.
     hide : float, default=0.1
-        About this share of the observed values is hidden each time.
+        About this fraction of the observed values is hidden each time.
     n_jobs : int or None, default=None
-        Number of joblib workers over which the repeats are spread.
+        Number of joblib workers that run the repeats.
     random_state : int, RandomState, Generator or None, default=0
         Seeds the choice of gaps.
     times : array-like of shape (n_rows,), default=None
@@ -59,103 +66,178 @@ def cross_validate_gaps(
         - ``column``: its name or position
         - ``rmse``: root mean square error of the fill
         - ``linear_rmse``: that of linear interpolation in time
-        - ``coverage``: share of hidden values between the quantiles at 2.5% and 97.5%
+        - ``coverage``: fraction of hidden values between the quantiles at 2.5% and 97.5%
         - ``n_hidden``: number of values behind these figures
     """
-    valid = isinstance(imputer, GaussianFieldImputer)
-    check.require(valid, "imputer", imputer, "a GaussianFieldImputer")
+    is_imputer = isinstance(imputer, GaussianFieldImputer)
+    check.require(is_imputer, "imputer", imputer, "a GaussianFieldImputer")
     check.check_count("n_repeats", n_repeats, 1)
     check.require(check.is_number(hide) and 0 < hide <= 0.5, "hide", hide, "above 0, at most 0.5")
     check.check_n_jobs(n_jobs)
     filler = Filler(clone(imputer).set_params(sample_posterior=False))
-    reading = Reading(adapt(X, filler.options), times=times)
-    records = reading.records
-    count_observed(*records)
-    check.check_result("n_repeats", n_repeats, reading.values.size)
-    is_table = reading.values.ndim < 3 and not filler.layout(reading, reading.values)[1]
-    width = len(reading.labels) if is_table else 1
-
-    # Below, time is axis 0 and the columns of the report are the last axis.
-    def arrange(array: np.ndarray) -> np.ndarray:
-        if is_table:
-            return array.reshape(len(array), -1)
-        return np.moveaxis(array, filler.gap_axis, 0)[..., None]
-
-    def choose(record: Record, gaps: np.ndarray) -> np.ndarray:
-        hidden = np.zeros(gaps.shape, bool)
-        arrange(hidden)[:] = _hide(~np.isnan(arrange(record.values)), arrange(gaps), hide, rng)
-        return hidden
+    parsed = ParsedInput(adapt(X, filler.options), times=times)
+    count_observed(*parsed.records)
+    check.check_result("n_repeats", n_repeats, parsed.values.size)
+    columns = _ReportColumns.from_input(filler, parsed)
 
     rng = np.random.default_rng(check.draw_seed(random_state))
-    own_gaps = filler.wanted(reading)
-    repeats = [list(map(choose, records, own_gaps)) for _ in range(n_repeats)]
-    fills = Parallel(n_jobs)(delayed(_refill)(filler, reading, masks) for masks in repeats)
+    gap_masks = filler.wanted(parsed)
+    masks_by_repeat = [
+        [
+            _choose_hidden(record, gaps, columns, hide, rng)
+            for record, gaps in zip(parsed.records, gap_masks, strict=True)
+        ]
+        for _ in range(n_repeats)
+    ]
+    fills_by_repeat = Parallel(n_jobs)(
+        delayed(_fit_and_fill)(filler, parsed, masks) for masks in masks_by_repeat
+    )
 
-    sums = np.zeros((4, width))
-    for masks, layers in zip(repeats, fills, strict=True):
-        for record, *arrays in zip(records, masks, *layers, strict=True):
-            truth, mask, filled, low, high = map(arrange, (record.values, *arrays))
-            ticks = np.arange(len(truth)) if filler.gap_axis else record.ticks
-            error, linear = (
-                filled - truth,
-                _interpolate(np.where(mask, np.nan, truth), ticks) - truth,
-            )
-            terms = [error**2, linear**2, (low <= truth) & (truth <= high), mask]
-            sums += [np.where(mask, term, 0).reshape(-1, width).sum(axis=0) for term in terms]
-    squared, linear, coverage = sums[:3] / np.where(sums[3] > 0, sums[3], np.nan)
-    names = reading.labels if is_table else [reading.source.name or 0]
+    totals = np.zeros((4, len(columns.names)))
+    for masks, fills in zip(masks_by_repeat, fills_by_repeat, strict=True):
+        for record, hidden, fill in zip(parsed.records, masks, fills, strict=True):
+            totals += _score_sums(record, hidden, fill, columns)
+    squared_error, linear_squared_error, n_covered, n_hidden = totals
+    divisor = np.where(n_hidden > 0, n_hidden, np.nan)
     return {
-        "column": np.fromiter(names, object),
-        "rmse": np.sqrt(squared),
-        "linear_rmse": np.sqrt(linear),
-        "coverage": coverage,
-        "n_hidden": sums[3].astype(int),
+        "column": np.fromiter(columns.names, object),
+        "rmse": np.sqrt(squared_error / divisor),
+        "linear_rmse": np.sqrt(linear_squared_error / divisor),
+        "coverage": n_covered / divisor,
+        "n_hidden": n_hidden.astype(int),
     }
 
 
-def _refill(filler: Filler, reading: Reading, hidden: list[np.ndarray]) -> Any:
-    """Fit without the hidden cells, and return their fill and the ends of its band."""
-    gappy = [record.without(mask) for record, mask in zip(reading.records, hidden, strict=True)]
-    model = filler.fit(reading, gappy)
-    layers = filler.job(model, reading, False, (0.025, 0.975))(gappy, hidden)
-    # An angle is as good as the one a turn away.
-    for record, *grids in zip(reading.records, *layers, strict=True):
-        shift = model.turns_between(grids[0], record.values)
-        for grid in grids:
-            grid += shift
-    return layers
+@dataclass(frozen=True)
+class _ReportColumns:
+    """The parts that are scored separately: each column of a table, or a whole field."""
+
+    names: list[Hashable]
+    is_table: bool
+    time_axis: int  # of a record: 1 with layout="rows", and otherwise 0
+
+    @classmethod
+    def from_input(cls, filler: Filler, parsed: ParsedInput) -> Self:
+        """Treat the data as a table, unless the imputer models them as a grid."""
+        if parsed.values.ndim < 3:
+            _, is_grid = filler.layout(parsed, parsed.values)
+            if not is_grid:
+                return cls(parsed.labels, is_table=True, time_axis=filler.gap_axis)
+        name = parsed.source.name if parsed.source.name else 0
+        return cls([name], is_table=False, time_axis=filler.gap_axis)
+
+    def view(self, array: np.ndarray) -> np.ndarray:
+        """View an array that is shaped like a record as (n_times, ..., n_columns)."""
+        if self.is_table:
+            return array.reshape(len(array), -1)
+        return np.moveaxis(array, self.time_axis, 0)[..., None]
 
 
-def _hide(
-    observed: np.ndarray, gaps: np.ndarray, share: float, rng: np.random.Generator
+def _choose_hidden(
+    record: Record,
+    gaps: np.ndarray,
+    columns: _ReportColumns,
+    fraction: float,
+    rng: np.random.Generator,
 ) -> np.ndarray:
-    """Choose whole gaps, moved in time, until each column has lost about its share."""
-    hidden = np.zeros_like(observed)
-    gaps = gaps & observed.any(axis=0)
-    # Columns move together, so that sensors that fail together still do.
-    shifts = rng.integers(1, max(len(gaps), 2), 30)
-    for j in range(observed.shape[-1]):
-        seen, chosen = observed[..., j], hidden[..., j]
-        pattern = gaps[..., j] if gaps[..., j].any() else rng.random(seen.shape) < share
-        goal = share * seen.sum()
-        for shift in shifts:
-            labels, count = ndimage.label(np.roll(pattern, shift, axis=0))
-            sizes = np.bincount(labels[seen & ~chosen], minlength=count + 1)
-            order = 1 + rng.permutation(count)
-            before = np.cumsum(sizes[order]) - sizes[order] + chosen.sum()
-            chosen |= seen & np.isin(labels, order[before < goal])
-            if chosen.sum() >= goal:
-                break
-        # Interpolation needs something left at each place.
-        chosen &= (seen & ~chosen).any(axis=0)
+    """Return a mask of about `fraction` of each column's observed values, in copies of `gaps`.
+
+    Both masks have the shape of the record.
+    """
+    hidden = np.zeros(gaps.shape, bool)
+    observed = ~np.isnan(columns.view(record.values))
+    # A location that is never observed has no gap that could be shifted.
+    gaps = columns.view(gaps) & observed.any(axis=0)
+    # All columns use the same shifts, so that sensors that fail together are hidden together.
+    shifts = rng.integers(1, max(len(gaps), 2), _MAX_SHIFTS)
+    for column in range(observed.shape[-1]):
+        pattern = gaps[..., column]
+        if not pattern.any():
+            pattern = rng.random(pattern.shape) < fraction
+        columns.view(hidden)[..., column] = _hide_shifted_gaps(
+            observed[..., column], pattern, shifts, fraction, rng
+        )
     return hidden
 
 
-def _interpolate(values: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """Fill each line along axis 0 with straight lines, level beyond its ends."""
-    lines = values.reshape(len(values), -1).copy()
-    for line in lines.T:
-        known = ~np.isnan(line)
-        if known.any():
-            line[:] = np.interp(time, time[known], line[known])
-    return lines.reshape(values.shape)
+def _hide_shifted_gaps(
+    observed: np.ndarray,
+    pattern: np.ndarray,
+    shifts: np.ndarray,
+    fraction: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Return a mask of about `fraction` of the observed values of one column.
+
+    The mask `pattern` is rolled along axis 0 by each shift in turn. Its connected regions, the
+    gaps, are then hidden whole and in random order, until enough values are hidden.
+    """
+    hidden = np.zeros_like(observed)
+    n_to_hide = fraction * observed.sum()
+    for shift in shifts:
+        gap_ids, n_gaps = ndimage.label(np.roll(pattern, shift, axis=0))  # 0 outside the gaps
+        n_visible_by_id = np.bincount(gap_ids[observed & ~hidden], minlength=n_gaps + 1)
+        shuffled_ids = 1 + rng.permutation(n_gaps)
+        n_added = n_visible_by_id[shuffled_ids]
+        n_hidden_before = np.cumsum(n_added) - n_added + hidden.sum()
+        hidden |= observed & np.isin(gap_ids, shuffled_ids[n_hidden_before < n_to_hide])
+        if hidden.sum() >= n_to_hide:
+            break
+    # Hide nothing at a location that would have no value left to interpolate from.
+    return hidden & (observed & ~hidden).any(axis=0)
+
+
+def _fit_and_fill(filler: Filler, parsed: ParsedInput, hidden: list[np.ndarray]) -> list[Fill]:
+    """Fit without the hidden values, and fill them, with a 95% prediction interval.
+
+    `hidden` has a mask for each record, and the result a `Fill` for each.
+    """
+    training = [record.without(mask) for record, mask in zip(parsed.records, hidden, strict=True)]
+    model = filler.fit(parsed, training)
+    fills = filler.job(model, parsed, False, _INTERVAL_LEVELS).run(training, hidden)
+    # Angles that differ by whole turns are equal, so score the one closest to the truth.
+    for record, fill in zip(parsed.records, fills, strict=True):
+        whole_turns = model.turns_between(fill.values, record.values)
+        for estimate in fill.estimates:
+            estimate += whole_turns
+    return fills
+
+
+def _score_sums(
+    record: Record, hidden: np.ndarray, fill: Fill, columns: _ReportColumns
+) -> np.ndarray:
+    """Sum the scores of one record over its hidden values.
+
+    Returns
+    -------
+    sums : ndarray of shape (4, n_columns)
+        The squared error of the fill, that of linear interpolation, the number of values inside
+        the prediction interval, and the number of hidden values.
+    """
+    truth = columns.view(record.values)
+    hidden = columns.view(hidden)
+    lower, upper = map(columns.view, fill.quantiles)
+    times = record.ticks if columns.time_axis == 0 else np.arange(len(truth))
+    interpolated = _interpolate_linearly(np.where(hidden, np.nan, truth), times)
+
+    def sum_over_hidden(score: np.ndarray) -> np.ndarray:
+        return np.where(hidden, score, 0).reshape(-1, len(columns.names)).sum(axis=0)
+
+    return np.array(
+        [
+            sum_over_hidden((columns.view(fill.values) - truth) ** 2),
+            sum_over_hidden((interpolated - truth) ** 2),
+            sum_over_hidden((lower <= truth) & (truth <= upper)),
+            sum_over_hidden(hidden),
+        ]
+    )
+
+
+def _interpolate_linearly(values: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Fill NaN by linear interpolation along axis 0, and with the nearest value at the ends."""
+    table = values.reshape(len(values), -1).copy()
+    for series in table.T:
+        observed = ~np.isnan(series)
+        if observed.any():
+            series[:] = np.interp(times, times[observed], series[observed])
+    return table.reshape(values.shape)
