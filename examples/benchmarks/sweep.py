@@ -21,7 +21,7 @@ from sklearn_sde import fill_gaps
 
 LENGTHS = (30, 200, 1000, 5000)
 LEAST_ERROR = 0.01  # of the record's spread; below it, a ratio of errors means nothing
-FEWEST = 4  # values that a scattered mask leaves
+MIN_OBSERVED_VALUES = 4  # that a scattered mask leaves
 
 
 def red_noise(n, rng, memory):
@@ -83,7 +83,7 @@ PROCESSES = {
 
 def scattered(share):
     def mask(n, rng):
-        return rng.permutation(n) >= max(round((1 - share) * n), FEWEST)
+        return rng.permutation(n) >= max(round((1 - share) * n), MIN_OBSERVED_VALUES)
 
     return mask
 
