@@ -190,7 +190,7 @@ class ParsedInput:
 
     def restore(
         self,
-        grids: Sequence[np.ndarray],
+        grids: Sequence[Any],
         observed: float | None = None,
         lead: int = 0,
         insertion: Insertion | None = None,
