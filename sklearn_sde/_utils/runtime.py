@@ -1,47 +1,62 @@
-"""Threads, workers, warnings and progress reports around a long computation."""
+"""Warnings, BLAS threads, progress bars and parallel jobs."""
 
 import inspect
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any
+from typing import TypeVar
 
 from joblib import effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 
-_owner = threading.Lock()
-_blas = cache(lambda: ThreadpoolController().select(user_api="blas"))
+Result = TypeVar("Result")
+
+# Not every joblib backend returns results one by one, so a progress bar advances by batches.
+JOBS_PER_WORKER_IN_BATCH = 4
+
+_blas_limit_lock = threading.Lock()
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn, and point at the caller's line outside this package."""
-    frame, level = inspect.currentframe(), 1
+    """Issue a warning that points at the first calling line outside this package."""
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "sklearn_sde":
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@cache
+def _blas_controller() -> ThreadpoolController:
+    """Return the controller of the BLAS libraries. It is cached, since finding them is slow."""
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """Hold BLAS to one thread, as the matrices here are small.
+    """Limit BLAS to one thread, since the matrices here are too small to gain from more.
 
-    The limit is global to the process, and only the thread that set it can lift it.
-    So the first thread in owns it, and the others leave it alone.
+    The limit is global to the process. So only the first caller to enter sets and later restores
+    it, and nested or concurrent callers leave it alone.
     """
     with ExitStack() as stack:
-        if _owner.acquire(blocking=False):
-            stack.callback(_owner.release)
-            stack.enter_context(_blas().limit(limits=1))
+        if _blas_limit_lock.acquire(blocking=False):
+            stack.callback(_blas_limit_lock.release)
+            stack.enter_context(_blas_controller().limit(limits=1))
         yield
 
 
 @contextmanager
 def progress(verbose: int, unit: str, total: int | None = None) -> Iterator[Callable[[str], None]]:
-    """Yield a function to call with a note after each step; it draws a bar if verbose."""
+    """Yield a function to call with a short note after each of `total` steps, named `unit`.
+
+    If `verbose`, it advances a tqdm progress bar, or prints the note if tqdm is not installed.
+    """
     if not verbose:
         yield lambda note: None
         return
@@ -50,28 +65,37 @@ def progress(verbose: int, unit: str, total: int | None = None) -> Iterator[Call
     except ImportError:
         yield lambda note: print(f"{unit}: {note}", file=sys.stderr)
         return
-    with tqdm(total=total, unit=unit, desc="Fitting") as bar:
+    with tqdm(total=total, unit=unit, desc="Fitting") as progress_bar:
 
         def advance(note: str) -> None:
-            bar.set_postfix_str(note, refresh=False)
-            bar.update()
+            progress_bar.set_postfix_str(note, refresh=False)
+            progress_bar.update()
 
         yield advance
 
 
 @single_threaded_blas()
-def run_all(
-    function: Callable[..., Any], jobs: list[Any], n_jobs: int | None, verbose: int = 0
-) -> list[Any]:
-    """Call a function with each tuple of arguments, through joblib."""
-    if not jobs or (not verbose and min(len(jobs), effective_n_jobs(n_jobs)) == 1):
+def run_jobs(
+    function: Callable[..., Result],
+    jobs: Sequence[Sequence[object]],
+    n_jobs: int | None,
+    verbose: int = 0,
+) -> list[Result]:
+    """Return ``[function(*job) for job in jobs]``, computed by `n_jobs` joblib workers."""
+    if not jobs:
+        return []
+    if not verbose and min(len(jobs), effective_n_jobs(n_jobs)) == 1:
         return [function(*job) for job in jobs]
-    # Not every backend can hand results back one by one, so a bar moves by batches.
-    size = 4 * effective_n_jobs(n_jobs) if verbose else len(jobs)
+
+    batch_size = JOBS_PER_WORKER_IN_BATCH * effective_n_jobs(n_jobs) if verbose else len(jobs)
     results = []
     with progress(verbose, "column", len(jobs)) as advance, Parallel(n_jobs) as parallel:
-        for start in range(0, len(jobs), size):
-            for result in parallel(delayed(function)(*job) for job in jobs[start : start + size]):
+        for start in range(0, len(jobs), batch_size):
+            batch = jobs[start : start + batch_size]
+            for result in parallel(delayed(function)(*job) for job in batch):
                 results.append(result)
                 advance(f"{len(results)} fitted")
     return results
+
+
+run_all = run_jobs  # ALIAS

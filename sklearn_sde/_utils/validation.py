@@ -1,4 +1,7 @@
-"""Checks of parameters and of the size of a problem."""
+"""Checks of parameters and of the size of a problem.
+
+The ``is_*`` functions return a bool. `require` and the ``check_*`` functions raise ValueError.
+"""
 
 import sys
 from collections.abc import Sequence
@@ -9,77 +12,98 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state
 
-MAX_AXES = 6
+# Limits on the size of a problem, so that it fails with advice instead of exhausting memory.
+MAX_AXES = 6  # not counting those of length 1
 MAX_CELLS = 200_000_000
-MAX_RESULT = 10 * MAX_CELLS  # values in all the draws or quantiles of one call
-MAX_DENSE = 10_000  # observed values
+MAX_RESULT_VALUES = 10 * MAX_CELLS  # in all the samples or quantiles of one call
+MAX_DENSE_OBSERVATIONS = 10_000  # the dense solver stores the square of this number
+
+MAX_DENSE = MAX_DENSE_OBSERVATIONS  # ALIAS
 
 Seed = int | np.random.RandomState | np.random.Generator | None
 
 
-def require(valid: bool | np.bool_, name: str, value: Any, expected: str) -> None:
-    """Raise a ValueError that names an argument, its value and what it should be."""
+def require(valid: bool | np.bool_, name: str, value: object, expected: str) -> None:
+    """Unless `valid`, raise a ValueError that names an argument, its value and what it must be."""
     if not valid:
         raise ValueError(f"{name} must be {expected}; got {name}={value!r}.")
 
 
 def advise(setting: str, nested: bool) -> str:
-    """Say how to set a parameter of the estimator, also where an imputer holds it."""
-    return f"pass estimator=SpectralDensityEstimator({setting})" if nested else f"set {setting}"
+    """Return the part of a message that says how to apply a setting, such as ``"tol=0.1"``.
+
+    `nested` means that the user called an imputer, which takes it through its `estimator`.
+    """
+    if nested:
+        return f"pass estimator=SpectralDensityEstimator({setting})"
+    return f"set {setting}"
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> bool:
+    """Return whether a value is a real number other than a bool."""
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def is_integer(value: Any) -> bool:
+def is_integer(value: object) -> bool:
+    """Return whether a value is an integer other than a bool."""
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
-def is_flag(value: Any) -> bool:
+def is_flag(value: object) -> bool:
+    """Return whether a value is a Python or NumPy bool."""
     return isinstance(value, bool | np.bool_)
 
 
-def is_option(value: Any, *options: str | None) -> bool:
+def is_option(value: object, *options: str | None) -> bool:
+    """Return whether a value is one of the options. Unlike ``in``, this is safe for arrays."""
     return isinstance(value, str | None) and value in options
 
 
-def check_option(name: str, value: Any, *options: str | None) -> None:
+def is_instance(value: object, module: str, *classes: str) -> bool:
+    """Test for the named classes of an optional library, without importing it."""
+    library = sys.modules.get(module)
+    if library is None:
+        return False
+    return isinstance(value, tuple(getattr(library, name) for name in classes))
+
+
+def check_option(name: str, value: object, *options: str | None) -> None:
     require(is_option(value, *options), name, value, " or ".join(map(repr, options)))
 
 
-def check_flag(name: str, value: Any) -> None:
+def check_flag(name: str, value: object) -> None:
     require(is_flag(value), name, value, "True or False")
 
 
-def check_count(name: str, value: Any, least: int) -> None:
-    valid = is_integer(value) and value >= least
-    require(valid, name, value, f"an integer of at least {least}")
+def check_count(name: str, value: Any, minimum: int) -> None:
+    valid = is_integer(value) and value >= minimum
+    require(valid, name, value, f"an integer of at least {minimum}")
 
 
-def check_verbose(value: Any) -> None:
+def check_verbose(value: object) -> None:
     if not is_flag(value):
         check_count("verbose", value, 0)
 
 
-def check_n_jobs(value: Any) -> None:
+def check_n_jobs(value: object) -> None:
     valid = value is None or (is_integer(value) and value != 0)
     require(valid, "n_jobs", value, "None or an integer other than 0")
 
 
 def per_axis(name: str, value: Any, n_axes: int) -> list[Any]:
-    """Repeat a scalar for every axis, or check the length of a sequence."""
+    """Return a parameter's value for each axis: repeat a scalar, or check a sequence's length."""
     if isinstance(value, str) or not np.iterable(value):
         return [value] * n_axes
     values = list(value)
     expected = f"one value, or one for each axis of the field, which has {n_axes}"
-    expected += " (an imputer passes on a 2-D field only with strategy='grid')" * (n_axes == 1)
+    if n_axes == 1:
+        expected += " (an imputer passes on a 2-D field only with strategy='grid')"
     require(len(values) == n_axes, name, value, expected)
     return values
 
 
 def draw_seed(random_state: Seed) -> int:
-    """Turn any of scikit-learn's and NumPy's sources of randomness into one integer."""
+    """Draw an integer seed from any of scikit-learn's and NumPy's sources of randomness."""
     if isinstance(random_state, np.random.Generator):
         return int(random_state.integers(2**31))
     try:
@@ -92,7 +116,7 @@ def draw_seed(random_state: Seed) -> int:
 
 
 def check_size(shape: Sequence[int], what: str = "X") -> None:
-    """Refuse a shape past the limits, before anything of that size is allocated."""
+    """Refuse a shape with too many axes or cells. `what` names the array in the message."""
     n_axes = sum(n > 1 for n in shape)
     if n_axes > MAX_AXES:
         raise ValueError(
@@ -106,18 +130,11 @@ def check_size(shape: Sequence[int], what: str = "X") -> None:
         )
 
 
-def is_instance(value: Any, module: str, *classes: str) -> bool:
-    """Test for the classes of an optional library, without importing it."""
-    library = sys.modules.get(module)
-    return library is not None and isinstance(
-        value, tuple(getattr(library, name) for name in classes)
-    )
-
-
-def check_result(name: str, count: int, cells: int) -> None:
-    """Refuse so many arrays of these cells as would not fit in memory."""
-    if count * cells > MAX_RESULT:
+def check_result(name: str, n_arrays: int, n_cells: int) -> None:
+    """Refuse an argument that asks for more arrays of `n_cells` values than would fit in memory."""
+    if n_arrays * n_cells > MAX_RESULT_VALUES:
         raise ValueError(
-            f"{name} asks for {count:,} arrays of {cells:,} values; the limit is {MAX_RESULT:,} "
-            f"values in all. Ask for at most {MAX_RESULT // cells:,} at a time."
+            f"{name} asks for {n_arrays:,} arrays of {n_cells:,} values; the limit is "
+            f"{MAX_RESULT_VALUES:,} values in all. Ask for at most "
+            f"{MAX_RESULT_VALUES // n_cells:,} at a time."
         )
