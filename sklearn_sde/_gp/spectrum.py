@@ -1,61 +1,142 @@
-"""One fitted spectrum."""
+"""The fitted model of one series or field: its spectrum, its axes, and the report of its fit.
+
+A spectrum appears in two forms:
+
+- `SpectrumModel.psd` is a density in the user's units, laid out as the public ``psd_``. It is
+  one-sided for a series, and two-sided with frequency 0 in the middle for a field.
+- `SpectrumModel.spectrum` holds the eigenvalues of the covariance of standardised values, noise
+  included, on the modes of the real FFT. The solvers use this form.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import prod
-from typing import Any
 
 import numpy as np
 from scipy import fft
 
 from .._data.record import Record
 from .._utils.fft import Grid
-from .._utils.validation import MAX_DENSE
+from .._utils.validation import MAX_DENSE_OBSERVATIONS
 from .trend import Trend
 
-FEWEST = 3  # observed values from which a spectrum is learned
-LONGEST_PADDING = 5000  # cells; a longer gap in clean data is too slow to solve
-LEVEL_PEAK = 4.0  # times what the slope gives the constant mode, beyond which that is a level
+MIN_OBSERVATIONS_FOR_SPECTRUM = 3  # with fewer, a white spectrum stands in for a fit
+FEWEST = MIN_OBSERVATIONS_FOR_SPECTRUM  # ALIAS
+
+# The effective parameters count as at most this fraction of the observations, which keeps
+# Akaike's final prediction error finite.
+MAX_PARAMETER_FRACTION = 0.8
+# Power at frequency 0 beyond this multiple of its extrapolation from the next two modes is
+# attributed to an unknown mean level.
+MAX_ZERO_MODE_RATIO = 4.0
+
+# The grid for a record that is much shorter than the training data. It is long enough that a
+# spectral line, moved to the nearest modes, hardly changes phase within the record.
+SHORT_RECORD_GRID_LENGTHS = 8  # multiples of the record's length
+SHORT_RECORD_MIN_GRID_CELLS = 2**15
+
+# The grid for a series that is longer than the training data. Padding is a gap, and a long gap
+# slows every solve.
+MAX_PADDING_CELLS = 5000  # for a multiple of the training grid
+BASE_PADDING_CELLS = 2048  # for any other grid, before it is aligned with the strongest modes
+ALIGNMENT_SLACK_CELLS = 1024
+N_ALIGNED_MODES = 8
 
 
 @dataclass(frozen=True)
 class Geometry:
-    """The axes of a record that carry frequencies."""
+    """The axes of a record along which the spectrum is defined. Axes of length 1 are left out.
 
-    window: tuple[int, ...]  # their lengths in training
-    stacked: bool  # whether axis 0 counts independent records, and not time
+    Attributes
+    ----------
+    window : tuple of int
+        Cells along each axis in training, without the padding.
+    stacked : bool
+        Whether axis 0 of the values counts independent records, and so is not in `window`.
+    periodic : tuple of bool
+        Whether each axis wraps round.
+    spacing : tuple of float
+        Size of a cell along each axis, in the user's units.
+    rate : float or None
+        Observations per cell, if the fit interpolated the grid at uneven times. Otherwise None.
+    gain : float
+        Variance of the observations, through the response, of a white field of variance 1.
+    has_time : bool
+        False if the data had only one time, so that all axes are spatial.
+    """
+
+    window: tuple[int, ...]
+    stacked: bool
     periodic: tuple[bool, ...]
     spacing: tuple[float, ...]
-    rate: float | None = None  # readings for each cell, if the fit saw them between the cells
-    gain: float = 1.0  # variance that a white field of variance 1 gives readings through a response
-    has_time: bool = True  # False if there was one time only, so that the axes are all of space
+    rate: float | None = None
+    gain: float = 1.0
+    has_time: bool = True
 
     @property
     def has_open_ends(self) -> bool:
-        """Whether empty rows at either end of a record can be cut off."""
+        """Whether this is a single record that does not wrap round, so empty ends can be cut."""
         return not self.stacked and not self.periodic[0]
 
     def stack(self, record: Record, solver: str) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return the values and errors with shape (n_records, *window), at any length.
+        """Return a record's values and standard errors, shaped (n_records, n_times, *window[1:]).
 
-        Those behind a response keep their shape.
+        `n_times` need not be that of training. Values behind a response keep their shape.
+        Raise ValueError if `solver` is "dense" and there are too many values for it.
         """
-        n_records = len(record.values) if self.stacked else 1
-        shape = record.values.shape if record.response else (n_records, -1, *self.window[1:])
+        if record.response:
+            shape = record.values.shape
+        else:
+            n_records = len(record.values) if self.stacked else 1
+            shape = (n_records, -1, *self.window[1:])
         values = record.values.reshape(shape)
         if solver == "dense":
-            counts = np.count_nonzero(~np.isnan(values.reshape(len(values), -1)), axis=1)
-            if np.linalg.norm(counts) > MAX_DENSE:
-                raise ValueError(
-                    f"solver='dense' takes about {MAX_DENSE:,} observed values at most, but X "
-                    f"has {counts.sum():,}. Give the estimator solver='iterative' instead."
-                )
-        return values, None if record.errors is None else record.errors.reshape(values.shape)
+            _check_dense_size(values)
+        errors = None if record.errors is None else record.errors.reshape(values.shape)
+        return values, errors
+
+
+def _check_dense_size(values: np.ndarray) -> None:
+    """Refuse a stack of records whose dense covariance matrices would be too large."""
+    counts = np.count_nonzero(~np.isnan(values.reshape(len(values), -1)), axis=1)
+    # Each record has a matrix of counts**2 entries, so the norm is the size of one as large as all.
+    if np.linalg.norm(counts) > MAX_DENSE_OBSERVATIONS:
+        raise ValueError(
+            f"solver='dense' takes about {MAX_DENSE_OBSERVATIONS:,} observed values at most, but X "
+            f"has {counts.sum():,}. Give the estimator solver='iterative' instead."
+        )
 
 
 @dataclass(frozen=True)
 class Report:
-    """How a fit went, and what it found beside the spectrum."""
+    """The diagnostics and by-products of a fit, in the user's units.
+
+    Attributes
+    ----------
+    tau, delta : ndarray, shaped as `SpectrumModel.psd`
+        The smooth background and the peaks of the two-sided density, ``exp(tau + tan(delta))``.
+    log_psd_std : ndarray, shaped as `SpectrumModel.psd`
+        Posterior standard deviation of the log density.
+    line_frequencies : ndarray of shape (n_lines,)
+        Frequencies of the spectral lines.
+    sigma, mu : float
+        The scales of the smoothness priors on tau and delta, as given or as tuned.
+    n_iter : int
+        Outer iterations run.
+    converged : bool
+        Whether both the outer iterations and the linear solves converged.
+    solves_converged : bool
+        Whether the linear solves converged.
+    resolved : ndarray, shaped as `SpectrumModel.psd`, or None
+        Effective number of observations of each mode. None means the same for all modes.
+    noise_std : float
+        Standard error of the noise variance.
+    extent : float
+        The fraction of a series' window from its first observation to its last.
+    line_frequencies_std, line_amplitudes : ndarray of shape (n_lines,) or None
+        Standard error of each line's frequency, and the amplitude of its sinusoid. None if no
+        sinusoids were fitted.
+    """
 
     tau: np.ndarray
     delta: np.ndarray
@@ -66,23 +147,60 @@ class Report:
     n_iter: int
     converged: bool
     solves_converged: bool
-    resolved: np.ndarray | None = None  # values behind each mode; None spreads them evenly
-    noise_std: float = 0.0  # of the noise variance
-    extent: float = 1.0  # the share of a series' window that is not in its empty ends
-    line_frequencies_std: np.ndarray | None = None  # None if the lines were only placed on modes
+    resolved: np.ndarray | None = None
+    noise_std: float = 0.0
+    extent: float = 1.0
+    line_frequencies_std: np.ndarray | None = None
     line_amplitudes: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
 class SpectrumModel:
-    """A stationary Gaussian field plus white noise. `psd` is laid out as ``psd_`` is."""
+    """A stationary Gaussian field plus white noise.
+
+    Attributes
+    ----------
+    geometry : Geometry
+        The axes of the training data.
+    grid_shape : tuple of int
+        Shape of the fitted grid, padding included.
+    psd : ndarray
+        Power spectral density of the field without the noise, laid out as ``psd_``.
+    noise_variance, mean : float
+        In the units of the data.
+    scale : float
+        The solvers work on standardised values, ``(values - mean) / scale``.
+    center : bool
+        Whether the mean was estimated, rather than fixed at 0.
+    constant : bool
+        Whether the training data were constant.
+    n_observed : int
+        Number of training observations.
+    degrees_of_freedom : float
+        Effective number of fitted parameters.
+    solver : str
+        The estimator's `solver` parameter.
+    seed : int
+        Seeds the solvers' random probes.
+    report : Report
+        Diagnostics of the fit.
+    overrides : dict
+        The parameters, by name, in which the fit departed from the estimator's.
+    choices : dict
+        The fit's automatic choices, for ``fit_report_``.
+    trend : Trend or None
+        The linear trend that was removed before the fit.
+    drift : float
+        Variance per step, over ``scale**2``, of a random walk that could follow the trend or
+        steps that were removed.
+    """
 
     geometry: Geometry
-    grid_shape: tuple[int, ...]  # with the padding
+    grid_shape: tuple[int, ...]
     psd: np.ndarray
     noise_variance: float
     mean: float
-    scale: float  # the unit in which the numerics see the values
+    scale: float
     center: bool
     constant: bool
     n_observed: int
@@ -90,10 +208,10 @@ class SpectrumModel:
     solver: str
     seed: int
     report: Report
-    overrides: dict[str, Any] = field(default_factory=dict)  # parameters that the fit changed
-    choices: dict[str, Any] = field(default_factory=dict)  # that it made, for `fit_report_`
+    overrides: dict[str, object] = field(default_factory=dict)
+    choices: dict[str, str | bool] = field(default_factory=dict)
     trend: Trend | None = None
-    drift: float = 0.0  # for each step, over scale², of a walk that could follow what was taken out
+    drift: float = 0.0
 
     @cached_property
     def grid(self) -> Grid:
@@ -101,6 +219,7 @@ class SpectrumModel:
 
     @property
     def frequencies(self) -> np.ndarray | tuple[np.ndarray, ...]:
+        """The frequencies of `psd`: an array for a series, and one per axis for a field."""
         spacing = self.geometry.spacing
         if self.grid.ndim == 1:
             return fft.rfftfreq(self.grid.size, spacing[0])
@@ -108,24 +227,25 @@ class SpectrumModel:
 
     @property
     def noise(self) -> float:
-        """The noise level, in units of `scale`."""
+        """The noise variance of standardised values."""
         return self.noise_variance / self.scale**2
 
     @property
     def noise_density(self) -> float:
-        """The two-sided density of a white field that would scatter the readings as much."""
+        """The two-sided density of a white field that would add as much variance as the noise."""
         geometry = self.geometry
-        return self.noise_variance * prod(geometry.spacing) / (geometry.rate or geometry.gain)
+        divisor = geometry.rate if geometry.rate else geometry.gain
+        return self.noise_variance * prod(geometry.spacing) / divisor
 
     @property
     def total_psd(self) -> np.ndarray:
         """`psd` plus the density of the noise."""
-        sides = self.grid.multiplicity if self.grid.ndim == 1 else 1.0
-        return self.psd + sides * self.noise_density
+        n_sides = self.grid.multiplicity if self.grid.ndim == 1 else 1.0
+        return self.psd + n_sides * self.noise_density
 
     @property
     def spectrum(self) -> np.ndarray:
-        """The total spectrum, noise included, on the modes of `grid` in units of `scale`."""
+        """The spectrum of standardised values, noise included, with shape ``grid.half_shape``."""
         if self.grid.ndim == 1:
             density = self.psd / self.grid.multiplicity
         else:
@@ -134,55 +254,75 @@ class SpectrumModel:
 
     @property
     def widening(self) -> float:
-        """The factor by which the spectrum's own uncertainty widens an error bar.
+        """The factor on a posterior standard deviation that allows for errors in the spectrum.
 
-        This is Akaike's final prediction error: the fit has absorbed some of the scatter,
-        and its errors add as much again.
+        It is ``sqrt((n + p) / (n - p))`` for n observations and p effective parameters, from
+        Akaike's final prediction error: the fit has absorbed some of the variance, and its
+        errors add as much again. It is 0 for constant data.
         """
         if self.constant:
             return 0.0
         n = self.n_observed
-        spent = min(self.degrees_of_freedom + 1, 0.8 * n)
-        return float(np.sqrt((n + spent) / (n - spent)))
+        n_parameters = min(self.degrees_of_freedom + 1, MAX_PARAMETER_FRACTION * n)
+        return float(np.sqrt((n + n_parameters) / (n - n_parameters)))
 
     def stack(self, record: Record) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return a record's values and standard errors, shaped as by `Geometry.stack`."""
         return self.geometry.stack(record, self.solver)
 
     def spectrum_on(self, grid: Grid) -> np.ndarray:
+        """Return `spectrum`, resampled to a grid with another length along axis 0."""
         spectrum = self.spectrum
         if grid == self.grid or grid.ndim > 1 or len(spectrum) < 3:
             return self.grid.resample(spectrum, grid)
-        # The power of a free level must stay on the constant mode, or it would free a slow wave.
-        whole, running_on = spectrum[0], spectrum[1] * max(spectrum[1] / spectrum[2], 1)
-        spectrum[0] = min(whole, LEVEL_PEAK * running_on)
-        result = self.grid.resample(spectrum, grid)
-        result[0] += (whole - spectrum[0]) * grid.size / self.grid.size
-        return result
+        # The power of an unknown mean level must stay at frequency 0. Resampled to the
+        # neighbouring modes, it would allow a slow wave of the same size.
+        zero_mode_power = spectrum[0]
+        extrapolated = spectrum[1] * max(spectrum[1] / spectrum[2], 1)
+        spectrum[0] = min(zero_mode_power, MAX_ZERO_MODE_RATIO * extrapolated)
+        level_power = zero_mode_power - spectrum[0]
+        resampled = self.grid.resample(spectrum, grid)
+        resampled[0] += level_power * grid.size / self.grid.size
+        return resampled
 
     def grid_for(self, window: tuple[int, ...]) -> Grid:
-        """Return the grid for a record that may have another length than in training."""
-        grid, fitted = Grid.around(window, self.geometry.periodic), self.grid_shape[0]
+        """Return the grid for a record of this shape, whose length may differ from training."""
+        default = Grid.around(window, self.geometry.periodic)
         if self.geometry.periodic[0]:
-            return grid
+            return default
         if window[0] > self.geometry.window[0]:
-            return self._longer_series_grid(grid, window[0]) if grid.ndim == 1 else grid
-        # The training grid keeps the covariance exactly. A much shorter record needs
-        # only a grid on which a line cannot drift within that record.
-        roomy = fft.next_fast_len(max(8 * window[0], 2**15 // prod(window[1:])), True)
-        return Grid((min(fitted, roomy), *grid.shape[1:]))
+            if default.ndim == 1:
+                return self._longer_series_grid(default, window[0])
+            return default
+        # The training grid keeps the covariance exactly, but a much shorter record needs less.
+        min_length = max(
+            SHORT_RECORD_GRID_LENGTHS * window[0], SHORT_RECORD_MIN_GRID_CELLS // prod(window[1:])
+        )
+        length = min(self.grid_shape[0], fft.next_fast_len(min_length, real=True))
+        return Grid((length, *default.shape[1:]))
 
     def margin(self, length: float) -> int:
-        """Return the cells to add to uneven rows that outlast the fit's, for as much padding."""
-        window = self.geometry.window[0]
-        return self.grid_shape[0] - window if self.geometry.rate and length > window else 0
+        """Return the empty cells to append to a record that is `length` cells long.
 
-    def _longer_series_grid(self, least: Grid, length: int) -> Grid:
-        """Keep the lines on modes: all of them if that takes little more padding."""
-        fitted, spectrum = self.grid.size, self.spectrum
-        multiple = -(-least.size // fitted) * fitted
-        if multiple - length <= LONGEST_PADDING:
-            return Grid((multiple,))
-        strongest = np.argsort(-spectrum[1:])[:8] + 1
-        # A long padding is a long gap, which slows every solve.
-        short = Grid((fft.next_fast_len(min(least.size, length + 2048)),))
-        return short.aligned(1024, strongest / fitted, spectrum[strongest])
+        After a fit at uneven times, a record that is longer than the training window gets the
+        training padding as well. Any other record gets none.
+        """
+        training_length = self.geometry.window[0]
+        if self.geometry.rate and length > training_length:
+            return self.grid_shape[0] - training_length
+        return 0
+
+    def _longer_series_grid(self, default: Grid, length: int) -> Grid:
+        """Return a grid for a series longer than in training, on which lines still fall on modes.
+
+        A multiple of the training grid has all of its frequencies. If that takes too much padding,
+        only the strongest modes are aligned.
+        """
+        training_size = self.grid.size
+        n_repeats = (default.size + training_size - 1) // training_size
+        if n_repeats * training_size - length <= MAX_PADDING_CELLS:
+            return Grid((n_repeats * training_size,))
+        spectrum = self.spectrum
+        strongest = np.argsort(-spectrum[1:])[:N_ALIGNED_MODES] + 1
+        grid = Grid((fft.next_fast_len(min(default.size, length + BASE_PADDING_CELLS)),))
+        return grid.aligned(ALIGNMENT_SLACK_CELLS, strongest / training_size, spectrum[strongest])

@@ -1,53 +1,79 @@
-"""From a record and the estimator's parameters to a `SpectrumModel`."""
+"""The entry point of the spectrum fit: from a record and parameters to a `SpectrumModel`.
 
+`Learner.learn` removes any trend, puts the record on a grid, standardises it, calls
+`fit_spectrum`, and converts the result back to the user's units.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
-from .._data.observations import Observations, significant
 from .._data.record import Record, count_observed, occupied
 from .._gp.mean import trend_drift
 from .._gp.process import GaussianProcess, solver_for
-from .._gp.spectrum import FEWEST, Geometry, SpectrumModel
+from .._gp.spectrum import MIN_OBSERVATIONS_FOR_SPECTRUM, Geometry, SpectrumModel
 from .._gp.trend import Frame, Trend
 from .._utils import validation as check
 from .._utils.fft import Grid
 from .._utils.runtime import progress, single_threaded_blas, warn
-from .gridding import Layout, on_grid
+from .gridding import RowPlacement, snap_if_nearly_regular
 from .iterate import Fit, Settings, fit_spectrum, flat_fit
 from .noise import with_least_noise
 from .objective.laplace import TYPICAL_SCALE, degrees_of_freedom
 from .objective.prior import Hyperpriors
-from .summary import in_units
+from .standardize import StandardizedData, mean_and_std, standardized_observations
+from .standardize import mean_and_std as location_and_spread  # noqa: F401  # ALIAS
+from .summary import psd_and_report
 
-# An eased tolerance grows with the values beyond so many, up to this factor. At the default, a
-# round that is left out would have gained under 0.002 nats a value.
-EASE_FROM, MAX_EASE = 1000, 100
-SIGNIFICANT = 4.0  # standard errors, from which a slope is kept
-ROUNDING = 1e-12  # of readings, by which those of a constant field may differ from it
+# For a fill, the tolerance grows in proportion to the observations beyond this number, up to the
+# factor below. At the default tolerance, a skipped iteration would have gained less than 0.002
+# nats per observation.
+MAX_OBSERVATIONS_AT_FULL_ACCURACY = 1000
+MAX_TOLERANCE_FACTOR = 100
+MIN_SLOPE_STD_ERRORS = 4.0  # a smaller slope may be a random feature of the stationary field
 
 
-class Problem(NamedTuple):
-    """Standardised data, with what takes them back to the user's units."""
+class _GriddedRecord(NamedTuple):
+    """A record whose timestamps, if it had any, have been turned into cells or a response.
 
-    data: Observations
+    Attributes
+    ----------
+    record : Record
+        The values on the grid, or behind a response.
+    geometry : Geometry
+        The axes of the field.
+    grid : Grid or None
+        The padded grid, or None for the default one.
+    is_snapped : bool
+        Whether rows at uneven times were moved to their nearest cells.
+    is_interpolated : bool
+        Whether they became observations of an interpolant of the grid instead.
+    """
+
+    record: Record
     geometry: Geometry
-    mean: float
-    scale: float
-    is_constant: bool
-    is_snapped: bool  # whether rows were moved to their nearest cells
-
-    @property
-    def is_flat(self) -> bool:
-        """Whether there is nothing to learn a spectrum from."""
-        return self.is_constant or self.data.n_observed < FEWEST
+    grid: Grid | None
+    is_snapped: bool = False
+    is_interpolated: bool = False
 
 
 @dataclass(frozen=True)
 class Learner:
-    """The estimator's parameters, checked, and the fit that they describe."""
+    """Fits spectra with the parameters of a `SpectralDensityEstimator`.
+
+    All attributes but the two below are that estimator's parameters, and are documented there.
+
+    Attributes
+    ----------
+    seed : int
+        Drawn from the estimator's `random_state`.
+    overrides : dict
+        The parameters that `with_params` has changed. They are stored in the fitted models.
+    """
 
     sigma: float | str
     mu: float | str
@@ -55,8 +81,8 @@ class Learner:
     eta: float
     noise_variance: float | None
     lines: bool
-    spacing: Any
-    periodic: Any
+    spacing: ArrayLike | None
+    periodic: ArrayLike
     center: bool
     layout: str
     solver: str
@@ -68,153 +94,231 @@ class Learner:
     seed: int
     baseline: str | None = "auto"
     trend: str | None = None
-    overrides: dict[str, Any] = field(default_factory=dict)
+    overrides: dict[str, object] = field(default_factory=dict)
 
     @single_threaded_blas()
     def learn(self, record: Record, padded: Grid | None = None) -> SpectrumModel:
-        """Fit a record, on a given grid or on one that suits it. Nothing is warned of."""
-        count_observed(record)
-        return self._with_trend(record, padded) or self._stationary(record, padded)
+        """Fit a record's spectrum, on the grid `padded` or else on one chosen for the data.
 
-    def _with_trend(self, record: Record, padded: Grid | None) -> SpectrumModel | None:
-        """Fit what a slope leaves, and keep the slope if that spectrum does not explain it."""
+        This issues no warnings. The caller passes the model to `warn_about_fit` for those.
+        """
+        count_observed(record)  # raises if there are none
+        model = self._learn_with_trend(record, padded)
+        if model is None:
+            model = self._learn_stationary(record, padded)
+        return model
+
+    def with_params(self, **params: Any) -> "Learner":
+        """Return a copy with some parameters changed, and recorded in `overrides`."""
+        return replace(self, **params, overrides=self.overrides | params)
+
+    def with_relaxed_tolerance(self, record: Record) -> "Learner":
+        """Return a copy that stops once further iterations would not change this record's fill."""
+        factor = record.n_observed / MAX_OBSERVATIONS_AT_FULL_ACCURACY
+        return self.with_params(tol=self.tol * float(np.clip(factor, 1, MAX_TOLERANCE_FACTOR)))
+
+    eased_for = with_relaxed_tolerance  # ALIAS
+
+    def for_auxiliary_series(self, stacked: bool) -> "Learner":
+        """Return a copy for a quick fit of a derived, evenly spaced series, or a stack of them.
+
+        The parameters that describe the user's data are reset, since they do not apply to
+        residuals or component scores. No baseline or trend is fitted.
+        """
+        return replace(
+            self,
+            spacing=None,
+            periodic=False,
+            layout="rows" if stacked else "grid",
+            center=True,
+            noise_variance=None,
+            baseline=None,
+            trend=None,
+            solver="auto",
+            verbose=0,
+        )
+
+    for_steps = for_auxiliary_series  # ALIAS
+
+    def geometry(self, record: Record) -> Geometry:
+        """Return the axes of a record's field, and check `spacing` and `periodic` against them."""
+        shape = self._field_shape(record)
+        # Axes of length 1 have no frequencies. A single value still counts as a series.
+        axes = [axis for axis, n in enumerate(shape) if n > 1]
+        if not axes:
+            axes = [0]
+
+        periodic = _select_axes("periodic", self.periodic, axes, len(shape))
+        spacing = _select_axes("spacing", self.spacing, axes, len(shape))
+        valid = all(map(check.is_flag, periodic))
+        check.require(valid, "periodic", self.periodic, "True or False, or one for each axis")
+        valid = all(s is None or (check.is_number(s) and 0 < s < np.inf) for s in spacing)
+        check.require(valid, "spacing", self.spacing, "positive, or one such for each axis")
+        if spacing[0] is None:
+            spacing[0] = record.step
+
+        has_time = axes[0] == 0
+        return Geometry(
+            window=tuple(shape[axis] for axis in axes),
+            stacked=self.layout == "rows" or not has_time,
+            periodic=tuple(map(bool, periodic)),
+            spacing=tuple(float(step) if step else 1.0 for step in spacing),
+            gain=record.response.gain if record.response else 1.0,
+            has_time=has_time,
+        )
+
+    def _field_shape(self, record: Record) -> tuple[int, ...]:
+        """Return the shape of one field: that behind any response, without an axis of records."""
+        if record.response:
+            shape = record.response.shape
+            if self.layout == "rows":
+                shape = record.values.shape[:1] + shape
+        else:
+            shape = record.values.shape
+        if self.layout != "rows":
+            return shape
+        if len(shape) < 2:
+            raise ValueError(
+                f"layout='rows' needs one record in each row, but X has shape {shape}. "
+                "Reshape it to (n_records, n_times), or give the estimator layout='grid'."
+            )
+        return shape[1:]
+
+    def sets_spacing(self, record: Record) -> bool:
+        """Return whether the `spacing` parameter gives a cell size for this record's time axis."""
+        return self._given_spacing(record) is not None
+
+    def _given_spacing(self, record: Record) -> float | None:
+        """Return the `spacing` parameter's cell size for the time axis, or None if it has none."""
+        # `geometry` falls back on the record's step, so an infinite step reveals the fallback.
+        spacing = self.geometry(replace(record, step=np.inf)).spacing[0]
+        return spacing if spacing < np.inf else None
+
+    def on_grid(self, record: Record, column: Record) -> Record:
+        """Put a record with nearly regular timestamps on a grid, and return any other as it is.
+
+        `column` determines the geometry. It is one column of a table, or else the record itself.
+        """
+        geometry = self.geometry(column)
+        if record.times is None or not geometry.has_time or geometry.periodic[0]:
+            return record
+        return snap_if_nearly_regular(record, geometry.stacked, self._given_spacing(column))
+
+    def standardize(self, record: Record, padded: Grid | None = None) -> StandardizedData:
+        """Return a record as standardised `Observations`, on the grid `padded` if one is given.
+
+        These absorb the timestamps, standard errors and response, so that the fit treats all
+        kinds of data alike.
+        """
+        count_observed(record)  # raises if there are none
+        gridded = self._resolve_times(record, padded)
+        record, geometry, grid = gridded.record, gridded.geometry, gridded.grid
+        if not record.response:
+            if geometry.has_open_ends and grid is None:
+                record = record[occupied(~np.isnan(record.values))]
+            # Gridding and trimming may have changed the record's length and step.
+            geometry = replace(self.geometry(record), stacked=geometry.stacked)
+        if grid is None:
+            grid = Grid.around(geometry.window, geometry.periodic)
+
+        mean, std = mean_and_std(record, self.center)
+        is_constant = std == 0
+        scale = np.finfo(float).eps * max(abs(mean), 1) if is_constant else std
+        data = standardized_observations(record, geometry, grid, mean, scale, self.solver)
+        data.is_uneven = gridded.is_interpolated
+        return StandardizedData(data, geometry, mean, float(scale), is_constant, gridded.is_snapped)
+
+    def _resolve_times(self, record: Record, padded: Grid | None) -> _GriddedRecord:
+        """Replace a record's timestamps with cells, or for a single series with interpolation."""
+        geometry = self.geometry(record)
+        record = self.on_grid(record, record).without_empty()
+        if record.times is None or not geometry.has_time:
+            return _GriddedRecord(record, geometry, padded)
+
+        spacing = self._given_spacing(record)
+        placement = RowPlacement.of(record, geometry.stacked, spacing, geometry.periodic[0])
+        if placement.is_exact:
+            return _GriddedRecord(placement.snapped(), geometry, padded)
+        is_single_series = len(geometry.window) == 1 and geometry.has_open_ends
+        if not is_single_series or self.method == "joint":
+            return _GriddedRecord(placement.snapped(), geometry, padded, is_snapped=True)
+
+        record, grid = placement.interpolated()
+        geometry = Geometry(
+            window=(placement.length,),
+            stacked=False,
+            periodic=(False,),
+            spacing=(placement.cell if spacing is None else spacing,),
+            rate=record.n_observed / placement.length,
+        )
+        return _GriddedRecord(record, geometry, grid, is_interpolated=True)
+
+    def _learn_with_trend(self, record: Record, padded: Grid | None) -> SpectrumModel | None:
+        """Fit a linear trend and the spectrum of its residuals.
+
+        The slopes are proposed by ordinary least squares, and refined by generalised least squares
+        under that spectrum. Return None if no trend applies, or if it is not significant.
+        """
         geometry = self.geometry(record)
         if not self.trend or not self.center or geometry.stacked:
             return None
         values, errors = geometry.stack(record, self.solver)
         frame = Frame(values, None if record.times is None else record.ticks, record.response)
-        if (trend := Trend.propose(frame, values, ~np.array(geometry.periodic))) is None:
+        trend = Trend.propose(frame, values, ~np.array(geometry.periodic))
+        if trend is None:
             return None
-        rest = trend.removed(frame, values).reshape(record.values.shape)
-        model = self._stationary(replace(record, values=rest), padded)
+
+        residuals = trend.removed(frame, values).reshape(record.values.shape)
+        model = self._learn_stationary(replace(record, values=residuals), padded)
         if record.times is not None and not record.step:
+            # A stored trend counts time in cells, whose size is only known after the fit.
             cell = model.geometry.spacing[0]
-            trend, frame = trend.in_cells(cell), Frame(values, record.ticks / cell, None)
+            trend = trend.in_cells(cell)
+            frame = Frame(values, record.ticks / cell, None)
         process = GaussianProcess([replace(model, mean=0.0, center=False)])
 
-        def weigh(column: np.ndarray) -> np.ndarray:
+        def apply_inverse_covariance(column: np.ndarray) -> np.ndarray:
             return process.condition(column, errors, record).residuals() / model.scale
 
         if not model.constant:
-            trend = trend.refined(frame, rest.reshape(values.shape) - model.mean, weigh)
-        if not trend.significance > SIGNIFICANT:
-            return None
-        return replace(model, trend=trend, drift=trend_drift(model, trend.slopes))
+            centred = residuals.reshape(values.shape) - model.mean
+            trend = trend.refined(frame, centred, apply_inverse_covariance)
+        if trend.significance > MIN_SLOPE_STD_ERRORS:
+            return replace(model, trend=trend, drift=trend_drift(model, trend.slopes))
+        return None
 
-    def _stationary(self, record: Record, padded: Grid | None) -> SpectrumModel:
-        problem = self.observe(record, padded)
-        # Snapping adds noise of its own, so the spectrum's floor is taken for noise.
-        learner = self.with_params(baseline=None) if problem.is_snapped else self
-        return learner._model(learner._fit(problem, align=padded is None), problem)
+    def _learn_stationary(self, record: Record, padded: Grid | None) -> SpectrumModel:
+        """Fit the spectrum of a record with a constant mean."""
+        standardized = self.standardize(record, padded)
+        # Snapping adds noise. Without a baseline, the fit takes the spectrum's floor for noise.
+        learner = self.with_params(baseline=None) if standardized.is_snapped else self
+        fit = learner._fit(standardized, align=padded is None)
+        return learner._to_model(fit, standardized)
 
-    def observe(self, record: Record, padded: Grid | None = None) -> Problem:
-        """Build a record's `Observations`. Nothing later asks for times, errors or a response."""
-        count_observed(record)
-        geometry, is_snapped, is_uneven = self.geometry(record), False, False
-        record = self.on_grid(record, record).without_empty()
-        if record.times is not None and geometry.has_time:
-            spacing = self._given_spacing(record)
-            layout = Layout.of(record, geometry.stacked, spacing, geometry.periodic[0])
-            is_series = len(geometry.window) == 1 and geometry.has_open_ends
-            is_snapped = not layout.is_exact and (not is_series or self.method == "joint")
-            if is_uneven := not layout.is_exact and not is_snapped:
-                record, padded = layout.readings()
-                rate = record.n_observed / layout.length
-                geometry = Geometry(
-                    (layout.length,), False, (False,), (spacing or layout.cell,), rate
-                )
-            else:
-                record = layout.snapped()
-        if not record.response:
-            if geometry.has_open_ends and padded is None:
-                record = record[occupied(~np.isnan(record.values))]
-            geometry = replace(self.geometry(record), stacked=geometry.stacked)
-        mean, spread = location_and_spread(record, self.center)
-        scale, rows = spread or np.finfo(float).eps * max(abs(mean), 1), record.response
-        values, errors = geometry.stack(record, self.solver)
-        data = (rows.observations if rows else Observations)(
-            padded or Grid.around(geometry.window, geometry.periodic),
-            (values - (mean * rows.sums if rows else mean)) / scale,
-            None if errors is None else significant(errors / scale),
-        )
-        data.is_uneven = is_uneven
-        return Problem(data, geometry, mean, float(scale), not spread, is_snapped)
-
-    def on_grid(self, record: Record, column: Record) -> Record:
-        """Put a record, of which this is a `column`, on a grid if its times allow."""
-        geometry = self.geometry(column)
-        if record.times is None or not geometry.has_time or geometry.periodic[0]:
-            return record
-        return on_grid(record, geometry.stacked, self._given_spacing(column))
-
-    def for_steps(self, stacked: bool) -> "Learner":
-        """Return one for a quick look at series in even steps, or at a stack of them."""
-        plain: Any = {
-            "spacing": None,
-            "noise_variance": None,
-            "baseline": None,
-            "solver": "auto",
-            "trend": None,
-        }
-        layout = "rows" if stacked else "grid"
-        return replace(self, **plain, layout=layout, periodic=False, center=True, verbose=0)
-
-    def with_params(self, **params: Any) -> "Learner":
-        """Return one that departs from the estimator's parameters, and says so in its models."""
-        return replace(self, **params, overrides=self.overrides | params)
-
-    def eased_for(self, record: Record) -> "Learner":
-        """Return one that stops once a round no longer changes the record's fill."""
-        ease = float(np.clip(record.n_observed / EASE_FROM, 1, MAX_EASE))
-        return self.with_params(tol=self.tol * ease)
-
-    def _fit(self, problem: Problem, align: bool) -> Fit:
-        data = problem.data
+    def _fit(self, standardized: StandardizedData, align: bool) -> Fit:
+        """Run the optimiser. With `align`, it may change the padding to suit the data."""
+        data = standardized.data
         with progress(self.verbose, "round") as advance:
-            settings = self._settings(problem.scale * np.sqrt(data.gain), align, advance)
-            return (flat_fit if problem.is_flat else fit_spectrum)(data, settings)
+            settings = self._settings(standardized.scale * np.sqrt(data.gain), align, advance)
+            if standardized.is_degenerate:
+                return flat_fit(data, settings)
+            return fit_spectrum(data, settings)
 
-    def _model(self, fit: Fit, problem: Problem) -> SpectrumModel:
-        """Return a fit in the user's units."""
-        data, geometry, mean, scale, is_constant, is_snapped = problem
-        noise, gain, grid = self.noise_variance, data.gain, fit.spectrum.knots.grid
-        has_noise = fit.spectrum.noise > 0
-        if noise is None and not has_noise and not problem.is_flat:
-            fit = fit._replace(spectrum=with_least_noise(fit.spectrum))
-        psd, report = in_units(fit, scale, geometry.spacing)
-        if geometry.rate:
-            # Its padding has room for a few more rows.
-            geometry = replace(geometry, window=((3 * geometry.window[0] + grid.size) // 4,))
-        return SpectrumModel(
-            geometry=geometry,
-            grid_shape=grid.shape,
-            psd=psd,
-            noise_variance=float(fit.spectrum.noise * gain * scale**2 if noise is None else noise),
-            mean=mean,
-            scale=scale,
-            center=self.center,
-            constant=is_constant,
-            n_observed=data.n_observed,
-            degrees_of_freedom=degrees_of_freedom(fit.hamiltonian, fit.spectrum),
-            solver=self.solver,
-            seed=self.seed,
-            report=report,
-            overrides=self.overrides,
-            choices={
-                "solver": solver_for(data.on(grid), self.solver),
-                "rows": "interpolated" if data.is_uneven else "snapped" if is_snapped else "grid",
-                "baseline": fit.spectrum.prior.baseline is not None,
-                "white_noise": has_noise,
-            },
-        )
+    def _settings(
+        self, noise_scale: float, align: bool, advance: Callable[[str], None]
+    ) -> Settings:
+        """Return the optimiser's settings.
 
-    def _settings(self, scale: float, align: bool, advance: Any) -> Settings:
-        scales = {name: getattr(self, name) for name in Hyperpriors._fields}
-        tuned = tuple(name for name, value in scales.items() if value == "auto")
+        `noise_scale` is the standard deviation, in the user's units, of noise whose standardised
+        level is 1. `advance` is called with a progress note after each outer iteration.
+        """
+        prior_scales = {name: getattr(self, name) for name in Hyperpriors._fields}
+        tuned = tuple(name for name, value in prior_scales.items() if value == "auto")
+        initial_scales = prior_scales | dict.fromkeys(tuned, TYPICAL_SCALE)
         return Settings(
-            hyper=Hyperpriors(**scales | dict.fromkeys(tuned, TYPICAL_SCALE)),
+            hyper=Hyperpriors(**initial_scales),
             tuned=tuned,
-            noise=None if self.noise_variance is None else self.noise_variance / scale**2,
+            noise=None if self.noise_variance is None else self.noise_variance / noise_scale**2,
             lines=self.lines,
             baseline=self.baseline is not None,
             align=align,
@@ -227,99 +331,95 @@ class Learner:
             report=lambda gain: advance(f"gained {gain:.3g} nats"),
         )
 
-    def sets_spacing(self, record: Record) -> bool:
-        return self._given_spacing(record) is not None
+    def _to_model(self, fit: Fit, standardized: StandardizedData) -> SpectrumModel:
+        """Convert a fit of standardised data to a model in the user's units."""
+        data, geometry, scale = standardized.data, standardized.geometry, standardized.scale
+        grid = fit.spectrum.knots.grid
 
-    def _given_spacing(self, record: Record) -> float | None:
-        """Return the spacing along time, unless it is left to the record."""
-        spacing = self.geometry(replace(record, step=np.inf)).spacing[0]
-        return spacing if spacing < np.inf else None
+        has_noise = fit.spectrum.noise > 0
+        noise_variance = self.noise_variance
+        if noise_variance is None:
+            if not has_noise and not standardized.is_degenerate:
+                fit = fit._replace(spectrum=with_least_noise(fit.spectrum))
+            noise_variance = fit.spectrum.noise * data.gain * scale**2
+        psd, report = psd_and_report(fit, scale, geometry.spacing)
 
-    def geometry(self, record: Record) -> Geometry:
-        """Decide which axes carry frequencies, with what spacing and periodicity."""
-        shape, rows = record.values.shape, self.layout == "rows"
-        if record.response:
-            shape = shape[:rows] + record.response.shape
-        if rows and len(shape) < 2:
-            raise ValueError(
-                f"layout='rows' needs one record in each row, but X has shape {shape}. "
-                "Reshape it to (n_records, n_times), or give the estimator layout='grid'."
-            )
-        sizes = shape[rows:]
-        kept = [axis for axis, n in enumerate(sizes) if n > 1] or [0]
+        if geometry.rate:
+            # Count a quarter of the padding as window, so a slightly longer record keeps the grid.
+            geometry = replace(geometry, window=((3 * geometry.window[0] + grid.size) // 4,))
 
-        def of_kept(name: str, value: Any) -> list[Any]:
-            if np.ndim(value) == 1 and len(value) == len(kept):
-                return list(value)
-            return [check.per_axis(name, value, len(sizes))[axis] for axis in kept]
+        if data.is_uneven:
+            row_treatment = "interpolated"
+        elif standardized.is_snapped:
+            row_treatment = "snapped"
+        else:
+            row_treatment = "grid"
 
-        periodic, spacing = of_kept("periodic", self.periodic), of_kept("spacing", self.spacing)
-        valid = all(map(check.is_flag, periodic))
-        check.require(valid, "periodic", self.periodic, "True or False, or one for each axis")
-        valid = all(s is None or (check.is_number(s) and 0 < s < np.inf) for s in spacing)
-        check.require(valid, "spacing", self.spacing, "positive, or one such for each axis")
-        spacing[0] = spacing[0] or record.step
-        return Geometry(
-            window=tuple(sizes[axis] for axis in kept),
-            stacked=rows or kept[0] > 0,
-            periodic=tuple(map(bool, periodic)),
-            spacing=tuple(float(s or 1) for s in spacing),
-            gain=record.response.gain if record.response else 1.0,
-            has_time=kept[0] == 0,
+        return SpectrumModel(
+            geometry=geometry,
+            grid_shape=grid.shape,
+            psd=psd,
+            noise_variance=float(noise_variance),
+            mean=standardized.mean,
+            scale=scale,
+            center=self.center,
+            constant=standardized.is_constant,
+            n_observed=data.n_observed,
+            degrees_of_freedom=degrees_of_freedom(fit.hamiltonian, fit.spectrum),
+            solver=self.solver,
+            seed=self.seed,
+            report=report,
+            overrides=self.overrides,
+            choices={
+                "solver": solver_for(data.on(grid), self.solver),
+                "rows": row_treatment,
+                "baseline": fit.spectrum.prior.baseline is not None,
+                "white_noise": has_noise,
+            },
         )
+
+
+def _select_axes(name: str, value: Any, axes: list[int], n_axes: int) -> list[Any]:
+    """Return a parameter's unchecked values for some of `n_axes` axes.
+
+    The user may give one value, one for every axis, or one for each of just these axes.
+    """
+    if np.ndim(value) == 1 and len(value) == len(axes):
+        return list(value)
+    return [check.per_axis(name, value, n_axes)[axis] for axis in axes]
 
 
 def warn_about_fit(model: SpectrumModel, subject: str, nested: bool) -> None:
-    """Say what went wrong in a fit. `nested` tells whether an imputer made it."""
+    """Warn if a fit did not converge, or had too few observations.
+
+    `subject` names the data in the message. `nested` says whether an imputer made the fit.
+    """
     report = model.report
-    warn_unsolved(report.solves_converged, nested)
+    warn_if_solver_failed(report.solves_converged, nested)
     if report.solves_converged and not report.converged:
         remedy = check.advise(f"max_iter={10 * max(report.n_iter, 20)}", nested)
         warn(
-            f"The spectrum of {subject} did not converge in max_iter={report.n_iter} rounds. "
+            f"The spectrum of {subject} did not converge in max_iter={report.n_iter} iterations. "
             f"To allow more, {remedy}.",
             ConvergenceWarning,
         )
-    if model.n_observed < FEWEST:
+    if model.n_observed < MIN_OBSERVATIONS_FOR_SPECTRUM:
         warn(
             f"{subject} has only {model.n_observed} observed value(s), too few for a "
-            "spectrum. Gaps get their mean, and the error bars are not reliable."
+            "spectrum. Gaps get their mean, and the standard deviations are not reliable."
         )
 
 
-def warn_unsolved(converged: bool, nested: bool) -> None:
+def warn_if_solver_failed(converged: bool, nested: bool) -> None:
+    """Warn unless conjugate gradients converged. `nested` says whether an imputer ran them."""
     if not converged:
+        remedy = check.advise("noise_variance=...", nested)
         warn(
             "Conjugate gradients stopped before they converged, so the result is inexact. "
-            f"To ease them, {check.advise('noise_variance=...', nested)} with a larger noise "
-            "level, or solver='dense' if there are few observed values, and fit again.",
+            f"To help them converge, {remedy} with a larger noise level, or solver='dense' if "
+            "there are few observed values, and fit again.",
             ConvergenceWarning,
         )
 
 
-def location_and_spread(record: Record, center: bool) -> tuple[float, float]:
-    """Return the constant field that fits best, and the RMS about it, exactly 0 if that is all."""
-    seen, rows = ~np.isnan(record.values), record.response
-    known, weights = record.values[seen], None
-    sums: Any = np.broadcast_to(rows.sums, seen.shape)[seen] if rows else 1.0
-    sizes = np.maximum(np.abs(sums), np.broadcast_to(rows.norms, seen.shape)[seen]) if rows else 1.0
-    if record.errors is not None:
-        typical = np.ptp(np.quantile(known, [0.16, 0.84])) or np.ptp(known) or abs(known[0]) or 1.0
-        weights = 1 / (1 + (record.errors[seen] / typical) ** 2)
-
-    def average(values: Any) -> float:
-        return float(np.average(np.broadcast_to(values, known.shape), weights=weights))
-
-    mean = average(sums * known) / (average(sums**2) or 1.0) if center else 0.0
-    if center and not rows and not np.ptp(known):  # whose mean must not be rounded
-        mean = float(known[0])
-    residuals = known - mean * sums
-    if np.abs(residuals).max() <= (ROUNDING * np.abs(known).max() if rows else 0):
-        return mean, 0.0
-    spread = float(np.sqrt(average(residuals**2) / (average(sizes**2) or 1.0)))
-    if not 1e-140 < spread < np.inf or (rows and spread > 1e140):
-        raise ValueError(
-            f"X varies by {np.ptp(known):.3g}, and the field by {spread:.3g}, whose power is no "
-            "floating-point number. Rescale X."
-        )
-    return mean, spread
+warn_unsolved = warn_if_solver_failed  # ALIAS

@@ -1,4 +1,9 @@
-"""Each line as a sinusoid: its frequency off the grid, its amplitude and its power."""
+"""A sinusoid for each spectral line, which gives its frequency between modes and its amplitude.
+
+A line is modelled as ``Re(A exp(i omega t))``, with one frequency for all records and a complex
+amplitude A for each. The *continuum* is the spectrum without its lines. Frequencies count in modes
+of the grid, and everything else is in the units of standardised data.
+"""
 
 from math import isqrt
 from typing import NamedTuple
@@ -6,110 +11,281 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from .._utils.fft import power
+from .._data.observations import Observations
+from .._utils.fft import Grid, power
 from .iterate import Fit
 from .lines import running_median
 from .objective.knots import observed_span
 
-REACH = 4  # times the record's resolution, within which a mode belongs to a line
-SMOOTHING = 64  # parts of the record, over each of which the density of readings is averaged
-N_STEPS, SETTLED = 6, 1e-4  # of Gauss and Newton's method, and the modes at which it ends
+# A mode belongs to a line within this many times the record's frequency resolution.
+LINE_HALF_WIDTH = 4
+# The density of observations is averaged over windows that divide the record into so many parts.
+N_DENSITY_WINDOWS = 64
+
+MAX_GAUSS_NEWTON_STEPS = 6
+MAX_FREQUENCY_STEP_MODES = 0.5
+FREQUENCY_TOLERANCE_MODES = 1e-4
+N_CAP_ITERATIONS = 6  # of the fixed-point search for the height at which a peak is cut
+EPSILON = 1e-12  # keeps quotients finite for a line without power or without modes
 
 
 class Sinusoids(NamedTuple):
-    """Frequencies count in modes, and the rest is in the units of standardised data."""
+    """The result of `fit_sinusoids`.
+
+    Attributes
+    ----------
+    modes, std : ndarray of shape (n_lines,)
+        Each line's frequency and its standard error, in modes.
+    amplitudes : ndarray of shape (n_lines,)
+        Each line's amplitude, as an RMS over the records.
+    spectrum : ndarray of shape (n_modes,)
+        The field's spectrum, with each peak adjusted to the power of its line in the data.
+    """
 
     modes: np.ndarray
     std: np.ndarray
     amplitudes: np.ndarray
-    spectrum: np.ndarray  # the field's, in which each line has the power that it has in the data
+    spectrum: np.ndarray
 
 
 def fit_sinusoids(
     fit: Fit, spectrum: np.ndarray, resolved: np.ndarray, modes: np.ndarray
 ) -> Sinusoids:
-    """Fit sinusoids near these modes to a series' filled record, less its continuum.
+    """Fit sinusoids to the posterior mean of a series, less its continuum.
 
-    `spectrum` is the field's, and `resolved` is q. Short gaps count as filled, so that strong lines
-    do not leak to weak ones.
+    Short gaps count as filled, so that strong lines do not leak to weak ones. Candidates that
+    turn out to lie on the flank of another line are dropped.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit of the spectrum, with its last posterior.
+    spectrum : ndarray of shape (n_modes,)
+        The field's spectrum, without the noise.
+    resolved : ndarray of shape (n_modes,)
+        The fraction of each mode that the data resolve, summed over the records.
+    modes : ndarray of shape (n_lines,)
+        Initial frequencies, ascending.
     """
     assert fit.posterior is not None
-    data, grid, n = fit.data, fit.data.grid, fit.data.grid.size
-    span, k = observed_span(data), grid.modes(0)
-    weights = ndimage.uniform_filter1d(data.observed * 1.0, span // SMOOTHING + 1, mode="wrap")
-    # Beyond the ends of the record the fill is no sinusoid, since it has to come round.
-    weights *= (np.arange(n) - data.observed.any(axis=0).argmax()) % n < span
-    weights /= weights.max()
-    extent = weights.mean()
-    nearest = np.searchsorted((modes[1:] + modes[:-1]) / 2, k)
-    is_near = np.abs(k - modes[nearest]) <= np.minimum(REACH * n / span, modes[nearest] / 2)
-    near, owner = np.flatnonzero(is_near), nearest[is_near]
+    grid = fit.data.grid
+    span = observed_span(fit.data)
+    weights = _observation_density(fit.data, span)
+    coverage = weights.mean()
+    bands = _LineBands(grid, modes, span)
 
-    def by_line(values: np.ndarray | float) -> np.ndarray:
-        return np.bincount(owner, values * grid.multiplicity[near], len(modes)) / n
-
-    # The fill shrinks what the readings hardly resolve, which would tie a line to its mode.
+    # Keep the lines' part of the posterior mean. Near a line, keep the continuum too and undo its
+    # shrinkage where the data hardly resolve it, which would bias the frequency toward a mode.
     total = spectrum + fit.spectrum.noise
     continuum = np.minimum(running_median(total, np.inf), total)
-    boost = np.maximum(extent * len(weights) / running_median(resolved, np.inf), 1)
-    share = 1 - continuum / total
-    lines = grid.filter(fit.posterior.mean, share + (1 - share) * boost * is_near)
+    boost = np.maximum(coverage * len(weights) / running_median(resolved, np.inf), 1)
+    line_fraction = 1 - continuum / total
+    transfer = line_fraction + (1 - line_fraction) * boost * bands.mask
+    result = _gauss_newton(grid.filter(fit.posterior.mean, transfer), weights, modes)
 
-    # The lines are nearly orthogonal, so that each takes its step as if it were alone.
-    t = np.arange(n) - np.average(np.arange(n), weights=weights.sum(axis=0))
-    counts, levers = np.maximum(weights.sum(axis=1), 1)[:, None], weights * t
-    inertia = levers @ t
-    amplitudes = np.zeros((len(weights), len(modes)), complex)
-    for _ in range(N_STEPS):
-        waves = _Waves(t, 2 * np.pi * modes / n)
-        amplitudes += 2 * waves.project(weights * (lines - waves.sum(amplitudes))) / counts
-        residuals = lines - waves.sum(amplitudes)
-        pull = np.sum(amplitudes.conj() * waves.project(levers * residuals), axis=0).imag
-        stiffness = inertia @ power(amplitudes) / 2 + 1e-12
-        modes = modes + (step := np.clip(pull / stiffness * n / (2 * np.pi), -0.5, 0.5))
-        if np.abs(step).max() < SETTLED:
+    # Residual power in a band beyond the continuum's comes from drift in amplitude or phase.
+    residual_modes = grid.forward(np.sqrt(weights) * result.residuals)
+    residual_spectrum = power(residual_modes).mean(axis=0) / coverage
+    background_variance = bands.variance(continuum[bands.indices] * boost[bands.indices])
+    residual_variance = bands.variance(residual_spectrum[bands.indices])
+    drift_variance = np.maximum(residual_variance - background_variance, 0)
+
+    # The standard error is that of least squares, with white noise at the band's mean level.
+    bandwidth = bands.variance(1.0) + EPSILON
+    noise_level = (background_variance + drift_variance) / bandwidth
+    frequency_std = np.sqrt(noise_level / result.curvature) * grid.size / (2 * np.pi)
+
+    line_variance = result.squared_amplitudes / 2 + drift_variance
+    peaks = np.minimum(total - continuum, spectrum)[bands.indices]
+    edge_heights = bands.edge_maximum(peaks)
+    adjusted = _adjust_peaks(bands, peaks, edge_heights, line_variance, background_variance)
+    spectrum = spectrum.copy()
+    spectrum[bands.indices] += adjusted - peaks
+
+    # With all its power in one mode, a true line would stand above the edges of its band.
+    is_line = grid.size * line_variance / 2 > edge_heights
+    amplitudes = np.sqrt(result.squared_amplitudes[is_line])
+    return Sinusoids(result.modes[is_line], frequency_std[is_line], amplitudes, spectrum)
+
+
+def _observation_density(data: Observations, span: int) -> np.ndarray:
+    """Return the smoothed density of observations, (n_records, n_cells), scaled to at most 1.
+
+    It is 0 outside the `span` of cells from the first observation to the last. There the posterior
+    mean is no sinusoid, since it has to join up round the periodic grid.
+    """
+    window = span // N_DENSITY_WINDOWS + 1
+    density = ndimage.uniform_filter1d(data.observed.astype(float), window, mode="wrap")
+    n_cells = data.grid.size
+    first = data.observed.any(axis=0).argmax()
+    is_outside = (np.arange(n_cells) - first) % n_cells >= span
+    density[:, is_outside] = 0
+    density /= density.max()
+    return density
+
+
+class _LineBands:
+    """The band of modes that belongs to each line. No mode is in two bands.
+
+    Parameters
+    ----------
+    grid : Grid
+        The 1-D grid.
+    centres : ndarray of shape (n_lines,)
+        The lines' frequencies in modes, ascending.
+    span : int
+        Cells from the first observation to the last, which set the frequency resolution.
+
+    Attributes
+    ----------
+    mask : ndarray of shape (n_modes,)
+        Whether each mode is in a band.
+    indices, line : ndarray of shape (n_band_modes,)
+        The modes that are in a band, and the line to which each belongs.
+    """
+
+    def __init__(self, grid: Grid, centres: np.ndarray, span: int) -> None:
+        self.grid = grid
+        self.n_lines = len(centres)
+        modes = grid.modes(0)
+        nearest = np.searchsorted((centres[1:] + centres[:-1]) / 2, modes)
+        half_width = np.minimum(LINE_HALF_WIDTH * grid.size / span, centres[nearest] / 2)
+        self.mask = np.abs(modes - centres[nearest]) <= half_width
+        self.indices = np.flatnonzero(self.mask)
+        self.line = nearest[self.mask]
+
+    def variance(self, spectrum: np.ndarray | float) -> np.ndarray:
+        """Return the variance in each band of a spectrum that is given at `indices`."""
+        both_sides = spectrum * self.grid.multiplicity[self.indices]
+        return np.bincount(self.line, both_sides, self.n_lines) / self.grid.size
+
+    def edge_maximum(self, spectrum: np.ndarray) -> np.ndarray:
+        """Return the larger value at the two edges of each band, for a spectrum at `indices`."""
+        # These labels rise by 1 within a band and jump between bands, so their second difference
+        # is nonzero at the edges.
+        n_cells = self.grid.size
+        labels = self.indices + self.line * n_cells
+        is_edge = np.diff(labels, 2, prepend=-n_cells, append=-n_cells) != 0
+        maximum = np.zeros(self.n_lines)
+        np.maximum.at(maximum, self.line[is_edge], spectrum[is_edge])
+        return maximum
+
+
+class _LeastSquaresFit(NamedTuple):
+    """The result of `_gauss_newton`.
+
+    Attributes
+    ----------
+    modes : ndarray of shape (n_lines,)
+        The refined frequencies.
+    squared_amplitudes : ndarray of shape (n_lines,)
+        ``|A|**2``, averaged over the records.
+    curvature : ndarray of shape (n_lines,)
+        Second derivative of half the weighted sum of squares, in each angular frequency.
+    residuals : ndarray of shape (n_records, n_cells)
+        The values less all sinusoids.
+    """
+
+    modes: np.ndarray
+    squared_amplitudes: np.ndarray
+    curvature: np.ndarray
+    residuals: np.ndarray
+
+
+def _gauss_newton(values: np.ndarray, weights: np.ndarray, modes: np.ndarray) -> _LeastSquaresFit:
+    """Fit sinusoids by weighted least squares, starting from the frequencies `modes`.
+
+    `values` and `weights` have shape (n_records, n_cells). The sinusoids are nearly orthogonal, so
+    each is updated as if it were the only one.
+    """
+    n_records, n_cells = weights.shape
+    # Counting time from the centre of the weights decorrelates frequency and phase.
+    times = np.arange(n_cells) - np.average(np.arange(n_cells), weights=weights.sum(axis=0))
+    total_weights = np.maximum(weights.sum(axis=1), 1)
+    weighted_times = weights * times
+    second_moments = weighted_times @ times
+
+    amplitudes = np.zeros((n_records, len(modes)), complex)
+    for _ in range(MAX_GAUSS_NEWTON_STEPS):
+        waves = _Waves(times, 2 * np.pi * modes / n_cells)
+        residuals = values - waves.synthesize(amplitudes)
+        amplitudes += 2 * waves.project(weights * residuals) / total_weights[:, None]
+
+        residuals = values - waves.synthesize(amplitudes)
+        projections = waves.project(weighted_times * residuals)
+        negative_gradient = np.sum(amplitudes.conj() * projections, axis=0).imag
+        curvature = second_moments @ power(amplitudes) / 2 + EPSILON
+        step = negative_gradient / curvature * n_cells / (2 * np.pi)
+        step = np.clip(step, -MAX_FREQUENCY_STEP_MODES, MAX_FREQUENCY_STEP_MODES)
+        modes = modes + step
+        if np.abs(step).max() < FREQUENCY_TOLERANCE_MODES:
             break
 
-    # What a sinusoid leaves beyond the continuum is the line's drift.
-    left = power(grid.forward(np.sqrt(weights) * residuals)).mean(axis=0) / extent
-    scatter, width = by_line(continuum[near] * boost[near]), by_line(1.0) + 1e-12
-    drift = np.maximum(by_line(left[near]) - scatter, 0)
-    std = np.sqrt((scatter + drift) / width / stiffness) * n / (2 * np.pi)
-    squares = np.average(power(amplitudes), axis=0, weights=counts[:, 0])
+    squared_amplitudes = np.average(power(amplitudes), axis=0, weights=total_weights)
+    return _LeastSquaresFit(modes, squared_amplitudes, curvature, residuals)
 
-    # A line's power on the grid includes whatever it does in the padding. A weak one keeps its own.
-    peaks, own = np.minimum(total - continuum, spectrum)[near], squares / 2 + drift
-    on_grid = by_line(peaks) + 1e-12
-    wanted = on_grid * (own / on_grid) ** (on_grid / (on_grid + scatter))
-    raised = peaks * np.maximum(wanted / on_grid, 1)[owner]
-    # Too much is cut from the summit alone, since a cycle between two modes needs its skirts.
-    rims, caps = np.zeros(len(modes)), n * wanted / 2
-    is_rim = np.diff(near + owner * n, 2, prepend=-n, append=-n) != 0
-    np.maximum.at(rims, owner[is_rim], peaks[is_rim])
-    for _ in range(N_STEPS):
-        caps *= wanted / (by_line(np.minimum(raised, caps[owner])) + 1e-12)
-    spectrum = spectrum.copy()
-    spectrum[near] += np.minimum(raised, np.maximum(caps, rims)[owner]) - peaks
-    is_peak = n * own / 2 > rims  # else it was tried on the skirt of another line
-    return Sinusoids(modes[is_peak], std[is_peak], np.sqrt(squares[is_peak]), spectrum)
+
+def _adjust_peaks(
+    bands: _LineBands,
+    peaks: np.ndarray,
+    edge_heights: np.ndarray,
+    line_variance: np.ndarray,
+    background_variance: np.ndarray,
+) -> np.ndarray:
+    """Raise or cut each peak of the spectrum, so that it holds the variance of its line.
+
+    The two can differ, because the fitted peak also describes what the line does in the padding.
+
+    Parameters
+    ----------
+    bands : _LineBands
+        The modes of each line.
+    peaks : ndarray of shape (n_band_modes,)
+        The spectrum above the continuum, at ``bands.indices``. The result replaces it.
+    edge_heights : ndarray of shape (n_lines,)
+        The peaks' heights at the edges of their bands, below which they are not cut.
+    line_variance, background_variance : ndarray of shape (n_lines,)
+        The variance in each band that is due to the line, and to the continuum.
+    """
+    # The target is a weighted geometric mean, so a peak that is weak beside the continuum keeps
+    # its fitted variance.
+    peak_variance = bands.variance(peaks) + EPSILON
+    line_weight = peak_variance / (peak_variance + background_variance)
+    target_variance = peak_variance * (line_variance / peak_variance) ** line_weight
+    raised = peaks * np.maximum(target_variance / peak_variance, 1)[bands.line]
+
+    # An excess is cut from the top only, since a sinusoid between two modes needs the flanks.
+    caps = bands.grid.size * target_variance / 2
+    for _ in range(N_CAP_ITERATIONS):
+        capped_variance = bands.variance(np.minimum(raised, caps[bands.line]))
+        caps *= target_variance / (capped_variance + EPSILON)
+    return np.minimum(raised, np.maximum(caps, edge_heights)[bands.line])
 
 
 class _Waves:
-    """``exp(i omega t)`` at even times, as the product of a coarse and a fine table."""
+    """The matrix ``exp(i omega t)``, for n times t in unit steps and some frequencies omega.
 
-    def __init__(self, t: np.ndarray, omega: np.ndarray) -> None:
-        self._n, size = len(t), isqrt(len(t)) + 1
-        self._coarse = np.exp(1j * np.outer(t[0] + size * np.arange(size), omega))
-        self._fine = np.exp(1j * np.outer(np.arange(size), omega))
+    The times are cut into blocks of about sqrt(n). An entry is the product of a factor for the
+    start of its block and one for its offset in the block, so only two small tables are stored.
+    """
 
-    def sum(self, amplitudes: np.ndarray) -> np.ndarray:
-        """Return each record's sum of sinusoids."""
-        # Viewed as pairs of floats, a product skips the imaginary part that is not needed.
-        values = (amplitudes[:, None] * self._coarse).conj().view(float) @ self._fine.view(float).T
-        return values.reshape(len(values), -1)[:, : self._n]
+    def __init__(self, times: np.ndarray, omega: np.ndarray) -> None:
+        self._n_times = len(times)
+        self._block_size = isqrt(len(times)) + 1
+        offsets = np.arange(self._block_size)
+        self._at_starts = np.exp(1j * np.outer(times[0] + self._block_size * offsets, omega))
+        self._at_offsets = np.exp(1j * np.outer(offsets, omega))
+
+    def synthesize(self, amplitudes: np.ndarray) -> np.ndarray:
+        """Sum ``Re(A exp(i omega t))``, from (n_records, n_lines) to (n_records, n_times)."""
+        block_amplitudes = amplitudes[:, None] * self._at_starts
+        # With complex numbers viewed as pairs of floats, the product computes only the real part.
+        blocks = block_amplitudes.conj().view(float) @ self._at_offsets.view(float).T
+        return blocks.reshape(len(blocks), -1)[:, : self._n_times]
 
     def project(self, values: np.ndarray) -> np.ndarray:
-        """Return each record's Fourier sums."""
-        size = len(self._fine)
-        blocks = np.pad(values, [(0, 0), (0, size**2 - self._n)]).reshape(-1, size, size)
-        return np.sum((blocks @ self._fine.view(float)).view(complex) * self._coarse, axis=1).conj()
+        """Sum ``values exp(-i omega t)``, from (n_records, n_times) to (n_records, n_lines)."""
+        size = self._block_size
+        blocks = np.pad(values, [(0, 0), (0, size**2 - self._n_times)]).reshape(-1, size, size)
+        block_sums = (blocks @ self._at_offsets.view(float)).view(complex)
+        return np.sum(block_sums * self._at_starts, axis=1).conj()

@@ -1,7 +1,6 @@
-"""A fitted spectrum in the user's units, and its sums over bands and rings."""
+"""A fitted spectrum in the user's units, and summaries of it: bands, lines and radial profiles."""
 
 from dataclasses import replace
-from functools import partial
 from math import prod
 
 import numpy as np
@@ -17,56 +16,129 @@ from .lines import running_median
 from .objective.knots import interpolation
 from .objective.laplace import log_power_variance
 from .objective.prior import FLANK
-from .sinusoids import REACH, fit_sinusoids
+from .sinusoids import LINE_HALF_WIDTH, Sinusoids, fit_sinusoids
 
-SCATTERED = 32  # cells; longer gaps shorten a record, and do not mix its modes
+MAX_ABS_LOG_POWER = 100  # keeps the exponential finite and positive
+# Gaps up to about this length mix a series' modes. Longer ones only shorten the record.
+MAX_SCATTERED_GAP_CELLS = 32
+# A candidate line is reported only if the data resolve it, and it still stands above its flanks.
+MIN_LINE_RESOLVED_FRACTION = 0.5
+MIN_LINE_TO_FLANK_RATIO = 3
+MAX_RELATIVE_PSD_ERROR = 3  # caps `log_psd_std` where it is used as a relative error
+
+
+def psd_and_report(fit: Fit, scale: float, spacing: tuple[float, ...]) -> tuple[np.ndarray, Report]:
+    """Interpolate a fit from its knots to all modes, and convert it to the user's units.
+
+    `scale` is the unit of the standardised values, and `spacing` the cell size along each axis.
+    The density is laid out as ``psd_``.
+    """
+    spectrum = fit.spectrum
+    knots = spectrum.knots
+    grid = knots.grid
+    tan_delta = knots.spread(knots.to_nodes @ spectrum.theta[:, 1])
+    log_power = knots.spread(spectrum.log_power_on_nodes)
+    field_power = np.exp(log_power.clip(-MAX_ABS_LOG_POWER, MAX_ABS_LOG_POWER)) + spectrum.floor
+    resolved_on_nodes = fit.hamiltonian.weight / np.maximum(knots.node_counts, 1e-12)
+    resolved = knots.spread(resolved_on_nodes)
+    log_variance = _log_psd_variance(fit, resolved_on_nodes)
+
+    centres = _line_centres(knots.lines, field_power, resolved)
+    if len(centres):
+        lines = fit_sinusoids(fit, field_power, resolved, centres)
+    else:
+        lines = Sinusoids(np.empty(0), np.empty(0), np.empty(0), field_power)
+    density = lines.spectrum * scale**2 * prod(spacing)
+
+    # Add the uncertainty in the choices of the noise level and the baseline.
+    noise_std = scale**2 * fit.doubt.noise_std(spectrum, log_variance)
+    log_variance += fit.doubt.variance(spectrum)
+
+    duration = grid.shape[0] * spacing[0]
+    report = Report(
+        tau=to_public_order(grid, np.log(density) - tan_delta),
+        delta=to_public_order(grid, np.arctan(tan_delta)),
+        log_psd_std=to_public_order(grid, np.sqrt(log_variance)),
+        line_frequencies=lines.modes / duration,
+        sigma=float(spectrum.hyper.sigma),
+        mu=float(spectrum.hyper.mu),
+        n_iter=len(fit.gains),
+        converged=bool(fit.converged and fit.solves_converged),
+        solves_converged=bool(fit.solves_converged),
+        resolved=to_public_order(grid, resolved),
+        noise_std=noise_std,
+        extent=1 / knots.sampling.line_unit,
+        line_frequencies_std=lines.std / duration,
+        line_amplitudes=scale * lines.amplitudes,
+    )
+    return to_public_psd(grid, density), report
+
+
+def to_public_order(grid: Grid, values: np.ndarray) -> np.ndarray:
+    """Rearrange values from the modes of the real FFT to the order of ``frequencies_``."""
+    if grid.ndim == 1:
+        return values
+    return fft.fftshift(grid.unfold(values))
+
+
+def to_public_psd(grid: Grid, density: np.ndarray) -> np.ndarray:
+    """Lay out a two-sided density as ``psd_``, which is one-sided for a series."""
+    if grid.ndim == 1:
+        return density * grid.multiplicity
+    return to_public_order(grid, density)
+
+
+def _log_psd_variance(fit: Fit, resolved_on_nodes: np.ndarray) -> np.ndarray:
+    """Return the variance of the log spectrum at each mode, in the Laplace approximation."""
+    knots = fit.spectrum.knots
+    weight = fit.hamiltonian.weight
+    if knots.grid.ndim == 1:
+        # Scattered gaps mix the modes, so the information goes as the resolved fraction squared.
+        weight = weight * np.minimum(resolved_on_nodes / _covered_fraction(fit.data), 1)
+    hamiltonian = replace(fit.hamiltonian, weight=weight)
+    return knots.spread(log_power_variance(hamiltonian, fit.spectrum, fit.baseline_alone))
+
+
+def _covered_fraction(data: Observations) -> float:
+    """Return the fraction of the grid that is outside long gaps, summed over the records."""
+    density = ndimage.uniform_filter1d(data.observed.astype(float), MAX_SCATTERED_GAP_CELLS)
+    effective_cells = density.sum() ** 2 / np.sum(density**2)
+    return float(effective_cells / data.grid.size)
+
+
+def _line_centres(candidates: np.ndarray, spectrum: np.ndarray, resolved: np.ndarray) -> np.ndarray:
+    """Return the approximate frequencies, in modes, of the candidate lines that remain peaks.
+
+    `candidates` holds mode numbers. A frequency is the mean of the three modes round a peak,
+    weighted by their amplitudes.
+    """
+    neighbours = candidates[:, None] + np.arange(-1, 2)
+    flanks = spectrum.take(candidates[:, None] + [-FLANK, FLANK], mode="clip").min(axis=1)
+    is_peak = spectrum.take(candidates) > MIN_LINE_TO_FLANK_RATIO * flanks
+    is_resolved = resolved.take(neighbours, mode="clip").max(axis=1) > MIN_LINE_RESOLVED_FRACTION
+    neighbours = neighbours[is_resolved & is_peak]
+    amplitudes = np.sqrt(spectrum.take(neighbours, mode="clip"))
+    modes = np.minimum(neighbours, len(spectrum) - 1)
+    return np.sum(modes * amplitudes, axis=1) / amplitudes.sum(axis=1)
 
 
 def band_power(model: SpectrumModel, low: float, high: float) -> tuple[float, float]:
-    """Return the variance between two frequencies of axis 0, and its standard deviation."""
+    """Return the field's variance between two frequencies along axis 0, and its standard error."""
     grid, spacing, report = model.grid, model.geometry.spacing, model.report
     _check_band(low, high, nyquist=0.5 / spacing[0])
-    volume = grid.size * prod(spacing)
-    cell = _overlap(model, low, high) / volume
-    power = cell * model.psd
+    # The weights that integrate a density over the band.
+    widths = _fraction_in_band(model, low, high) / (grid.size * prod(spacing))
+    variances = widths * model.psd
+    n_sides = grid.multiplicity if grid.ndim == 1 else 1.0
 
-    # A periodogram summed over the band would scatter so much. Over a wide band no
-    # estimate does much better, and the split into field and noise adds its own error.
-    sides = grid.multiplicity if grid.ndim == 1 else 1.0
-    resolved = model.n_observed / grid.size if report.resolved is None else report.resolved
-    total, lines = cell * model.total_psd, cell * _sinusoid_density(model)
-    # A sinusoid's amplitude is no random draw, and scatters only with what lies beneath it.
-    rest, seen = total - lines, model.n_observed / grid.size / (model.geometry.rate or 1)
-    scatter = np.sum(2 * (rest**2 / resolved + 2 * rest * lines / seen) / sides)
-    split = report.noise_std * np.sum(cell * sides) * prod(spacing)
-    # Within a narrow band the fit's errors move together, and its smoothing makes them less.
-    together = np.sum(power * np.minimum(report.log_psd_std, 3))
-    return float(power.sum()), float(min(np.hypot(np.sqrt(scatter), split), together))
-
-
-def _sinusoid_density(model: SpectrumModel) -> np.ndarray:
-    """Return the part of `psd` that steady sinusoids make."""
-    density, report = np.zeros(model.psd.shape), model.report
-    if report.line_amplitudes is not None and len(report.line_amplitudes):
-        step, total = model.frequencies[1], model.total_psd
-        peaks = np.clip(total - running_median(total, np.inf), 0, model.psd)
-        modes, centres = model.grid.modes(0), report.line_frequencies / step
-        for centre, amplitude in zip(centres, report.line_amplitudes, strict=True):
-            near = np.abs(modes - centre) <= REACH
-            share = amplitude**2 / 2 / (step * peaks[near].sum() + TINY)
-            density[near] = peaks[near] * min(share, 1)
-    return density
-
-
-def _overlap(model: SpectrumModel, low: float, high: float) -> np.ndarray:
-    """Return the share of each mode's cell that lies in the band, in the shape of `psd`."""
-    n, step = model.grid_shape[0], model.geometry.spacing[0]
-    along = model.frequencies if model.grid.ndim == 1 else model.frequencies[0]
-    k = np.abs(along) * n * step
-    start, stop = np.maximum(k - 0.5, 0), np.minimum(k + 0.5, n / 2)
-    inside = np.minimum(stop, high * n * step) - np.maximum(start, low * n * step)
-    share = np.maximum(inside, 0) / (stop - start)
-    return np.broadcast_to(share.reshape(-1, *[1] * (model.grid.ndim - 1)), model.psd.shape)
+    # Over a wide band, no estimate does much better than the sum of the periodogram. The error in
+    # the noise level, which is subtracted from it, comes on top.
+    periodogram_std = np.sqrt(_periodogram_sum_variance(model, widths, n_sides))
+    noise_std = report.noise_std * np.sum(widths * n_sides) * prod(spacing)
+    wide_band_std = np.hypot(periodogram_std, noise_std)
+    # Over a narrow band, the smooth fit does better, and its errors are fully correlated.
+    narrow_band_std = np.sum(variances * np.minimum(report.log_psd_std, MAX_RELATIVE_PSD_ERROR))
+    return float(variances.sum()), float(min(wide_band_std, narrow_band_std))
 
 
 def _check_band(low: float, high: float, nyquist: float) -> None:
@@ -75,91 +147,84 @@ def _check_band(low: float, high: float, nyquist: float) -> None:
     check.require(check.is_number(high) and high > low, "high", high, f"a number above low={low}")
 
 
+def _fraction_in_band(model: SpectrumModel, low: float, high: float) -> np.ndarray:
+    """Return the fraction of each mode's frequency bin that is in a band, shaped as `psd`."""
+    n_cells = model.grid_shape[0]
+    step = model.geometry.spacing[0]
+    frequencies = model.frequencies if model.grid.ndim == 1 else model.frequencies[0]
+    modes = np.abs(frequencies) * n_cells * step
+    bin_start = np.maximum(modes - 0.5, 0)
+    bin_stop = np.minimum(modes + 0.5, n_cells / 2)
+    start = np.maximum(bin_start, low * n_cells * step)
+    stop = np.minimum(bin_stop, high * n_cells * step)
+    fraction = np.maximum(stop - start, 0) / (bin_stop - bin_start)
+    return np.broadcast_to(fraction.reshape(-1, *[1] * (model.grid.ndim - 1)), model.psd.shape)
+
+
+def _periodogram_sum_variance(
+    model: SpectrumModel, widths: np.ndarray, n_sides: np.ndarray | float
+) -> float:
+    """Return the sampling variance of the periodogram's sum, with the weights `widths`.
+
+    A sinusoid's amplitude is fixed, not random. So it adds only a cross term with the random part
+    of the spectrum. `n_sides` is the number of modes that each entry of `psd` stands for.
+    """
+    observed_fraction = model.n_observed / model.grid.size
+    resolved = observed_fraction if model.report.resolved is None else model.report.resolved
+    if model.geometry.rate:
+        observed_fraction = observed_fraction / model.geometry.rate
+    steady = widths * _sinusoid_density(model)
+    random = widths * model.total_psd - steady
+    return np.sum(2 * (random**2 / resolved + 2 * random * steady / observed_fraction) / n_sides)
+
+
+def _sinusoid_density(model: SpectrumModel) -> np.ndarray:
+    """Return the part of `psd` that is due to sinusoids of constant amplitude."""
+    report = model.report
+    density = np.zeros(model.psd.shape)
+    if report.line_amplitudes is None or not len(report.line_amplitudes):
+        return density
+    bin_width = model.frequencies[1]
+    total = model.total_psd
+    peaks = np.clip(total - running_median(total, np.inf), 0, model.psd)
+    modes = model.grid.modes(0)
+    centres = report.line_frequencies / bin_width
+    for centre, amplitude in zip(centres, report.line_amplitudes, strict=True):
+        is_near = np.abs(modes - centre) <= LINE_HALF_WIDTH
+        peak_variance = bin_width * peaks[is_near].sum()
+        steady_fraction = amplitude**2 / 2 / (peak_variance + TINY)
+        density[is_near] = peaks[is_near] * min(steady_fraction, 1)
+    return density
+
+
 def line_details(model: SpectrumModel) -> tuple[np.ndarray, np.ndarray]:
-    """Return the std of each line's frequency, and its amplitude; from `psd` in old pickles."""
-    report, step = model.report, 1 / (model.grid_shape[0] * model.geometry.spacing[0])
+    """Return the standard error of each line's frequency, and each line's amplitude.
+
+    For a model that stores neither, the error is a quarter of a frequency bin, and the amplitude
+    is that of a sinusoid with the variance of the five nearest modes.
+    """
+    report = model.report
     if report.line_frequencies_std is not None and report.line_amplitudes is not None:
         return report.line_frequencies_std, report.line_amplitudes
-    near = np.rint(report.line_frequencies / step).astype(int)[:, None] + np.arange(-2, 3)
-    variance = step * model.psd.take(near, mode="clip").sum(axis=1)
-    return np.full(len(near), step / 4), np.sqrt(2 * variance)
+    bin_width = 1 / (model.grid_shape[0] * model.geometry.spacing[0])
+    centres = np.rint(report.line_frequencies / bin_width).astype(int)
+    neighbours = centres[:, None] + np.arange(-2, 3)
+    variance = bin_width * model.psd.take(neighbours, mode="clip").sum(axis=1)
+    return np.full(len(centres), bin_width / 4), np.sqrt(2 * variance)
 
 
 def radial_psd(model: SpectrumModel) -> tuple[np.ndarray, np.ndarray]:
-    """Return wavenumbers, and a field's density summed round the ring at each."""
+    """Return wavenumbers ``|f|``, and a field's variance per unit wavenumber at each."""
     if model.grid.ndim == 1:
         raise ValueError(
             "radial_psd needs a field with two or more axes, but this spectrum is that of a "
             "series. Use frequencies_ and psd_."
         )
-    steps = 1 / np.multiply(model.grid_shape, model.geometry.spacing)
-    # Each mode is shared between two rings, which are as wide as the coarsest axis resolves.
-    radius = np.sqrt(sum(f**2 for f in np.ix_(*model.frequencies))).ravel() / steps.max()
+    bin_widths = 1 / np.multiply(model.grid_shape, model.geometry.spacing)
+    ring_width = bin_widths.max()
+    radius = np.sqrt(sum(f**2 for f in np.ix_(*model.frequencies))).ravel() / ring_width
     rings = np.arange(int(radius.max()) + 3.0)
-    density = model.psd.ravel() @ interpolation(rings, radius) * steps.prod() / steps.max()
+    # Each mode is divided linearly between the two nearest rings.
+    density = model.psd.ravel() @ interpolation(rings, radius) * bin_widths.prod() / ring_width
     density[0] *= 2  # the first ring is half as wide
-    return rings * steps.max(), density
-
-
-def lay_out(grid: Grid, half: np.ndarray) -> np.ndarray:
-    """Return values on the kept half of the modes in the order of ``frequencies_``."""
-    return half if grid.ndim == 1 else fft.fftshift(grid.unfold(half))
-
-
-def as_density(grid: Grid, half: np.ndarray) -> np.ndarray:
-    """The same for a spectrum, which in a series is one-sided."""
-    return half * grid.multiplicity if grid.ndim == 1 else lay_out(grid, half)
-
-
-def in_units(fit: Fit, scale: float, spacing: tuple[float, ...]) -> tuple[np.ndarray, Report]:
-    """Take a fit from its knots to the modes, in the user's units and order."""
-    spectrum, knots = fit.spectrum, fit.spectrum.knots
-    grid = knots.grid
-    laid_out = partial(lay_out, grid)
-    t = knots.spread(knots.to_nodes @ spectrum.theta[:, 1])
-    field = np.exp(knots.spread(spectrum.log_power_on_nodes).clip(-100, 100)) + spectrum.floor
-    shares = fit.hamiltonian.weight / np.maximum(knots.node_counts, 1e-12)
-    resolved = knots.spread(shares)
-    # Scattered gaps mix the modes, so the information falls with the square of the resolved share.
-    clarity = np.minimum(shares / _extent(fit.data), 1) if grid.ndim == 1 else 1
-    informed = replace(fit.hamiltonian, weight=fit.hamiltonian.weight * clarity)
-    variance = knots.spread(log_power_variance(informed, spectrum, fit.baseline_alone))
-    modes = std = amplitudes = _line_centres(knots.lines, field, resolved)
-    if len(modes):
-        modes, std, amplitudes, field = fit_sinusoids(fit, field, resolved, modes)
-    density, duration = field * scale**2 * prod(spacing), grid.shape[0] * spacing[0]
-    noise_std = scale**2 * fit.doubt.noise_std(spectrum, variance)
-    variance += fit.doubt.variance(spectrum)
-    report = Report(
-        tau=laid_out(np.log(density) - t),
-        delta=laid_out(np.arctan(t)),
-        log_psd_std=laid_out(np.sqrt(variance)),
-        line_frequencies=modes / duration,
-        sigma=float(spectrum.hyper.sigma),
-        mu=float(spectrum.hyper.mu),
-        n_iter=len(fit.gains),
-        converged=bool(fit.converged and fit.solves_converged),
-        solves_converged=bool(fit.solves_converged),
-        resolved=laid_out(resolved),
-        noise_std=noise_std,
-        extent=1 / knots.sampling.line_unit,
-        line_frequencies_std=std / duration,
-        line_amplitudes=scale * amplitudes,
-    )
-    return as_density(grid, density), report
-
-
-def _extent(data: Observations) -> float:
-    """Return the share of the grid over which the readings spread, summed over the records."""
-    density = ndimage.uniform_filter1d(data.observed * 1.0, SCATTERED)
-    return float(density.sum() ** 2 / np.sum(density**2) / data.grid.size)
-
-
-def _line_centres(lines: np.ndarray, density: np.ndarray, resolved: np.ndarray) -> np.ndarray:
-    """Locate each line between the modes. Some that were tried have sunk back, and are left out."""
-    near = lines[:, None] + np.arange(-1, 2)
-    flanks = density.take(lines[:, None] + [-FLANK, FLANK], mode="clip").min(axis=1)
-    is_resolved = resolved.take(near, mode="clip").max(axis=1) > 0.5
-    near = near[is_resolved & (density.take(lines) > 3 * flanks)]
-    amplitudes = np.sqrt(density.take(near, mode="clip"))
-    return np.sum(np.minimum(near, len(density) - 1) * amplitudes, 1) / amplitudes.sum(axis=1)
+    return rings * ring_width, density

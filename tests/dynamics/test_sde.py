@@ -17,8 +17,10 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sklearn_sde import LinearSDE, SpectralDensityEstimator, datasets
 from sklearn_sde._data.observations import Observations
-from sklearn_sde._dynamics.equation import Modes
-from sklearn_sde._dynamics.operator import Operator, pure_terms, stable_form
+from sklearn_sde._dynamics.modes import Modes
+from sklearn_sde._dynamics.operator import Operator
+from sklearn_sde._dynamics.solution import stable_form
+from sklearn_sde._dynamics.terms import pure_terms
 from sklearn_sde._gp.kernel import Kernel
 from sklearn_sde._gp.solvers.dense import DensePosterior
 from sklearn_sde._spectrum.objective.optimize import Whittle
@@ -179,12 +181,12 @@ def test_the_gradient_is_that_of_the_marginal_likelihood(seed, shape, periodic):
 
     def posterior(step):
         operator = replace(start, parameters=start.parameters + step[:-1])
-        total = modes.symmetric(np.exp(operator.log_power(basis))) + 0.2 * np.exp(step[-1])
+        total = modes.as_spectrum(np.exp(operator.log_power(basis))) + 0.2 * np.exp(step[-1])
         return DensePosterior(data, Kernel(grid, total))
 
     step = 1e-7 * rng.normal(size=len(terms) + 1)
     here = posterior(0 * step)
-    weight, ratio = modes.tangent(here)
+    weight, ratio = modes.binned_periodogram(here)
     whittle = Whittle(basis, weight, ratio * here.kernel.spectrum.ravel(), 0.0)
     gradient = whittle.derivatives(whittle.evaluate(start, 0.2), learn=True)[0]
     change = posterior(step).log_likelihood() - posterior(-step).log_likelihood()
