@@ -9,7 +9,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from .._data.record import neighbours
-from .._uncertainty.volatility import Steps
+from .._uncertainty.regular_steps import RegularSteps
 
 MAX_SHORT_GAP = 4  # missing cells in a gap to which PCHIP is applied
 HOLDOUT_STRIDE = 6  # rows between the observations that are held out to learn the weight
@@ -17,7 +17,7 @@ MIN_PCHIP_WEIGHT = 0.1  # a smaller weight gains less than PCHIP's errors on a f
 
 
 def pchip_correction(
-    series: np.ndarray, cells: np.ndarray, fill: np.ndarray, steps: Steps
+    series: np.ndarray, cells: np.ndarray, fill: np.ndarray, steps: RegularSteps
 ) -> np.ndarray:
     """Return the PCHIP interpolant minus the Gaussian fill in short gaps, and 0 elsewhere.
 
@@ -29,7 +29,7 @@ def pchip_correction(
         The target mask.
     fill : ndarray of shape (n_targets,)
         The posterior mean at the targets.
-    steps : Steps
+    steps : RegularSteps
         The map from the rows to a regular time grid, on which gap lengths are counted.
 
     Returns

@@ -1,89 +1,125 @@
-"""The distribution of each missing value, from the Gaussian posterior of its warped value."""
+"""The predictive distribution of each missing value, in the data's units.
+
+A *score* is a quantile of the standard Gaussian. It stands for the probability ``ndtr(score)``.
+"""
 
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from .._preprocessing.transforms import Warp
+from .._preprocessing.log_transform import LogTransform
 from .._utils.linalg import TINY
 
-# Scores at which distributions are integrated, and the Gaussian weight of each.
+MAX_BOUND_SIGMAS = 4.0  # a bound that is further from the mean does not shape a distribution
+# The least distance of a mean from its bound, in standard deviations. About 7% of the
+# probability then lies off the bound.
+MIN_BOUND_SIGMAS = 0.2
+
+# The scores at which distributions are integrated, and the Gaussian weight of each.
 _SCORES = np.linspace(-6, 6, 97)
 _WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
-REACH = 4.0  # standard deviations within which a limit shapes a distribution
-LEAST_RATIO = 0.2  # of the distance from a limit over the spread; some 7% then lie off it
 
 
 @dataclass(frozen=True)
 class Predictive:
-    """A mean and a standard deviation in warped units, and what gives them a shape.
+    """Independent Student's t distributions, with an optional log transform and bounds.
 
-    The tails are Student's. Near a limit, a wider distribution is cut off there, so that
-    mean and variance stay as they are: totals are kept, and the limit gets its own mass.
+    Near a bound, a wider distribution is clipped there, such that the mean and the variance stay
+    as they are. So totals are unbiased, and the bound gets a point mass.
+
+    Attributes
+    ----------
+    mean, std : ndarray of shape (n_targets,)
+        The moments, in transformed units.
+    degrees_of_freedom : float
+        Infinite for a Gaussian.
+    transform : LogTransform or None
+        The transform whose inverse leads to the data's units.
+    lower, upper : ndarray of shape (n_targets,)
+        The bounds, in the data's units. Infinite where there is none.
     """
 
-    centre: np.ndarray
-    spread: np.ndarray
-    tails: float  # degrees of freedom
-    warp: Warp | None
-    floor: np.ndarray  # in the data's units
-    ceiling: np.ndarray
+    mean: np.ndarray
+    std: np.ndarray
+    degrees_of_freedom: float
+    transform: LogTransform | None
+    lower: np.ndarray
+    upper: np.ndarray
 
     def at(self, scores: np.ndarray | float) -> np.ndarray:
-        """Return the quantiles at which a Gaussian would be so many standard deviations out."""
-        centre, scale = self._uncut
-        values = centre + scale * _student(scores, self.tails)
-        return np.clip(self.warp.inverse(values) if self.warp else values, self.floor, self.ceiling)
+        """Return the quantiles at one score, or at one for each target. Random ones give a draw."""
+        location, scale = self._before_clipping
+        values = location + scale * _student_quantiles(scores, self.degrees_of_freedom)
+        if self.transform is not None:
+            values = self.transform.inverse(values)
+        return np.clip(values, self.lower, self.upper)
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        mean, std = self.centre, self.spread
-        if self.warp is not None:
-            # As for a Gaussian: Student's tails may have no finite moments once unwarped.
-            mean, std = self.warp.moments(mean, std)
-        return np.clip(mean, self.floor, self.ceiling), std
+        """Return the mean and the standard deviation in the data's units."""
+        mean, std = self.mean, self.std
+        if self.transform is not None:
+            # These are a Gaussian's: the exponential of Student's t has no finite moments.
+            mean, std = self.transform.moments(mean, std)
+        return np.clip(mean, self.lower, self.upper), std
+
+    def _distances_to_bounds(self) -> np.ndarray:
+        """Return how far the mean lies above the lower bound and below the upper one.
+
+        The result has shape (2, n_targets), and is in transformed units.
+        """
+        bounds = np.array([self.lower, self.upper])
+        if self.transform is not None:
+            if self.transform.knee == 0:  # a pure logarithm stays above its origin anyway
+                bounds[0, bounds[0] <= self.transform.origin] = -np.inf
+            is_finite = np.isfinite(bounds)
+            bounds[is_finite] = self.transform.forward(bounds[is_finite])
+        return (bounds - self.mean) * [[-1], [1]]
 
     @cached_property
-    def _to_limits(self) -> np.ndarray:
-        """The distances from the centre down to the floor and up to the ceiling."""
-        limits = np.array([self.floor, self.ceiling])
-        if self.warp is not None:
-            if not self.warp.knee:  # a plain logarithm keeps above its origin by itself
-                limits[0, limits[0] <= self.warp.origin] = -np.inf
-            limits[np.isfinite(limits)] = self.warp.forward(limits[np.isfinite(limits)])
-        return (limits - self.centre) * [[-1], [1]]
-
-    @cached_property
-    def _uncut(self) -> tuple[np.ndarray, np.ndarray]:
-        """The centre and the scale of the distribution before the nearer limit cuts it."""
-        centre, scale = self.centre.copy(), self.spread.copy()
-        distance = self._to_limits.min(axis=0)
-        near = np.flatnonzero((distance < REACH * self.spread) & (self.spread > 0))
+    def _before_clipping(self) -> tuple[np.ndarray, np.ndarray]:
+        """The location and scale that give `mean` and `std` once the nearer bound clips them."""
+        location = self.mean.copy()
+        scale = self.std.copy()
+        distances = self._distances_to_bounds()
+        distance = distances.min(axis=0)
+        near = np.flatnonzero((distance < MAX_BOUND_SIGMAS * self.std) & (self.std > 0))
         if len(near):
-            ratios, places, stds = _cut_moments(self.tails)
-            distance, inward = distance[near], 1 - 2 * self._to_limits[:, near].argmin(axis=0)
-            # A centre beyond its limit keeps a little of its spread on the near side.
-            place = np.interp(np.maximum(distance / self.spread[near], LEAST_RATIO), ratios, places)
-            scale[near] /= np.interp(place, places, stds)
-            centre[near] += inward * (place * scale[near] - distance)
-        return centre, scale
+            table = _clipped_moments(self.degrees_of_freedom)
+            # A mean at or beyond its bound keeps a little probability on the allowed side.
+            mean_over_std = np.maximum(distance[near] / self.std[near], MIN_BOUND_SIGMAS)
+            offset = np.interp(mean_over_std, table.mean_over_std, table.offsets)
+            scale[near] /= np.interp(offset, table.offsets, table.stds)
+            inward = np.where(distances[:, near].argmin(axis=0) == 0, 1, -1)
+            location[near] += inward * (offset * scale[near] - distance[near])
+        return location, scale
 
 
-def _student(scores: np.ndarray | float, tails: float) -> np.ndarray | float:
-    """Turn Gaussian scores into Student's variates of unit variance."""
-    if np.isinf(tails):
+def _student_quantiles(scores: np.ndarray | float, degrees_of_freedom: float) -> np.ndarray | float:
+    """Return the quantiles at these scores of Student's t distribution, scaled to variance 1."""
+    if np.isinf(degrees_of_freedom):
         return scores
-    lower = special.stdtrit(tails, special.ndtr(-np.abs(scores)).clip(TINY))
-    return -np.sign(scores) * lower * np.sqrt(1 - 2 / tails)
+    # Probabilities near 1 lose precision, so work in the lower tail and mirror the result.
+    lower_tail = special.stdtrit(degrees_of_freedom, special.ndtr(-np.abs(scores)).clip(TINY))
+    return -np.sign(scores) * lower_tail * np.sqrt(1 - 2 / degrees_of_freedom)
+
+
+class _ClippedMoments(NamedTuple):
+    """Moments of ``max(offset + t, 0)`` for a Student's variate t of variance 1."""
+
+    offsets: np.ndarray  # ascending
+    mean_over_std: np.ndarray  # ascending too, so that it can be inverted by interpolation
+    stds: np.ndarray
 
 
 @cache
-def _cut_moments(tails: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Tabulate ``max(place + variate, 0)``: its mean over its std, the place, and its std."""
-    variates = _student(_SCORES, tails)
-    places = np.linspace(-np.interp(3, _SCORES, variates), REACH + 1, 400)
-    values = np.maximum(places[:, None] + variates, 0)
+def _clipped_moments(degrees_of_freedom: float) -> _ClippedMoments:
+    """Tabulate the moments, from an offset that clips all below a score of 3 to almost none."""
+    variates = _student_quantiles(_SCORES, degrees_of_freedom)
+    offsets = np.linspace(-np.interp(3, _SCORES, variates), MAX_BOUND_SIGMAS + 1, 400)
+    values = np.maximum(offsets[:, None] + variates, 0)
     means = values @ _WEIGHTS
     stds = np.sqrt((values - means[:, None]) ** 2 @ _WEIGHTS)
-    return means / stds, places, stds
+    return _ClippedMoments(offsets, means / stds, stds)

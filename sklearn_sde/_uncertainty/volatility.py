@@ -1,205 +1,243 @@
-"""Where a series is not Gaussian: calm and wild spells, heavy tails, phases of rest, corners."""
+"""Local variance and heavy tails of a series' residuals, which rescale its prediction intervals.
+
+The local variance is an exponentially weighted mean of the squared residuals nearby, times an
+optional periodic factor. Given that variance, a residual follows Student's t distribution.
+`squares` are squared residuals of shape (n_records, n_steps), with NaN in the gaps.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, signal, special
+from scipy import special
 
-from .._data.record import Record
-from .._data.times import Snap, times_and_seen
-from .._gp.spectrum import SpectrumModel
-from .._preprocessing.outliers import period_of
+from .._preprocessing.periodicity import dominant_period
+from .bound_phases import phases_at_bound as resting  # noqa: F401  # ALIAS
+from .regular_steps import RegularSteps as Steps  # noqa: F401  # ALIAS
+from .smoothing import MEMORY_CYCLES, sum_at_same_phase, sum_nearby
 
-MEMORIES = 2.0, 6.0, 20.0, 60.0, 200.0  # rows over which the weight of a residual falls by e
-PRIORS = 1.0, 4.0, 16.0  # residuals' worth of weight that the next longer average has
-LONGER = 12.0  # the memory of that average, over the first one's
-CYCLES = 4.0  # the memory for residuals at the same phase
-BLIND = 2  # neighbours of a residual that share its error, and so cannot foretell its size
-TAILS = 3.0, 4.0, 6.0, 10.0, np.inf
-EVIDENCE = 8.0  # nats that spells, a cycle of them or heavy tails must each gain
-RARE = 0.1  # how often values leave a limit at a phase of rest, over how often they do at all
-FEWEST = 100  # residuals
-SAMPLE = 2**14  # of them, from which the spells are learned
+# The candidates for the fields of `Volatility`.
+MEMORIES = (2.0, 6.0, 20.0, 60.0, 200.0)
+PRIOR_WEIGHTS = (1.0, 4.0, 16.0)
+DEGREES_OF_FREEDOM = (3.0, 4.0, 6.0, 10.0, np.inf)
+SELECTION_DEGREES_OF_FREEDOM = 4.0  # assumed while the other fields are chosen
+MIN_LOG_LIKELIHOOD_GAIN = 8.0  # required to add a local variance, and again to add a cycle
+# Adjacent residuals share an error, so in a fit so many on either side may not predict its size.
+N_CORRELATED_NEIGHBOURS = 2
 
-FORGOTTEN = 2**12  # steps, to which a longer pause is cut
+LONG_MEMORY_FACTOR = 12.0  # the local mean is shrunk toward one with so many times its memory
+# Prior weights, in residuals.
+NORM_PRIOR_WEIGHT = 30  # of the overall mean square, in each of `Volatility.norms`
+CYCLE_PRIOR_WEIGHT = 0.1  # of a periodic factor of 1
 
+MIN_RESIDUALS = 100  # needed to show heavy tails
+MIN_RESIDUALS_FOR_GAUSSIAN = 4 * MIN_RESIDUALS  # needed to rule them out
+MAX_SAMPLE_STEPS = 2**14  # a longer record is learned from its middle, to bound the time
+MIN_KURTOSIS_STD_ERRORS = 5  # by which heavy tails exceed a Gaussian's kurtosis
+MAX_SQUARE_FOR_PERIOD = 9  # three standard deviations; larger residuals would hide a cycle
+MIN_CYCLE_CORRELATION = 0.05  # low, since the likelihood then decides whether the cycle is kept
 
-class Steps(NamedTuple):
-    """The rows of series (n_records, n_rows) in even steps of time; the rows themselves if so."""
-
-    snap: Snap | None = None
-
-    @classmethod
-    def of(cls, part: Record, model: SpectrumModel) -> "Steps":
-        geometry = model.geometry
-        if part.times is None or not geometry.has_time or len(geometry.window) > 1:
-            return cls()
-        times = times_and_seen(part, geometry.stacked)[0]
-        steps = np.diff(times, prepend=times[:, :1]) / (part.step or geometry.spacing[0])
-        return cls(Snap.of(np.cumsum(np.minimum(steps * (geometry.rate or 1), FORGOTTEN), axis=1)))
-
-    @property
-    def positions(self) -> np.ndarray:
-        assert self.snap is not None
-        return self.snap.cells + self.snap.offsets
-
-    def merge(self, rows: np.ndarray) -> np.ndarray:
-        return self.snap.merge(rows, None)[0] if self.snap else rows
-
-    def read(self, steps: np.ndarray) -> np.ndarray:
-        return self.snap.read(steps) if self.snap else steps
+FEWEST = MIN_RESIDUALS  # ALIAS
 
 
 @dataclass(frozen=True)
 class Volatility:
-    """Foretells the variance of an error from the squared residuals around it."""
+    """Predicts the variance of a fill's error from the squared residuals around it.
 
-    norms: np.ndarray  # the mean square of residuals with 0, 1 and 2 neighbours missing
+    Attributes
+    ----------
+    norms : ndarray of shape (3,)
+        The mean square of the residuals with 0, 1 and 2 adjacent values missing.
+    memory : float
+        The steps over which the weight of a residual falls by e. Infinite if the variance does
+        not vary locally.
+    prior : float
+        The weight, in residuals, with which a local mean is shrunk toward a longer one.
+    period : int
+        The period of the variance in steps, or 0 if it has none.
+    tails : float
+        The degrees of freedom of Student's t distribution. Infinite for a Gaussian.
+    """
+
+    norms: np.ndarray
     memory: float = np.inf
     prior: float = 1.0
-    period: int = 0  # with which the size repeats, if it does
-    tails: float = np.inf  # Student's degrees of freedom of what is left
+    period: int = 0
+    tails: float = np.inf
 
     @classmethod
-    def learn(cls, raw: np.ndarray) -> Self | None:
-        """Learn from squared residuals (n_records, n_times). None if they are plainly Gaussian."""
-        first = max(raw.shape[1] - SAMPLE, 0) // 2
-        raw = raw[: 1 + SAMPLE // raw.shape[1], first : first + SAMPLE]
-        seen = ~np.isnan(raw)
-        if seen.sum() < FEWEST or not np.any(raw[seen]):
+    def learn(cls, squares: np.ndarray) -> "Volatility | None":
+        """Choose the fields by likelihood. Return None if the residuals are few or Gaussian."""
+        n_steps = squares.shape[1]
+        start = max(n_steps - MAX_SAMPLE_STEPS, 0) // 2
+        squares = squares[: 1 + MAX_SAMPLE_STEPS // n_steps, start : start + MAX_SAMPLE_STEPS]
+        observed = ~np.isnan(squares)
+        if observed.sum() < MIN_RESIDUALS or not np.any(squares[observed]):
             return None
-        exposure, squares = _exposure(seen)[seen], raw[seen]
-        # A kind of cell that is rare takes after the others.
-        norms = (np.bincount(exposure, squares, 3) + 30 * squares.mean()) / (
-            np.bincount(exposure, minlength=3) + 30
-        )
-        best = cls(norms)
-        squares = best._normalised(raw)
-        if not _has_heavy_tails(squares[seen]):
+        constant = cls(_mean_square_by_missing_neighbours(squares, observed))
+        squares = constant._normalise(squares)
+        observed_squares = squares[observed]
+        if not _has_excess_kurtosis(observed_squares):
             return None
-        period = period_of(np.minimum(squares[0], 9) ** 0.25, 0.05) if len(squares) == 1 else 0
-        best = replace(best, tails=TAILS[1])
-        both, known = _with_counts(squares), squares[seen]
-        tried = [(best, np.ones(len(known)))]
-        for memory in MEMORIES:
-            sums = [_around(both, span, BLIND, False)[:, seen] for span in _spans(memory)]
-            tried += [(replace(best, memory=memory, prior=p), _blend(sums, p)) for p in PRIORS]
-        best, variance = _worth_it(tried, known)
+
+        constant = replace(constant, tails=SELECTION_DEGREES_OF_FREEDOM)
+        best = _select(constant._memory_candidates(squares, observed), observed_squares)
+        period = _period_of_variance(squares)
         if period:
-            cyclic = replace(best, period=period)
-            tried = [(best, variance), (cyclic, cyclic._variance(squares, BLIND)[seen])]
-            best, variance = _worth_it(tried, known)
-        return replace(best, tails=max(TAILS, key=lambda nu: _log_likelihood(known, variance, nu)))
+            cyclic = replace(best.model, period=period)
+            variance = cyclic._local_variance(squares, N_CORRELATED_NEIGHBOURS)[observed]
+            best = _select([best, _Candidate(cyclic, variance)], observed_squares)
+        tails = max(
+            DEGREES_OF_FREEDOM, key=lambda nu: _log_likelihood(observed_squares, best.variance, nu)
+        )
+        return replace(best.model, tails=tails)
 
-    def variance(self, raw: np.ndarray, causal: bool = False) -> np.ndarray:
-        """Return the variance at each cell, over that which the spectrum gives."""
-        # A filter's innovations are standardised already.
-        return self._variance(raw if causal else self._normalised(raw), 0, causal)
+    def variance(self, squares: np.ndarray, causal: bool = False) -> np.ndarray:
+        """Return the variance at each step, as a multiple of that which the spectrum gives."""
+        if not causal:  # a causal filter's innovations are standardised already
+            squares = self._normalise(squares)
+        return self._local_variance(squares, 0, causal)
 
-    def _normalised(self, raw: np.ndarray) -> np.ndarray:
-        return raw / self.norms[_exposure(~np.isnan(raw))]
+    def _normalise(self, squares: np.ndarray) -> np.ndarray:
+        """Scale the squares to a mean of about 1, whatever their number of missing neighbours."""
+        return squares / self.norms[_count_missing_neighbours(~np.isnan(squares))]
 
-    def _variance(self, squares: np.ndarray, blind: int, causal: bool = False) -> np.ndarray:
-        both, cycle = _with_counts(squares), np.ones(squares.shape)
+    def _memory_candidates(self, squares: np.ndarray, observed: np.ndarray) -> list["_Candidate"]:
+        """Return this model of constant variance, and then one for each memory and prior weight."""
+        candidates = [_Candidate(self, np.ones(np.count_nonzero(observed)))]
+        totals_and_counts = _stack_with_counts(squares)
+        for memory in MEMORIES:
+            sums = [
+                sum_nearby(totals_and_counts, length, N_CORRELATED_NEIGHBOURS, False)[:, observed]
+                for length in (LONG_MEMORY_FACTOR * memory, memory)
+            ]
+            for prior in PRIOR_WEIGHTS:
+                model = replace(self, memory=memory, prior=prior)
+                candidates.append(_Candidate(model, _shrunk_mean(*sums, prior=prior)))
+        return candidates
+
+    def _local_variance(
+        self, squares: np.ndarray, n_excluded: int, causal: bool = False
+    ) -> np.ndarray:
+        """Predict each normalised square from the others, but `n_excluded` on either side."""
+        totals_and_counts = _stack_with_counts(squares)
         if self.period:
-            total, count = _around(both, CYCLES * self.period, blind, causal)
-            level = (total + 1) / (count + 1)
-            total, count = _at_same_phase(both, self.period, causal, blur=not causal)
-            cycle = (total / level + 0.1) / (count + 0.1)
-            both[1] *= cycle
-        sums = [_around(both, span, blind, causal) for span in _spans(self.memory)]
-        return _blend(sums, self.prior) * cycle
+            cycle = self._periodic_factor(totals_and_counts, n_excluded, causal)
+            # The local mean then compares the squares with what the cycle leads one to expect.
+            totals_and_counts[1] *= cycle
+        else:
+            cycle = np.ones(squares.shape)
+        if np.isinf(self.memory):
+            return cycle
+        long_sums = sum_nearby(
+            totals_and_counts, LONG_MEMORY_FACTOR * self.memory, n_excluded, causal
+        )
+        short_sums = sum_nearby(totals_and_counts, self.memory, n_excluded, causal)
+        return _shrunk_mean(long_sums, short_sums, prior=self.prior) * cycle
+
+    def _periodic_factor(
+        self, totals_and_counts: np.ndarray, n_excluded: int, causal: bool
+    ) -> np.ndarray:
+        """Return the mean square at each step's phase over that at all phases, in nearby cycles."""
+        memory = MEMORY_CYCLES * self.period
+        total, count = sum_nearby(totals_and_counts, memory, n_excluded, causal)
+        mean_square = (total + 1) / (count + 1)
+        total, count = sum_at_same_phase(totals_and_counts, self.period, causal, blur=not causal)
+        return (total / mean_square + CYCLE_PRIOR_WEIGHT) / (count + CYCLE_PRIOR_WEIGHT)
 
 
-def _with_counts(squares: np.ndarray) -> np.ndarray:
-    seen = ~np.isnan(squares)
-    return np.stack([np.where(seen, squares, 0), seen * 1.0])
+class _Candidate(NamedTuple):
+    """A model, and the variance that it predicts for each observed residual."""
+
+    model: Volatility
+    variance: np.ndarray
 
 
-def _spans(memory: float) -> tuple[float, ...]:
-    return (LONGER * memory, memory) if np.isfinite(memory) else ()
+def has_heavy_tails(values: np.ndarray) -> bool | None:
+    """Tell quickly, without a fit, whether series (..., n_rows) have heavy-tailed residuals.
+
+    Return None if none show, but there are too few observations to rule them out.
+    """
+    differences = np.diff(values, 3, axis=-1)  # these leave little of any smooth signal
+    squares = differences[~np.isnan(differences)] ** 2
+    is_testable = len(squares) >= MIN_RESIDUALS and squares.any()
+    if is_testable and _has_excess_kurtosis(squares / squares.mean()):
+        return True
+    return False if len(squares) >= MIN_RESIDUALS_FOR_GAUSSIAN else None
 
 
-def _blend(sums: list[np.ndarray], prior: float) -> Any:
-    """Turn ever more local totals and counts into a mean; each is the prior of the next."""
-    variance = 1.0
-    for total, count in sums:
-        variance = (total + prior * variance) / (count + prior)
-    return variance
+is_rough = has_heavy_tails  # ALIAS
 
 
-def _worth_it(tried: list[tuple[Any, np.ndarray]], squares: np.ndarray) -> tuple[Any, np.ndarray]:
-    """Return the first model with its variances, unless another gains `EVIDENCE` over it."""
-    gains = np.array([_log_likelihood(squares, variance, one.tails) for one, variance in tried])
-    gains[0] += EVIDENCE
-    return tried[int(gains.argmax())]
+def _has_excess_kurtosis(unit_squares: np.ndarray) -> bool:
+    """Test whether squares of mean 1 imply a fourth moment significantly above a Gaussian's 3.
+
+    A local variance, a periodic one and Student's tails all raise it.
+    """
+    std_error = np.sqrt(24 / len(unit_squares))
+    return bool(np.mean(unit_squares**2) > 3 + MIN_KURTOSIS_STD_ERRORS * std_error)
+
+
+def _count_missing_neighbours(observed: np.ndarray) -> np.ndarray:
+    """Count the missing values beside each step, from 0 to 2. They make its residual smaller."""
+    missing = np.pad(~observed, [(0, 0), (1, 1)], constant_values=True)
+    return missing[:, :-2].astype(int) + missing[:, 2:]
+
+
+def _mean_square_by_missing_neighbours(squares: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Return `Volatility.norms`. A class with few residuals is shrunk toward the overall mean."""
+    n_missing = _count_missing_neighbours(observed)[observed]
+    observed_squares = squares[observed]
+    totals = np.bincount(n_missing, observed_squares, minlength=3)
+    counts = np.bincount(n_missing, minlength=3)
+    return (totals + NORM_PRIOR_WEIGHT * observed_squares.mean()) / (counts + NORM_PRIOR_WEIGHT)
+
+
+def _period_of_variance(squares: np.ndarray) -> int:
+    """Return the period of the normalised squares, or 0 if there is none or several records."""
+    if len(squares) > 1:
+        return 0
+    # The fourth root makes the squares far less skewed.
+    sizes = np.minimum(squares[0], MAX_SQUARE_FOR_PERIOD) ** 0.25
+    return dominant_period(sizes, MIN_CYCLE_CORRELATION)
+
+
+def _stack_with_counts(squares: np.ndarray) -> np.ndarray:
+    """Stack the squares and an indicator, both 0 in the gaps, so one sum gives total and count."""
+    observed = ~np.isnan(squares)
+    return np.stack([np.where(observed, squares, 0), observed.astype(float)])
+
+
+def _shrunk_mean(long_sums: np.ndarray, short_sums: np.ndarray, *, prior: float) -> np.ndarray:
+    """Return the short-memory mean, shrunk toward the long-memory one, which is shrunk toward 1.
+
+    Each of the sums stacks a total and a count.
+    """
+    long_total, long_count = long_sums
+    short_total, short_count = short_sums
+    long_mean = (long_total + prior) / (long_count + prior)
+    return (short_total + prior * long_mean) / (short_count + prior)
+
+
+def _select(candidates: list[_Candidate], squares: np.ndarray) -> _Candidate:
+    """Return the first, simplest candidate, unless another makes the squares clearly likelier."""
+    scores = np.array(
+        [_log_likelihood(squares, variance, model.tails) for model, variance in candidates]
+    )
+    scores[0] += MIN_LOG_LIKELIHOOD_GAIN
+    return candidates[int(scores.argmax())]
 
 
 def _log_likelihood(squares: np.ndarray, variance: np.ndarray, nu: float) -> float:
-    """Return that of squared residuals with these variances and tails, but for a constant."""
+    """Return the log likelihood of residuals under Student's t with `nu` degrees of freedom.
+
+    `squares` and `variance` have shape (n_observed,). The constant ``-log(2 pi) / 2`` per residual
+    is left out.
+    """
     ratios = squares / variance
     if np.isinf(nu):
         terms = -ratios / 2
     else:
-        norm = special.gammaln((nu + 1) / 2) - special.gammaln(nu / 2) - np.log(nu / 2 - 1) / 2
-        terms = norm - (nu + 1) / 2 * np.log1p(ratios / (nu - 2))
+        log_norm = special.gammaln((nu + 1) / 2) - special.gammaln(nu / 2) - np.log(nu / 2 - 1) / 2
+        terms = log_norm - (nu + 1) / 2 * np.log1p(ratios / (nu - 2))
     return float(np.sum(terms - np.log(variance) / 2))
-
-
-def is_rough(values: np.ndarray) -> bool | None:
-    """Tell quickly whether a series' residuals are other than Gaussian; None if too few show."""
-    # Third differences leave little of any smooth signal.
-    differences = np.diff(values, 3, axis=-1)
-    squares = differences[~np.isnan(differences)] ** 2
-    if len(squares) >= FEWEST and squares.any() and _has_heavy_tails(squares / squares.mean()):
-        return True
-    return False if len(squares) >= 4 * FEWEST else None
-
-
-def _has_heavy_tails(squares: np.ndarray) -> bool:
-    """Spells, cycles of them and heavy tails all raise the fourth moment above a Gaussian's 3."""
-    return bool(np.mean(squares**2) > 3 + 5 * np.sqrt(24 / len(squares)))
-
-
-def resting(on_limit: np.ndarray, period: int, causal: bool) -> np.ndarray:
-    """Mark the cells at whose phase the cycles around all rest on a limit, as light at night."""
-    seen, at_limit = ~np.isnan(on_limit), on_limit == 1
-    resting, count = _at_same_phase(np.stack([at_limit, seen]) * 1.0, period, causal, blur=False)
-    found = (count > 2) & (resting > 0.99 * count)
-    # Rain is mostly at its floor too, but at any phase.
-    off = seen & ~at_limit
-    count_up = np.cumsum if causal else np.sum
-    at_rest, in_all = count_up(off & found) * count_up(seen), count_up(off) * count_up(seen & found)
-    return found & (at_rest < RARE * in_all)
-
-
-def _exposure(seen: np.ndarray) -> np.ndarray:
-    """Count each cell's missing neighbours. The more there are, the less its residual shows."""
-    missing = np.pad(~seen, [(0, 0), (1, 1)], constant_values=True)
-    return missing[:, :-2].astype(int) + missing[:, 2:]
-
-
-def _around(values: np.ndarray, memory: float, blind: int, causal: bool) -> np.ndarray:
-    """Sum along the last axis with falling weights, without the cell and `blind` neighbours."""
-    total, keep, skip = np.zeros(values.shape), np.exp(-1 / memory), 1 + blind
-    for way in (1,) if causal else (1, -1):
-        running = signal.lfilter([1], [1, -keep], values[..., ::way])
-        total[..., ::way][..., skip:] += running[..., :-skip]
-    return total
-
-
-def _at_same_phase(values: np.ndarray, period: int, causal: bool, blur: bool) -> np.ndarray:
-    """Sum over the same phase of other cycles."""
-    *lead, n = values.shape
-    padded = np.zeros((*lead, -(-n // period) * period))
-    padded[..., :n] = values
-    by_phase = padded.reshape(*lead, -1, period).swapaxes(-1, -2)
-    total = _around(by_phase, CYCLES, 0, causal).swapaxes(-1, -2).reshape(padded.shape)[..., :n]
-    # In a long cycle, neighbouring phases are much alike.
-    width = 1 + blur * (period // 48) * 2
-    return (
-        ndimage.uniform_filter1d(total, width, mode="nearest").clip(0) * width
-        if width > 1
-        else total
-    )

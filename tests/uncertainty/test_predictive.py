@@ -9,8 +9,8 @@ from scipy import stats
 
 from sklearn_sde import GaussianFieldImputer, fill_gaps
 from sklearn_sde._impute.short_gaps import pchip_correction, pchip_weight
-from sklearn_sde._uncertainty import volatility
 from sklearn_sde._uncertainty.predictive import Predictive
+from sklearn_sde._uncertainty.regular_steps import RegularSteps
 
 
 def test_quantiles_of_gaussian_data_are_gaussian(gappy):
@@ -107,5 +107,5 @@ def test_the_share_of_a_monotone_curve_is_a_regression_slope(rng):
     assert pchip_weight(pulls, 0.6 * pulls + noise) == pytest.approx(0.6, abs=0.04)
     assert pchip_weight(pulls, noise) == 0
     series = np.array([[0, 0, 0, np.nan, 4, 4, np.nan, 4, np.nan]])
-    pulls = pchip_correction(series, np.isnan(series), np.full(3, 5.0), volatility.Steps())
+    pulls = pchip_correction(series, np.isnan(series), np.full(3, 5.0), RegularSteps())
     assert_allclose(pulls, [-3, -1, 0])

@@ -1,0 +1,210 @@
+"""The shifted logarithm that makes a skewed series more Gaussian, and its automatic choice.
+
+``x`` is a value in the data's units, and ``z`` the transformed value.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from .._data.record import Record
+from .._utils.fft import power
+from .._utils.linalg import TINY
+
+# Candidate distances of the origin from the data, in standard deviations, mildest first.
+ORIGIN_OFFSETS = (4.0, 2.0, 1.0)
+# The log likelihood that a transform must gain: so much per value, plus a fixed total.
+MIN_GAIN_PER_VALUE = 0.03
+MIN_TOTAL_GAIN = 5.0
+MIN_TRIPLETS = 10  # of closely spaced observations, on which the candidates are compared
+MAX_SAMPLE_VALUES = 2**13  # a longer series is sampled, to bound the time
+N_SAMPLE_STRETCHES = 8  # evenly spaced, which make up that sample
+MIN_STD_RATIO = 0.7  # of the standard deviation that a transform implies to the actual one
+PERIODOGRAM_FLOOR = 1e-3  # times the mean power; keeps empty frequencies from dominating the log
+MAX_EXPONENT = 345  # exp(345) is about 1e150, whose square is still finite
+
+_QUADRATURE_NODES, _QUADRATURE_WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
+
+
+class LogTransform(NamedTuple):
+    """``z = sign * log(sign * (x - origin))``, the logarithmic Box-Cox transform with a shift.
+
+    Close to the origin and far from it the curve continues along its tangent. So new data may
+    take any value, and the inverse of a wide posterior does not blow up. The defaults give the
+    natural logarithm.
+
+    Attributes
+    ----------
+    origin : float
+        The value at which the logarithm would diverge.
+    sign : float
+        1 for data above the origin (skewed to the right), and -1 for data below it.
+    knee : float
+        The distance from the origin below which the transform is linear.
+    top : float
+        The distance from the origin above which the transform is linear.
+    """
+
+    origin: float = 0.0
+    sign: float = 1.0
+    knee: float = 0.0
+    top: float = np.inf
+
+    def slope(self, x: np.ndarray) -> np.ndarray:
+        """Return the derivative dz/dx, which is positive."""
+        return 1 / np.clip(self.sign * (x - self.origin), self.knee, self.top)
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        """Transform values."""
+        # This is the tangent at the nearest point of the logarithmic part. Within that part the
+        # first term equals `sign`, and only the logarithm remains.
+        slope = self.slope(x)
+        return (x - self.origin) * slope - self.sign * (1 + np.log(slope))
+
+    def apply(self, record: Record) -> Record:
+        """Transform a record's values, and its standard errors to first order."""
+        errors = record.errors
+        if errors is not None:
+            errors = np.nan_to_num(errors * self.slope(record.values))
+        return replace(record, values=self.forward(record.values), errors=errors)
+
+    def inverse(self, z: np.ndarray) -> np.ndarray:
+        """Return transformed values to the data's units."""
+        log_distance = self.sign * z
+        log_knee = np.log(self.knee) if self.knee else None
+        clipped = np.clip(log_distance, log_knee, np.log(self.top))
+        distance = np.exp(np.minimum(clipped, MAX_EXPONENT))
+        tangent_factor = 1 + log_distance - clipped  # 1 within the logarithmic part
+        return self.origin + self.sign * distance * tangent_factor
+
+    def moments(self, mean: np.ndarray, std: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and standard deviation of x, given those of a Gaussian z.
+
+        The integrals use Gauss-Hermite quadrature, about the median to avoid cancellation.
+        """
+        median = self.inverse(mean)
+        first_moment, second_moment = np.zeros((2, *mean.shape))
+        weights = _QUADRATURE_WEIGHTS / _QUADRATURE_WEIGHTS.sum()
+        for node, weight in zip(_QUADRATURE_NODES, weights, strict=True):
+            deviation = self.inverse(mean + node * std) - median
+            first_moment += weight * deviation
+            second_moment += weight * deviation**2
+        return median + first_moment, np.sqrt(np.maximum(second_moment - first_moment**2, 0))
+
+
+def choose_log_transform(
+    series: np.ndarray, times: np.ndarray | None = None
+) -> LogTransform | None:
+    """Return the transform under which a series is likeliest, or None if none clearly helps.
+
+    The log likelihood per value is the mean log Jacobian minus the log standard deviation of
+    the transformed series' innovations.
+
+    Parameters
+    ----------
+    series : ndarray of shape (n_rows,)
+        The values, with NaN in the gaps. Zeros and negative values are allowed.
+    times : ndarray of shape (n_rows,), optional
+        The times of the rows, if they are unevenly spaced.
+    """
+    rows = np.flatnonzero(~np.isnan(series))
+    if len(rows) < 2 * MIN_TRIPLETS:
+        return None
+    values = series[rows]
+    std = values.std()
+    if std == 0:
+        return None
+    lowest, highest = values.min(), values.max()
+
+    if len(rows) > MAX_SAMPLE_VALUES:
+        rows = _sample_stretches(rows)
+        values = series[rows]
+    steps = np.diff(rows if times is None else times[rows])
+    centres = _triplet_centres(values, steps, lowest, highest)
+    if len(centres) < MIN_TRIPLETS:
+        return None
+
+    best = None
+    required_gain = MIN_GAIN_PER_VALUE + MIN_TOTAL_GAIN / len(centres)
+    score_to_beat = required_gain - _log_innovation_std(values, steps, centres, rows)
+    for transform in _candidates(lowest, highest, std):
+        log_jacobian = np.log(transform.slope(values[centres])).mean()
+        score = log_jacobian - _log_innovation_std(transform.forward(values), steps, centres, rows)
+        if score > score_to_beat and _preserves_std(transform, values):
+            best = transform
+            score_to_beat = score + MIN_GAIN_PER_VALUE
+    return best
+
+
+def _candidates(lowest: float, highest: float, std: float) -> list[LogTransform]:
+    """Return transforms with an origin below the data, and then those with one above them.
+
+    They are set by the series' range and standard deviation, so they follow a change of units.
+    """
+    candidates = []
+    for sign, extreme in ((1.0, lowest), (-1.0, highest)):
+        for offset in np.multiply(ORIGIN_OFFSETS, std):
+            origin = float(extreme - sign * offset)
+            top = float(offset + 2 * (highest - lowest))
+            candidates.append(LogTransform(origin, sign, knee=float(offset / 2), top=top))
+    return candidates
+
+
+def _sample_stretches(rows: np.ndarray) -> np.ndarray:
+    """Return `MAX_SAMPLE_VALUES` of the rows, in contiguous stretches from all over the series."""
+    length = MAX_SAMPLE_VALUES // N_SAMPLE_STRETCHES
+    starts = np.linspace(0, len(rows) - length, N_SAMPLE_STRETCHES).astype(int)
+    return rows[(starts[:, None] + np.arange(length)).ravel()]
+
+
+def _triplet_centres(
+    values: np.ndarray, steps: np.ndarray, lowest: float, highest: float
+) -> np.ndarray:
+    """Return the indices of the observations that have a usable neighbour on both sides.
+
+    A step across a gap is not usable, since its change is not comparable with the others. Nor
+    is a stay at the lowest or the highest value, which any transform would seem to explain.
+    """
+    stays_at_extreme = (np.diff(values) == 0) & np.isin(values[1:], [lowest, highest])
+    is_usable = (steps <= np.median(steps)) & ~stays_at_extreme
+    return 1 + np.flatnonzero(is_usable[:-1] & is_usable[1:])
+
+
+def _preserves_std(transform: LogTransform, values: np.ndarray) -> bool:
+    """Tell whether a Gaussian fitted to the transformed values implies about their actual std.
+
+    Spikes above a lower bound, as in rainfall, gain likelihood from any transform but fail this
+    test, and their fills would be biased.
+    """
+    transformed = transform.forward(values)
+    _, implied_std = transform.moments(transformed.mean(), transformed.std())
+    return bool(implied_std > MIN_STD_RATIO * values.std())
+
+
+def _log_innovation_std(
+    values: np.ndarray, steps: np.ndarray, centres: np.ndarray, rows: np.ndarray
+) -> float:
+    """Return the log standard deviation of a series' unpredictable part, up to a constant.
+
+    Subtracting the straight line between each value's neighbours removes the slopes.
+    Kolmogorov's formula, the mean log periodogram, then discounts the cycles, whose shape is no
+    reason for a transform.
+
+    Parameters
+    ----------
+    values, rows : ndarray of shape (n_observed,)
+        The observations, and their rows in the series.
+    steps : ndarray of shape (n_observed - 1,)
+        The time from each observation to the next.
+    centres : ndarray of int
+        The indices of the observations that count.
+    """
+    next_weight = (steps[centres - 1] + TINY) / (steps[centres - 1] + steps[centres] + 2 * TINY)
+    previous, following = values[centres - 1], values[centres + 1]
+    residuals = values[centres] - (1 - next_weight) * previous - next_weight * following
+    n_fft = fft.next_fast_len(2 * len(values), True)
+    wrapped = np.bincount(rows[centres] % n_fft, residuals)  # the rows may outnumber n_fft
+    periodogram = power(fft.rfft(wrapped, n_fft))
+    return float(np.log(periodogram + PERIODOGRAM_FLOOR * periodogram.mean() + TINY).mean() / 2)

@@ -1,0 +1,45 @@
+"""Exponentially weighted sums over nearby steps, and over the same phase of nearby cycles.
+
+Time is the last axis, and a sum never includes the step itself. If `causal`, it includes only
+earlier steps.
+"""
+
+import numpy as np
+from scipy import ndimage, signal
+
+MEMORY_CYCLES = 4.0  # cycles over which the weight of a value at the same phase falls by e
+STEPS_PER_BLURRED_PHASE = 48  # a period of so many steps adds one adjacent phase on either side
+
+
+def sum_nearby(values: np.ndarray, memory: float, n_excluded: int, causal: bool) -> np.ndarray:
+    """Sum the values around each step, with weights that fall by e over `memory` steps.
+
+    The nearest `n_excluded` steps on either side are left out, and the next has weight 1.
+    """
+    decay = np.exp(-1 / memory)
+    first_lag = 1 + n_excluded
+    directions = (1,) if causal else (1, -1)
+    total = np.zeros(values.shape)
+    for direction in directions:
+        running = signal.lfilter([1], [1, -decay], values[..., ::direction])
+        total[..., ::direction][..., first_lag:] += running[..., :-first_lag]
+    return total
+
+
+def sum_at_same_phase(values: np.ndarray, period: int, causal: bool, blur: bool) -> np.ndarray:
+    """Sum non-negative values over the same phase of other cycles, the nearest weighing most.
+
+    With `blur`, a long cycle also includes the adjacent phases, which are much alike.
+    """
+    *batch_shape, n_steps = values.shape
+    n_cycles = -(-n_steps // period)  # rounded up
+    padded = np.zeros((*batch_shape, n_cycles * period))
+    padded[..., :n_steps] = values
+    by_phase = padded.reshape(*batch_shape, -1, period).swapaxes(-1, -2)
+    sums = sum_nearby(by_phase, MEMORY_CYCLES, 0, causal)
+    total = sums.swapaxes(-1, -2).reshape(padded.shape)[..., :n_steps]
+
+    width = 1 + 2 * (period // STEPS_PER_BLURRED_PHASE)
+    if blur and width > 1:
+        return ndimage.uniform_filter1d(total, width, mode="nearest").clip(0) * width
+    return total
