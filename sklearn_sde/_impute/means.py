@@ -1,279 +1,404 @@
-"""What is taken out of a table's series before their fill, and put back after it.
+"""The mean that is removed from a table's series before their fill, and restored after it.
 
-That is the mean that covariates and the local clock explain, and any lasting step. What is in
-doubt about it becomes an error bar.
+It is the sum of a regression on covariates and the local clock, and of any level shifts. Its
+uncertainty is passed to the Gaussian process as an additional standard error of each value.
 """
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._data.record import Key, Record
 from .._data.times import typical_step
-from .._mean.covariates import DAY, Design, Drivers
+from .._mean.clock import choose_n_slots
+from .._mean.covariates import CovariateRows, Design
+from .._mean.level_shifts import MIN_SEGMENT_VALUES, find_level_shifts
 from .._mean.regression import Regression
 from .._utils.linalg import NUGGET
 from .fill import Fill
 from .grouping import TableLearner
 
-FEWEST = 12  # values from which weights are learned
-MAX_STEPS = 2**15  # of time, likewise
-OWN_WEIGHTS = 500  # values with which a series of a panel gets its own
-FORGOTTEN = 512  # steps, to which a longer pause is cut
-SLOTS = 48  # of the day, at most
-MAX_LEAPS = 4  # lasting steps in a record; more are its nature
-LASTING, TALL = 50, 4.0  # values on either side of one, and its height over the series' spread
+MIN_REGRESSION_VALUES = 12  # observations needed to fit a regression
+MAX_REGRESSION_STEPS = 2**15  # time steps on which one is fitted, to bound the time
+MAX_POOLED_ROWS = 4 * MAX_REGRESSION_STEPS  # beyond this, the common one skips some series
+MAX_STEPS_PER_ROW = 8  # on average; bounds the regular grid of rows that come in bursts
+# A series of a panel gets separate weights if it has so many observations, and also so many for
+# each series in the panel.
+MIN_VALUES_FOR_SEPARATE_FIT = 500
+MIN_VALUES_PER_PANEL_SERIES = 10
+MAX_LAG_STEPS = 512  # after which a covariate's effect has faded; a longer pause is cut to this
+
+FORGOTTEN = MAX_LAG_STEPS  # ALIAS
 
 
 class Covariates(NamedTuple):
     """The columns that explain the others."""
 
-    positions: tuple[int, ...] = ()  # of those among the values
-    names: tuple[Hashable, ...] = ()  # of those, and then of the categories
+    positions: tuple[int, ...] = ()  # of the numeric ones, among the columns of the values
+    names: tuple[Hashable, ...] = ()  # of the numeric ones, and then of the categorical ones
 
 
-class Shift(NamedTuple):
-    """Each cell of a record is ``offset + gain * residual``; the gain serves logarithms."""
+class RecordMean(NamedTuple):
+    """The mean of one record, such that ``values = offset + gain * residuals``.
 
-    offset: np.ndarray
-    gain: np.ndarray
-    variance: np.ndarray  # what the doubt about both adds to the residual
+    All arrays have the shape of the record's values.
+    """
+
+    offset: np.ndarray  # 0 in a column that is modelled in logarithms
+    gain: np.ndarray  # 1 in the other columns
+    variance: np.ndarray  # that the uncertainty of the mean adds to the residuals
 
     def remove(self, record: Record) -> Record:
-        arrays: dict[str, Any] = {
-            name: (array - self.offset * (name != "errors")) / self.gain
-            for name, array in record.arrays.items()
-            if name != "times"
-        }
+        """Return the residuals of a record, with its standard errors and bounds to match."""
+
+        def residual(array: np.ndarray) -> np.ndarray:
+            return (array - self.offset) / self.gain
+
+        errors = None if record.errors is None else record.errors / self.gain
         if self.variance.any():
-            arrays["errors"] = np.sqrt(self.variance + arrays.get("errors", 0) ** 2)
-        return replace(record, **arrays)
+            errors = np.sqrt(self.variance if errors is None else self.variance + errors**2)
+        return replace(
+            record,
+            values=residual(record.values),
+            errors=errors,
+            floor=None if record.floor is None else residual(record.floor),
+            ceiling=None if record.ceiling is None else residual(record.ceiling),
+        )
 
     def restore(self, fill: Fill, record: Record) -> None:
         """Put the mean back into a fill of the `record`, in place."""
         if fill.std is not None:
             fill.std[...] *= self.gain
-        for layer in fill.estimates:
-            layer *= self.gain
-            layer += self.offset
-            if record.floor is not None:  # rounding must not take a value off its limit
-                np.clip(layer, record.floor, record.ceiling, out=layer)
+        for estimate in fill.estimates:
+            estimate *= self.gain
+            estimate += self.offset
+            if record.floor is not None:  # rounding must not take a value across its bound
+                np.clip(estimate, record.floor, record.ceiling, out=estimate)
+
+
+Shift = RecordMean  # ALIAS
 
 
 @dataclass(frozen=True)
-class Means:
-    """The regression of each explained column: for some series, and under None for the rest."""
+class MeanModel:
+    """The regressions of a table's columns. Level shifts are found anew in each record.
+
+    Attributes
+    ----------
+    covariates : tuple of int
+        The columns that are numeric covariates.
+    regressions : dict
+        The regression for each pair of a series' key and a column. The key None stands for all
+        series that have no separate one.
+    step : float
+        The typical time between rows, for records that have no step.
+    is_log : bool ndarray of shape (n_columns,)
+        Whether a column's mean is that of its logarithm.
+    stepped : dict of int to float
+        For each column in which the fit found level shifts, the `SpectrumModel.drift` of a random
+        walk that would vary as much as they do.
+    """
 
     covariates: tuple[int, ...]
     regressions: dict[tuple[Key | None, int], Regression]
-    step: float  # of time
-    is_log: np.ndarray  # for each column, whether its mean is that of the logarithms
-    # For each column in which the fit found steps, the `drift` of a walk that would swing as far.
+    step: float
+    is_log: np.ndarray
     stepped: dict[int, float] = field(default_factory=dict)
 
     @classmethod
     def learn(
         cls, learner: TableLearner, records: Sequence[Record], covariates: Covariates
     ) -> tuple[Self, list[Record]]:
-        """Also return the records without their means, as far as their covariates are known."""
+        """Return the fitted model, and the residuals from which to learn the spectra.
+
+        Rows in which a covariate is missing count as gaps, unless most rows are like that.
+        """
         longest = max(records, key=lambda record: len(record.values))
-        times = longest.row_times
-        step = longest.step or max(typical_step(times), np.ptp(times) / (8 * len(times)))
-        tables = [_table(record.values) for record in records]
-        is_log = np.array([learner.fixed_warp(i) is not None for i in range(tables[0].shape[1])])
-        means = cls(covariates.positions, {}, float(step) or 1.0, is_log)
-        numbers = [table[:, means.covariates] for table in tables]
-        known = np.ma.masked_invalid(np.concatenate(numbers)).mean(axis=0).filled(0)
-        drivers = [means._drivers(*pair, known) for pair in zip(records, numbers, strict=True)]
-        is_unsure = [np.isnan(own).any(axis=1, keepdims=True) for own in numbers]
-        if 2 * sum(map(np.sum, is_unsure)) > sum(map(len, numbers)):  # too many rows to do without
-            is_unsure = [np.zeros_like(rows) for rows in is_unsure]
-        is_explained = ~np.isin(np.arange(tables[0].shape[1]), means.covariates)
-        records = [
-            record.without((rows & is_explained).reshape(record.values.shape))
-            for record, rows in zip(records, is_unsure, strict=True)
+        n_columns = _as_table(records[0].values).shape[1]
+        is_log = np.array([learner.fixed_warp(column) is not None for column in range(n_columns)])
+        model = cls(covariates.positions, {}, _time_step(longest), is_log)
+
+        numeric = [_as_table(record.values)[:, model.covariates] for record in records]
+        numeric_means = _column_means(np.concatenate(numeric))
+        rows = [
+            model._covariate_rows(record, table, numeric_means)
+            for record, table in zip(records, numeric, strict=True)
         ]
-        for i in np.flatnonzero(is_explained).tolist():
-            n_slots = means._slots(longest, i)
-            if not covariates.names and not n_slots:
-                continue
-            series = [means._series(record, i) for record in records]
-            for key, members in _pools(series).items():
-                pieces = [
-                    _fullest(series[j], drivers[j], MAX_STEPS // len(members)) for j in members
-                ]
-                if sum(one.n_observed for one, _ in pieces) >= FEWEST:
-                    ones, own = zip(*pieces, strict=True)
-                    design = Design.learn(own, covariates.names, n_slots)
-                    means.regressions[key, i] = Regression.learn(
-                        learner.learner, design, ones, own, learner.drops_outliers
-                    )
-        shifts = [means._shift(*pair) for pair in zip(records, drivers, strict=True)]
-        stepped = {i: drift for _, columns in shifts for i, drift in columns.items()}
-        plain = [s.remove(r) if s else r for r, (s, _) in zip(records, shifts, strict=True)]
-        return replace(means, stepped=stepped), plain
+        records = model._without_incomplete_rows(records, numeric)
+
+        regressions = {}
+        for column in np.flatnonzero(~model._is_covariate).tolist():
+            n_slots = model._n_clock_slots(longest, column)
+            if covariates.names or n_slots:
+                series = [model._column_series(record, column) for record in records]
+                fits = _learn_regressions(learner, series, rows, covariates.names, n_slots)
+                regressions.update({(key, column): fit for key, fit in fits.items()})
+        model = replace(model, regressions=regressions)
+
+        residuals = []
+        drifts: dict[int, float] = {}
+        for record, record_rows in zip(records, rows, strict=True):
+            mean, record_drifts = model._evaluate(record, record_rows)
+            residuals.append(record if mean is None else mean.remove(record))
+            drifts.update(record_drifts)
+        return replace(model, stepped=drifts), residuals
 
     @property
     def has_clock(self) -> bool:
-        return any("clock" in one.terms for one in self.regressions.values())
+        """Whether any column follows the wall clock, so that new data need local timestamps."""
+        return any("clock" in regression.terms for regression in self.regressions.values())
 
-    def terms(self, position: int) -> list[str]:
-        kept = (one.terms for (_, i), one in self.regressions.items() if i == position)
-        return [*dict.fromkeys(sum(kept, ())), *["steps"] * (position in self.stepped)]
+    def term_names(self, column: int) -> list[str]:
+        """Return the mean terms kept for a column."""
+        names: list[str] = []
+        for (_, index), regression in self.regressions.items():
+            if index == column:
+                names.extend(regression.terms)
+        names = list(dict.fromkeys(names))  # drop duplicates
+        if column in self.stepped:
+            names.append("steps")
+        return names
 
-    def unread(self, record: Record) -> np.ndarray:
-        """Mark the gaps of the covariates."""
-        return np.isnan(record.values) & np.isin(np.arange(len(self.is_log)), self.covariates)
+    terms = term_names  # ALIAS
 
-    def shift(
-        self, record: Record, filled: Sequence[np.ndarray], with_band: bool, causal: bool
-    ) -> Shift | None:
-        """Return a record's mean, if it has one, given the fill of its covariates and its std."""
-        numbers, spread = (_table(layer)[:, self.covariates] for layer in filled)
-        drivers = self._drivers(record, numbers, np.zeros(len(self.covariates)))
-        return self._shift(record, drivers, np.nan_to_num(spread), with_band, causal)[0]
+    def covariate_gaps(self, record: Record) -> np.ndarray:
+        """Mark the missing values of the numeric covariates, which must be filled first."""
+        return np.isnan(record.values) & self._is_covariate
 
-    def _shift(
+    unread = covariate_gaps  # ALIAS
+
+    def record_mean(
+        self, record: Record, filled: Sequence[np.ndarray], with_uncertainty: bool, causal: bool
+    ) -> RecordMean | None:
+        """Return the mean of a record, or None if it is exactly 0.
+
+        Parameters
+        ----------
+        record : Record
+            The record to be filled.
+        filled : pair of ndarray
+            Its values with the `covariate_gaps` filled, and their standard deviations.
+        with_uncertainty : bool
+            Whether the variance includes that of the weights and of the shifts' times. That from
+            gaps in the covariates is always included.
+        causal : bool
+            Whether the fill is causal. Level shifts are then not sought.
+        """
+        numeric, numeric_std = (_as_table(array)[:, self.covariates] for array in filled)
+        rows = self._covariate_rows(record, numeric, np.zeros(len(self.covariates)))
+        mean, _ = self._evaluate(record, rows, np.nan_to_num(numeric_std), with_uncertainty, causal)
+        return mean
+
+    shift = record_mean  # ALIAS
+
+    @property
+    def _is_covariate(self) -> np.ndarray:
+        """A mask of shape (n_columns,)."""
+        return np.isin(np.arange(len(self.is_log)), self.covariates)
+
+    def _evaluate(
         self,
         record: Record,
-        drivers: Drivers,
-        spread: np.ndarray | None = None,
-        with_band: bool = False,
+        rows: CovariateRows,
+        covariate_std: np.ndarray | None = None,
+        with_uncertainty: bool = False,
         causal: bool = False,
-    ) -> tuple[Shift | None, dict[int, float]]:
-        """Also return the columns that have a lasting step, as in `stepped`."""
-        values, stepped = self._scaled(record.values), {}
+    ) -> tuple[RecordMean | None, dict[int, float]]:
+        """Return a record's mean as `record_mean` does, and its level shifts as in `stepped`.
+
+        `covariate_std` is None during the fit, in which the covariates are not filled yet.
+        """
+        values = self._on_model_scale(record.values)
+        drifts: dict[int, float] = {}
+        if not self.regressions and len(values) <= 2 * MIN_SEGMENT_VALUES:
+            return None, drifts  # too short for a level shift, so skip the loop over the columns
+
         mean, variance = np.zeros((2, *values.shape))
-        for i in range(values.shape[1]) if self.regressions or len(values) > 2 * LASTING else ():
-            if own := self.regressions.get((record.key, i)) or self.regressions.get((None, i)):
-                mean[:, i] = own.mean(drivers)
-                if spread is None:  # in a fit, whose spectrum must not learn the first rows' error
-                    variance[:, i] = own.design.unseen_past(drivers.ticks, own.weights)
+        for column, series in enumerate(values.T):
+            regression = self._regression_for(record.key, column)
+            if regression is not None:
+                mean[:, column] = regression.mean(rows)
+                if covariate_std is None:  # the spectrum must not learn the first rows' error
+                    added = regression.design.start_up_variance(rows.times, regression.weights)
                 else:
-                    variance[:, i] = own.doubt(drivers, mean[:, i], spread)
-                if with_band:
-                    variance[:, i] += own.weights_doubt(drivers, ~np.isnan(values[:, i]), causal)
-            may_step = not causal and i not in self.covariates
-            if may_step and (steps := lasting_steps(values[:, i] - mean[:, i])):
-                mean[:, i] += steps[0]
-                variance[:, i] += steps[1] * with_band
-                rest = max(np.nanvar(values[:, i] - mean[:, i]), NUGGET * steps[0].var())
-                stepped[i] = float(6 * steps[0].var() / rest / len(values))
+                    added = regression.covariate_variance(rows, mean[:, column], covariate_std)
+                variance[:, column] = added
+                if with_uncertainty:
+                    observed = ~np.isnan(series)
+                    variance[:, column] += regression.weight_variance(rows, observed, causal)
+
+            if causal or column in self.covariates:
+                continue
+            shifts = find_level_shifts(series - mean[:, column])
+            if shifts is not None:
+                mean[:, column] += shifts.mean
+                if with_uncertainty:
+                    variance[:, column] += shifts.variance
+                drifts[column] = _equivalent_drift(shifts.mean, series - mean[:, column])
+
         if not mean.any() and not variance.any():
-            return None, stepped
-        if self.is_log.any():  # an error bar is relative to the usual size of a residual
-            usual = np.ma.masked_invalid(values - mean).mean(axis=0).filled(0)
-            variance *= np.exp(2 * usual * self.is_log)
-        parts = mean * ~self.is_log, np.exp(mean * self.is_log), variance
-        return Shift(*(part.reshape(record.values.shape) for part in parts)), stepped
+            return None, drifts
+        return self._in_data_units(mean, variance, values, record.values.shape), drifts
 
-    def _scaled(self, values: np.ndarray) -> np.ndarray:
-        return np.log(_table(values), out=_table(values).copy(), where=self.is_log)
+    def _regression_for(self, key: Key, column: int) -> Regression | None:
+        """Return a series' separate regression, or else the common one, if there is either."""
+        return self.regressions.get((key, column), self.regressions.get((None, column)))
 
-    def _series(self, record: Record, position: int) -> Record:
-        values, errors = _table(record.values)[:, position], record.errors
-        if errors is not None:
-            errors = _table(errors)[:, position] / np.where(
-                self.is_log[position] & (values > 0), values, 1
-            )
-        return Record(self._scaled(record.values)[:, position], errors, key=record.key)
+    def _in_data_units(
+        self, mean: np.ndarray, variance: np.ndarray, values: np.ndarray, shape: tuple[int, ...]
+    ) -> RecordMean:
+        """Convert tables that are on the model's scale to the mean of a record of this shape."""
+        if self.is_log.any():
+            # The variance of a logarithm is relative, so scale it by a typical residual.
+            log_residual = np.where(self.is_log, _column_means(values - mean), 0)
+            variance = variance * np.exp(2 * log_residual)
+        offset = np.where(self.is_log, 0, mean)
+        gain = np.exp(np.where(self.is_log, mean, 0))
+        return RecordMean(offset.reshape(shape), gain.reshape(shape), variance.reshape(shape))
 
-    def _drivers(self, record: Record, numbers: np.ndarray, usual: np.ndarray) -> Drivers:
-        """Draw straight lines across gaps in the numbers; an empty one gets its `usual` value."""
-        steps = np.diff(record.row_times, prepend=record.row_times[0]) / (record.step or self.step)
-        ticks, numbers = np.cumsum(np.minimum(steps, FORGOTTEN)), numbers.copy()
-        labels = np.full((len(ticks), 2), np.nan) if record.labels is None else record.labels.copy()
-        for own, level in zip((*numbers.T, labels[:, 0]), (*usual, np.nan), strict=True):
-            if (gaps := np.isnan(own)).any():
-                own[gaps] = (
-                    level if gaps.all() else np.interp(ticks[gaps], ticks[~gaps], own[~gaps])
-                )
-        return Drivers(numbers, labels[:, 2:], labels[:, 0], ticks)
+    def _on_model_scale(self, values: np.ndarray) -> np.ndarray:
+        """Return the values as a table, with logarithms in the columns that use them."""
+        table = _as_table(values)
+        return np.log(table, out=table.copy(), where=self.is_log)
 
-    def _slots(self, record: Record, position: int) -> int:
-        """Return the slots of the day, if a column follows the wall clock more than the sun."""
-        count = min(round(DAY / self.step), SLOTS)
-        if record.labels is None or count < 4:
+    def _column_series(self, record: Record, column: int) -> Record:
+        """Return one column of a record, and its standard errors, on the model's scale."""
+        errors = None if record.errors is None else _as_table(record.errors)[:, column]
+        if errors is not None and self.is_log[column]:
+            values = _as_table(record.values)[:, column]
+            errors = errors / np.where(values > 0, values, 1)
+        return Record(self._on_model_scale(record.values)[:, column], errors, key=record.key)
+
+    def _covariate_rows(
+        self, record: Record, numeric: np.ndarray, defaults: np.ndarray
+    ) -> CovariateRows:
+        """Collect a record's covariates, with gaps in the numbers and the clock interpolated.
+
+        `numeric` has shape (n_rows, n_numeric). A column without any value gets its `defaults`.
+        """
+        step = record.step if record.step else self.step
+        intervals = np.diff(record.row_times, prepend=record.row_times[0]) / step
+        times = np.cumsum(np.minimum(intervals, MAX_LAG_STEPS))
+        numeric = numeric.copy()
+        for series, default in zip(numeric.T, defaults, strict=True):
+            _interpolate_in_place(series, times, default)
+
+        if record.labels is None:
+            local_time = np.full(len(times), np.nan)
+            codes = np.empty((len(times), 0))
+        else:
+            local_time = record.labels[:, 0].copy()
+            _interpolate_in_place(local_time, times, np.nan)
+            codes = record.labels[:, 2:].copy()
+        return CovariateRows(numeric, codes, local_time, times)
+
+    def _without_incomplete_rows(
+        self, records: Sequence[Record], numeric: Sequence[np.ndarray]
+    ) -> Sequence[Record]:
+        """Hide the explained columns in the rows that lack a covariate, unless most rows do."""
+        incomplete = [np.isnan(table).any(axis=1, keepdims=True) for table in numeric]
+        if 2 * sum(rows.sum() for rows in incomplete) > sum(len(rows) for rows in incomplete):
+            return records
+        is_explained = ~self._is_covariate
+        return [
+            record.without((rows & is_explained).reshape(record.values.shape))
+            for record, rows in zip(records, incomplete, strict=True)
+        ]
+
+    def _n_clock_slots(self, record: Record, column: int) -> int:
+        """Return the slots of the day for a column that follows the wall clock, and else 0."""
+        if record.labels is None:
             return 0
-        changes, (wall, offset) = (
-            np.diff(_table(record.values)[:, position]),
-            record.labels[1:, :2].T,
-        )
-        seen, explained = ~np.isnan(changes + wall), []
-        for seconds in (wall, wall - offset):
-            slots = (seconds[seen] / DAY % 1 * count + 1e-6).astype(int)
-            sums = np.bincount(slots, changes[seen])
-            explained.append(np.sum(sums**2 / np.maximum(np.bincount(slots), 1)))
-        chance = count * np.sum(changes[seen] ** 2) / max(seen.sum(), 1)
-        return count * bool(explained[0] > explained[1] + chance)
+        local_time, utc_offset = record.labels[:, :2].T
+        series = _as_table(record.values)[:, column]
+        return choose_n_slots(series, local_time, utc_offset, self.step)
 
 
-def lasting_steps(series: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return what a few abrupt, lasting steps add to a series, 0 at its end, and the variance.
-
-    Across a gap the step is spread out, since it may have come at any time.
-    """
-    rows = np.flatnonzero(~np.isnan(series))
-    if len(rows) <= 2 * LASTING:
-        return None
-    x = series[rows]
-    # A median of three, so that no spike hides a step.
-    x[1:-1] = x[1:-1].clip(np.minimum(x[:-2], x[2:]), np.maximum(x[:-2], x[2:]))
-    jumps = np.diff(x)
-    cuts = np.sort(np.argpartition(-np.abs(jumps), MAX_LEAPS)[:MAX_LEAPS]) + 1
-    lengths = np.diff(cuts, prepend=0, append=len(x))
-    cuts = cuts[np.minimum(lengths[:-1], lengths[1:]) >= LASTING]
-    cuts = cuts[np.abs(jumps[cuts - 1]) > np.abs(jumps).max(initial=0) / TALL]
-
-    def stepped(sizes: np.ndarray) -> np.ndarray:
-        return np.cumsum(np.bincount(cuts, sizes, len(x))) - sizes.sum()
-
-    def tall(sizes: np.ndarray, bar: float) -> np.ndarray:
-        return np.abs(sizes) > bar * np.std(x - stepped(sizes))
-
-    if not len(cuts) or not len(cuts := cuts[tall(jumps[cuts - 1], TALL / 2)]):
-        return None
-    # Measure each between the means of as many values as tell it best elsewhere.
-    sums, best = np.append(0, np.cumsum(x - stepped(jumps[cuts - 1]))), (np.inf, 0.0)
-    reach = min(np.diff(cuts, prepend=0, append=len(x)).min(), len(x) // 8)
-    for width in 2 ** np.arange(int(np.log2(reach)) + 1):
-        changes = (sums[2 * width :] - 2 * sums[width:-width] + sums[: -2 * width]) / width
-        best = min(
-            best, (np.median(np.abs(changes)), changes[cuts - width]), key=lambda pair: pair[0]
-        )
-    sizes = jumps[cuts - 1] + best[1]
-    sizes *= tall(sizes, TALL)
-    offsets, everywhere = stepped(sizes), np.arange(len(series))
-    mean = np.interp(everywhere, rows, offsets)
-    variance = np.maximum(np.interp(everywhere, rows, offsets**2) - mean**2, 0) * np.isnan(series)
-    return (mean, variance) if sizes.any() else None
+Means = MeanModel  # ALIAS
 
 
-def _table(array: np.ndarray) -> np.ndarray:
-    return array.reshape(len(array), -1)
+def _learn_regressions(
+    learner: TableLearner,
+    series: Sequence[Record],
+    covariates: Sequence[CovariateRows],
+    names: Sequence[Hashable],
+    n_slots: int,
+) -> dict[Key | None, Regression]:
+    """Fit the regressions of one column, given its series in each record and their covariates."""
+    regressions = {}
+    for key, members in _training_sets(series).items():
+        n_steps = MAX_REGRESSION_STEPS // len(members)
+        windows = [(i, _most_observed_rows(series[i], covariates[i], n_steps)) for i in members]
+        cut_series = [series[i][rows] for i, rows in windows]
+        if sum(record.n_observed for record in cut_series) >= MIN_REGRESSION_VALUES:
+            cut_covariates = [covariates[i].select(rows) for i, rows in windows]
+            design = Design.learn(cut_covariates, names, n_slots)
+            regressions[key] = Regression.learn(
+                learner.learner, design, cut_series, cut_covariates, learner.drops_outliers
+            )
+    return regressions
 
 
-def _pools(series: Sequence[Record]) -> dict[Key | None, list[int]]:
-    """Return the series behind each regression. The common one takes a bounded share of all."""
-    usable = [j for j, one in enumerate(series) if one.n_observed]
-    total = sum(len(series[j].values) for j in usable)
-    pools: dict[Key | None, list[int]] = (
-        {None: usable[:: 1 + total // (4 * MAX_STEPS)]} if usable else {}
-    )
+def _training_sets(series: Sequence[Record]) -> dict[Key | None, list[int]]:
+    """Return the indices of the series for the common regression, and for each separate one."""
+    usable = [i for i, record in enumerate(series) if record.n_observed]
+    if not usable:
+        return {}
+    n_rows = sum(len(series[i].values) for i in usable)
+    sets: dict[Key | None, list[int]] = {None: usable[:: 1 + n_rows // MAX_POOLED_ROWS]}
     if len(series) > 1:
-        least = max(OWN_WEIGHTS, 10 * len(series))
-        pools |= {series[j].key: [j] for j in usable if series[j].n_observed >= least}
-    return pools
+        min_values = max(MIN_VALUES_FOR_SEPARATE_FIT, MIN_VALUES_PER_PANEL_SERIES * len(series))
+        sets.update({series[i].key: [i] for i in usable if series[i].n_observed >= min_values})
+    return sets
 
 
-def _fullest(series: Record, drivers: Drivers, n_steps: int) -> tuple[Record, Drivers]:
-    """Return the run of at most so many steps that holds the most values."""
-    seen = np.flatnonzero(~np.isnan(series.values))
-    ticks = drivers.ticks[seen]
-    stops = np.searchsorted(ticks, ticks + max(n_steps, FEWEST))
-    first = np.argmax(stops - np.arange(len(seen)))
-    # The rows before the first value still tell the delayed effects.
-    rows = slice(max(seen[first] - min(n_steps, FORGOTTEN), 0), seen[stops[first] - 1] + 1)
-    return series[rows], drivers.within(rows)
+def _most_observed_rows(series: Record, covariates: CovariateRows, n_steps: int) -> slice:
+    """Return the window of `n_steps` with the most observations, and some rows before it.
+
+    Those earlier rows hold the covariates that the lagged effects need.
+    """
+    observed = np.flatnonzero(~np.isnan(series.values))
+    times = covariates.times[observed]
+    stops = np.searchsorted(times, times + max(n_steps, MIN_REGRESSION_VALUES))
+    best = np.argmax(stops - np.arange(len(observed)))
+    first_row = max(observed[best] - min(n_steps, MAX_LAG_STEPS), 0)
+    return slice(first_row, observed[stops[best] - 1] + 1)
+
+
+def _time_step(record: Record) -> float:
+    """Return a record's step, or else a positive typical time between its rows."""
+    if record.step:
+        return float(record.step)
+    times = record.row_times
+    return float(max(typical_step(times), np.ptp(times) / (MAX_STEPS_PER_ROW * len(times))))
+
+
+def _equivalent_drift(shifts: np.ndarray, residuals: np.ndarray) -> float:
+    """Return the variance per step of a random walk that varies as much as the level shifts do.
+
+    Over n steps of variance q, a walk has the expected sample variance ``q n / 6``. The result
+    is relative to the variance of the residuals.
+    """
+    residual_variance = max(np.nanvar(residuals), NUGGET * shifts.var())
+    return float(6 * shifts.var() / residual_variance / len(shifts))
+
+
+def _interpolate_in_place(series: np.ndarray, times: np.ndarray, default: float) -> None:
+    """Fill a series' gaps linearly, or with `default` if it has no value at all."""
+    missing = np.isnan(series)
+    if missing.all():
+        series[:] = default
+    elif missing.any():
+        series[missing] = np.interp(times[missing], times[~missing], series[~missing])
+
+
+def _column_means(table: np.ndarray) -> np.ndarray:
+    """Return the mean of each column's finite values, or 0 if it has none."""
+    return np.ma.masked_invalid(table).mean(axis=0).filled(0)
+
+
+def _as_table(array: np.ndarray) -> np.ndarray:
+    """Give a series or a table the shape (n_rows, n_columns)."""
+    return array.reshape(len(array), -1)

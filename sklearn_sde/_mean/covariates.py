@@ -1,4 +1,15 @@
-"""The basis B of a mean that covariates and the local clock explain, in blocks."""
+"""The design matrix ``B`` of a mean ``B beta`` that covariates and the local clock explain.
+
+Its columns come in *blocks*, each of which gets one prior variance. In order, they are:
+
+- for each numeric covariate: its linear effect, a piecewise linear one, its fast lagged effects,
+  and its slow lagged effects;
+- for each categorical covariate: an indicator of each category;
+- if the series follows the wall clock: an indicator of each slot of a weekday and a weekend day;
+- if there is any covariate: the interactions, as Nyström features of an RBF kernel.
+
+Pickled coefficients depend on this order, and on the constants that define the columns.
+"""
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -9,134 +20,253 @@ from scipy import signal
 from scipy.spatial.distance import cdist
 
 from .._utils.linalg import TINY
+from .clock import calendar_features, clock_slots
 
-DAY, YEAR = 86400.0, 365.2425
-KNOTS = np.arange(1, 8) / 8  # the quantiles at which a covariate's effect may bend
-DELAYS = 1, 2, 3  # steps
-DECAYS = 2.0 ** np.arange(1, 8)  # steps over which an effect fades by e
-SLOW = 3  # of those make a block of their own, since slow effects are far larger or none
-INERTIA = 2  # which of those also enters the interactions
-LANDMARKS = 160  # rows, whose likeness to any other makes the interactions, after Nyström
-REACH = 0.75  # about the distance between two rows, in the unit of that likeness
-CHUNK = 2**14  # rows of the basis that are held at once
+KNOT_QUANTILES = np.arange(1, 8) / 8  # at which a covariate's effect may change its slope
+# The lagged versions of a covariate: first pure delays, then exponentially weighted means.
+DELAY_STEPS = (1, 2, 3)
+DECAY_STEPS = 2.0 ** np.arange(1, 8)  # over which the weight falls by about e
+N_SLOW_DECAYS = 3  # the last ones form a separate block, since slow effects are far larger or 0
+INTERACTION_DECAY_INDEX = 2  # the entry of `DECAY_STEPS` that also enters the interactions
+BLOCKS_PER_NUMERIC = 4
+MIN_LAG_STD = 1e-3  # keeps a nearly constant lagged covariate from being blown up
+
+N_LANDMARKS = 160  # rows on which the RBF kernel is centred
+RBF_INPUT_STD = 0.75  # the root of the inputs' total variance, in length scales of the kernel
+MIN_LANDMARK_EIGENVALUE = 1e-6  # smaller ones come from near duplicates, and are dropped
+
+CHUNK_ROWS = 2**14  # of the matrix that are held in memory at once
+ROUNDING = 1e-6  # steps; keeps a time at the start of a step from rounding into the one before
 
 
-class Drivers(NamedTuple):
-    """What is known of each row of one series."""
+class CovariateRows(NamedTuple):
+    """What is known about each row of one series.
 
-    numbers: np.ndarray  # (n_rows, n_covariates), without gaps
-    codes: np.ndarray  # the same for categories; NaN for one that is missing or was never seen
-    wall: np.ndarray  # seconds on the local clock, or NaN
-    ticks: np.ndarray  # the time in typical steps, from 0
+    Attributes
+    ----------
+    numeric : ndarray of shape (n_rows, n_numeric)
+        The numeric covariates, without gaps.
+    codes : ndarray of shape (n_rows, n_categorical)
+        The codes of the categories. NaN for one that is missing, or did not occur in the fit.
+    local_time : ndarray of shape (n_rows,)
+        Seconds on the wall clock, or NaN.
+    times : ndarray of shape (n_rows,)
+        The time in typical steps, from 0.
+    """
 
-    def within(self, rows: slice) -> "Drivers":
-        ticks = self.ticks[rows]
-        return Drivers(self.numbers[rows], self.codes[rows], self.wall[rows], ticks - ticks[0])
+    numeric: np.ndarray
+    codes: np.ndarray
+    local_time: np.ndarray
+    times: np.ndarray
+
+    def select(self, rows: slice) -> "CovariateRows":
+        """Return a run of rows, with their time counted from the first."""
+        times = self.times[rows]
+        return CovariateRows(
+            self.numeric[rows], self.codes[rows], self.local_time[rows], times - times[0]
+        )
 
 
 @dataclass(frozen=True)
 class Design:
-    """The blocks: a straight, a bent and a delayed effect of each number; an effect of each
-    category; one of the time of day, on weekdays and at weekends; and the interactions of all.
+    """Builds the design matrix for any rows.
+
+    Attributes
+    ----------
+    names : tuple
+        Of the numeric covariates, and then of the categorical ones.
+    centre, scale : ndarray of shape (n_numeric,)
+        The mean and the standard deviation that standardise each numeric covariate.
+    knots : ndarray of shape (n_knots + 2, n_numeric)
+        Each standardised covariate's minimum, its `KNOT_QUANTILES` and its maximum.
+    n_levels : tuple of int
+        The number of categories of each categorical covariate.
+    n_slots : int
+        The slots in a day, or 0 if the daily cycle is left to the spectrum.
+    spreads : ndarray of shape (n_numeric, 1, 1 + n_lags), or 1.0
+        The standard deviation of each standardised covariate and of its lagged versions.
+    reach : float
+        The inverse length scale of the RBF kernel.
+    landmarks : ndarray of shape (n_landmarks, n_inputs)
+        The kernel's inputs at the landmark rows, times `reach`.
+    mixing : ndarray of shape (n_landmarks, n_features)
+        An inverse square root of the landmarks' kernel matrix.
     """
 
-    names: tuple[Hashable, ...]  # of the numeric covariates, and then of the others
+    names: tuple[Hashable, ...]
     centre: np.ndarray
     scale: np.ndarray
-    knots: np.ndarray  # in those units, with the lowest and the highest value first and last
+    knots: np.ndarray
     n_levels: tuple[int, ...]
-    n_slots: int  # 0 if the clocks never change, which leaves the daily cycle to the spectrum
-    spreads: np.ndarray | float  # of each covariate's lags
-    reach: float  # the unit of the inputs in a likeness
+    n_slots: int
+    spreads: np.ndarray | float
+    reach: float
     landmarks: np.ndarray
     mixing: np.ndarray
 
     @classmethod
-    def learn(cls, drivers: Sequence[Drivers], names: Sequence[Hashable], n_slots: int) -> Self:
-        numbers = np.concatenate([own.numbers for own in drivers])
-        codes = np.concatenate([own.codes for own in drivers])
-        centre, scale = numbers.mean(axis=0), numbers.std(axis=0)
+    def learn(
+        cls, covariates: Sequence[CovariateRows], names: Sequence[Hashable], n_slots: int
+    ) -> Self:
+        """Learn the scaling, the knots and the landmarks from the covariates of some series."""
+        numeric = np.concatenate([rows.numeric for rows in covariates])
+        codes = np.concatenate([rows.codes for rows in covariates])
+        centre = numeric.mean(axis=0)
+        scale = numeric.std(axis=0)
         scale[scale == 0] = 1
-        knots = np.quantile((numbers - centre) / scale, [0, *KNOTS, 1], axis=0)
-        n_levels = tuple((np.fmax.reduce(codes, initial=0) + 1).astype(int).tolist())
-        none = np.zeros((0, 0))
-        plain = cls(tuple(names), centre, scale, knots, n_levels, n_slots, 1.0, 1.0, none, none)
+        design = cls(
+            names=tuple(names),
+            centre=centre,
+            scale=scale,
+            knots=np.quantile((numeric - centre) / scale, [0, *KNOT_QUANTILES, 1], axis=0),
+            n_levels=tuple((np.fmax.reduce(codes, initial=0) + 1).astype(int).tolist()),
+            n_slots=n_slots,
+            spreads=1.0,
+            reach=1.0,
+            landmarks=np.zeros((0, 0)),
+            mixing=np.zeros((0, 0)),
+        )
         if not names:
-            return plain
-        lagged = np.concatenate([plain._inputs(own)[0] for own in drivers], axis=1)
-        plain = replace(plain, spreads=np.maximum(lagged.std(axis=1, keepdims=True), 1e-3))
-        inputs = np.concatenate([plain._inputs(own)[1] for own in drivers])
-        # The golden ratio spreads the landmarks over all times of the day and of the year.
-        rows = (np.arange(LANDMARKS) * (np.sqrt(5) - 1) / 2 % 1 * len(inputs)).astype(int)
-        reach = REACH / float(np.sqrt(inputs.var(axis=0).sum() + TINY))
-        landmarks = inputs[np.unique(rows)] * reach
-        sizes, vectors = np.linalg.eigh(_likeness(landmarks, landmarks))
-        mixing = vectors[:, sizes > 1e-6] / np.sqrt(sizes[sizes > 1e-6])
-        return replace(plain, reach=reach, landmarks=landmarks, mixing=mixing)
+            return design
+        lagged = np.concatenate([design._lagged(rows) for rows in covariates], axis=1)
+        lag_stds = np.maximum(lagged.std(axis=1, keepdims=True), MIN_LAG_STD)
+        return replace(design, spreads=lag_stds)._with_landmarks(covariates)
 
     @property
-    def terms(self) -> list[str]:
-        """The name of each block."""
-        numeric = self.names[: len(self.centre)]
-        names = [
-            f"{name}{kind}" for name in numeric for kind in ("", " bent", " delayed", " delayed")
-        ]
-        names += map(str, self.names[len(numeric) :])
-        return names + ["clock"] * bool(self.n_slots) + ["interactions"] * bool(self.names)
+    def block_names(self) -> list[str]:
+        """The name of each block, as ``fit_report_["mean_terms"]`` shows it."""
+        n_numeric = len(self.centre)
+        names = []
+        for name in self.names[:n_numeric]:
+            names += [f"{name}", f"{name} bent", f"{name} delayed", f"{name} delayed"]
+        names += [str(name) for name in self.names[n_numeric:]]
+        if self.n_slots:
+            names.append("clock")
+        if self.has_interactions:
+            names.append("interactions")
+        return names
 
-    def blocks(self, drivers: Drivers) -> Iterator[list[np.ndarray]]:
-        """Yield the blocks, for a run of rows at a time."""
-        lagged, inputs = self._inputs(drivers)
-        for rows in (np.s_[i : i + CHUNK] for i in range(0, len(inputs), CHUNK)):
+    @property
+    def has_interactions(self) -> bool:
+        """Whether the last block holds interactions, as it does if there is any covariate."""
+        return len(self.names) > 0
+
+    @property
+    def categorical_blocks(self) -> slice:
+        """The indices of the blocks of the categorical covariates."""
+        start = BLOCKS_PER_NUMERIC * len(self.centre)
+        return slice(start, start + len(self.n_levels))
+
+    def blocks(self, covariates: CovariateRows) -> Iterator[list[np.ndarray]]:
+        """Yield the list of all blocks, for `CHUNK_ROWS` rows at a time."""
+        lagged = self._lagged(covariates)
+        inputs = self._kernel_inputs(covariates, lagged)
+        for start in range(0, len(inputs), CHUNK_ROWS):
+            rows = slice(start, start + CHUNK_ROWS)
             blocks = []
-            for own, knots in zip(lagged[:, rows], self.knots.T, strict=True):
-                bends = np.abs(own[:, :1].clip(knots[0], knots[-1]) - knots[1:-1])
-                blocks += [own[:, :1], bends, own[:, 1:-SLOW], own[:, -SLOW:]]
-            blocks += map(_one_hot, drivers.codes[rows].T, self.n_levels)
+            for versions, knots in zip(lagged[:, rows], self.knots.T, strict=True):
+                blocks += _numeric_blocks(versions, knots)
+            blocks += self._category_indicators(covariates.codes[rows])
             if self.n_slots:
-                days = drivers.wall[rows] / DAY
-                slots = np.floor(days % 1 * self.n_slots + 1e-6) + self.n_slots * _is_weekend(days)
+                slots = clock_slots(covariates.local_time[rows], self.n_slots)
                 blocks.append(_one_hot(slots, 2 * self.n_slots))
-            if self.names:
-                blocks.append(_likeness(inputs[rows] * self.reach, self.landmarks) @ self.mixing)
+            if self.has_interactions:
+                blocks.append(_rbf_kernel(inputs[rows] * self.reach, self.landmarks) @ self.mixing)
             yield blocks
 
-    def times(self, drivers: Drivers, weights: np.ndarray) -> np.ndarray:
-        """Multiply the basis by a vector of weights, or by several as columns."""
-        return np.concatenate([np.hstack(blocks) @ weights for blocks in self.blocks(drivers)])
+    def dot(self, covariates: CovariateRows, weights: np.ndarray) -> np.ndarray:
+        """Return ``B @ weights``, for a vector or a matrix of weights."""
+        return np.concatenate([np.hstack(blocks) @ weights for blocks in self.blocks(covariates)])
 
-    def unseen_past(self, ticks: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return the variance of the delayed effects of the time before the first row."""
-        left = np.hstack([ticks[:, None] < DELAYS, (1 - 1 / DECAYS) ** (ticks[:, None] + 1)])
-        width = 1 + len(KNOTS) + left.shape[1]
-        delayed = weights[: width * len(self.centre)].reshape(-1, width)[:, -left.shape[1] :]
-        return np.sum((left @ delayed.T) ** 2, axis=1)
+    def start_up_variance(self, times: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the variance of the mean at each time that the unknown past causes.
 
-    def _inputs(self, drivers: Drivers) -> tuple[np.ndarray, np.ndarray]:
-        """Return the numeric covariates with their lags, and the inputs of the interactions."""
-        now, ticks = ((drivers.numbers - self.centre) / self.scale).T, drivers.ticks
-        # A value holds until the next row, and the time before the first was ordinary.
-        steps = np.floor(ticks + 1e-6).astype(int)
-        held = now[:, np.searchsorted(ticks, np.arange(steps[-1] + 1) + 1e-6, "right") - 1]
-        taps = [(np.eye(delay + 1)[delay], [1]) for delay in DELAYS]
-        taps += [([1 / decay], [1, 1 / decay - 1]) for decay in DECAYS]
-        lags = [signal.lfilter(*pair, held)[:, steps] if held.size else now for pair in taps]
-        days = drivers.wall / DAY
-        phases = 2 * np.pi * np.array([days, days / YEAR])
-        calendar = np.vstack([np.cos(phases), np.sin(phases), 2.0 * _is_weekend(days)])
-        flags = map(_one_hot, drivers.codes.T, self.n_levels)
-        lagged = np.stack([now, *lags], axis=-1) / self.spreads
-        inputs = np.vstack([now, lagged[..., 1 + len(DELAYS) + INERTIA], np.nan_to_num(calendar)])
-        return lagged, np.hstack([inputs.T, *flags])
+        The lagged effects assume that each covariate was at its mean before the first row. This
+        is their squared error if it was one standard deviation off.
+        """
+        # The fraction of each lagged version that still comes from before the first row.
+        from_past = np.hstack(
+            [times[:, None] < DELAY_STEPS, (1 - 1 / DECAY_STEPS) ** (times[:, None] + 1)]
+        )
+        n_lags = from_past.shape[1]
+        n_columns = 1 + len(KNOT_QUANTILES) + n_lags  # for each numeric covariate
+        lag_weights = weights[: n_columns * len(self.centre)].reshape(-1, n_columns)[:, -n_lags:]
+        return np.sum((from_past @ lag_weights.T) ** 2, axis=1)
+
+    def _with_landmarks(self, covariates: Sequence[CovariateRows]) -> Self:
+        """Return the design with the length scale and the Nyström features of its kernel set."""
+        inputs = np.concatenate(
+            [self._kernel_inputs(rows, self._lagged(rows)) for rows in covariates]
+        )
+        # Multiples of the golden ratio cover all times of the day and of the year evenly.
+        fractions = np.arange(N_LANDMARKS) * (np.sqrt(5) - 1) / 2 % 1
+        landmark_rows = np.unique((fractions * len(inputs)).astype(int))
+        inverse_length = RBF_INPUT_STD / float(np.sqrt(inputs.var(axis=0).sum() + TINY))
+        landmarks = inputs[landmark_rows] * inverse_length
+        eigenvalues, eigenvectors = np.linalg.eigh(_rbf_kernel(landmarks, landmarks))
+        kept = eigenvalues > MIN_LANDMARK_EIGENVALUE
+        mixing = eigenvectors[:, kept] / np.sqrt(eigenvalues[kept])
+        return replace(self, reach=inverse_length, landmarks=landmarks, mixing=mixing)
+
+    def _standardised(self, covariates: CovariateRows) -> np.ndarray:
+        """Return the numeric covariates with shape (n_numeric, n_rows)."""
+        return ((covariates.numeric - self.centre) / self.scale).T
+
+    def _lagged(self, covariates: CovariateRows) -> np.ndarray:
+        """Return the numeric covariates and their lags, as (n_numeric, n_rows, 1 + n_lags).
+
+        The filters run on regular steps. A value holds until the next row, and is taken to have
+        been at its mean before the first.
+        """
+        current = self._standardised(covariates)
+        filters = [(np.eye(delay + 1)[delay], [1]) for delay in DELAY_STEPS]
+        filters += [([1 / decay], [1, 1 / decay - 1]) for decay in DECAY_STEPS]
+        if not current.size:
+            return np.empty((*current.shape, 1 + len(filters)))
+
+        row_steps = np.floor(covariates.times + ROUNDING).astype(int)
+        all_steps = np.arange(row_steps[-1] + 1)
+        latest_row = np.searchsorted(covariates.times, all_steps + ROUNDING, "right") - 1
+        regular = current[:, latest_row]
+        lags = [
+            signal.lfilter(numerator, denominator, regular)[:, row_steps]
+            for numerator, denominator in filters
+        ]
+        return np.stack([current, *lags], axis=-1) / self.spreads
+
+    def _kernel_inputs(self, covariates: CovariateRows, lagged: np.ndarray) -> np.ndarray:
+        """Return the inputs of the interactions, with shape (n_rows, n_inputs).
+
+        They are the numeric covariates, a running mean of each, the calendar and the categories.
+        """
+        running_means = lagged[..., 1 + len(DELAY_STEPS) + INTERACTION_DECAY_INDEX]
+        calendar = calendar_features(covariates.local_time)
+        continuous = np.vstack([self._standardised(covariates), running_means, calendar])
+        return np.hstack([continuous.T, *self._category_indicators(covariates.codes)])
+
+    def _category_indicators(self, codes: np.ndarray) -> list[np.ndarray]:
+        """Return a one-hot block for each categorical covariate."""
+        return [_one_hot(column, n) for column, n in zip(codes.T, self.n_levels, strict=True)]
 
 
-def _one_hot(codes: np.ndarray, count: int) -> np.ndarray:
-    return 1.0 * (codes[:, None] == np.arange(count))
+def _numeric_blocks(versions: np.ndarray, knots: np.ndarray) -> list[np.ndarray]:
+    """Return the four blocks of a covariate, from its current and lagged `versions` in columns.
+
+    The piecewise linear block is constant beyond the training range, so that only the linear
+    effect extrapolates.
+    """
+    current = versions[:, :1]
+    piecewise_linear = np.abs(current.clip(knots[0], knots[-1]) - knots[1:-1])
+    fast_lags = versions[:, 1:-N_SLOW_DECAYS]
+    slow_lags = versions[:, -N_SLOW_DECAYS:]
+    return [current, piecewise_linear, fast_lags, slow_lags]
 
 
-def _is_weekend(days: np.ndarray) -> np.ndarray:
-    return (days + 3) % 7 >= 5  # day 0 was a Thursday
+def _one_hot(codes: np.ndarray, n_levels: int) -> np.ndarray:
+    """Return indicators of shape (n_rows, n_levels). A NaN code gives a row of zeros."""
+    return (codes[:, None] == np.arange(n_levels)).astype(float)
 
 
-def _likeness(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _rbf_kernel(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return ``exp(-|x - y|^2 / 2)`` for each row x of `first` and each row y of `second`."""
     return np.exp(-cdist(first, second, "sqeuclidean") / 2)

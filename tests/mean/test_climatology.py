@@ -11,7 +11,7 @@ from scipy import ndimage
 from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator, fill_gaps
-from sklearn_sde._mean.climatology import standing_frequencies
+from sklearn_sde._mean.seasonality import pattern_frequencies
 
 SHAPE = 60, 10, 12
 
@@ -34,11 +34,11 @@ def clouds(rng, shape=SHAPE):
 @pytest.mark.parametrize("memory", [0, 2, 8])
 def test_a_stationary_field_has_no_standing_patterns(rng, share, memory):
     field = weather(rng, width=(memory, 1.2, 1.2))
-    assert standing_frequencies(hide(field, rng.random(SHAPE) < share)) == ()
+    assert pattern_frequencies(hide(field, rng.random(SHAPE) < share)) == ()
 
 
 def test_a_season_is_found_between_the_modes(rng):
-    level, frequency = standing_frequencies(hide(weather(rng) + season(rng, 11.3), clouds(rng)))
+    level, frequency = pattern_frequencies(hide(weather(rng) + season(rng, 11.3), clouds(rng)))
     assert (level, 1 / frequency) == (0, pytest.approx(11.3, abs=0.05))
 
 
