@@ -1,4 +1,7 @@
-"""A first look at the data: the grid's length, the obvious lines and a rough spectrum."""
+"""The starting point of a fit: the length of the grid, the obvious lines and a first periodogram.
+
+Nothing here solves for the field. The gaps are filled by linear interpolation.
+"""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -11,116 +14,180 @@ from .._data.observations import Observations
 from .._gp.mean import HORIZONS
 from .._utils.fft import Grid, power
 from .lines import LineSearch
-from .objective.hamiltonian import Hamiltonian
-from .objective.knots import Knots, Sampling, observed_span
+from .objective.hamiltonian import MIN_POSITIVE, Hamiltonian
+from .objective.knots import Knots
+from .objective.sampling import Sampling, observed_span
 
-OBVIOUS = 6  # times the nats of chance, which a line must gain to be taken up before any fit
-MAX_ALIGNED = 8  # no length suits more lines, unless they are harmonics
-MAX_STRETCH = 4  # of the grid over the series, beyond which a line is spread too thin
-LONGEST_GAP = 4000  # cells; a longer one in clean data is too slow to solve, or to factor
-# The cells between the ends of a series: at least, and over the root of its length.
-SHORT_PADDING, SHORT_PADDING_RATE = 512, 7
+# The short padding of a series of n cells is max(MIN_PADDING, PADDING_PER_ROOT * sqrt(n)) cells.
+MIN_PADDING = 512
+PADDING_PER_ROOT = 7
+MAX_GRID_RATIO = 4  # of the grid's length to the series'; beyond it a line covers too many modes
+MAX_WRAPPED_GAP = 4000  # cells; a longer gap in noise-free data is too slow to solve, or to factor
+MAX_ALIGNED_LINES = 8  # no grid length suits more lines, unless they are harmonics
+ALIGNMENT_DISCOUNT = 3  # nats by which a peak may fall short of significance and still be aligned
+PEAK_SHIFTS = np.linspace(-0.6, 0.6, 241)  # candidate offsets of a cycle from its nearest mode
+
+OBVIOUS_LINE_FACTOR = 6  # times the gain of a chance peak, for a line to be accepted before any fit
+UNRESOLVED_WEIGHT = 1e-9  # of a mode above the data's Nyquist frequency; positive, to divide by
+N_CALIBRATION_FIELDS = 4  # simulated to set the level of a spectrum behind a response
 
 
 def suitable_grid(series: Sequence[Observations], lines: bool) -> Grid:
-    """Return one grid for some series, which come on their usual one.
+    """Return one padded grid for some series, which are given on their default grid.
+
+    With `lines`, the length is adjusted so that the strongest cycles fall on modes.
+    """
+    default = series[0].grid
+    (length,) = series[0].window_shape
+    if default.size == length:  # periodic data have no padding
+        return default
+    size = max(_needed_size(data, length, default.size) for data in series)
+    grid = Grid((next_fast_len(size, True),))
+    return _aligned_to_lines(grid, series) if lines else grid
+
+
+def common_grid(values: np.ndarray, lines: bool) -> Grid:
+    """Return the `suitable_grid` for related series, of shape (n_series, n_records, n_times)."""
+    default = Grid.around(values.shape[-1:], [False])
+    return suitable_grid([Observations(default, records) for records in values], lines)
+
+
+def _needed_size(data: Observations, length: int, default_size: int) -> int:
+    """Return the number of cells that a series of this length needs, with its padding.
 
     A cell of padding costs a solve more than one of data, so the padding is short unless a series:
 
     - is smoother than a random walk, and so slow to get from its end back to its start;
     - has uneven times, whose lines need room to fall on modes;
-    - has empty ends. Round the grid, a forecast would be drawn to the other end, and be too sure.
+    - has empty ends. On a periodic grid, a forecast would be drawn to the other end, and its
+      uncertainty would be too small.
     """
-    usual, (length,) = series[0].grid, series[0].window_shape
-    if usual.size == length:
-        return usual
-    size = min(length + max(SHORT_PADDING, ceil(SHORT_PADDING_RATE * sqrt(length))), usual.size)
-    for data in series:
-        filled, span = data.guess[data.window], observed_span(data)
-        is_smooth = filled.var() > np.sum(np.diff(filled) ** 2) / len(filled)
-        far = min(span + HORIZONS * (length - span), MAX_STRETCH * length, span + LONGEST_GAP)
-        size = max(size, far, usual.size * (is_smooth or data.is_uneven))
-    grid = Grid((next_fast_len(size, True),))
-    if not lines:
-        return grid
+    filled = data.guess[data.window]
+    is_smooth = filled.var() > np.sum(np.diff(filled) ** 2) / len(filled)
+    if is_smooth or data.is_uneven:
+        size = default_size
+    else:
+        short_padding = max(MIN_PADDING, ceil(PADDING_PER_ROOT * sqrt(length)))
+        size = min(length + short_padding, default_size)
+    span = observed_span(data)
+    size_for_forecasts = min(
+        span + HORIZONS * (length - span), MAX_GRID_RATIO * length, span + MAX_WRAPPED_GAP
+    )
+    return max(size, size_for_forecasts)
 
-    # A cycle that does not fit the grid a whole number of times has to change phase in the padding,
-    # which spreads its line over many modes, each with an amplitude of its own to estimate.
-    modes, heights = [], []
+
+def _aligned_to_lines(grid: Grid, series: Sequence[Observations]) -> Grid:
+    """Lengthen the grid a little, so that the strongest cycles fit it a whole number of times.
+
+    Any other cycle has to change phase in the padding. That smears its line over many modes, each
+    with an amplitude to estimate.
+    """
+    default_size = series[0].grid.size
+    (length,) = series[0].window_shape
+    modes = []
+    heights = []
     for data in series:
-        # A false peak does no harm to the padding, since any length is valid.
+        # The threshold is low. A false peak does no harm, since any length is valid.
         search = LineSearch(data)
-        found, ratio = search.first_look(max(search.chance[-1] - 3, 1))
-        modes += _between_modes(ratio, found[:MAX_ALIGNED], length / usual.size).tolist()
-        heights += ratio[found[:MAX_ALIGNED]].tolist()
+        min_gain = max(search.chance_gain[-1] - ALIGNMENT_DISCOUNT, 1)
+        found, ratio = search.find_before_fit(min_gain)
+        strongest = found[:MAX_ALIGNED_LINES]
+        modes += _refine_peaks(ratio, strongest, length / default_size).tolist()
+        heights += ratio[strongest].tolist()
     # A third more padding and 4% more cells add little to the cost of a solve.
-    slack = (grid.size - length) // 3 + length // 25
-    return grid.aligned(slack, np.array(modes) / usual.size, np.array(heights))
+    max_extra_cells = (grid.size - length) // 3 + length // 25
+    return grid.aligned(max_extra_cells, np.array(modes) / default_size, np.array(heights))
 
 
-def common_grid(values: np.ndarray, lines: bool) -> Grid:
-    """The same for related series, given as (n_series, n_records, n_times)."""
-    usual = Grid.around(values.shape[-1:], [False])
-    return suitable_grid([Observations(usual, own) for own in values], lines)
+def _refine_peaks(periodogram: np.ndarray, modes: np.ndarray, data_fraction: float) -> np.ndarray:
+    """Locate peaks to a fraction of a mode, for a series that covers `data_fraction` of its grid.
+
+    A cycle's amplitude in the three nearest modes is a sinc function of their distance from it.
+    The shift whose pattern is most similar to the observed amplitudes wins.
+    """
+    neighbours = np.arange(-1, 2)
+    patterns = np.abs(np.sinc((neighbours - PEAK_SHIFTS[:, None]) * data_fraction))
+    amplitudes = np.sqrt(periodogram.take(modes[:, None] + neighbours, mode="clip"))
+    similarity = amplitudes @ patterns.T / np.linalg.norm(patterns, axis=1)
+    return modes + PEAK_SHIFTS[similarity.argmax(axis=1)]
 
 
-def _between_modes(periodogram: np.ndarray, modes: np.ndarray, filled: float) -> np.ndarray:
-    """Place peaks to a fraction of a mode, for a record that fills this share of its grid."""
-    # A cycle's amplitude in the nearest modes is a sinc of their distance from it.
-    neighbours, shifts = np.arange(-1, 2), np.linspace(-0.6, 0.6, 241)
-    expected = np.abs(np.sinc((neighbours - shifts[:, None]) * filled))
-    found = np.sqrt(periodogram.take(modes[:, None] + neighbours, mode="clip"))
-    match = found @ expected.T / np.linalg.norm(expected, axis=1)
-    return modes + shifts[match.argmax(axis=1)]
-
-
-def first_look(
-    data: Observations, search: LineSearch | None, floor: float
+def initial_hamiltonian(
+    data: Observations, line_search: LineSearch | None, floor: float
 ) -> tuple[Knots, Hamiltonian]:
-    """Return knots with the obvious lines, and a Hamiltonian of the interpolated data.
+    """Return knots that have the obvious lines, and a Hamiltonian of the interpolated data.
 
-    The data's `guess` is improved by running those lines on through the gaps.
+    As a side effect, ``data.guess`` is improved by continuing those lines through the gaps.
     """
-    share = float(data.observed.mean())
-    lines = search.first_look(OBVIOUS * search.chance)[0] if search else np.zeros(0, int)
+    lines = np.zeros(0, int)
+    if line_search is not None:
+        lines, _ = line_search.find_before_fit(OBVIOUS_LINE_FACTOR * line_search.chance_gain)
     knots = Knots(data.grid, lines, sampling=Sampling.of(data))
-    counts = np.maximum(knots.node_counts, 1e-12)
+    mode_counts = np.maximum(knots.node_counts, MIN_POSITIVE)
     if not data.is_sketched:
-        return knots, Hamiltonian(counts, _rough_field(data, knots))
+        return knots, Hamiltonian(mode_counts, _brownian_spectrum(data, knots))
+
+    observed_fraction = float(data.observed.mean())
     if len(lines):
-        gain = np.zeros(data.grid.half_shape)
-        gain[lines] = 1 / share
-        # The guess has replaced the values that their error bars make worthless.
-        cycles = data.grid.filter(data.guess * data.observed, gain)
-        data.guess = cycles + data.interpolate(data.values - cycles)
+        data.guess = _interpolate_with_cycles(data, lines, observed_fraction)
     periodogram = power(data.grid.forward(data.guess)).mean(axis=0)
-    # Straight lines across the other gaps keep all of the lowest modes' power, and about
-    # `density` of the rest: the share of the data's own lattice that is observed.
-    density = min(share * knots.sampling.n_aliases, 1)
-    kept = _kept_across_steps(knots)
-    level = knots.gather(periodogram) / counts / np.sqrt(density) / np.where(kept, kept, 1)
-    weight = counts * np.where(kept, density, 1e-9) * len(data.values)
-    return knots, Hamiltonian(weight, level + floor)
+    node_power = knots.sum_to_nodes(periodogram) / mode_counts
+
+    # Interpolation loses power in two ways: between the regular samples, and across gaps in them.
+    # The gaps keep all power at the lowest modes, and about `coverage` of it at the others. The
+    # square root is a compromise between the two.
+    transfer = _interpolation_transfer(knots)
+    is_resolved = transfer != 0
+    coverage = min(observed_fraction * knots.sampling.n_aliases, 1)
+    corrected_power = node_power / np.sqrt(coverage) / np.where(is_resolved, transfer, 1)
+    weight = mode_counts * np.where(is_resolved, coverage, UNRESOLVED_WEIGHT) * len(data.values)
+    return knots, Hamiltonian(weight, corrected_power + floor)
 
 
-def _kept_across_steps(knots: Knots) -> np.ndarray:
-    """Return the share of a walk's power that straight lines across the data's step keep.
+def _interpolate_with_cycles(
+    data: Observations, lines: np.ndarray, observed_fraction: float
+) -> np.ndarray:
+    """Fill the gaps with the cycles at the modes `lines`, plus the interpolated residuals."""
+    # With zeros in the gaps, a cycle's Fourier amplitude shrinks by the observed fraction.
+    line_filter = np.zeros(data.grid.half_shape)
+    line_filter[lines] = 1 / observed_fraction
+    # Unlike the values, the guess is free of observations with very large standard errors.
+    cycles = data.grid.filter(data.guess * data.observed, line_filter)
+    return cycles + data.interpolate(data.values - cycles)
 
-    Above the data's Nyquist frequency they show only images, which count as 0.
+
+def _interpolation_transfer(knots: Knots) -> np.ndarray:
+    """Return the fraction of a random walk's power that linear interpolation keeps, at each node.
+
+    The interpolation is from the data's sampling step to the grid. Above the data's Nyquist
+    frequency it shows only images of lower frequencies, so the fraction there is 0.
     """
-    shares = []
+    per_axis = []
     for k, nyquist, n in zip(knots.nodes, knots.sampling.nyquist, knots.grid.shape, strict=True):
-        share = (np.sinc(k / (2 * nyquist)) / np.sinc(k / n)) ** 2
-        shares.append(share * (np.abs(k) <= nyquist))
-    return reduce(np.multiply.outer, shares).ravel()
+        fraction = (np.sinc(k / (2 * nyquist)) / np.sinc(k / n)) ** 2
+        per_axis.append(np.where(np.abs(k) <= nyquist, fraction, 0.0))
+    return reduce(np.multiply.outer, per_axis).ravel()
 
 
-def _rough_field(data: Observations, knots: Knots) -> np.ndarray:
-    """Return a Brownian field's spectrum at the nodes, for readings that give no picture."""
+def _brownian_spectrum(data: Observations, knots: Knots) -> np.ndarray:
+    """Return a Brownian field's spectrum at the nodes, for observations that have no location.
+
+    Such data have no periodogram. The level is set so that simulated fields, passed through the
+    response, have the mean square of the observations.
+    """
     grid = data.grid
-    squares = sum((k / n) ** 2 for k, n in zip(np.ix_(*knots.nodes), grid.shape, strict=True))
-    shape = np.ravel(squares + 4 / max(grid.shape) ** 2) ** (-(grid.ndim + 1) / 2)
-    white = np.random.default_rng(0).standard_normal((4, *grid.shape))
+    axes = zip(np.ix_(*knots.nodes), grid.shape, strict=True)
+    squared_frequency = sum((k / n) ** 2 for k, n in axes)
+    squared_knee = 4 / max(grid.shape) ** 2  # at mode 2 of the longest axis
+    shape = np.ravel(squared_frequency + squared_knee) ** (-(grid.ndim + 1) / 2)
+
+    white = np.random.default_rng(0).standard_normal((N_CALIBRATION_FIELDS, *grid.shape))
+    fields = grid.filter(white, np.sqrt(knots.interpolate_to_modes(shape)))
     part = data.parts[0]
-    simulated = part.observe(grid.filter(white, np.sqrt(knots.spread(shape))))
-    return shape * (np.mean(part.readings**2) or 1.0) / (np.mean(simulated**2) or 1.0)
+    return shape * _nonzero_mean_square(part.readings) / _nonzero_mean_square(part.observe(fields))
+
+
+def _nonzero_mean_square(values: np.ndarray) -> float:
+    """Return the mean square, or 1 if all values are zero."""
+    mean_square = float(np.mean(values**2))
+    return 1.0 if mean_square == 0 else mean_square

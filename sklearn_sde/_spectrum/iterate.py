@@ -1,4 +1,15 @@
-"""From data to the spectrum that minimises the marginal Hamiltonian."""
+"""The fit of the spectrum: from standardised data to the minimum of the Hamiltonian.
+
+`fit_spectrum` chooses a starting point, and `_run_outer_loop` then repeats three steps:
+
+1. Condition the field on the data, under the current spectrum.
+2. Fit the spectrum to the weighted periodogram that this posterior implies. This step also adds
+   lines, and chooses a baseline once the fit has nearly converged.
+3. Keep the spectrum within the range that the solvers can handle.
+
+`objective.hamiltonian` explains why this minimises the paper's marginal Hamiltonian. A `_Problem`
+holds the inputs of the loop, and a `_State` what one iteration passes to the next.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,47 +20,86 @@ import numpy as np
 from .._data.observations import Observations
 from .._gp.posterior import GridPosterior
 from .._utils.fft import power
-from .initial import first_look, suitable_grid
+from .initial import initial_hamiltonian, suitable_grid
 from .lines import LineSearch
 from .noise import (
-    FIRST_SHARE,
-    Doubt,
-    by_evidence,
-    floor_of,
+    INITIAL_NOISE_FRACTION,
+    Alternatives,
     noise_prior,
+    white_level,
+    with_evidence_noise_prior,
     with_noise,
-    with_some_field,
+    with_undetected_field,
 )
-from .objective.hamiltonian import Hamiltonian, Spectrum
-from .objective.knots import Knots
-from .objective.laplace import complexity, retune
-from .objective.optimize import Rounds, descend
+from .objective.hamiltonian import Hamiltonian, Spectrum, WeightedPeriodogram, theta_from_tau
+from .objective.knots import COARSEST_KNOT_STEP, Knots
+from .objective.laplace import complexity, tune_hyperpriors
+from .objective.optimize import minimize_hamiltonian
+from .objective.outer_loop import OuterLoop
 from .objective.prior import Hyperpriors, Prior
-from .parametric import baseline_alone, rebase
+from .parametric import baseline_alone, propose_baseline
 
-# The least power, over the data's variance, that the solvers resolve in a series and in a field.
-# It rises tenfold after a round whose solves struggle, until it is past the second value.
-SERIES_FLOOR, FIELD_FLOOR = (1e-9, 5e-6), (1e-6, 5e-5)
-# A step can overshoot to a power, over that of all the data, from which no gradient leads back.
-RUNAWAY = 1e6
-JOINT_FLOOR = 1e-2  # over the noise level; the joint Hamiltonian is unbounded without
-QUIET_SHARE = 0.02  # of the variance, which starts as noise where the readings give no first look
-FOUND = 4.0  # nats by which a fit must beat noise alone; by chance, one in eight does
-# A baseline that moves the spectrum by so many nats has outrun its moments, and is chosen again.
-FAR_MOVE, MAX_CHOICES = 10.0, 3
-SETTLING = 0.005  # nats a value; once a round gains less, a baseline is chosen
+
+class PowerFloors(NamedTuple):
+    """The least power that the solvers resolve, relative to the variance of the data."""
+
+    initial: float
+    limit: float  # when solves are slow, the floor rises tenfold at a time until it is past this
+
+
+SERIES_FLOORS = PowerFloors(initial=1e-9, limit=5e-6)
+FIELD_FLOORS = PowerFloors(initial=1e-6, limit=5e-5)
+JOINT_FLOOR_FRACTION = 1e-2  # of the noise level; without a floor the joint fit is unbounded
+# A step can overshoot to a power from which no gradient leads back. A mode has done so if it has
+# this many times the power of all cells together.
+OVERSHOOT_FACTOR = 1e6
+
+# For observations that have no location, such as differences.
+LOW_NOISE_FRACTION = 0.02  # of their variance, which is noise in the first of two starts
+MIN_GAIN_OVER_NOISE = 4.0  # nats by which a fit must beat pure noise; one in eight does by chance
+
+N_TUNING_STEPS = 3  # updates of the tuned hyperpriors in each outer iteration
+# A baseline is chosen once an iteration gains less than either of these.
+BASELINE_GOAL_FACTOR = 10  # times the gain at which the loop stops
+BASELINE_GAIN_PER_VALUE = 0.005  # nats
+# A baseline that moves the spectrum by more nats than this has left the range in which the
+# periodogram was valid, so it is chosen again in a later iteration.
+MAX_BASELINE_MOVE = 10.0
+MAX_BASELINE_CHOICES = 3
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The estimator's parameters, for standardised data."""
+    """The estimator's parameters, for standardised data.
+
+    Attributes
+    ----------
+    hyper : Hyperpriors
+        The scales of the priors, or the starting values of those that are tuned.
+    tuned : tuple of str
+        The names of the scales to choose by the evidence.
+    noise : float or None
+        The level of the white noise, or None to learn it.
+    lines : bool
+        Whether to search a series for lines.
+    baseline : bool
+        Whether a parametric spectrum may become the prior mean of a series.
+    align : bool
+        Whether the padding of a series may change to suit the data.
+    solver, method, derivative, max_iter, tol
+        As in `SpectralDensityEstimator`.
+    seed : int
+        Seeds the solvers' random probes.
+    report : callable
+        Called after each outer iteration with the nats that it gained.
+    """
 
     hyper: Hyperpriors
-    tuned: tuple[str, ...] = ()  # the hyperpriors that the evidence chooses
+    tuned: tuple[str, ...] = ()
     noise: float | None = None
     lines: bool = True
-    baseline: bool = True  # whether an autoregression may become the prior's mean
-    align: bool = True  # whether the padding may change to suit the data
+    baseline: bool = True
+    align: bool = True
     solver: str = "auto"
     method: str = "marginal"
     derivative: str = "finite_difference"
@@ -58,198 +108,378 @@ class Settings:
     seed: int = 0
     report: Callable[[float], None] = lambda gain: None
 
+    @property
+    def known_noise(self) -> float:
+        """The noise level if it is given, and otherwise 0."""
+        return 0.0 if self.noise is None else self.noise
+
     def goal(self, data: Observations) -> float:
-        """Return the gain at which the rounds end. The log likelihood scatters by about √n."""
+        """Return the gain in nats below which the outer loop stops.
+
+        It grows with the root of the number of observations, as the log likelihood's scatter does.
+        """
         return self.tol * float(np.sqrt(data.n_observed))
 
 
 class Fit(NamedTuple):
-    """A fitted spectrum, and how the rounds went."""
+    """A fitted spectrum, and how the outer loop went.
+
+    Attributes
+    ----------
+    spectrum : Spectrum
+        The result.
+    hamiltonian : Hamiltonian
+        The surrogate of the last iteration, whose curvature gives the uncertainty.
+    gains : list of float
+        The nats gained in each iteration.
+    converged, solves_converged : bool
+        Whether the loop reached its goal, and the last iteration's linear solves theirs.
+    data : Observations
+        The data, on the grid of the spectrum.
+    alternatives : Alternatives
+        The noise level and the baseline that were nearly chosen instead.
+    baseline_alone : bool
+        Whether the spectrum is a baseline without any deviation at the knots.
+    posterior : GridPosterior or None
+        The field's posterior in the last iteration, if there was one.
+    """
 
     spectrum: Spectrum
-    hamiltonian: Hamiltonian  # the one minimised in the last round
-    gains: list[float]  # nats, for each round
+    hamiltonian: Hamiltonian
+    gains: list[float]
     converged: bool
     solves_converged: bool
     data: Observations
-    doubt: Doubt = Doubt()  # about the choices of baseline and noise
+    alternatives: Alternatives = Alternatives()
     baseline_alone: bool = False
-    posterior: GridPosterior | None = None  # of the last round
+    posterior: GridPosterior | None = None
+
+    @property
+    def doubt(self) -> Alternatives:  # ALIAS
+        return self.alternatives
+
+
+class _Problem(NamedTuple):
+    """The inputs of the outer loop."""
+
+    data: Observations
+    settings: Settings
+    line_search: LineSearch | None  # remembers the lines that it has already proposed
+
+    @property
+    def goal(self) -> float:
+        return self.settings.goal(self.data)
+
+    @property
+    def observes_single_cells(self) -> bool:
+        """Whether each observation is one cell, so that noise is just like a white field."""
+        return self.data.width == self.data.gain == 1
+
+
+@dataclass(frozen=True)
+class _State:
+    """What one outer iteration passes to the next.
+
+    Attributes
+    ----------
+    spectrum : Spectrum
+        The current estimate.
+    noise_information : float
+        How well the data distinguish noise from a white field, as defined in `noise`.
+    previous_gain : float
+        The nats that the last marginal update gained.
+    baseline_choices_left : int
+        How often a baseline may still be chosen; 0 once the choice is final.
+    alternatives : Alternatives or None
+        The runners-up of the last proposed baseline.
+    """
+
+    spectrum: Spectrum
+    noise_information: float
+    previous_gain: float = np.inf
+    baseline_choices_left: int = MAX_BASELINE_CHOICES
+    alternatives: Alternatives | None = None
+
+
+class _Update(NamedTuple):
+    """The outcome of fitting the spectrum to one posterior of the field."""
+
+    state: _State
+    hamiltonian: Hamiltonian  # the surrogate, at the new spectrum
+    gain: float  # nats
 
 
 def fit_spectrum(data: Observations, settings: Settings) -> Fit:
-    """Learn the spectrum of standardised data. Its grid may have other padding."""
-    search, floor = None, floors(data)[0]
-    if settings.align and data.grid.ndim == 1:
+    """Learn the spectrum of standardised data. The result's grid may have other padding."""
+    is_series = data.grid.ndim == 1
+    if settings.align and is_series:
         data = data.on(suitable_grid([data], settings.lines))
-    if settings.lines and data.grid.ndim == 1:
-        search = LineSearch(data, settings.derivative)
-    knots, rough = first_look(data, search, floor)
-    tau = knots.from_nodes @ (rough.weight * np.log(rough.periodogram))
-    tau /= knots.from_nodes @ rough.weight
-    prior, theta = Prior(knots, settings.derivative), np.column_stack([tau, 0 * tau])
-    spectrum = Spectrum(prior, settings.hyper, theta, floor, settings.noise or 0.0)
-    spectrum = descend(rough, spectrum, 10 * settings.goal(data))[0]
-    if settings.noise is None and not data.is_sketched:
-        return _from_both_ends(data, settings, search, spectrum)
+    line_search = LineSearch(data, settings.derivative) if settings.lines and is_series else None
+    problem = _Problem(data, settings, line_search)
+
+    spectrum, node_weights = _initial_spectrum(problem)
     if settings.noise is None:
-        noise = FIRST_SHARE * floor_of(spectrum, rough.weight, data.width)
+        if not data.is_sketched:
+            return _fit_from_low_and_high_noise(problem, spectrum)
+        noise = INITIAL_NOISE_FRACTION * white_level(spectrum, node_weights, data.width)
         spectrum = replace(spectrum, noise=noise, noise_prior=noise_prior(noise))
     if settings.method == "joint":
-        if settings.noise is None:
-            marginal = replace(settings, method="marginal")
-            spectrum = _Steps(data, marginal, search).run(spectrum).spectrum
-        settings = replace(settings, noise=spectrum.noise)
-        floor = max(floor, JOINT_FLOOR * spectrum.noise)
-        spectrum = replace(spectrum, floor=floor, noise_prior=None)
-    return _Steps(data, settings, search).run(spectrum)
-
-
-def _from_both_ends(
-    data: Observations, settings: Settings, search: LineSearch | None, spectrum: Spectrum
-) -> Fit:
-    """Fit readings that give no picture of the field, such as differences.
-
-    Their noise can pass for a part of the field: summed up, white differences are a random walk.
-    The rounds hardly move along such a ridge, so they start from little noise and from much.
-    """
-    variance = np.mean(np.concatenate([part.readings for part in data.parts]) ** 2)
-    fits = []
-    for share in (QUIET_SHARE, FIRST_SHARE):
-        noise = share * variance / data.gain
-        start = spectrum.raised(np.full(spectrum.knots.size, np.log(1 - share)))
-        start = replace(start, noise=noise, noise_prior=noise_prior(noise))
-        fits.append(_Steps(data, settings, search).run(start))
-    likelihoods = [fit.posterior.log_likelihood() for fit in fits if fit.posterior]
-    evidence = np.subtract(likelihoods, [complexity(f.hamiltonian, f.spectrum) for f in fits])
-    # The evidence would rather have no field at all than a random walk.
-    noise_alone = -data.n_observed * (1 + np.log(2 * np.pi * variance)) / 2
-    return fits[int(evidence.argmax()) if likelihoods[1] > noise_alone + FOUND else 0]
-
-
-def floors(data: Observations) -> tuple[float, float]:
-    return SERIES_FLOOR if data.grid.ndim == 1 else FIELD_FLOOR
+        return _fit_jointly(problem, spectrum)
+    return _run_outer_loop(problem, spectrum)
 
 
 def flat_fit(data: Observations, settings: Settings) -> Fit:
-    """Return the white spectrum that stands in where there is nothing to learn from."""
-    prior = Prior(Knots(data.grid, step=20.0))
+    """Return a white spectrum, for data that are constant or too few to learn from."""
+    prior = Prior(Knots(data.grid, step=COARSEST_KNOT_STEP))
     theta = np.zeros((prior.knots.size, 2))
-    spectrum = Spectrum(prior, settings.hyper, theta, 0.0, settings.noise or 0.0)
-    share = np.full(data.grid.half_shape, data.n_observed / data.grid.size)
-    return Fit(spectrum, Hamiltonian.tangent(spectrum, share, share), [0.0], True, True, data)
+    spectrum = Spectrum(prior, settings.hyper, theta, floor=0.0, noise=settings.known_noise)
+    q = np.full(data.grid.half_shape, data.n_observed / data.grid.size)
+    hamiltonian = Hamiltonian.tangent(spectrum, a=q, q=q)
+    return Fit(spectrum, hamiltonian, [0.0], converged=True, solves_converged=True, data=data)
 
 
-class _Steps:
-    """What a round does with the posterior: fit the spline, seek lines, choose a baseline."""
+def power_floors(data: Observations) -> PowerFloors:
+    """Return the bounds on the spectrum's floor for this kind of data."""
+    return SERIES_FLOORS if data.grid.ndim == 1 else FIELD_FLOORS
 
-    hamiltonian: Hamiltonian
 
-    def __init__(self, data: Observations, settings: Settings, search: LineSearch | None) -> None:
-        self._data, self._settings, self._search = data, settings, search
-        self.goal = settings.goal(data)
-        self._choices, self._last_gain = MAX_CHOICES, np.inf
-        self._doubt: Doubt | None = None
-        self._told = 0.0 if settings.noise is None else np.inf
-        # Single cells cannot tell noise from the field at all, so a prior holds its level.
-        self._is_direct = data.width == data.gain == 1
+floors = power_floors  # ALIAS
 
-    def run(self, spectrum: Spectrum) -> Fit:
-        settings = self._settings
-        rounds = Rounds(self.goal, settings.max_iter, settings.solver, settings.seed)
-        spectrum, gains, posterior = rounds.run(self._data, spectrum, self._step)
-        alone = None if settings.tuned else baseline_alone(spectrum, self.hamiltonian)
-        spectrum = alone or spectrum
-        if spectrum.noise and not self._is_direct:
-            spectrum = with_some_field(self.hamiltonian, spectrum, self._told)
-        doubt = self._doubt or Doubt.of(0.0, self._told / 2)
-        converged = gains[-1] < self.goal, posterior.converged
-        return Fit(
-            spectrum,
-            self.hamiltonian,
-            gains,
-            *converged,
-            self._data,
-            doubt,
-            alone is not None,
-            posterior,
-        )
 
-    def _step(self, spectrum: Spectrum, posterior: GridPosterior) -> tuple[Spectrum, float]:
-        if self._settings.method == "joint":
-            # The likeliest field passes for perfect data, so the noise stays out.
-            noise = spectrum.noise
-            field = power(self._data.grid.forward(posterior.denoise(posterior.mean, noise)))
-            q = np.full(field.shape[1:], float(len(field)))
-            spectrum, gain = self._fit(replace(spectrum, noise=0.0), field.sum(axis=0), q, 0.0)
-            self.hamiltonian = Hamiltonian(
-                self.hamiltonian.weight, self.hamiltonian.periodogram + noise
-            )
-            spectrum = replace(spectrum, noise=noise)
-        else:
-            a, q = posterior.moments()
-            if spectrum.noise_prior and not self._is_direct:
-                slope, self._told = posterior.noise_terms()
-                spectrum = by_evidence(
-                    spectrum, Hamiltonian.tangent(spectrum, a, q), slope, self._told
-                )
-            before = spectrum
-            spectrum, gain = self._fit(spectrum, a * spectrum.total, q, self._settings.noise)
-            # Modes that are alike all answer the same misfit, and so can swing to and fro.
-            if self._last_gain < gain and spectrum.prior is before.prior:
-                spectrum = replace(spectrum, theta=(spectrum.theta + before.theta) / 2)
-            self._last_gain = gain
-        if spectrum.noise_prior and spectrum.noise < spectrum.floor:
-            # It would gain as much in each round by falling again.
-            spectrum = replace(spectrum, noise=spectrum.floor, noise_prior=None)
-        size = self._data.values.size
-        if has_run_away := spectrum.on_nodes[1].max() > RUNAWAY * size:
-            excess = np.maximum(spectrum.log_power - np.log(size), 0)
-            spectrum, gain = spectrum.raised(-excess), gain + self.goal
-        if (posterior.struggled or has_run_away) and spectrum.floor < floors(self._data)[1]:
-            spectrum, gain = replace(spectrum, floor=10 * spectrum.floor), gain + self.goal
-        self._settings.report(gain)
-        return spectrum, gain
+def _run_outer_loop(problem: _Problem, start: Spectrum) -> Fit:
+    """Alternate between conditioning the field and fitting the spectrum, until little is gained."""
+    data, settings, _ = problem
+    loop = OuterLoop(problem.goal, settings.max_iter, settings.solver, settings.seed)
+    update_spectrum = _joint_update if settings.method == "joint" else _marginal_update
 
-    def _fit(
-        self, spectrum: Spectrum, periodogram: np.ndarray, q: np.ndarray, noise: float | None
-    ) -> tuple[Spectrum, float]:
-        """Fit to the periodogram of q values in each mode. A `noise` of None is learned."""
+    state = _State(start, noise_information=0.0 if settings.noise is None else np.inf)
+    gains: list[float] = []
+    posterior = None
+    while True:
+        posterior = loop.condition_field(data, state.spectrum, gains, posterior)
+        state, hamiltonian, gain = update_spectrum(problem, state, posterior)
+        spectrum, gain = _keep_solvable(problem, state.spectrum, gain, posterior)
+        state = replace(state, spectrum=spectrum)
+        settings.report(gain)
+        gains.append(gain)
+        if not loop.should_continue(gains):
+            return _finish(problem, state, hamiltonian, gains, posterior)
 
-        def tangent(at: Spectrum) -> Hamiltonian:
-            return Hamiltonian.tangent(at, periodogram / at.total, q)
 
-        tolerance, hamiltonian = self.goal / 10, tangent(spectrum)
-        spectrum, gain = descend(hamiltonian, spectrum, tolerance)
-        for _ in range(3 if self._settings.tuned else 0):
-            spectrum = retune(hamiltonian, spectrum, self._settings.tuned)
-            spectrum, more = descend(hamiltonian, spectrum, tolerance)
-            gain += more
-        if self._search:
-            spectrum, more = self._search.update(spectrum, periodogram, q, tolerance)
-            gain += more
-        if self._choices and gain < max(10 * self.goal, SETTLING * self._data.n_observed):
-            before, spectrum = spectrum, self._choose(spectrum, periodogram, q, noise)
-            loss = q * np.log(spectrum.total / before.total) + periodogram / spectrum.total - q
-            if self._data.grid.total(loss) / 2 > self._data.n_observed:
-                spectrum = before  # the skirts of a towering line have passed for noise
-            move = self._data.grid.total(q * np.log(spectrum.total / before.total) ** 2) / 4
-            self._choices = self._choices - 1 if spectrum.prior.baseline and move > FAR_MOVE else 0
-            gain += move
-        self.hamiltonian = tangent(spectrum)
-        return spectrum, gain
+def _marginal_update(problem: _Problem, state: _State, posterior: GridPosterior) -> _Update:
+    """Fit the spectrum with the field integrated out, using the posterior's moments a and q."""
+    a, q = posterior.moments()
+    before = state.spectrum
+    if before.noise_prior is not None and not problem.observes_single_cells:
+        # Behind a response, a and q miss a part of the gradient in the noise level.
+        missed_slope, noise_information = posterior.noise_terms()
+        tangent = Hamiltonian.tangent(before, a, q)
+        before = with_evidence_noise_prior(before, tangent, missed_slope, noise_information)
+        state = replace(state, spectrum=before, noise_information=noise_information)
 
-    def _choose(
-        self, spectrum: Spectrum, periodogram: np.ndarray, q: np.ndarray, noise: float | None
-    ) -> Spectrum:
-        """Refit round a baseline, or else with the spectrum's floor as the noise level."""
-        if self._settings.baseline and (
-            proposal := rebase(spectrum, periodogram, q, noise, self._told)
-        ):
-            spectrum, self._doubt = proposal
-        elif noise is None and self._is_direct and not spectrum.prior.baseline:
-            spectrum = with_noise(spectrum, floor_of(spectrum, spectrum.knots.gather(q), 1))
-        else:
-            return spectrum
-        hamiltonian = Hamiltonian.tangent(spectrum, periodogram / spectrum.total, q)
-        return descend(hamiltonian, spectrum, self.goal / 2)[0]
+    periodogram = WeightedPeriodogram(a * before.total, q)
+    state, hamiltonian, gain = _fit_periodogram(problem, state, periodogram, problem.settings.noise)
+
+    # Modes that the gaps confound all respond to the same misfit, so the iterations can oscillate.
+    # A growing gain is the sign of that, and halving the step damps it.
+    after = state.spectrum
+    if gain > state.previous_gain and after.prior is before.prior:
+        after = replace(after, theta=(after.theta + before.theta) / 2)
+    return _Update(replace(state, spectrum=after, previous_gain=gain), hamiltonian, gain)
+
+
+def _joint_update(problem: _Problem, state: _State, posterior: GridPosterior) -> _Update:
+    """Fit the spectrum to the most probable field, as if that were perfect, noise-free data."""
+    noise = state.spectrum.noise
+    field = posterior.denoise(posterior.mean, noise)
+    field_power = power(problem.data.grid.forward(field))
+    n_records = np.full(field_power.shape[1:], float(len(field_power)))
+    periodogram = WeightedPeriodogram(field_power.sum(axis=0), n_records)
+
+    state = replace(state, spectrum=replace(state.spectrum, noise=0.0))
+    state, hamiltonian, gain = _fit_periodogram(problem, state, periodogram, noise=0.0)
+
+    state = replace(state, spectrum=replace(state.spectrum, noise=noise))
+    return _Update(state, Hamiltonian(hamiltonian.weight, hamiltonian.periodogram + noise), gain)
+
+
+def _fit_periodogram(
+    problem: _Problem, state: _State, periodogram: WeightedPeriodogram, noise: float | None
+) -> _Update:
+    """Fit theta, the tuned hyperpriors, the lines and the baseline to one periodogram.
+
+    `noise` is the known noise level, or None if it is learned.
+    """
+    data, settings, line_search = problem
+    tolerance = problem.goal / 10
+    hamiltonian = periodogram.hamiltonian(state.spectrum)
+    spectrum, gain = minimize_hamiltonian(hamiltonian, state.spectrum, tolerance)
+    if settings.tuned:
+        for _ in range(N_TUNING_STEPS):
+            spectrum = tune_hyperpriors(hamiltonian, spectrum, settings.tuned)
+            spectrum, tuning_gain = minimize_hamiltonian(hamiltonian, spectrum, tolerance)
+            gain += tuning_gain
+    if line_search is not None:
+        spectrum, line_gain = line_search.add_lines(spectrum, periodogram, tolerance)
+        gain += line_gain
+    state = replace(state, spectrum=spectrum)
+
+    small_gain = max(BASELINE_GOAL_FACTOR * problem.goal, BASELINE_GAIN_PER_VALUE * data.n_observed)
+    if state.baseline_choices_left > 0 and gain < small_gain:
+        state, move = _choose_baseline(problem, state, periodogram, noise)
+        gain += move
+    return _Update(state, periodogram.hamiltonian(state.spectrum), gain)
+
+
+def _choose_baseline(
+    problem: _Problem, state: _State, periodogram: WeightedPeriodogram, noise: float | None
+) -> tuple[_State, float]:
+    """Refit with a baseline as the prior mean, or else with the white level as the noise.
+
+    Also return how far the spectrum has moved, in nats: the second-order approximation
+    ``sum(q log(S_new / S_old)**2) / 4`` to the Kullback-Leibler divergence.
+    """
+    data = problem.data
+    weighted_power, q = periodogram
+    before = state.spectrum
+    proposal = None
+    if problem.settings.baseline:
+        proposal = propose_baseline(before, periodogram, noise, state.noise_information)
+    if proposal is not None:
+        start = proposal.spectrum
+        state = replace(state, alternatives=proposal.alternatives)
+    elif noise is None and problem.observes_single_cells and before.prior.baseline is None:
+        start = with_noise(before, white_level(before, before.knots.sum_to_nodes(q), width=1))
+    else:
+        start = None
+    after = before
+    if start is not None:
+        hamiltonian = periodogram.hamiltonian(start)
+        after, _ = minimize_hamiltonian(hamiltonian, start, problem.goal / 2)
+
+    # A loss of more than a nat per observation means that the flanks of a dominant line were
+    # mistaken for noise.
+    loss = q * np.log(after.total / before.total) + weighted_power / after.total - q
+    if data.grid.total(loss) / 2 > data.n_observed:
+        after = before
+
+    move = data.grid.total(q * np.log(after.total / before.total) ** 2) / 4
+    should_repeat = after.prior.baseline is not None and move > MAX_BASELINE_MOVE
+    choices_left = state.baseline_choices_left - 1 if should_repeat else 0
+    return replace(state, spectrum=after, baseline_choices_left=choices_left), move
+
+
+def _keep_solvable(
+    problem: _Problem, spectrum: Spectrum, gain: float, posterior: GridPosterior
+) -> tuple[Spectrum, float]:
+    """Bound the noise level from below, undo an overshoot, and raise the floor for slow solves.
+
+    Return the spectrum and the gain. The last two corrections each add the loop's goal to the
+    gain, so that another iteration follows.
+    """
+    if spectrum.noise_prior is not None and spectrum.noise < spectrum.floor:
+        # A vanishing noise level would gain as much in each iteration, and never converge.
+        spectrum = replace(spectrum, noise=spectrum.floor, noise_prior=None)
+
+    # Standardised data have a power of about 1 for each cell.
+    data_power = problem.data.values.size
+    has_overshot = spectrum.on_nodes.total.max() > OVERSHOOT_FACTOR * data_power
+    if has_overshot:
+        log_excess = np.maximum(spectrum.log_power - np.log(data_power), 0)
+        spectrum = spectrum.with_tau_step(-log_excess)
+        gain = gain + problem.goal
+
+    if (posterior.struggled or has_overshot) and spectrum.floor < power_floors(problem.data).limit:
+        spectrum = replace(spectrum, floor=10 * spectrum.floor)
+        gain = gain + problem.goal
+    return spectrum, gain
+
+
+def _finish(
+    problem: _Problem,
+    state: _State,
+    hamiltonian: Hamiltonian,
+    gains: list[float],
+    posterior: GridPosterior,
+) -> Fit:
+    """Make the choices that follow the last iteration, and collect the result."""
+    spectrum = state.spectrum
+    parametric = None if problem.settings.tuned else baseline_alone(spectrum, hamiltonian)
+    if parametric is not None:
+        spectrum = parametric
+    if spectrum.noise != 0 and not problem.observes_single_cells:
+        spectrum = with_undetected_field(hamiltonian, spectrum, state.noise_information)
+    alternatives = state.alternatives
+    if alternatives is None:
+        # Without a choice of baseline, the alternative is that there is no noise at all.
+        alternatives = Alternatives.from_margin(noise=0.0, margin=state.noise_information / 2)
+    return Fit(
+        spectrum,
+        hamiltonian,
+        gains,
+        converged=gains[-1] < problem.goal,
+        solves_converged=posterior.converged,
+        data=problem.data,
+        alternatives=alternatives,
+        baseline_alone=parametric is not None,
+        posterior=posterior,
+    )
+
+
+def _initial_spectrum(problem: _Problem) -> tuple[Spectrum, np.ndarray]:
+    """Fit a spectrum to the interpolated data. Also return the weight of each node in that fit."""
+    data, settings, line_search = problem
+    floor = power_floors(data).initial
+    knots, hamiltonian = initial_hamiltonian(data, line_search, floor)
+    # The search starts from the weighted mean of the log periodogram round each knot.
+    tau = knots.from_nodes @ (hamiltonian.weight * np.log(hamiltonian.periodogram))
+    tau /= knots.from_nodes @ hamiltonian.weight
+    prior = Prior(knots, settings.derivative)
+    start = Spectrum(prior, settings.hyper, theta_from_tau(tau), floor, settings.known_noise)
+    spectrum, _ = minimize_hamiltonian(hamiltonian, start, 10 * problem.goal)
+    return spectrum, hamiltonian.weight
+
+
+def _fit_jointly(problem: _Problem, spectrum: Spectrum) -> Fit:
+    """Maximise over the field as well as the spectrum, as the paper's other estimator does.
+
+    That needs a fixed noise level, so an unknown one comes from a marginal fit.
+    """
+    settings = problem.settings
+    if settings.noise is None:
+        marginal = problem._replace(settings=replace(settings, method="marginal"))
+        spectrum = _run_outer_loop(marginal, spectrum).spectrum
+    joint = problem._replace(settings=replace(settings, noise=spectrum.noise))
+    floor = max(power_floors(problem.data).initial, JOINT_FLOOR_FRACTION * spectrum.noise)
+    return _run_outer_loop(joint, replace(spectrum, floor=floor, noise_prior=None))
+
+
+def _fit_from_low_and_high_noise(problem: _Problem, spectrum: Spectrum) -> Fit:
+    """Fit observations that have no location, such as differences, from two noise levels.
+
+    Their noise can be mistaken for a part of the field: summed up, white differences are a random
+    walk. The outer loop hardly moves along such a ridge of the likelihood, so it starts from both
+    ends, and the evidence decides.
+    """
+    data = problem.data
+    variance = np.mean(np.concatenate([part.readings for part in data.parts]) ** 2)
+
+    def fit_from(noise_fraction: float) -> Fit:
+        noise = noise_fraction * variance / data.gain
+        start = spectrum.with_tau_step(np.full(spectrum.knots.size, np.log(1 - noise_fraction)))
+        return _run_outer_loop(problem, replace(start, noise=noise, noise_prior=noise_prior(noise)))
+
+    low = fit_from(LOW_NOISE_FRACTION)
+    high = fit_from(INITIAL_NOISE_FRACTION)
+    assert low.posterior is not None
+    assert high.posterior is not None
+    low_likelihood = low.posterior.log_likelihood()
+    high_likelihood = high.posterior.log_likelihood()
+    low_evidence = low_likelihood - complexity(low.hamiltonian, low.spectrum)
+    high_evidence = high_likelihood - complexity(high.hamiltonian, high.spectrum)
+
+    # The evidence prefers no field at all to a random walk. So the fit with much noise counts only
+    # if it has found a field.
+    pure_noise_likelihood = -data.n_observed * (1 + np.log(2 * np.pi * variance)) / 2
+    has_found_field = high_likelihood > pure_noise_likelihood + MIN_GAIN_OVER_NOISE
+    return high if has_found_field and high_evidence > low_evidence else low

@@ -1,11 +1,15 @@
-"""The noise level, which the likelihood may hardly tell from a flat tail of the spectrum.
+"""The level of the white noise, which the likelihood can hardly tell from a flat spectral tail.
 
-Single cells cannot tell the two apart at all. Their noise is the spectrum's floor, unless a
-baseline says otherwise. The tangent Hamiltonian fits the level as a white part of the field,
-which through a response R has the covariance ``R R'``. What white readings differ from that by
-enters as a prior on the level, so that the gradient is the marginal likelihood's. The curvature
-of that difference, `told`, says in nats how well the readings tell noise from the field: not at
-all for block means. It is infinite where the noise is known.
+Observations of single cells cannot tell the two apart at all. Their noise level is set to the
+lowest level of the total spectrum, unless a baseline says otherwise.
+
+Behind a response R they differ: a white field has a covariance proportional to ``R R'``, and noise
+to the identity. The tangent Hamiltonian treats noise as a white field. The difference enters as a
+prior on the log noise level, which restores the gradient of the marginal likelihood.
+
+The curvature of that difference is called `noise_information`. It is the Fisher information that
+separates noise from a white field: 0 for single cells and for block means, and infinite if the
+noise level is known.
 """
 
 from dataclasses import replace
@@ -14,112 +18,176 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from .objective.hamiltonian import Hamiltonian, NoisePrior, Spectrum
+from .objective.hamiltonian import MAX_LOG_POWER, Hamiltonian, NoisePrior, Spectrum
 from .objective.laplace import occam_slope
 
-FIRST_SHARE = 0.7  # of a spectrum's floor, which starts as noise; it falls more readily
-HELD = 300.0  # precision with which a log noise level is held at the spectrum's floor
-DAMPING = 0.5  # least precision with which a round holds the log noise level where it is
-TRACE = 1e-4  # of the spectrum's lowest point, which stands for no noise
-# A field is found if it explains so many times the root of the number of values, which is over
-# twice the scatter of noise alone, or if it anywhere towers so high over the noise.
-DETECTED, TOWERING = 2.5, 100.0
-LEAST_SHARE = 0.05  # of the total, which the field keeps under any noise level
+# The fraction of the spectrum's lowest level that starts as noise. It is high, since the noise
+# level falls more readily than it rises.
+INITIAL_NOISE_FRACTION = 0.7
+FIRST_SHARE = INITIAL_NOISE_FRACTION  # ALIAS
+MIN_SIGNAL_FRACTION = 0.05  # of the total spectrum, which the field keeps under any noise level
+LEAST_SHARE = MIN_SIGNAL_FRACTION  # ALIAS
+TRACE_NOISE_FRACTION = 1e-4  # of the spectrum's minimum, which is reported in place of no noise
+
+# Precisions of priors on the log noise level.
+PINNED_NOISE_PRECISION = 300.0  # keeps it at the spectrum's lowest level
+MIN_NOISE_PRECISION = 0.5  # damps its step in one outer iteration
+
+# A field counts as detected if it explains this many times the root of the number of observations,
+# which is over twice the scatter of pure noise,
+MIN_DETECTION_SCORE = 2.5
+# or if its power is anywhere this many times the noise level.
+MIN_DETECTION_PEAK_RATIO = 100.0
+
+# From this probability on, an alternative lies within two standard deviations of the estimate.
+PLAUSIBLE_PROBABILITY = 0.05
 
 
-class Doubt(NamedTuple):
-    """The explanations that lost."""
+class Alternatives(NamedTuple):
+    """The noise level and the baseline that were nearly chosen, which add to the uncertainty.
 
-    noise: float = 0.0  # a rival level
-    weight: float = 0.0  # the share of the squared distance to it that counts as variance
-    shape: np.ndarray | float = 0.0  # a rival baseline's log ratio to the chosen one
+    Attributes
+    ----------
+    noise : float
+        The alternative noise level.
+    weight : float
+        The fraction of the squared distance to that alternative which counts as variance.
+    log_ratio : ndarray of shape ``grid.half_shape``, or 0
+        The log of the alternative baseline's total spectrum over that of the chosen one.
+    """
+
+    noise: float = 0.0
+    weight: float = 0.0
+    log_ratio: np.ndarray | float = 0.0
 
     @classmethod
-    def of(cls, noise: float, margin: float) -> "Doubt":
-        """Return the doubt that is left when a level has lost by `margin` nats."""
-        # A band of two standard deviations reaches the rival once its chance is 5%.
-        return cls(noise, min(float(expit(-abs(margin))) / LEAST_SHARE, 1) / 4)
+    def from_margin(cls, noise: float, margin: float) -> "Alternatives":
+        """Return the alternative of a noise level that has lost by `margin` nats."""
+        probability = float(expit(-abs(margin)))
+        # A weight of 1 / 4 makes the distance two standard deviations.
+        return cls(noise, weight=min(probability / PLAUSIBLE_PROBABILITY, 1) / 4)
 
     def noise_std(self, spectrum: Spectrum, log_variance: np.ndarray) -> float:
-        """Return the noise level's standard deviation, given that of log P without the doubt."""
-        # At the spectrum's lowest, what the noise gains the field loses.
-        i = spectrum.total.argmin()
-        field = spectrum.total.flat[i] - spectrum.noise
-        own = min(field * np.sqrt(log_variance.flat[i]), spectrum.noise)
-        rival = np.sqrt(self.weight) * (self.noise - spectrum.noise)
-        return float(np.hypot(own * (spectrum.noise_prior is not None), rival))
+        """Return the standard deviation of the noise level.
+
+        `log_variance` is the Laplace variance of log P at each mode, without the alternatives.
+        """
+        fit_std = 0.0
+        if spectrum.noise_prior is not None:
+            # The data fix the total, so at its minimum the noise is as uncertain as the field.
+            mode = spectrum.total.argmin()
+            field_power = spectrum.total.flat[mode] - spectrum.noise
+            fit_std = min(field_power * np.sqrt(log_variance.flat[mode]), spectrum.noise)
+        alternative_std = np.sqrt(self.weight) * (self.noise - spectrum.noise)
+        return float(np.hypot(fit_std, alternative_std))
 
     def variance(self, spectrum: Spectrum) -> np.ndarray:
-        """Return what the doubt adds to the variance of log P at each mode."""
-        # The data fix the total, and leave its split open.
-        own = np.maximum(1 - spectrum.noise / spectrum.total, LEAST_SHARE)
-        other = np.maximum(1 - self.noise / spectrum.total, LEAST_SHARE)
-        return self.weight * np.log(own / other) ** 2 + self.shape**2 / 2
+        """Return what the alternatives add to the variance of log P at each mode."""
+        # The data fix the total, so another noise level leaves the field another fraction of it.
+        chosen = np.maximum(1 - spectrum.noise / spectrum.total, MIN_SIGNAL_FRACTION)
+        alternative = np.maximum(1 - self.noise / spectrum.total, MIN_SIGNAL_FRACTION)
+        return self.weight * np.log(chosen / alternative) ** 2 + self.log_ratio**2 / 2
 
 
-def lowest(values: np.ndarray, weights: np.ndarray) -> float:
-    """Return the level below which a spectrum's lowest tenth lies."""
-    return float(quantile(values, 0.1, weights))
+def lowest_decile(values: np.ndarray, weights: np.ndarray) -> float:
+    """Return the weighted 10% quantile, a robust measure of a spectrum's lowest level."""
+    return float(weighted_quantile(values, 0.1, weights))
 
 
-def quantile(values: np.ndarray, q: np.ndarray | float, weights: np.ndarray) -> np.ndarray:
-    """Return weighted quantiles, which NumPy has only from version 2."""
+lowest = lowest_decile  # ALIAS
+
+
+def weighted_quantile(values: np.ndarray, q: np.ndarray | float, weights: np.ndarray) -> np.ndarray:
+    """Return the weighted quantiles at the levels q, which NumPy offers only from version 2."""
     order = np.argsort(values)
-    below = np.cumsum(weights[order])
-    return values[order[np.searchsorted(below / below[-1], q)]]
+    cumulative = np.cumsum(weights[order])
+    return values[order[np.searchsorted(cumulative / cumulative[-1], q)]]
+
+
+quantile = weighted_quantile  # ALIAS
 
 
 def noise_prior(noise: float, slope: float = 0.0, curvature: float = 0.0) -> NoisePrior:
-    """Return the prior on the log noise level that has this slope and curvature where it is."""
-    precision = max(curvature, abs(slope) / 2) + DAMPING
+    """Return a prior whose energy has this slope in log noise at the level `noise`.
+
+    Its precision is the given curvature plus some damping, and is large enough to put the median
+    within 2 of the current level in the log.
+    """
+    precision = max(curvature, abs(slope) / 2) + MIN_NOISE_PRECISION
     return NoisePrior(noise * float(np.exp(-slope / precision)), precision)
 
 
-def by_evidence(
-    spectrum: Spectrum, hamiltonian: Hamiltonian, slope: float, told: float
+def with_evidence_noise_prior(
+    spectrum: Spectrum, hamiltonian: Hamiltonian, missed_slope: float, noise_information: float
 ) -> Spectrum:
-    """Give the noise level the prior with which a round climbs the evidence.
+    """Give the noise level the prior under which the next update increases the evidence.
 
-    `slope` is the one in log noise that the Hamiltonian misses. The Occam factor favours noise,
-    and would drop a rough field with its error bars, but for a prior on the field's share.
+    Its slope in log noise is the sum of three terms:
+
+    - `missed_slope`, the part of the likelihood's slope that the tangent `hamiltonian` lacks;
+    - that of the Occam factor, which favours noise;
+    - that of a penalty on a small signal fraction, which fades as `noise_information` grows.
+      Without it the Occam factor would remove a nearly white field, and its uncertainty too.
     """
     power, total = spectrum.on_nodes
-    share = max(float(np.average(power / total, weights=hamiltonian.weight)), 4 * LEAST_SHARE)
-    pull = (1 - share) / share / (1 + told)
-    slope += occam_slope(hamiltonian, spectrum) + pull
-    return replace(spectrum, noise_prior=noise_prior(spectrum.noise, slope, told + pull / share))
+    mean_signal_fraction = float(np.average(power / total, weights=hamiltonian.weight))
+    signal_fraction = max(mean_signal_fraction, 4 * MIN_SIGNAL_FRACTION)
+    penalty_slope = (1 - signal_fraction) / signal_fraction / (1 + noise_information)
+    slope = missed_slope + (occam_slope(hamiltonian, spectrum) + penalty_slope)
+    curvature = noise_information + penalty_slope / signal_fraction
+    return replace(spectrum, noise_prior=noise_prior(spectrum.noise, slope, curvature))
 
 
-def floor_of(spectrum: Spectrum, weights: np.ndarray, width: float) -> float:
-    """Return the white level that is the total spectrum's lowest, where the data resolve it."""
-    total, knots = spectrum.on_nodes[1], spectrum.knots
-    # Data on a coarser lattice see the sum over its aliases. Whatever their lowest level holds
-    # beyond the spectrum that runs on may be noise, shared among those.
-    seen = lowest(total, weights)
-    running_on = min(lowest(total, knots.node_counts), seen)
-    shares = max(knots.sampling.n_aliases / max(width, 1), 1)
-    return running_on + (seen - running_on) / shares
+def white_level(spectrum: Spectrum, weights: np.ndarray, width: float) -> float:
+    """Return the lowest level of the total spectrum, which is the most that can be white noise.
+
+    `weights` say how well the data resolve each node, and `width` is the number of cells over
+    which an observation averages.
+    """
+    total = spectrum.on_nodes.total
+    knots = spectrum.knots
+    resolved_level = lowest_decile(total, weights)
+    # Above the data's Nyquist frequency the spectrum is extrapolated, and may fall further.
+    extrapolated_level = min(lowest_decile(total, knots.node_counts), resolved_level)
+    # Coarsely sampled data show the sum over their aliases, so the excess is divided among those.
+    n_aliases = max(knots.sampling.n_aliases / max(width, 1), 1)
+    return extrapolated_level + (resolved_level - extrapolated_level) / n_aliases
 
 
 def with_noise(spectrum: Spectrum, noise: float) -> Spectrum:
-    """Move white power from the field to the noise, and hold its level there."""
-    left = 1 - (noise - spectrum.noise) * np.exp(-spectrum.log_power.clip(-100))
-    spectrum = spectrum.raised(np.log(left.clip(2 * LEAST_SHARE, 1)))
-    return replace(spectrum, noise=noise, noise_prior=NoisePrior(noise, HELD))
+    """Move white power from the field to the noise, and pin the noise at this new level."""
+    inverse_power = np.exp(-spectrum.log_power.clip(-MAX_LOG_POWER))
+    remaining_fraction = 1 - (noise - spectrum.noise) * inverse_power
+    spectrum = spectrum.with_tau_step(np.log(remaining_fraction.clip(2 * MIN_SIGNAL_FRACTION, 1)))
+    return replace(spectrum, noise=noise, noise_prior=NoisePrior(noise, PINNED_NOISE_PRECISION))
 
 
-def with_some_field(hamiltonian: Hamiltonian, spectrum: Spectrum, told: float) -> Spectrum:
-    """Where all passed for noise, give the field as much as the readings cannot rule out."""
-    (power, total), count = spectrum.on_nodes, hamiltonian.weight.sum()
-    explained = hamiltonian.weight @ (power / total)
-    if explained >= DETECTED * np.sqrt(count) or power.max() > TOWERING * spectrum.noise:
+def with_undetected_field(
+    hamiltonian: Hamiltonian, spectrum: Spectrum, noise_information: float
+) -> Spectrum:
+    """If the fit found only noise, add as strong a white field as the data cannot rule out.
+
+    Otherwise the field would be predicted to be zero, with almost no uncertainty.
+    """
+    power, total = spectrum.on_nodes
+    n_resolved = hamiltonian.weight.sum()
+    n_explained = hamiltonian.weight @ (power / total)
+    if (
+        n_explained >= MIN_DETECTION_SCORE * np.sqrt(n_resolved)
+        or power.max() > MIN_DETECTION_PEAK_RATIO * spectrum.noise
+    ):
         return spectrum
-    share = min(1 / (1 + told), 0.5)
-    # Even beside known noise, a field may hide in the scatter of the readings' variance.
-    white = max(share, np.sqrt(2 / max(count, 2))) * spectrum.noise
-    return replace(spectrum, floor=spectrum.floor + white, noise=(1 - share) * spectrum.noise)
+    ambiguous_fraction = min(1 / (1 + noise_information), 0.5)
+    # Even if the noise is known, a field may hide in the sampling error of the data's variance.
+    relative_std_error = np.sqrt(2 / max(n_resolved, 2))
+    white_field = max(ambiguous_fraction, relative_std_error) * spectrum.noise
+    noise = (1 - ambiguous_fraction) * spectrum.noise
+    return replace(spectrum, floor=spectrum.floor + white_field, noise=noise)
 
 
-def with_least_noise(spectrum: Spectrum) -> Spectrum:
-    """Give a spectrum without noise a trace of it, so that one may divide by its level."""
-    return replace(spectrum, noise=TRACE * float(spectrum.on_nodes[1].min()))
+def with_trace_noise(spectrum: Spectrum) -> Spectrum:
+    """Give a noise-free spectrum a negligible noise level, so that one may divide by it."""
+    return replace(spectrum, noise=TRACE_NOISE_FRACTION * float(spectrum.on_nodes.total.min()))
+
+
+with_least_noise = with_trace_noise  # ALIAS

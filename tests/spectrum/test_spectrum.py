@@ -220,14 +220,14 @@ def test_error_bars_are_not_counted_as_noise_again(rng):
 
 def test_a_fit_that_overshoots_comes_back(monkeypatch, gappy):
     expected = SpectralDensityEstimator().fit(gappy).predict(gappy, return_std=True)
-    descend, calls = loop.descend, itertools.count()
+    descend, calls = loop.minimize_hamiltonian, itertools.count()
 
     def overshoot(*arguments):
         spectrum, gain = descend(*arguments)
         step = np.outer(spectrum.knots.positive < 5, [300.0 * (next(calls) == 2), 0])
         return spectrum.moved(step), gain
 
-    monkeypatch.setattr(loop, "descend", overshoot)
+    monkeypatch.setattr(loop, "minimize_hamiltonian", overshoot)
     mean, std = SpectralDensityEstimator().fit(gappy).predict(gappy, return_std=True)
     assert rms(mean - expected[0]) < 0.05
     assert std.max() == pytest.approx(expected[1].max(), rel=0.4)
