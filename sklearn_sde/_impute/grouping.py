@@ -1,20 +1,38 @@
-"""From a record and the imputer's parameters to a `TableModel`: which columns join, and how."""
+"""Fit a `TableModel` to a record: decide which columns are modelled together, and how.
 
-from collections.abc import Iterator
+A column ends up in one of three kinds of `Group`:
+
+- alone, with a spectrum that is fitted to it;
+- with a few related columns, each with such a spectrum, and joined by a coherence;
+- with many similar columns, which are fitted together through common factors.
+
+Throughout, `parts` holds a record for each column, and a *position* is the number of a column.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .._data.record import Record, occupied
-from .._gp.continuous_time import carried_on
-from .._gp.kernel import Coherence
+from .._data.gaps import occupied_rows
+from .._data.record import Record
+from .._gp.continuous_time import refine_coherence
+from .._gp.kernel import Coherence, Factors
 from .._gp.solvers.iterative import MAX_JOINT
 from .._gp.spectrum import FEWEST, SpectrumModel
 from .._mean.climatology import learn_field
-from .._multivariate.channels import part_indices
-from .._multivariate.coherence import cut, fit_coherence, linked_groups
-from .._multivariate.common_clock import common_cell, never_meet, on_common_clock, within_rows
-from .._multivariate.factor_selection import is_crowd, learn_factors, standardised
+from .._multivariate.channels import column_indexers
+from .._multivariate.coherence import fit_coherence
+from .._multivariate.common_clock import (
+    are_asynchronous,
+    common_cell_size,
+    on_common_clock,
+    short_step_correlation,
+)
+from .._multivariate.factor_selection import is_wide_table, learn_factors
+from .._multivariate.links import linked_groups, split_large_group
+from .._multivariate.standardise import standardise_columns
 from .._preprocessing.outliers import Outliers, may_have_spikes
 from .._preprocessing.transforms import Warp, choose_warp
 from .._spectrum.initial import common_grid
@@ -24,18 +42,50 @@ from .._utils.fft import Grid
 from .._utils.runtime import progress, run_all, single_threaded_blas
 from .column import Column
 from .group import Group, interleave
-from .principal_components import as_components
+from .principal_components import try_principal_components
 from .table import TableModel
 
-WEAK = 0.1  # nats a value, below which a coherence may have missed what its columns share
+# A coherence that explains fewer nats per value may have missed what its columns have in common.
+WEAK_COHERENCE_GAIN = 0.1
+
+
+class _RelatedColumns(NamedTuple):
+    """Columns that are still to be fitted one by one, and then joined by a coherence."""
+
+    positions: tuple[int, ...]
+    grid: Grid | None  # the padded grid of all their fits; None if time is periodic
 
 
 @dataclass(frozen=True)
 class TableLearner:
-    """The imputer's parameters, checked, and the steps of the fit that they describe."""
+    """The imputer's validated parameters, and the fit of a table that they describe.
+
+    Attributes
+    ----------
+    learner : Learner
+        Fits the spectrum of one column.
+    frozen : SpectrumModel or None
+        A given spectrum, which serves every column in place of a fit.
+    strategy, n_jobs, verbose
+        The imputer's parameters of these names.
+    power : {"auto", "log", None}
+        Whether columns get a log transform.
+    seed : int
+    drops_outliers : bool
+        Whether outliers are removed before the fit.
+    is_grid : bool
+        Whether each column is modelled as a field.
+    covariates : tuple of int
+        The positions of the covariates, which join no group and keep their outliers.
+    unwarped : tuple of int
+        The positions of the columns that never get a log transform.
+    drifts : dict
+        For each column from which level shifts were removed, what they add to the `drift` of its
+        spectrum.
+    """
 
     learner: Learner
-    frozen: SpectrumModel | None  # serves every column, in place of a fit
+    frozen: SpectrumModel | None
     strategy: str
     power: str | None
     n_jobs: int | None
@@ -43,198 +93,298 @@ class TableLearner:
     seed: int
     drops_outliers: bool
     is_grid: bool
-    covariates: tuple[int, ...] = ()  # columns that join no others, and keep their spikes
-    unwarped: tuple[int, ...] = ()  # columns
-    drifts: dict[int, float] = field(default_factory=dict)  # of columns whose steps were taken out
+    covariates: tuple[int, ...] = ()
+    unwarped: tuple[int, ...] = ()
+    drifts: dict[int, float] = field(default_factory=dict)
 
     @single_threaded_blas()
     def learn(self, record: Record, channels: tuple[int, ...]) -> TableModel:
-        """Drop the spikes, fit the columns in their groups, and then their volatility."""
-        indices = part_indices(record.values.shape, channels)
-        record = self.learner.on_grid(record, record[indices[0]])
-        if record.times is None and self.learner.geometry(record[indices[0]]).has_open_ends:
-            record = record[occupied(~np.isnan(record.values))]
-        jobs = [(i, record[index], len(indices)) for i, index in enumerate(indices)]
-        found = run_all(self._without_outliers, jobs, self.n_jobs)
-        finders, parts = map(list, zip(*found, strict=True))
-        has_clocks = self._may_join(parts) and (record.times is not None or never_meet(parts))
-        groups = self._on_own_clocks(parts) if has_clocks else self._groups(parts)
-        problems = []
+        """Remove the outliers, fit the columns in their groups, and then fit their volatility.
+
+        `channels` are the axes of the record that list its columns.
+        """
+        indexers = column_indexers(record.values.shape, channels)
+        record = self.learner.on_grid(record, record[indexers[0]])
+        if record.times is None and self.learner.geometry(record[indexers[0]]).has_open_ends:
+            record = record[occupied_rows(~np.isnan(record.values))]
+
+        outlier_jobs = [(i, record[index], len(indexers)) for i, index in enumerate(indexers)]
+        cleaned = run_all(self._remove_outliers, outlier_jobs, self.n_jobs)
+        detectors = [detector for detector, _ in cleaned]
+        parts = [part for _, part in cleaned]
+
+        if self._may_relate(parts) and (record.times is not None or are_asynchronous(parts)):
+            groups = self._fit_asynchronous_groups(parts)
+        else:
+            groups = self._fit_groups(parts)
+
+        volatility_jobs = []
         for group in sorted(groups, key=lambda group: group.positions):
-            pairs = zip(group.positions, group.columns, strict=True)
-            columns = tuple(self._guarded(i, column, finders[i]) for i, column in pairs)
-            problems.append((replace(group, columns=columns), [parts[i] for i in group.positions]))
-        groups = run_all(Group.with_volatility, problems, self.n_jobs)
+            group_parts = [parts[i] for i in group.positions]
+            volatility_jobs.append((self._with_detectors_and_drifts(group, detectors), group_parts))
+        groups = run_all(Group.with_volatility, volatility_jobs, self.n_jobs)
         return TableModel(tuple(groups), len(parts), channels, self.is_grid)
 
-    def _guarded(self, position: int, column: Column, outliers: Outliers | None) -> Column:
-        model = column.spectrum
-        if position in self.drifts:
-            model = replace(model, drift=model.drift + self.drifts[position])
-        return replace(column, spectrum=model, outliers=outliers)
+    def fixed_log_transform(self, position: int) -> Warp | None:
+        """Return the transform that ``power="log"`` prescribes for a column, if any."""
+        return Warp() if self.power == "log" and position not in self.unwarped else None
 
-    def _without_outliers(
+    fixed_warp = fixed_log_transform  # ALIAS
+
+    # Single columns
+
+    def _remove_outliers(
         self, position: int, part: Record, n_columns: int
     ) -> tuple[Outliers | None, Record]:
-        is_spared = is_crowd(n_columns, part.values.size) and not may_have_spikes(part.values)
-        if not self.drops_outliers or is_spared or position in self.covariates:
+        """Return a column's outlier detector, if it needs one, and the column without outliers."""
+        # A wide table has too many columns to fit a detector to each without a quick check.
+        is_skipped = is_wide_table(n_columns, part.values.size) and not may_have_spikes(part.values)
+        if not self.drops_outliers or is_skipped or position in self.covariates:
             return None, part
-        outliers = Outliers.learn(part, stacked=self.learner.layout == "rows")
-        return outliers, part.without(outliers.find(part))
+        detector = Outliers.learn(part, stacked=self.learner.layout == "rows")
+        return detector, part.without(detector.find(part))
 
-    def _may_join(self, parts: list[Record]) -> bool:
+    def _with_detectors_and_drifts(
+        self, group: Group, detectors: Sequence[Outliers | None]
+    ) -> Group:
+        """Give each column of a group its outlier detector and its entry of `drifts`."""
+        columns = []
+        for position, column in zip(group.positions, group.columns, strict=True):
+            model = column.spectrum
+            if position in self.drifts:
+                model = replace(model, drift=model.drift + self.drifts[position])
+            columns.append(replace(column, spectrum=model, outliers=detectors[position]))
+        return replace(group, columns=tuple(columns))
+
+    def _fit_columns(
+        self, parts: list[Record], positions: list[int], grids: dict[int, Grid | None]
+    ) -> dict[int, Column]:
+        """Fit the columns at these positions separately, each on its entry of `grids`, if any."""
+        # The progress bar counts the columns, or the iterations if there is only one column.
+        learner = self.learner
+        verbose = self.verbose
+        if len(positions) <= 1 and verbose:
+            learner = replace(learner, verbose=verbose)
+            verbose = 0
+        jobs = [(learner, i, parts[i], grids.get(i)) for i in positions]
+        columns = run_all(self._fit_column, jobs, self.n_jobs, verbose)
+        return dict(zip(positions, columns, strict=True))
+
+    def _fit_column(
+        self, learner: Learner, position: int, part: Record, grid: Grid | None
+    ) -> Column:
+        """Choose a column's log transform, and fit its spectrum.
+
+        A `grid` is given if the column will be joined with others, whose fits use the same one.
+        """
+        # A given spectrum or noise level, or a mean of zero, refers to the untransformed values.
+        may_transform = self.frozen is None and learner.center and not learner.noise_variance
+        transform = self.fixed_log_transform(position)
+        if self.power == "auto" and position not in self.unwarped and may_transform:
+            times = part.times.ravel() if part.times is not None and not self.is_grid else None
+            transform = choose_warp(_flatten_to_series(part.values), times)
+        if transform is not None:
+            part = transform.apply(part)
+
+        if self.frozen is not None:
+            return _make_column(self.frozen, transform)
+        if may_transform and self.is_grid:
+            spectrum, climatology = learn_field(learner, part)
+            return replace(_make_column(spectrum, transform), climatology=climatology)
+        if grid is not None:  # a trend that columns have in common is part of their relation
+            learner = learner.with_params(trend=None)
+        # The evidence for a baseline assumes Gaussian data, and heavy tails overstate it.
+        if not self.is_grid and is_rough(part.values):
+            learner = learner.with_params(baseline=None)
+        return _make_column(learner.eased_for(part).learn(part, grid), transform)
+
+    # Groups of columns on one grid
+
+    def _may_relate(self, parts: list[Record]) -> bool:
+        """Return whether any columns may be modelled together."""
         return len(parts) > 1 and self.strategy != "univariate" and not self.is_grid
 
-    def _groups(self, parts: list[Record], may_share: bool = True) -> list[Group]:
-        """Fit many like columns through their factors. Fit the others alone, then join some."""
-        groups, joined, may_share = [], [], may_share and not self.frozen
-        grids: dict[int, Grid | None] = {}
-        with progress(self.verbose * self._may_join(parts), "group") as advance:
-            for related in self._related(parts, may_share):
-                if isinstance(related, Group):
-                    groups.append(related)
-                else:
-                    joined.append(related[0])
-                    grids |= dict.fromkeys(*related)
-                advance("related")
-        taken = {i for group in groups for i in group.positions}
-        left = [i for i, p in enumerate(parts) if i not in taken and (p.n_observed or self.frozen)]
-        # One bar counts either the columns or the rounds of the only one.
-        verbose = self.verbose * (len(left) > 1)
-        learner = replace(self.learner, verbose=(self.verbose - verbose) or self.learner.verbose)
-        jobs = [(learner, i, parts[i], grids.get(i)) for i in left]
-        columns = dict(
-            zip(left, run_all(self._learn_column, jobs, self.n_jobs, verbose), strict=True)
-        )
-        problems = [
-            (
-                Group(members, tuple(map(columns.pop, members))),
-                [parts[i] for i in members],
-                may_share,
-            )
-            for members in joined
+    def _fit_groups(self, parts: list[Record], allow_factors: bool = True) -> list[Group]:
+        """Fit large groups through factors. Fit the other columns alone, and join related ones.
+
+        A column without values is in no group, unless its spectrum is given.
+        """
+        allow_factors = allow_factors and self.frozen is None
+        groups: list[Group] = []
+        to_join: list[_RelatedColumns] = []
+        if self._may_relate(parts):
+            with progress(self.verbose, "group") as advance:
+                for related in self._find_related(parts, allow_factors):
+                    if isinstance(related, Group):
+                        groups.append(related)
+                    else:
+                        to_join.append(related)
+                    advance("related")
+
+        fitted = {i for group in groups for i in group.positions}
+        remaining = [
+            i
+            for i, part in enumerate(parts)
+            if i not in fitted and (part.n_observed or self.frozen is not None)
         ]
-        for group, converged in run_all(self._joined, problems, self.n_jobs, self.verbose):
+        grids = {i: related.grid for related in to_join for i in related.positions}
+        columns = self._fit_columns(parts, remaining, grids)
+
+        jobs = []
+        for positions, _ in to_join:
+            unjoined = Group(positions, tuple(columns.pop(i) for i in positions))
+            jobs.append((unjoined, [parts[i] for i in positions], allow_factors))
+        for group, converged in run_all(self._fit_relation, jobs, self.n_jobs, self.verbose):
             warn_unsolved(converged, nested=True)
             groups.append(group)
         return groups + [Group((i,), (column,)) for i, column in columns.items()]
 
-    def _related(
-        self, parts: list[Record], may_share: bool
-    ) -> Iterator[Group | tuple[tuple[int, ...], Grid | None]]:
-        """Yield each set of related columns: with its factors, or with the grid for its fits."""
-        if not self._may_join(parts):
-            return
-        # In a large set, a warp of its own for each column would bend what they share.
-        warps = list(map(self.fixed_warp, range(len(parts))))
-        warped = [
-            warp.apply(part) if warp else part for warp, part in zip(warps, parts, strict=True)
+    def _find_related(
+        self, parts: list[Record], allow_factors: bool
+    ) -> Iterator[Group | _RelatedColumns]:
+        """Yield each set of related columns, as a finished `Group` if factors describe it best."""
+        # Only the prescribed transform applies here. In a large set, a separately chosen one for
+        # each column would distort what the columns have in common.
+        transforms = [self.fixed_log_transform(i) for i in range(len(parts))]
+        candidates = [
+            part if transform is None else transform.apply(part)
+            for transform, part in zip(transforms, parts, strict=True)
         ]
-        for i in self.covariates:
-            warped[i] = warped[i].without(np.array(True))
-        usable, table = standardised(self.learner, warped)
+        for i in self.covariates:  # without values, a column is related to no other
+            candidates[i] = candidates[i].without(np.array(True))
+        usable, table = standardise_columns(self.learner, candidates)
         geometry = self.learner.geometry(parts[0])
         if table is None or len(geometry.window) > 1:
             return
-        is_many = is_crowd(len(usable), parts[0].values.size)
-        for members, modes in linked_groups(
-            table.values, is_many or self.strategy == "multivariate"
-        ):
-            positions = usable[members].tolist()
-            may_try = may_share and len(members) > MAX_JOINT
-            if may_try and (shared := learn_factors(self.learner, geometry, table.among(members))):
-                columns = map(_as_column, shared[0], [warps[i] for i in positions])
-                yield Group(tuple(positions), tuple(columns), shared[1])
-                continue
-            for some in (members[part] for part in cut(modes)):
-                values = table.values[:, some].swapaxes(0, 1)
-                grid = None if geometry.periodic[0] else common_grid(values, self.learner.lines)
-                yield tuple(usable[some].tolist()), grid
 
-    def _on_own_clocks(self, parts: list[Record]) -> list[Group]:
-        """Fit each column at its own times, and their relations on a clock that all share."""
-        learner, first = self.learner.with_params(trend=None), parts[0]
-        is_uneven, stacked = first.times is not None and not first.step, learner.layout == "rows"
-        if is_uneven and not learner.sets_spacing(first):
-            learner = replace(learner, spacing=common_cell(parts, stacked))
-        singles = replace(self, learner=learner, strategy="univariate")._groups(parts)
-        groups = {group.positions[0]: group for group in singles}
+        is_wide = is_wide_table(len(usable), parts[0].values.size)
+        link_all = is_wide or self.strategy == "multivariate"
+        for members, modes in linked_groups(table.values, link_all):
+            if allow_factors and len(members) > MAX_JOINT:
+                factor_model = learn_factors(self.learner, geometry, table.select(members))
+                if factor_model is not None:
+                    positions = tuple(usable[members].tolist())
+                    yield _factor_group(
+                        positions, *factor_model, [transforms[i] for i in positions]
+                    )
+                    continue
+            for subgroup in split_large_group(modes):
+                submembers = members[subgroup]
+                values = table.values[:, submembers].swapaxes(0, 1)
+                grid = None if geometry.periodic[0] else common_grid(values, self.learner.lines)
+                yield _RelatedColumns(tuple(usable[submembers].tolist()), grid)
+
+    @single_threaded_blas()
+    def _fit_relation(
+        self, group: Group, parts: list[Record], allow_factors: bool
+    ) -> tuple[Group, bool]:
+        """Join separately fitted columns by a coherence, or by factors if those fill better.
+
+        `parts` are the group's columns only. Also return whether the linear solves converged.
+        """
+        values, errors = interleave(group.columns, parts)
+        grid = group.columns[0].spectrum.grid_for(values.shape[1:])
+        data, spectra, _ = group.process.observations(values, errors, grid)
+        coherence, converged = fit_coherence(data, spectra, len(parts), self.seed)
+        group = replace(group, relation=coherence)
+        if not allow_factors or len(parts) > MAX_JOINT:  # `_find_related` has tried larger groups
+            return group, converged
+
+        if self.power != "log":
+            _, table = standardise_columns(self.learner, parts)
+            if table is not None:
+                components = try_principal_components(self.learner, group, parts, table)
+                if components is not None:
+                    return components, True
+        # If columns have only their lowest frequencies in common, too few modes show a coherence.
+        if len(parts) > 2 and coherence.gain < WEAK_COHERENCE_GAIN:
+            factor_group = self._try_factors(group, parts)
+            if factor_group is not None:
+                return factor_group, True
+        return group, converged
+
+    def _try_factors(self, group: Group, parts: list[Record]) -> Group | None:
+        """Return a factor model of a group's columns, if it fills held-out cells better."""
+        transformed = [
+            column.forward(part) for column, part in zip(group.columns, parts, strict=True)
+        ]
+        _, table = standardise_columns(self.learner, transformed)
+        if table is None:
+            return None
+        geometry = self.learner.geometry(parts[0])
+        factor_model = learn_factors(self.learner, geometry, table, group.process)
+        if factor_model is None:
+            return None
+        transforms = [column.warp for column in group.columns]
+        return _factor_group(group.positions, *factor_model, transforms)
+
+    # Groups of columns at different times
+
+    def _fit_asynchronous_groups(self, parts: list[Record]) -> list[Group]:
+        """Fit each column at the times of its observations, and the relations on a coarse grid."""
+        learner = self.learner.with_params(trend=None)
+        stacked = learner.layout == "rows"
+        is_uneven = parts[0].times is not None and not parts[0].step
+        if is_uneven and not learner.sets_spacing(parts[0]):
+            learner = replace(learner, spacing=common_cell_size(parts, stacked))
+        singles = replace(self, learner=learner, strategy="univariate")._fit_groups(parts)
+        groups = {group.positions[0]: group for group in singles}  # by their first position
         positions = [
             i for i in groups if parts[i].n_observed >= FEWEST and i not in self.covariates
         ]
         if len(positions) < 2:
             return singles
-        alone = [groups[i].columns[0] for i in positions]
-        warped = [column.forward(parts[i]) for i, column in zip(positions, alone, strict=True)]
-        coarse, factor = on_common_clock(alone[0].spectrum.geometry, warped)
-        step = factor * alone[0].spectrum.geometry.spacing[0]
-        learner = replace(learner, spacing=step, noise_variance=None, solver="auto")
-        plain = replace(self, learner=learner, frozen=None, power=None, verbose=0, covariates=())
-        for group in plain._groups(coarse, may_share=is_uneven):
-            relation, columns = group.relation, [alone[j] for j in group.positions]
+
+        fine_columns = [groups[i].columns[0] for i in positions]
+        fine_geometry = fine_columns[0].spectrum.geometry
+        transformed = [
+            column.forward(parts[i]) for i, column in zip(positions, fine_columns, strict=True)
+        ]
+        coarse_parts, factor = on_common_clock(fine_geometry, transformed)
+        coarse_step = factor * fine_geometry.spacing[0]
+        learner = replace(learner, spacing=coarse_step, noise_variance=None, solver="auto")
+        coarse = replace(self, learner=learner, frozen=None, power=None, verbose=0, covariates=())
+
+        # The positions of a coarse group are indices into the lists above.
+        for coarse_group in coarse._fit_groups(coarse_parts, allow_factors=is_uneven):
+            relation = coarse_group.relation
+            columns = [fine_columns[j] for j in coarse_group.positions]
             if isinstance(relation, Coherence):
-                known = within_rows([warped[j] for j in group.positions], stacked)
-                relation = carried_on(relation, factor, known)
-            elif relation:  # factors stay on the common clock, whose model takes rows off its grid
-                pairs = zip(group.columns, columns, strict=True)
-                columns = [replace(new, warp=old.warp) for new, old in pairs]
-            members = tuple(positions[j] for j in group.positions)
-            groups = {i: rest for i, rest in groups.items() if i not in members}
+                group_parts = [transformed[j] for j in coarse_group.positions]
+                correlation = short_step_correlation(group_parts, stacked)
+                relation = refine_coherence(relation, factor, correlation)
+            elif relation is not None:
+                # Factors stay on the coarse grid, whose model accepts rows between its cells.
+                columns = [
+                    replace(coarse_column, warp=fine_column.warp)
+                    for coarse_column, fine_column in zip(
+                        coarse_group.columns, columns, strict=True
+                    )
+                ]
+            members = tuple(positions[j] for j in coarse_group.positions)
+            for i in members:
+                del groups[i]
             groups[members[0]] = Group(members, tuple(columns), relation)
         return list(groups.values())
 
-    def fixed_warp(self, position: int) -> Warp | None:
-        return Warp() if self.power == "log" and position not in self.unwarped else None
 
-    def _learn_column(
-        self, learner: Learner, position: int, part: Record, grid: Grid | None
-    ) -> Column:
-        """Fit a column alone, or on the `grid` that it will share with others."""
-        # A given spectrum or noise level, or a mean of zero, refers to the values as they are.
-        is_free = self.frozen is None and learner.center and not learner.noise_variance
-        warp = self.fixed_warp(position)
-        if self.power == "auto" and position not in self.unwarped and is_free:
-            ticks = part.times.ravel() if part.times is not None and not self.is_grid else None
-            warp = choose_warp(_as_series(part.values), ticks)
-        part = part if warp is None else warp.apply(part)
-        if is_free and self.is_grid:
-            spectrum, climatology = learn_field(learner, part)
-            return replace(_as_column(spectrum, warp), climatology=climatology)
-        if grid is not None:  # a trend that columns share is part of their relation
-            learner = learner.with_params(trend=None)
-        # The evidence for a baseline is a Gaussian's, and overstated where tails are heavy.
-        if not self.is_grid and is_rough(part.values):
-            learner = learner.with_params(baseline=None)
-        return _as_column(self.frozen or learner.eased_for(part).learn(part, grid), warp)
-
-    @single_threaded_blas()
-    def _joined(self, group: Group, parts: list[Record], may_share: bool) -> tuple[Group, bool]:
-        """Fit the coherence of some columns. Also tell if that converged."""
-        values, errors = interleave(group.columns, parts)
-        grid = group.columns[0].spectrum.grid_for(values.shape[1:])
-        data, spectra, _ = group.process.observations(values, errors, grid)
-        coherence, converged = fit_coherence(data, spectra, len(parts), self.seed)
-        group, warps = replace(group, relation=coherence), [c.warp for c in group.columns]
-        may_share = may_share and len(parts) <= MAX_JOINT  # more have been tried for factors
-        table = standardised(self.learner, parts)[1] if may_share and self.power != "log" else None
-        if table and (components := as_components(self.learner, group, parts, table)):
-            return components, True
-        # Columns that share only their slowest swings have too few modes for a coherence.
-        if may_share and len(parts) > 2 and coherence.gain < WEAK:
-            table = standardised(self.learner, list(map(Column.forward, group.columns, parts)))[1]
-            geometry = self.learner.geometry(parts[0])
-            if table and (shared := learn_factors(self.learner, geometry, table, group.process)):
-                columns = tuple(map(_as_column, shared[0], warps))
-                return Group(group.positions, columns, shared[1]), True
-        return group, converged
-
-
-def _as_column(spectrum: SpectrumModel, warp: Warp | None) -> Column:
+def _make_column(spectrum: SpectrumModel, transform: Warp | None) -> Column:
+    """Return a `Column`. Its span is finite only for a single series that is not periodic."""
     is_series = spectrum.grid.ndim == 1 and spectrum.geometry.has_open_ends
-    return Column(spectrum, warp, span=spectrum.geometry.window[0] if is_series else np.inf)
+    return Column(spectrum, transform, span=spectrum.geometry.window[0] if is_series else np.inf)
 
 
-def _as_series(values: np.ndarray) -> np.ndarray:
-    """Return the lines along the longest axis one after another, with a gap between any two."""
+def _factor_group(
+    positions: tuple[int, ...],
+    spectra: Sequence[SpectrumModel],
+    factors: Factors,
+    transforms: Sequence[Warp | None],
+) -> Group:
+    """Return the group of a factor model that was fitted to columns under these transforms."""
+    return Group(positions, tuple(map(_make_column, spectra, transforms)), factors)
+
+
+def _flatten_to_series(values: np.ndarray) -> np.ndarray:
+    """Concatenate the lines along an array's longest axis, with a NaN after each."""
     lines = np.moveaxis(values, int(np.argmax(values.shape)), -1).reshape(-1, max(values.shape))
     return np.pad(lines, [(0, 0), (0, 1)], constant_values=np.nan).ravel()

@@ -1,66 +1,112 @@
-"""Axes that only list channels, such as markers or coordinates, and the columns that they make."""
+"""Tell the channel axes of an array from its spatial axes.
+
+Along a spatial axis, neighbouring values are similar. A *channel* axis only lists separate
+quantities, such as markers or coordinates, and each of its entries is modelled as a column. Axis 0
+is time. The other axes are counted from the end, so that they also apply to a stack of records.
+"""
 
 from functools import lru_cache
 from math import prod
-from typing import Any
+from types import EllipsisType
 
 import numpy as np
 
-ORDERED = 0.75  # mean square difference of neighbours, over that of any two, in a field
-FEWEST_ORDERED = 8  # places along an axis from which their order can be told
-ALIKE = 0.5  # the same over that of any two values, for a shorter axis
-SMALL = 128  # places that are better taken as columns if any axis is no field
-MAX_COLUMNS = 1024
-FEWEST_ROWS = 16
-SAMPLE_CELLS = 2**17
+ColumnIndexer = tuple[int | slice | EllipsisType, ...]
+
+# An axis is spatial if the mean squared difference of neighbours is at most this fraction of that
+# of any two values on the same line.
+MAX_NEIGHBOUR_RATIO = 0.75
+# A shorter axis cannot show an order within its lines. Its neighbours are compared with any two
+# values of the whole array instead.
+MIN_LENGTH_TO_SHOW_ORDER = 8
+MAX_NEIGHBOUR_RATIO_SHORT_AXIS = 0.5
+
+# With less data than this, an axis is taken as spatial.
+MIN_ROWS = 16
+MIN_NEIGHBOUR_PAIRS = 16
+MAX_CELLS_PER_OBSERVATION = 10
+
+# If a row has a channel axis and at most so many cells, each cell is better taken as a column.
+MAX_SMALL_ROW_SIZE = 128
+MAX_COLUMNS = 1024  # with more channels, the array is modelled as one field
+MAX_SAMPLE_CELLS = 2**17  # that the tests look at
+MIN_BAND_CORRELATION = 0.5  # of the fine detail of adjacent bands that are modelled together
 
 
 def channel_axes(values: np.ndarray) -> tuple[int, ...]:
-    """Return the axes after time, counted from the end, along which neighbours are not alike."""
-    axes = [axis for axis in range(1 - values.ndim, 0) if values.shape[axis] > 1]
-    if len(values) < FEWEST_ROWS:
+    """Return the axes, as negative numbers, whose entries should become separate columns."""
+    if len(values) < MIN_ROWS:
         return ()
-    sample = values[:: 1 + values.size // SAMPLE_CELLS]
-    unlike = tuple(axis for axis in axes if _lists_channels(sample, axis))
-    if unlike and values[0].size <= SMALL:
+    axes = [axis for axis in range(1 - values.ndim, 0) if values.shape[axis] > 1]
+    sample = _sample_rows(values)
+    channels = tuple(axis for axis in axes if _is_channel_axis(sample, axis))
+    if channels and values[0].size <= MAX_SMALL_ROW_SIZE:
         return tuple(axes)
-    return unlike if prod(values.shape[axis] for axis in unlike) <= MAX_COLUMNS else ()
+    n_columns = prod(values.shape[axis] for axis in channels)
+    return channels if n_columns <= MAX_COLUMNS else ()
 
 
-def inform_each_other(values: np.ndarray, axis: int) -> bool:
-    """Tell whether the bands along an axis show like detail, and see into each other's holes."""
-    bands = np.moveaxis(values[:: 1 + values.size // SAMPLE_CELLS], axis, 0)
-    seen = ~np.isnan(bands)
-    has_other_holes = np.any(seen.any(axis=0) & ~seen.all(axis=0))
-    if not has_other_holes or not seen.reshape(len(seen), -1).any(axis=1).all():
+def bands_inform_each_other(values: np.ndarray, axis: int) -> bool:
+    """Return whether the bands of a raster, which lie along `axis`, can fill each other's gaps.
+
+    No band may be empty, their gaps must differ, and the fine detail of adjacent bands must be
+    correlated.
+    """
+    bands = np.moveaxis(_sample_rows(values), axis, 0)
+    n_bands = len(bands)
+    observed = ~np.isnan(bands)
+    gaps_differ = np.any(observed.any(axis=0) & ~observed.all(axis=0))
+    if not gaps_differ or not observed.reshape(n_bands, -1).any(axis=1).all():
         return False
-    detail = np.ma.masked_invalid(np.diff(bands).reshape(len(bands), -1))
+    detail = np.ma.masked_invalid(np.diff(bands).reshape(n_bands, -1))
     detail = detail / detail.std(axis=1, keepdims=True)
-    return bool(np.abs((detail[1:] * detail[:-1]).mean(axis=1).filled(0)).mean() > ALIKE)
+    correlations = (detail[1:] * detail[:-1]).mean(axis=1).filled(0)
+    return bool(np.abs(correlations).mean() > MIN_BAND_CORRELATION)
 
 
 @lru_cache(8)
-def part_indices(shape: tuple[int, ...], channels: tuple[int, ...]) -> list[tuple[Any, ...]]:
-    """Return the index of each column of a record; with no channel axes, the one of it all."""
-    indices = []
-    for place in np.ndindex(*(shape[axis] for axis in channels)):
-        chosen = dict(zip(channels, place, strict=True))
-        indices.append(
-            (..., *(chosen.get(a, slice(None)) for a in range(min(channels, default=0), 0)))
-        )
-    return indices
+def column_indexers(shape: tuple[int, ...], channels: tuple[int, ...]) -> list[ColumnIndexer]:
+    """Return, for each column, the index that selects it from an array of this shape.
+
+    `channels` are the channel axes. If there are none, the whole array is the only column.
+    """
+    trailing_axes = range(min(channels, default=0), 0)
+    indexers: list[ColumnIndexer] = []
+    for entries in np.ndindex(*(shape[axis] for axis in channels)):
+        entry_of_axis = dict(zip(channels, entries, strict=True))
+        indexers.append((..., *(entry_of_axis.get(axis, slice(None)) for axis in trailing_axes)))
+    return indexers
 
 
-def _lists_channels(values: np.ndarray, axis: int) -> bool:
+inform_each_other = bands_inform_each_other  # ALIAS
+part_indices = column_indexers  # ALIAS
+
+
+def _sample_rows(values: np.ndarray) -> np.ndarray:
+    """Return evenly spaced rows with about `MAX_SAMPLE_CELLS` cells at most."""
+    return values[:: 1 + values.size // MAX_SAMPLE_CELLS]
+
+
+def _is_channel_axis(values: np.ndarray, axis: int) -> bool:
+    """Return whether neighbours along an axis differ nearly as much as arbitrary values do.
+
+    The statistic is von Neumann's ratio: the mean squared successive difference, over twice the
+    variance. It is about 1 for values in random order.
+    """
     lines = np.moveaxis(values, axis, -1).reshape(-1, values.shape[axis])
-    known = lines[~np.isnan(lines)]
-    # The nearest observed neighbours, since whole slices may be missing.
-    line = np.nonzero(~np.isnan(lines))[0]
-    steps = np.diff(known)[np.diff(line) == 0]
-    if len(steps) < FEWEST_ROWS or len(known) < lines.size / 10:
+    is_observed = ~np.isnan(lines)
+    observed = lines[is_observed]
+    line_numbers = np.nonzero(is_observed)[0]
+    # Compare the nearest observed neighbours, since whole slices may be missing.
+    differences = np.diff(observed)[np.diff(line_numbers) == 0]
+    is_sparse = len(observed) < lines.size / MAX_CELLS_PER_OBSERVATION
+    if len(differences) < MIN_NEIGHBOUR_PAIRS or is_sparse:
         return False
-    counts = np.bincount(line)
-    spread = np.sum((known - (np.bincount(line, known) / np.maximum(counts, 1))[line]) ** 2)
-    if lines.shape[1] < FEWEST_ORDERED:
-        return bool(np.mean(steps**2) > ALIKE * 2 * known.var())
-    return bool(np.mean(steps**2) > ORDERED * 2 * spread / len(steps))
+
+    mean_square = np.mean(differences**2)
+    if lines.shape[1] < MIN_LENGTH_TO_SHOW_ORDER:
+        return bool(mean_square > MAX_NEIGHBOUR_RATIO_SHORT_AXIS * 2 * observed.var())
+    line_means = np.bincount(line_numbers, observed) / np.maximum(np.bincount(line_numbers), 1)
+    within_line_squares = np.sum((observed - line_means[line_numbers]) ** 2)
+    # Each line has as many differences as degrees of freedom.
+    return bool(mean_square > MAX_NEIGHBOUR_RATIO * 2 * within_line_squares / len(differences))

@@ -1,7 +1,10 @@
-"""One clock for columns that keep their own, on which their relation can be seen.
+"""Put columns that are observed at different times on a common grid, to learn their relation.
 
-On a fine grid such columns are never observed together. So their relation is learned on a
-coarse one, with each reading in its nearest cell.
+On a fine grid, such columns are never observed together. So their relation is learned on a coarse
+one, the *common clock*, with each observation in its nearest cell.
+
+Throughout, `parts` holds a record for each column. If `stacked`, axis 0 of such a record counts
+independent records, and axis 1 is time.
 """
 
 from collections.abc import Sequence
@@ -10,72 +13,113 @@ from dataclasses import replace
 import numpy as np
 
 from .._data.record import Record
-from .._data.times import Snap, closed_up, times_and_seen, typical_step
+from .._data.times import Snap, row_times_and_observed, shorten_campaign_gaps, typical_step
 from .._gp.spectrum import FEWEST, Geometry
 from .._spectrum.gridding import Layout, cell_size, exact_or
 from .._utils.linalg import TINY
 
-MAX_SCANNED = 8  # columns that have a say in the cell
-COVERED = 0.85  # share of a column's steps that are no longer than the common one
-FEWEST_PAIRS = 20  # of changes, from which a correlation is taken
-APART = 0.1  # share of the values in rows with another's, below which columns never meet
+MAX_SCANNED_COLUMNS = 8  # the most observed ones, from which the fine cell is chosen
+N_CELL_BUDGETS = 4  # all columns together get the cells of at most so many single series
+STEP_QUANTILE = 0.85  # of a typical column's steps, which is the cell of the common clock
+MIN_INCREMENT_PAIRS = 20  # to estimate the correlation of two columns
+# Columns are asynchronous if less than this fraction of the values lie in a row with another value.
+MAX_SIMULTANEOUS_FRACTION = 0.1
 
 
-def common_cell(parts: Sequence[Record], stacked: bool) -> float:
-    """Return a cell that suits all the columns of a record with times."""
-    fullest = sorted(parts, key=lambda part: -part.n_observed)[:MAX_SCANNED]
+def common_cell_size(parts: Sequence[Record], stacked: bool) -> float:
+    """Return a cell size, in units of the times, that is fine enough to fit every column."""
+    most_observed = sorted(parts, key=lambda part: -part.n_observed)[:MAX_SCANNED_COLUMNS]
     if stacked:
-        return Layout.of(fullest[0], stacked, None).cell
-    times, share = parts[0].row_times, min(1, 4 / len(parts))
-    columns = np.array([part.values.ravel() for part in fullest if part.n_observed])
-    seen = ~np.isnan(columns)
-    sizes = [cell_size(times[s], values[s], share) for s, values in zip(seen, columns, strict=True)]
-    return exact_or(times[seen.any(axis=0)], min(sizes))
+        return Layout.of(most_observed[0], stacked, None).cell
+    times = parts[0].row_times
+    budget_fraction = min(1, N_CELL_BUDGETS / len(parts))
+    columns = np.array([part.values.ravel() for part in most_observed if part.n_observed])
+    observed = ~np.isnan(columns)
+    sizes = [
+        cell_size(times[rows], values[rows], budget_fraction)
+        for rows, values in zip(observed, columns, strict=True)
+    ]
+    return exact_or(times[observed.any(axis=0)], min(sizes))
 
 
-def never_meet(parts: Sequence[Record]) -> bool:
-    """Tell whether the columns of a record on a grid take turns."""
-    if typical_step(np.flatnonzero(~np.isnan(parts[0].values))) < 2:
+def are_asynchronous(parts: Sequence[Record]) -> bool:
+    """Return whether columns on a regular grid are hardly ever observed in the same row."""
+    first_column_rows = np.flatnonzero(~np.isnan(parts[0].values))
+    if typical_step(first_column_rows) < 2:  # it leaves no rows free for the other columns
         return False
     counts = np.sum([~np.isnan(part.values) for part in parts], axis=0)
-    return bool(counts[counts > 1].sum() < APART * counts.sum())
+    n_simultaneous = counts[counts > 1].sum()
+    return bool(n_simultaneous < MAX_SIMULTANEOUS_FRACTION * counts.sum())
 
 
 def on_common_clock(geometry: Geometry, parts: Sequence[Record]) -> tuple[list[Record], float]:
-    """Return the columns on a grid of about their own step, and the fit's cells in its cell."""
+    """Average the columns within cells about as long as the step between their observations.
+
+    `geometry` is that of the columns' separate fits.
+
+    Returns
+    -------
+    coarse_parts : list of Record
+    factor : float
+        The length of a coarse cell, in cells of the separate fits. It is at least 1.
+    """
     stacked = geometry.stacked
     if parts[0].times is None:
-        cells = np.indices(parts[0].values.shape)[int(stacked)]
-        parts = [replace(part, times=1.0 * cells, step=1.0) for part in parts]
-    times = times_and_seen(parts[0], stacked)[0] / (parts[0].step or geometry.spacing[0])
-    seen = np.array([times_and_seen(part, stacked)[1] for part in parts])
-    rows = np.asarray(seen.any(axis=0))
-    positions, fullest = closed_up(times, rows), rows.sum(axis=1).argmax()
-    steps = [
-        np.quantile(np.diff(positions[fullest, s]), COVERED)
-        for s in seen[:, fullest]
-        if s.sum() >= FEWEST
-    ]
-    factor = max(float(np.quantile(steps or [1], 0.5, method="higher")), 1.0)
-    if geometry.periodic[0]:  # whose field is known only at its cells
+        time_axis = 1 if stacked else 0
+        row_numbers = np.indices(parts[0].values.shape)[time_axis]
+        parts = [replace(part, times=row_numbers.astype(float), step=1.0) for part in parts]
+    fine_cell = parts[0].step
+    if not fine_cell:
+        fine_cell = geometry.spacing[0]
+    times, _ = row_times_and_observed(parts[0], stacked)
+    observed = np.array([row_times_and_observed(part, stacked)[1] for part in parts])
+    any_observed = np.asarray(observed.any(axis=0))
+    positions = shorten_campaign_gaps(times / fine_cell, any_observed)
+
+    most_observed = any_observed.sum(axis=1).argmax()  # among the records of a stack
+    factor = _coarse_cell_size(positions[most_observed], observed[:, most_observed])
+    if geometry.periodic[0]:  # a periodic field is known only at whole cells
         factor = float(round(factor))
+
     snap = Snap.of(positions / factor)
-    moved = [Record(*snap.merge(*geometry.stack(part, "auto"))) for part in parts]
-    return moved if stacked else [record[0] for record in moved], factor
+    coarse_parts = [Record(*snap.merge(*geometry.stack(part, "auto"))) for part in parts]
+    if not stacked:
+        coarse_parts = [stack_of_one[0] for stack_of_one in coarse_parts]
+    return coarse_parts, factor
 
 
-def within_rows(parts: Sequence[Record], stacked: bool) -> np.ndarray | None:
-    """Return the correlation of the columns' changes over short steps, which the coarse grid hides.
+def _coarse_cell_size(positions: np.ndarray, observed: np.ndarray) -> float:
+    """Return the median over the columns of a high quantile of their steps, but at least 1.
 
-    It is NaN for a pair that is too seldom observed together.
+    `positions` has shape (n_rows,), and `observed` (n_columns, n_rows).
+    """
+    steps = [
+        np.quantile(np.diff(positions[rows]), STEP_QUANTILE)
+        for rows in observed
+        if rows.sum() >= FEWEST
+    ]
+    if not steps:
+        return 1.0
+    return max(float(np.quantile(steps, 0.5, method="higher")), 1.0)
+
+
+def short_step_correlation(parts: Sequence[Record], stacked: bool) -> np.ndarray | None:
+    """Correlate the columns' increments over short steps, which the common clock cannot resolve.
+
+    The result has shape (n_columns, n_columns), with NaN for the pairs that are too seldom
+    observed together. It is None for records without times.
     """
     if parts[0].times is None:
         return None
-    times = times_and_seen(parts[0], stacked)[0]
-    steps = np.diff(times)
-    is_short = steps <= typical_step(times.ravel())
-    changes = np.array([np.diff(part.values.reshape(times.shape))[is_short] for part in parts])
-    seen, changes = ~np.isnan(changes) * 1.0, np.nan_to_num(changes)
-    squares, counts = changes**2 @ seen.T, seen @ seen.T
-    correlation = changes @ changes.T / np.sqrt(squares * squares.T + TINY)
-    return np.where((counts >= FEWEST_PAIRS) & (squares * squares.T > 0), correlation, np.nan)
+    times, _ = row_times_and_observed(parts[0], stacked)
+    is_short = np.diff(times) <= typical_step(times.ravel())
+    increments = np.array([np.diff(part.values.reshape(times.shape))[is_short] for part in parts])
+    observed = (~np.isnan(increments)).astype(float)
+    increments = np.nan_to_num(increments)
+
+    # Entry (i, j) sums over the steps at which both columns are observed.
+    counts = observed @ observed.T
+    squares = increments**2 @ observed.T
+    square_products = squares * squares.T
+    correlation = increments @ increments.T / np.sqrt(square_products + TINY)
+    return np.where((counts >= MIN_INCREMENT_PAIRS) & (square_products > 0), correlation, np.nan)

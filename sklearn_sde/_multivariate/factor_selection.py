@@ -1,214 +1,258 @@
-"""The choice of the columns that are best modelled through the factors that they share."""
+"""Fit a factor model to a table, and decide whether it is better than the alternatives.
 
-from collections.abc import Sequence
+See `factors` for the model. The alternatives are a coherence, or separate fits of the columns.
+"""
+
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._data.observations import Observations, significant
-from .._data.record import Record, neighbours
+from .._data.gaps import observed_neighbours
+from .._data.gridded import Observations
+from .._data.holdout import hold_out_runs
+from .._data.record import Record
 from .._gp.kernel import MAX_GROUP, Factors
 from .._gp.process import GaussianProcess
 from .._gp.spectrum import FEWEST, Geometry, SpectrumModel
 from .._spectrum.initial import common_grid
-from .._spectrum.learn import Learner, location_and_spread, warn_unsolved
+from .._spectrum.learn import Learner, warn_unsolved
 from .._utils.fft import Grid
 from .._utils.linalg import TINY
-from .coherence import bridged, held_out_gain, roughly_whitened
-from .factors import MAX_RANK, FactorFit, evident_rank, first_factors, fit_factors
+from .coherence import held_out_gain
+from .factor_analysis import MAX_RANK, InitialFactors, initial_factors, innovation_rank
+from .factors import FactorFit, TypicalSpectra, fit_factors
+from .periodogram import interpolate_linearly, whiten_approximately
+from .standardise import StandardisedTable
 
-HELD_OUT = 0.15  # share of the values on which a choice is tried
-FEWEST_RUNS = 8  # among those values
-AFFORDABLE = 1000  # short columns, which can still be fitted one by one
-CLEARLY = 0.8  # of the squared error of columns alone, below which factors are worth their risk
-HARDLY = 1.5  # the same where there are more columns, whose own fits would take minutes
-CONTESTANTS = 48  # columns on which factors are compared with coherence
-HANDICAP = 0.03  # nats a value by which coherence, which is far dearer, must win
+# With fewer rows, the spectra of many columns cannot be told apart, and smooth series have
+# patterns in common by chance.
+MIN_ROWS_OF_LONG_TABLE = 100
 
-SHORT = 100  # rows, with fewer of which a crowd of columns cannot tell their spectra apart
-SAMPLE_CELLS = 2**14  # from which a typical spectrum is learned
+# The comparison on held-out cells. A ratio is the factors' squared error over the alternative's.
+MAX_SEPARATE_FITS = 1000  # of short columns; more would take minutes
+MAX_ERROR_RATIO = 0.8  # factors must be clearly better to be worth their risk
+MAX_ERROR_RATIO_MANY_COLUMNS = 1.5  # applies where separate fits would be too slow
 
+# The comparison with a coherence, by likelihood.
+MAX_COMPARED_COLUMNS = 48
+MIN_COHERENCE_ADVANTAGE = 0.03  # nats per value, since a coherence is far more expensive
 
-class Table(NamedTuple):
-    """Standardised columns as (n_sets, n_columns, n_rows), with their units."""
-
-    values: np.ndarray
-    errors: np.ndarray | None
-    mean: np.ndarray
-    scale: np.ndarray
-
-    def among(self, columns: np.ndarray) -> "Table":
-        errors = None if self.errors is None else self.errors[:, columns]
-        return Table(self.values[:, columns], errors, self.mean[columns], self.scale[columns])
+# The samples from which the typical spectra are learned.
+MAX_SAMPLE_CELLS = 2**14
+MAX_SAMPLED_FACTORS = 3
 
 
-class Result(NamedTuple):
-    """A fit, with the level of each column."""
+class TableFit(NamedTuple):
+    """A factor model of a standardised table.
+
+    Attributes
+    ----------
+    fit : FactorFit
+        The model of the table minus `level`.
+    level : ndarray of shape (n_columns, 1)
+    typical_factor, typical_specific : SpectrumModel
+        The spectra of a typical factor and of a typical column's specific part.
+    """
 
     fit: FactorFit
     level: np.ndarray
-    of_factors: SpectrumModel  # the typical spectra
-    of_rest: SpectrumModel
+    typical_factor: SpectrumModel
+    typical_specific: SpectrumModel
 
 
-def is_crowd(n_columns: int, n_rows: int) -> bool:
-    """Tell whether columns are too many, and too short, for a fit of each to pay."""
-    return n_columns > MAX_GROUP and n_rows < SHORT
-
-
-def standardised(learner: Learner, parts: Sequence[Record]) -> tuple[np.ndarray, Table | None]:
-    """Return the positions of the columns that vary, and those columns if there are several."""
-    units = {
-        i: location_and_spread(part, learner.center)
-        for i, part in enumerate(parts)
-        if part.n_observed >= FEWEST
-    }
-    usable = np.array([i for i, (_, spread) in units.items() if spread])
-    if len(usable) < 2:
-        return usable, None
-    mean, scale = np.transpose([units[i] for i in usable])[..., None]
-    geometry = learner.geometry(parts[usable[0]])
-    stacks, bars = zip(*(geometry.stack(parts[i], "auto") for i in usable), strict=True)
-    errors = None if bars[0] is None else significant(np.stack(bars, 1) / scale)
-    return usable, Table((np.stack(stacks, 1) - mean) / scale, errors, mean, scale)
+def is_wide_table(n_columns: int, n_rows: int) -> bool:
+    """Return whether the columns are too many and too short to be worth fitting one by one."""
+    return n_columns > MAX_GROUP and n_rows < MIN_ROWS_OF_LONG_TABLE
 
 
 def learn_factors(
-    learner: Learner, geometry: Geometry, table: Table, rival: GaussianProcess | None = None
+    learner: Learner,
+    geometry: Geometry,
+    table: StandardisedTable,
+    alternative: GaussianProcess | None = None,
 ) -> tuple[list[SpectrumModel], Factors] | None:
-    """Return each column's spectrum and the factors, if those describe the columns best.
+    """Return each column's spectrum and the common factors, or None if another model is better.
 
-    They have to fill held-out cells better than a `rival`, and in a short record, where no
-    likelihood shows what the loadings cost, better than straight lines.
+    Given an `alternative` model of the columns, the factors must fill held-out cells better than
+    it does. Otherwise a coherence must not be clearly likelier, unless the table is too wide for
+    one. In a short table, where the likelihood does not show what estimating the loadings costs,
+    they must also fill better than linear interpolation.
     """
-    n_columns, n_rows = table.values.shape[1], table.values[:, 0].size
-    learner = replace(learner, seed=0)  # so that no seed has a say in the choices
-    if (rival or n_rows < SHORT) and not _fills_better(learner, geometry, table, rival):
+    n_sets, n_columns, n_times = table.values.shape
+    n_rows = n_sets * n_times
+    learner = replace(learner, seed=0)  # the choice of a model must not depend on random_state
+    needs_holdout = alternative is not None or n_rows < MIN_ROWS_OF_LONG_TABLE
+    if needs_holdout and not _factors_fill_better(learner, geometry, table, alternative):
         return None
-    result = fit_table(learner, geometry, table)
-    if not rival and not is_crowd(n_columns, n_rows) and _coherence_wins(result.fit):
+    result = _fit_table(learner, geometry, table)
+    may_prefer_coherence = alternative is None and not is_wide_table(n_columns, n_rows)
+    if may_prefer_coherence and _coherence_is_likelier(result.fit):
         return None
     warn_unsolved(result.fit.converged, nested=True)
-    return column_spectra(learner, result, table), result.fit.factors
+    return _column_spectra(learner, result, table), result.fit.factors
 
 
-def held_out(table: Table) -> np.ndarray:
-    """Mark some observed cells, in runs about as long as the table's own gaps."""
-    missing, n_rows = np.isnan(table.values), table.values.shape[-1]
-    before, after = neighbours(np.moveaxis(missing, -1, 0))
-    lengths = (after - before - 1)[np.moveaxis(missing, -1, 0)]
-    longest = min(n_rows // 4, HELD_OUT * missing.size // FEWEST_RUNS)
-    length = max(int(min(lengths.mean() if len(lengths) else n_rows, longest)), 1)
-    runs = np.random.default_rng(0).random((*missing.shape[:2], n_rows // length + 1))
-    hidden = np.repeat(runs < HELD_OUT, length, axis=-1)[..., :n_rows] & ~missing
-    return hidden & (np.sum(~missing & ~hidden, axis=(0, 2)) >= FEWEST)[:, None]
-
-
-def _fills_better(
-    learner: Learner, geometry: Geometry, table: Table, rival: GaussianProcess | None
+def _factors_fill_better(
+    learner: Learner,
+    geometry: Geometry,
+    table: StandardisedTable,
+    alternative: GaussianProcess | None,
 ) -> bool:
-    n_columns, n_rows = table.values.shape[1:]
-    table = table.among(np.arange(0, n_columns, 1 + n_columns // AFFORDABLE))
-    hidden, bar = held_out(table), CLEARLY if n_columns <= AFFORDABLE else HARDLY
-    gappy = np.where(hidden, np.nan, table.values)
-    if rival:
-        bars = None if table.errors is None else np.concatenate(table.scale * table.errors)
-        posterior = rival.condition(np.concatenate(table.mean + table.scale * gappy), bars)
-        other = (posterior.mean(field=False).reshape(gappy.shape) - table.mean) / table.scale
+    """Compare factors on held-out cells with the alternative, or else with linear interpolation."""
+    _, n_columns, n_times = table.values.shape
+    table = table.select(np.arange(0, n_columns, 1 + n_columns // MAX_SEPARATE_FITS))
+    held_out = hold_out_runs(np.isnan(table.values), FEWEST)
+    training = np.where(held_out, np.nan, table.values)
+    if alternative is None:
+        # Interpolation is scored only between two observations.
+        before, after = observed_neighbours(np.moveaxis(np.isnan(training), -1, 0))
+        held_out &= np.moveaxis((before >= 0) & (after < n_times), 0, -1)
+        alternative_fill = interpolate_linearly(training)[1][..., :n_times]
     else:
-        # Beyond a column's ends a line has nothing to aim at.
-        before, after = neighbours(np.moveaxis(np.isnan(gappy), -1, 0))
-        hidden &= np.moveaxis((before >= 0) & (after < n_rows), 0, -1)
-        other = bridged(gappy)[1][..., :n_rows]
-    if not hidden.any():
-        return not rival
-    fit, level, *_ = fit_table(learner, geometry, table._replace(values=gappy))
-    ours, theirs = (np.sum((x - table.values)[hidden] ** 2) for x in (fit.mean + level, other))
-    return bool(ours < bar * theirs)
+        errors = None if table.errors is None else np.concatenate(table.scale * table.errors)
+        values = np.concatenate(table.mean + table.scale * training)
+        mean = alternative.condition(values, errors).mean(field=False)
+        alternative_fill = (mean.reshape(training.shape) - table.mean) / table.scale
+    if not held_out.any():
+        return alternative is None  # without evidence, a model that is already fitted stays
+
+    result = _fit_table(learner, geometry, table._replace(values=training))
+    factor_fill = result.fit.mean + result.level
+    factor_error = np.sum((factor_fill - table.values)[held_out] ** 2)
+    alternative_error = np.sum((alternative_fill - table.values)[held_out] ** 2)
+    max_ratio = MAX_ERROR_RATIO if n_columns <= MAX_SEPARATE_FITS else MAX_ERROR_RATIO_MANY_COLUMNS
+    return bool(factor_error < max_ratio * alternative_error)
 
 
-def _coherence_wins(fit: FactorFit) -> bool:
-    """Tell whether the columns are likelier with lags, or more patterns than factors hold."""
-    likeness = np.abs(np.concatenate(fit.draw, axis=1) @ fit.draw[:, 0].ravel())
-    chosen = np.sort(np.argsort(-likeness)[:CONTESTANTS])
-    grid, filled = bridged(fit.draw[:, chosen])
-    modes, alone = roughly_whitened(grid, filled)
-    by_coherence = grid.total(np.log(alone)).mean() / grid.size / 2 - held_out_gain(grid, modes)
-    grid = Grid((fit.factors.size,))
-    covariance = fit.factors.among(chosen).kernel(grid, fit.spectra[chosen])
-    by_factors = covariance.log_det(0) / (2 * grid.size * len(chosen))
-    return by_coherence + HANDICAP < by_factors
+def _coherence_is_likelier(fit: FactorFit) -> bool:
+    """Return whether a coherence describes the filled columns clearly better than the factors.
+
+    It may if the columns lag each other, or have more patterns in common than the factors hold.
+    Only the columns most similar to the first are compared. Both losses are negative log
+    likelihoods per value, up to a common constant.
+    """
+    similarity = np.abs(np.concatenate(fit.draw, axis=1) @ fit.draw[:, 0].ravel())
+    compared = np.sort(np.argsort(-similarity)[:MAX_COMPARED_COLUMNS])
+
+    grid, filled = interpolate_linearly(fit.draw[:, compared])
+    modes, spectra = whiten_approximately(grid, filled)
+    independent_loss = grid.total(np.log(spectra)).mean() / grid.size / 2
+    coherence_loss = independent_loss - held_out_gain(grid, modes)
+
+    factor_grid = Grid((fit.factors.size,))
+    kernel = fit.factors.among(compared).kernel(factor_grid, fit.spectra[compared])
+    factor_loss = kernel.log_det(0) / (2 * factor_grid.size * len(compared))
+    return coherence_loss + MIN_COHERENCE_ADVANTAGE < factor_loss
 
 
-def fit_table(learner: Learner, geometry: Geometry, table: Table) -> Result:
-    """Start from independent rows, learn the typical spectra, and refine all by EM."""
+def _fit_table(learner: Learner, geometry: Geometry, table: StandardisedTable) -> TableFit:
+    """Fit static factors, learn the typical spectra of their parts, and refine all by EM."""
     rng = np.random.default_rng(learner.seed)
-    n_sets, _, n_rows = table.values.shape
-    filled = bridged(table.values)[1][..., :n_rows]
-    rank = evident_rank(table.values, filled, rng)
-    first, most = 2 * rank + 1, MAX_RANK
-    if n_sets * n_rows < SHORT:
-        # Each further factor would absorb the rest's slow swings, and invite more. And loadings
-        # need two independent rows each, of which smooth series have few.
-        step = np.mean(np.diff(filled) ** 2) / 2
-        first = most = min(rank, int(n_sets * n_rows * step / 2) + 1)
-    start = first_factors(table.values, learner.center, rng, first)
-    rows = replace(
+    max_initial_rank, max_rank = _max_ranks(table.values, rng)
+    initial = initial_factors(table.values, learner.center, rng, max_initial_rank)
+    typical_factor, typical_specific = _learn_typical_spectra(learner, geometry, initial)
+
+    errors = None if table.errors is None else np.concatenate(table.errors)
+    data = Observations(typical_factor.grid, np.concatenate(table.values - initial.level), errors)
+    typical = TypicalSpectra(typical_factor.spectrum, typical_specific.spectrum)
+    known_noise = 0 if learner.noise_variance is None else learner.noise_variance
+    fit = fit_factors(data, initial, typical, known_noise / table.scale**2, learner.seed, max_rank)
+    typical_specific = replace(typical_specific, geometry=geometry)
+    return TableFit(fit, initial.level, typical_factor, typical_specific)
+
+
+def _max_ranks(values: np.ndarray, rng: np.random.Generator) -> tuple[int, int]:
+    """Return the largest number of factors for the static start, and that for EM."""
+    n_sets, _, n_times = values.shape
+    n_rows = n_sets * n_times
+    filled = interpolate_linearly(values)[1][..., :n_times]
+    rank = innovation_rank(values, filled, rng)
+    if n_rows >= MIN_ROWS_OF_LONG_TABLE:
+        return 2 * rank + 1, MAX_RANK
+
+    # In a short table, each further factor would absorb low-frequency variation of the specific
+    # parts, and so invite more. Each loading also needs two independent rows, and smooth series
+    # have few: about n_rows times (1 - lag-one autocorrelation).
+    decorrelation = np.mean(np.diff(filled) ** 2) / 2
+    n_independent = n_rows * decorrelation
+    rank = min(rank, int(n_independent / 2) + 1)
+    return rank, rank
+
+
+def _learn_typical_spectra(
+    learner: Learner, geometry: Geometry, initial: InitialFactors
+) -> tuple[SpectrumModel, SpectrumModel]:
+    """Learn one spectrum from the leading scores and one from the residuals, on the same grid."""
+    learner = replace(
         learner, layout="rows", noise_variance=None, solver="auto", spacing=geometry.spacing
     )
-    scores, rest = _sample(start.scores[:, :3]), _sample(start.residuals)
+    scores = _sample_series(initial.scores[:, :MAX_SAMPLED_FACTORS])
+    residuals = _sample_series(initial.residuals)
     grid = None if geometry.periodic[0] else common_grid(scores.values[None], learner.lines)
-    of_factors = rows.eased_for(scores).learn(scores, grid)
-    of_rest = rows.eased_for(rest).learn(rest, of_factors.grid)
-    errors = None if table.errors is None else np.concatenate(table.errors)
-    data = Observations(of_factors.grid, np.concatenate(table.values - start.level), errors)
-    typical, noise = (of_factors.spectrum, of_rest.spectrum), learner.noise_variance or 0
-    fit = fit_factors(data, start, typical, table.scale, noise, learner.seed, most)
-    return Result(fit, start.level, of_factors, replace(of_rest, geometry=geometry))
+    typical_factor = learner.eased_for(scores).learn(scores, grid)
+    typical_specific = learner.eased_for(residuals).learn(residuals, typical_factor.grid)
+    return typical_factor, typical_specific
 
 
-def _sample(series: np.ndarray) -> Record:
-    """Return a bounded share of some sets of series, as the rows of a record."""
+def _sample_series(series: np.ndarray) -> Record:
+    """Return a sample of the nonempty series as a record's rows, each with a mean square of 1."""
     rows = series.reshape(-1, series.shape[-1])
-    rows = rows[np.sum(~np.isnan(rows), axis=1) > 0]
-    rows = rows[:: 1 + rows.size // SAMPLE_CELLS]
+    rows = rows[~np.isnan(rows).all(axis=1)]
+    rows = rows[:: 1 + rows.size // MAX_SAMPLE_CELLS]
     return Record(rows / np.sqrt(np.nanmean(rows**2, axis=1, keepdims=True) + TINY))
 
 
-def column_spectra(learner: Learner, result: Result, table: Table) -> list[SpectrumModel]:
-    """Describe each column alone, with the report of the typical spectra."""
-    fit, level, of_factors, of_rest = result
-    loadings, factors = fit.factors.loadings, fit.factors.spectra
-    levels, scales = (table.mean + table.scale * level).ravel(), table.scale.ravel()
+def _column_spectra(
+    learner: Learner, result: TableFit, table: StandardisedTable
+) -> list[SpectrumModel]:
+    """Return each column's marginal spectrum in its original units.
+
+    The columns have no separate fits, so their diagnostics come from the two typical spectra.
+    """
+    fit, level, typical_factor, typical_specific = result
+    means = (table.mean + table.scale * level).ravel()
+    scales = table.scale.ravel()
     counts = np.sum(~np.isnan(table.values), axis=(0, 2))
-    noise = of_rest.noise * np.min((fit.spectra - loadings**2 @ factors) / of_rest.spectrum, axis=1)
-    if learner.noise_variance is not None:
+
+    if learner.noise_variance is None:
+        # Scale the typical noise by the largest multiple of the typical specific spectrum that
+        # stays below the column's specific spectrum.
+        specific_spectra = fit.spectra - fit.factors.loadings**2 @ fit.factors.spectra
+        multiples = np.min(specific_spectra / typical_specific.spectrum, axis=1)
+        noise = typical_specific.noise * multiples
+    else:
         noise = learner.noise_variance / scales**2
-    density = (fit.spectra - noise[:, None]) * scales[:, None] ** 2 * of_rest.geometry.spacing[0]
-    psd = density * of_rest.grid.multiplicity
+    step = typical_specific.geometry.spacing[0]
+    density = (fit.spectra - noise[:, None]) * scales[:, None] ** 2 * step
+    psd = density * typical_specific.grid.multiplicity
+
+    factor_report = typical_factor.report
+    specific_report = typical_specific.report
     report = replace(
-        of_factors.report,
+        factor_report,
         delta=np.zeros(psd.shape[1]),
-        log_psd_std=np.hypot(of_factors.report.log_psd_std, of_rest.report.log_psd_std),
-        converged=of_factors.report.converged and of_rest.report.converged,
+        log_psd_std=np.hypot(factor_report.log_psd_std, specific_report.log_psd_std),
+        converged=factor_report.converged and specific_report.converged,
         resolved=None,
     )
-    # The factors' doubt already allows for the level.
-    freedom = of_rest.degrees_of_freedom * counts / of_rest.n_observed - 1
+    # One is subtracted for the level, whose uncertainty `Factors` includes with the loadings'.
+    degrees_of_freedom = (
+        typical_specific.degrees_of_freedom * counts / typical_specific.n_observed - 1
+    )
     return [
         replace(
-            of_rest,
+            typical_specific,
             psd=psd[i],
             noise_variance=float(noise[i] * scale**2),
-            mean=float(levels[i]),
+            mean=float(means[i]),
             scale=float(scale),
             constant=False,
             n_observed=int(counts[i]),
-            degrees_of_freedom=float(freedom[i]),
+            degrees_of_freedom=float(degrees_of_freedom[i]),
             solver=learner.solver,
             overrides={},
-            choices=of_rest.choices | {"solver": "iterative", "baseline": False},
+            choices=typical_specific.choices | {"solver": "iterative", "baseline": False},
             report=replace(report, tau=np.log(density[i])),
         )
         for i, scale in enumerate(scales)

@@ -1,7 +1,11 @@
-"""What many like series share: a few factors, each with a spectrum, and a rest of their own.
+"""Fit a spectral factor model to many similar series.
 
-The fit is expectation maximisation. Each round fills the gaps, takes the factors from the
-principal components of the whitened result, and smooths the spectra of both parts.
+Each series is a weighted sum of a few common factors, plus a *specific* part that is independent
+of all other series. The cross-spectrum is ``L diag(F) L' + diag(D)``, for the loadings L, the
+factors' spectra F and the specific spectra D.
+
+The fit is expectation maximisation (EM). Each iteration fills the gaps, takes the loadings from
+the principal components of the whitened result, and smooths the periodograms of both parts.
 """
 
 from typing import NamedTuple
@@ -9,228 +13,205 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from .._data.observations import Observations
+from .._data.gridded import Observations
 from .._gp.kernel import Factors
 from .._gp.solvers.iterative import MaskedPosterior
 from .._utils.fft import Grid, power
 from .._utils.linalg import TINY
-from .coherence import SOLVE_TOLERANCE, smooth_power
+from .coherence import SOLVE_TOLERANCE
+from .factor_analysis import InitialFactors, principal_factors
+from .periodogram import smooth_power
 
-LEAST_FALL = 0.02  # of the log determinant in a round, per value; the fill no longer moves
-LEVELS_OFF = 1 / 64  # cycles per row, below which a power law is not carried on
-LEAST_SHARE = 0.05  # of the rest that leaks into a factor, which its own power keeps
-LEAST_POWER = 1e-7  # of a standardised series; keeps duplicates solvable
+MIN_LOG_DET_CHANGE = 0.02  # per value; with less, the fill no longer changes
+FACTOR_SOLVE_TOLERANCE = 10 * SOLVE_TOLERANCE  # squared error per free cell
+MIN_POWER = 1e-7  # in the spectrum of a standardised series; keeps duplicated series solvable
+# A factor's spectrum is at least this fraction of the specific power that leaks into its scores.
+MIN_FACTOR_TO_LEAKAGE = 0.05
 
-MAX_RANK = 32  # a solve costs its square for each mode
-FIRST_RANK = 8  # at most, before the series' memory is known
-ORDER = 2  # of the autoregression, which then whitens a smooth trend
-FIRST_ROUNDS = 4
-ROUNDS = 15  # of the search for the rank and the noise
-MARGIN = 1.15  # over the largest eigenvalue of pure noise, by which a factor stands out
-NEGLIGIBLE = 1e-6  # a loading
-LEAST_NOISE = 1e-6  # of a series' variance; keeps duplicates solvable
-
-
-class Components(NamedTuple):
-    """The principal components of series that are scaled to a noise of 1."""
-
-    directions: np.ndarray  # (n_series, rank), orthonormal; a negligible one if there is none
-    strengths: np.ndarray  # their mean squares
-    noise: np.ndarray  # (n_series, 1)
+# The power law that restores the specific power which the levels and loadings absorb.
+POWER_LAW_KNEE = 1 / 64  # cycles per row, below which it levels off
+STEEPEST_SLOPE = -4  # of log power against log frequency
+MIN_RETAINED_FRACTION = 0.01  # of a mode's power; keeps the mode's weight in the fit positive
 
 
-class Start(NamedTuple):
-    """``values = level + loadings @ scores + residuals``, with NaN where nothing tells."""
+class TypicalSpectra(NamedTuple):
+    """The spectra, of shape (n_modes,), from which the fit starts and toward which it smooths."""
 
-    level: np.ndarray  # (n_series, 1)
-    loadings: np.ndarray
-    scores: np.ndarray  # (n_sets, rank, n_times)
-    residuals: np.ndarray  # (n_sets, n_series, n_times)
+    factor: np.ndarray
+    specific: np.ndarray
 
 
 class FactorFit(NamedTuple):
-    """The factors, with each series' total spectrum."""
+    """The result of `fit_factors`.
+
+    Attributes
+    ----------
+    factors : Factors
+    spectra : ndarray of shape (n_series, n_modes)
+        The total spectrum of each series, common plus specific.
+    mean : ndarray of shape (n_sets, n_series, n_times)
+        The series, with the posterior mean in the gaps.
+    draw : ndarray of shape (n_sets, n_series, n_times)
+        The series, with a posterior draw in the gaps.
+    converged : bool
+        Whether the linear solves of the last iteration converged.
+    """
 
     factors: Factors
     spectra: np.ndarray
-    mean: np.ndarray  # the sets of series, with the posterior mean in the gaps,
-    draw: np.ndarray  # and with a draw
+    mean: np.ndarray
+    draw: np.ndarray
     converged: bool
+
+
+class _Parameters(NamedTuple):
+    """L, F and D."""
+
+    loadings: np.ndarray  # (n_series, rank)
+    factor_spectra: np.ndarray  # (rank, n_modes)
+    specific_spectra: np.ndarray  # (n_series, n_modes)
 
 
 def fit_factors(
     data: Observations,
-    start: Start,
-    typical: tuple[np.ndarray, np.ndarray],
-    scale: np.ndarray,
-    noise: float,
+    initial: InitialFactors,
+    typical: TypicalSpectra,
+    min_noise: np.ndarray,
     seed: int,
-    most: int,
+    max_rank: int,
 ) -> FactorFit:
-    """Fit one or more sets of series, given the typical spectra of a factor and of the rest.
+    """Fit the loadings, their number, and the factors' and specific spectra by EM.
 
-    The data are free of the start's levels, and in units of each series' `scale`. In the
-    original units, each has at least this much `noise` of its own.
+    Parameters
+    ----------
+    data : Observations
+        One or more independent sets of standardised series, set after set, minus ``initial.level``.
+    initial : InitialFactors
+    typical : TypicalSpectra
+    min_noise : ndarray of shape (n_series, 1)
+        A lower bound of each specific spectrum: the standardised noise variance, if it is known.
+    seed : int
+    max_rank : int
     """
-    grid, (n_sets, n_series, n_times) = data.grid, start.residuals.shape
-    (of_factors, of_rest), loadings = typical, start.loadings
-    samples, n_rows = n_sets * data.n_observed / data.values.size, n_sets * n_times
-    least = noise / scale**2 + LEAST_POWER
-    factors = np.tile(of_factors, (loadings.shape[1], 1))
-    own = of_rest * np.nanmean(start.residuals**2, axis=(0, 2))[:, None] + least
+    grid = data.grid
+    n_sets, n_series, n_times = initial.residuals.shape
+    min_specific = min_noise + MIN_POWER
+    tolerance = FACTOR_SOLVE_TOLERANCE * len(data.free)
+
+    loadings = initial.loadings
+    factor_spectra = np.tile(typical.factor, (loadings.shape[1], 1))
+    residual_variance = np.nanmean(initial.residuals**2, axis=(0, 2))[:, None]
+    specific_spectra = typical.specific * residual_variance + min_specific
     posterior = None
     log_dets: list[float] = []
     while True:
-        model, spectra = Factors(loadings, factors, grid.size), own + loadings**2 @ factors
-        covariance = model.kernel(grid, np.tile(spectra, (n_sets, 1)))
-        log_dets.append(covariance.log_det(0) / data.values.size)
-        if _has_settled(log_dets):
+        factors = Factors(loadings, factor_spectra, grid.size)
+        total_spectra = specific_spectra + loadings**2 @ factor_spectra
+        kernel = factors.kernel(grid, np.tile(total_spectra, (n_sets, 1)))
+        log_dets.append(kernel.log_det(0) / data.values.size)
+        if _has_converged(log_dets):
             break
-        tolerance = 10 * SOLVE_TOLERANCE * len(data.free)
-        posterior = MaskedPosterior(data, covariance, 0.0, seed, tolerance, posterior)
-        # The expected outer product is that of the mean, plus the posterior's covariance.
-        deviations = posterior.probe_deviations()
-        parts = np.concatenate([posterior.mean[None], deviations / np.sqrt(len(deviations))])
-        modes = grid.forward(parts).reshape(-1, n_series, *grid.half_shape)
 
-        # Against the spectrum that they have in common, the series' own parts are white noise.
-        common = np.exp(np.mean(np.log(own), axis=0))
-        white = np.concatenate(grid.inverse(modes / np.sqrt(common))[..., :n_times], axis=1)
-        directions, _, variance = principal_factors(
-            white, n_rows, np.random.default_rng(seed), most
+        # E step: the expected outer product is that of the mean, plus the posterior covariance.
+        posterior = MaskedPosterior(data, kernel, 0.0, seed, tolerance, posterior)
+        deviations = posterior.probe_deviations()
+        fields = np.concatenate([posterior.mean[None], deviations / np.sqrt(len(deviations))])
+        modes = grid.forward(fields).reshape(-1, n_series, *grid.half_shape)
+
+        loadings, factor_spectra, specific_spectra = _maximisation_step(
+            data, modes, specific_spectra, typical, seed, max_rank
         )
-        spread, loadings = np.sqrt(variance), np.sqrt(variance) * directions
-        scores = (directions / spread).T @ modes
-        rest = power(modes - loadings @ scores).sum(axis=0) + TINY
-        rest += _restored(grid, rest, _absorbed(grid, scores[:n_sets], n_times))
-        rest *= common.size / np.sum(rest / common, axis=1, keepdims=True)
-        common = smooth_power(rest.mean(axis=0), of_rest, samples * n_series)
-        own = smooth_power(rest, common, samples)
-        total = smooth_power(power(scores).sum(axis=0) / n_sets, of_factors, samples)
-        leak = directions.T**2 @ own
-        factors = np.maximum(total - leak, LEAST_SHARE * leak)
-        freedom = max(n_rows - len(factors) - 1, 1)  # the level took one too
-        own = np.maximum(own * variance * (1 + 1 / freedom), least)
+        specific_spectra = np.maximum(specific_spectra, min_specific)
+
     assert posterior is not None
     mean = posterior.mean[data.window].reshape(n_sets, n_series, n_times)
     draw = mean + deviations[0][data.window].reshape(mean.shape)
-    observed = data.observed[data.window].reshape(draw.shape)
-    return FactorFit(
-        model.with_doubt(draw, observed, own), spectra, mean, draw, posterior.converged
-    )
+    observed = data.observed[data.window].reshape(mean.shape)
+    factors = factors.with_doubt(draw, observed, specific_spectra)
+    return FactorFit(factors, total_spectra, mean, draw, posterior.converged)
 
 
-def _has_settled(log_dets: list[float]) -> bool:
-    """Tell whether the last round is back at an earlier one; the start is too rough to count.
+def _has_converged(log_dets: list[float]) -> bool:
+    """Return whether the last log determinant is close to any earlier one but the initial guess.
 
-    So the rounds end where a factor comes and goes in turn, and in a bounded range they must.
+    Comparing with all earlier ones also ends a cycle in which a factor comes and goes. And since
+    the log determinant is bounded, the iteration must end.
     """
-    return not np.all(np.abs(np.subtract(log_dets[1:-1], log_dets[-1])) >= LEAST_FALL)
+    changes = np.abs(np.subtract(log_dets[1:-1], log_dets[-1]))
+    return not np.all(changes >= MIN_LOG_DET_CHANGE)
 
 
-def _absorbed(grid: Grid, scores: np.ndarray, n_times: int) -> np.ndarray:
-    """Return the share of the rest's power at each mode that passes for a level or a loading."""
-    series = np.concatenate(grid.inverse(scores)[..., :n_times], axis=1)
-    basis = np.linalg.qr(np.vstack([series, np.ones(series.shape[1])]).T)[0]
-    modes = fft.rfft(basis.T.reshape(-1, n_times), grid.size)
-    return power(modes).sum(axis=0) / len(basis)
+def _maximisation_step(
+    data: Observations,
+    modes: np.ndarray,
+    previous_specific: np.ndarray,
+    typical: TypicalSpectra,
+    seed: int,
+    max_rank: int,
+) -> _Parameters:
+    """Estimate L, F and D from the filled series, given the previous specific spectra.
 
-
-def _restored(grid: Grid, rest: np.ndarray, absorbed: np.ndarray) -> np.ndarray:
-    """Return the power that was absorbed, from the power law of the modes that kept theirs."""
-    frequency = np.log(grid.modes(0) / grid.size + LEVELS_OFF)
-    kept = np.maximum(1 - absorbed, 0.01) ** 2
-    typical = np.log(rest).mean(axis=0)
-    slope = np.polyfit(frequency, typical, 1, w=kept)[0]
-    law = np.exp(np.clip(slope, -4, 0) * frequency)
-    return absorbed * law * np.average(rest / law, axis=1, weights=kept, keepdims=True)
-
-
-def principal_factors(
-    table: np.ndarray, n_rows: int, rng: np.random.Generator, most: int = MAX_RANK
-) -> Components:
-    """Find the components that noise does not explain, in series whose squares sum over `n_rows`.
-
-    The noise comes down from the whole variance, so that no series becomes a factor of its own.
+    `modes` has shape (n, n_series, n_modes). Its first n_sets entries belong to the posterior
+    mean, and the others to posterior deviations. They are scaled so that a sum of their outer
+    products is the expected sum over the sets.
     """
-    n_series = len(table)
-    most = max(1, min(most, n_series // 3, n_rows // 4))
-    edge = MARGIN * (1 + np.sqrt(n_series / n_rows)) ** 2  # after Marchenko and Pastur
-    noise = variance = np.sum(table**2, axis=1, keepdims=True) / n_rows + TINY
-    scores = rng.standard_normal((most + 2, table.shape[1]))
-    for _ in range(ROUNDS):
-        # One step of subspace iteration, at a cost linear in the series.
-        spread = np.sqrt(noise)
-        basis = np.linalg.qr(table @ scores.T / spread)[0]
-        scores = (basis / spread).T @ table
-        strengths, rotation = np.linalg.eigh(scores @ scores.T / n_rows)
-        rank = min(most, int(np.sum(strengths > edge)))
-        directions, strengths = basis @ rotation[:, ::-1][:, :rank], strengths[::-1][:rank]
-        explained = (table @ (directions.T @ basis @ scores).T / n_rows) ** 2 @ (1 / strengths)
-        rest = (variance - explained[:, None]) / (1 - rank / n_rows)
-        # The components took this share of a series' noise. Solving for all of it is unstable.
-        leverage = np.sum(directions**2, axis=1, keepdims=True)
-        solved = np.minimum(leverage, 0.75)
-        noise = (rest + (leverage - solved) * noise) / (1 - solved)
-        noise = np.clip(noise, LEAST_NOISE * variance, variance)
-    if not rank:
-        return Components(np.full((n_series, 1), NEGLIGIBLE), np.array([edge]), variance)
-    directions = np.linalg.qr(directions * spread / np.sqrt(noise))[0]
-    return Components(directions, strengths, noise)
+    grid = data.grid
+    (n_times,) = data.window_shape
+    n_series = modes.shape[1]
+    n_sets = len(data.values) // n_series
+    n_rows = n_sets * n_times
+    n_samples = n_sets * data.n_observed / data.values.size  # behind each mode of one series
+
+    # Whitened by the geometric mean of their spectra, the specific parts are nearly white noise,
+    # as static factor analysis assumes.
+    shape = np.exp(np.mean(np.log(previous_specific), axis=0))
+    whitened = np.concatenate(grid.inverse(modes / np.sqrt(shape))[..., :n_times], axis=1)
+    rng = np.random.default_rng(seed)
+    directions, _, noise = principal_factors(whitened, n_rows, rng, max_rank)
+    noise_std = np.sqrt(noise)
+    loadings = noise_std * directions
+    scores = (directions / noise_std).T @ modes
+
+    # The specific spectra, in units of each series' noise. Each is smoothed toward their mean.
+    periodograms = power(modes - loadings @ scores).sum(axis=0) + TINY
+    absorbed = _absorbed_fraction(grid, scores[:n_sets], n_times)
+    periodograms += _absorbed_power(grid, periodograms, absorbed)
+    periodograms *= shape.size / np.sum(periodograms / shape, axis=1, keepdims=True)
+    pooled = smooth_power(periodograms.mean(axis=0), typical.specific, n_samples * n_series)
+    specific_spectra = smooth_power(periodograms, pooled, n_samples)
+
+    # The scores contain the factors, plus the projection of the specific parts.
+    score_spectra = smooth_power(power(scores).sum(axis=0) / n_sets, typical.factor, n_samples)
+    leakage = directions.T**2 @ specific_spectra
+    factor_spectra = np.maximum(score_spectra - leakage, MIN_FACTOR_TO_LEAKAGE * leakage)
+
+    degrees_of_freedom = max(n_rows - len(factor_spectra) - 1, 1)  # the level takes one too
+    specific_spectra = specific_spectra * noise * (1 + 1 / degrees_of_freedom)
+    return _Parameters(loadings, factor_spectra, specific_spectra)
 
 
-def evident_rank(values: np.ndarray, filled: np.ndarray, rng: np.random.Generator) -> int:
-    """Count the factors in what a short autoregression leaves of sets of series.
+def _absorbed_fraction(grid: Grid, scores: np.ndarray, n_times: int) -> np.ndarray:
+    """Return the fraction of each mode's specific power that the level and the loadings absorb.
 
-    Smooth series that have nothing in common share their first few patterns all the same.
+    It is the mode's leverage in a regression on a constant and on the factors, whose modes are
+    the `scores`, of shape (n_sets, rank, n_modes).
     """
-    lagged = np.lib.stride_tricks.sliding_window_view(filled, ORDER + 1, axis=-1)
-    rows = lagged.reshape(-1, ORDER + 1)
-    gram = rows.T @ rows
-    taps = np.append(-np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=None)[0], 1)
-    shocks = np.concatenate(np.where(np.isnan(values[..., ORDER:]), 0, lagged @ taps), axis=1)
-    return len(principal_factors(shocks, shocks.shape[1], rng).strengths)
+    factor_series = np.concatenate(grid.inverse(scores)[..., :n_times], axis=1)
+    regressors = np.vstack([factor_series, np.ones(factor_series.shape[1])])
+    basis = np.linalg.qr(regressors.T)[0]
+    basis_modes = fft.rfft(basis.T.reshape(-1, n_times), grid.size)
+    return power(basis_modes).sum(axis=0) / len(basis)
 
 
-def first_factors(values: np.ndarray, center: bool, rng: np.random.Generator, most: int) -> Start:
-    """Analyse standardised series (n_sets, n_series, n_times) with gaps.
+def _absorbed_power(grid: Grid, periodograms: np.ndarray, absorbed: np.ndarray) -> np.ndarray:
+    """Estimate the power that residual periodograms (n_series, n_modes) have lost.
 
-    Regressing on the observed cells alone gets a series right that was there for only a while.
+    It is the `absorbed` fraction of a power law, which is fitted mainly to the modes that lost
+    little. All series have the same slope, but separate amplitudes.
     """
-    table = np.concatenate(values, axis=1)
-    seen, shocks = ~np.isnan(table), rng.standard_normal(table.shape)
-    known = np.where(seen, table, 0)
-    filled, level = known, np.zeros((len(table), 1))
-    for _ in range(FIRST_ROUNDS):
-        directions, strengths, noise = principal_factors(
-            filled - level, table.shape[1], rng, min(most, FIRST_RANK)
-        )
-        loadings = directions * np.sqrt((strengths - 1) * noise)
-        scores, doubt = _regress(loadings, (known - level).T, (seen / noise).T, 1.0)
-        regressors = np.column_stack([scores, np.full(len(scores), center)])
-        # The loadings of all series are the prior of each.
-        prior = np.append(1 / np.maximum(np.mean(loadings**2, axis=0), LEAST_NOISE), 1)
-        doubt = np.pad(doubt, [(0, 0), (0, 1), (0, 1)])
-        weights, _ = _regress(regressors, known, seen / noise, prior, doubt)
-        loadings, level, fitted = weights[:, :-1], weights[:, -1:], weights @ regressors.T
-        filled = np.where(seen, table, fitted + np.sqrt(noise) * shocks)
-    scores[np.mean(seen, axis=0) < np.mean(seen) / 4] = np.nan
-    parts = (np.stack(np.split(part, len(values), axis=1)) for part in (scores.T, table - fitted))
-    return Start(level, loadings, *parts)
-
-
-def _regress(
-    design: np.ndarray,
-    targets: np.ndarray,
-    weights: np.ndarray,
-    prior: np.ndarray | float,
-    doubt: np.ndarray | float = 0.0,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the ridge regression of each row of `targets`, and its covariance.
-
-    `doubt` is the covariance of each row of the design.
-    """
-    size = design.shape[1]
-    pairs = (design[:, :, None] * design[:, None, :] + doubt).reshape(len(design), -1)
-    covariance = np.linalg.inv((weights @ pairs).reshape(-1, size, size) + prior * np.eye(size))
-    return (covariance @ (weights * targets @ design)[..., None])[..., 0], covariance
+    log_frequency = np.log(grid.modes(0) / grid.size + POWER_LAW_KNEE)
+    weights = np.maximum(1 - absorbed, MIN_RETAINED_FRACTION) ** 2
+    slope = np.polyfit(log_frequency, np.log(periodograms).mean(axis=0), 1, w=weights)[0]
+    power_law = np.exp(np.clip(slope, STEEPEST_SLOPE, 0) * log_frequency)
+    amplitudes = np.average(periodograms / power_law, axis=1, weights=weights, keepdims=True)
+    return absorbed * power_law * amplitudes

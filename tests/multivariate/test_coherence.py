@@ -10,8 +10,7 @@ from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator
 from sklearn_sde._data.observations import Observations
 from sklearn_sde._gp.kernel import Factors
 from sklearn_sde._gp.solvers import iterative
-from sklearn_sde._multivariate import coherence, factors
-from sklearn_sde._multivariate import coherence as links
+from sklearn_sde._multivariate import coherence, factors, links
 from sklearn_sde._spectrum.initial import common_grid
 from sklearn_sde._utils.fft import Grid
 
@@ -121,10 +120,10 @@ def test_a_common_grid_suits_every_cycle_and_is_short_unless_a_series_is_smooth(
 
 
 def test_the_rounds_of_factors_end_in_a_cycle_but_not_on_a_slope():
-    assert not factors._has_settled([0.0, 0.0])
-    assert not factors._has_settled([0.0, -1.0, -2.0, -3.0])
-    assert factors._has_settled([0.0, -1.0, -2.0, -2.0])
-    assert factors._has_settled([0.0, -1.0, -2.0, -1.0])
+    assert not factors._has_converged([0.0, 0.0])
+    assert not factors._has_converged([0.0, -1.0, -2.0, -3.0])
+    assert factors._has_converged([0.0, -1.0, -2.0, -2.0])
+    assert factors._has_converged([0.0, -1.0, -2.0, -1.0])
 
 
 def test_unrelated_columns_are_no_worse_than_alone(rng):

@@ -13,8 +13,8 @@ from sklearn_sde._data.observations import Observations
 from sklearn_sde._gp.kernel import Factors
 from sklearn_sde._gp.preconditioners.banded import TwoLevels
 from sklearn_sde._gp.solvers.iterative import MaskedPosterior
-from sklearn_sde._multivariate.coherence import smooth_power
-from sklearn_sde._multivariate.factors import principal_factors
+from sklearn_sde._multivariate.factor_analysis import principal_factors
+from sklearn_sde._multivariate.periodogram import smooth_power
 from sklearn_sde._utils.fft import Grid
 
 

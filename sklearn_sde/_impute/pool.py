@@ -1,0 +1,381 @@
+"""One model for many short series, each standardised by its level and scale.
+
+The series are padded to one length and stacked, as an array (n_series, n_rows, n_columns) of
+independent records. The *units* of a series are an array of shape (2, n_columns) that holds the
+level and the scale of each column.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from math import ceil, log2
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._data.record import Key, Record
+from .._data.times import STACK_CELLS_PER_STEP
+from .._preprocessing.outliers import ABSURD, FEWEST
+from .column import Column
+from .fill import Fill, Request
+from .grouping import TableLearner
+from .table import Likelihood, TableModel
+
+# The training sample.
+MAX_SAMPLE_CELLS = 2**17  # in each column
+MIN_PIECE_ROWS = 2
+MAX_PIECE_ROWS = 2**12
+
+# Each series' scale is shrunk toward the typical one, which counts as at least so many values.
+MIN_PRIOR_WEIGHT = 2
+MIN_LOG_VARIANCE_DISPERSION = 0.05  # the variance, across series, of their true log variances
+MIN_RELATIVE_SCALE = 1e-12  # keeps the log variance of a constant series finite
+MAX_EQUAL_VALUES_BY_CHANCE = 10  # with more, a series is believed to be constant
+MIN_VALUES_FOR_LEVEL = 3  # with fewer, a series is filled like one that the fit did not see
+
+PADDING = {"values": np.nan, "errors": 0.0, "floor": -np.inf, "ceiling": np.inf, "times": np.nan}
+
+
+class _Batch(NamedTuple):
+    """Series that are solved together."""
+
+    members: list[int]  # their indices among the given records
+    levels: np.ndarray  # (n_members, 1, n_columns)
+    scales: np.ndarray  # (n_members, 1, n_columns)
+    stack: Record  # standardised, of shape (n_members, n_rows, n_columns)
+    table: TableModel
+
+
+@dataclass(frozen=True)
+class Pool:
+    """A model of standardised series, with the units of the series from the fit.
+
+    Attributes
+    ----------
+    table : TableModel
+        The model of a stack of standardised series.
+    rows : dict
+        For each series whose level is well known, its index in `units`.
+    units : ndarray of shape (n_series, 2, n_columns)
+    typical : ndarray of shape (2, n_columns)
+        The units of a typical series.
+    is_log : bool or ndarray of shape (n_columns,)
+        Whether a column's units describe the logarithms of its values.
+    between : float or ndarray of shape (n_columns,)
+        The variance of the levels across series, over the square of the typical scale.
+    prior : float or ndarray of shape (n_columns,)
+        The weight of the typical scale in that of one series, as a number of values.
+    """
+
+    table: TableModel
+    rows: dict[Key, int]
+    units: np.ndarray
+    typical: np.ndarray
+    is_log: np.ndarray | bool = False
+    between: np.ndarray | float = 0.0
+    prior: np.ndarray | float = MIN_PRIOR_WEIGHT
+
+    @classmethod
+    def learn(cls, learner: TableLearner, records: Sequence[Record]) -> "Pool":
+        """Estimate the units of each series, and fit one model to a sample of them all."""
+        n_columns = records[0].values[0].size
+        is_log = np.array([learner.fixed_log_transform(i) is not None for i in range(n_columns)])
+        moments = np.stack([_robust_moments(record, is_log) for record in records], axis=1)
+        counts, means, variances = moments
+        typical, between_std = _typical_units(counts, means, variances)
+        typical_scale = typical[1]
+        prior_weight = _prior_weight(counts, variances, typical_scale)
+        units = _shrunken_units(moments, typical, prior_weight)
+
+        standardised = [
+            _standardise(record, _linear_units(record_units, is_log))
+            for record, record_units in zip(records, units, strict=True)
+        ]
+        stack_learner = _learner_for_stack(learner, typical_scale, bool(is_log.any()))
+        table = stack_learner.learn(_training_sample(standardised), channels=(-1,))
+
+        is_empty_column = ~np.any(counts > 0, axis=0)
+        is_known = np.all((counts >= MIN_VALUES_FOR_LEVEL) | is_empty_column, axis=1)
+        rows = {record.key: i for i, record in enumerate(records) if is_known[i]}
+        between = (between_std / typical_scale) ** 2
+        return cls(table, rows, units, typical, is_log, between, prior_weight)
+
+    def find_outliers(self, records: Sequence[Record], causal: bool) -> list[np.ndarray]:
+        """Return the mask of each record's outliers."""
+        masks = {}
+        for batch in self._batches(records, causal):
+            stacked = self.table.find_outliers(batch.stack, causal)
+            for row, i in enumerate(batch.members):
+                masks[i] = _unstack(stacked, row, records[i].values.shape)
+        return [masks[i] for i in range(len(records))]
+
+    def fill(
+        self,
+        records: Sequence[Record],
+        targets: Sequence[np.ndarray],
+        request: Request,
+        n_jobs: int | None,
+    ) -> list[Fill]:
+        """Fill each record at the cells of its target mask."""
+        fills = {}
+        for batch in self._batches(records, request.causal):
+            n_rows = batch.stack.values.shape[1]
+            stacked_targets = _stack_arrays([targets[i] for i in batch.members], n_rows, False)
+            standardised = batch.table.fill(batch.stack, stacked_targets, request, n_jobs)
+            stacked = standardised.map(partial(np.multiply, batch.scales))
+            for estimate in stacked.estimates:
+                estimate += batch.levels
+
+            for row, i in enumerate(batch.members):
+                record = records[i]
+                fills[i] = stacked.map(partial(_unstack, row=row, shape=record.values.shape))
+                if record.floor is not None:
+                    # Rounding error in the change of units must not take a value past its bound.
+                    for estimate in fills[i].estimates:
+                        np.clip(estimate, record.floor, record.ceiling, out=estimate)
+        return [fills[i] for i in range(len(records))]
+
+    def log_likelihoods(self, records: Sequence[Record], n_jobs: int | None) -> list[Likelihood]:
+        """Return the log likelihood of each batch of records, in their original units."""
+        results = []
+        for batch in self._batches(records, causal=False):
+            result = batch.table.log_likelihood(batch.stack, n_jobs)
+            observed = ~np.isnan(batch.stack.values)
+            log_jacobian = np.sum(observed * np.log(batch.scales))
+            results.append(result._replace(total=result.total - log_jacobian))
+        return results
+
+    @cached_property
+    def _table_with_unknown_levels(self) -> TableModel:
+        """The model for unseen series. The variance of their levels is added at frequency 0."""
+        variances = np.broadcast_to(self.between, self.table.n_columns)
+        groups = []
+        for group in self.table.groups:
+            columns = tuple(
+                _with_level_variance(column, variances[position])
+                for position, column in zip(group.positions, group.columns, strict=True)
+            )
+            groups.append(replace(group, columns=columns))
+        return replace(self.table, groups=tuple(groups))
+
+    def _units_of(self, record: Record, causal: bool) -> np.ndarray:
+        """Return a series' units from the fit, or estimate them if it is unseen."""
+        if record.key in self.rows:
+            return self.units[self.rows[record.key]]
+        if causal:  # an estimate would use later rows
+            return self.typical
+        return _shrunken_units(_robust_moments(record, self.is_log), self.typical, self.prior)
+
+    def _batches(self, records: Sequence[Record], causal: bool) -> Iterator[_Batch]:
+        """Standardise the series, and stack those of similar length that need the same model.
+
+        Each is padded to the training length times a power of 2. That length, and so its fill,
+        does not depend on the other series.
+        """
+        training_length = self.table.groups[0].columns[0].spectrum.geometry.window[0]
+        batch_members = defaultdict(list)
+        for i, record in enumerate(records):
+            doublings = ceil(log2(len(record.values) / training_length))
+            padded_length = ceil(training_length * 2.0**doublings)
+            is_level_known = record.key in self.rows or not np.any(self.between)
+            batch_members[padded_length, is_level_known].append(i)
+
+        for (padded_length, is_level_known), members in batch_members.items():
+            units = np.array(
+                [_linear_units(self._units_of(records[i], causal), self.is_log) for i in members]
+            )
+            standardised = [_standardise(records[i], units[row]) for row, i in enumerate(members)]
+            yield _Batch(
+                members,
+                levels=units[:, :1],
+                scales=units[:, 1:],
+                stack=_stack_records(standardised, padded_length),
+                table=self.table if is_level_known else self._table_with_unknown_levels,
+            )
+
+
+def _learner_for_stack(
+    learner: TableLearner, typical_scale: np.ndarray, has_log_columns: bool
+) -> TableLearner:
+    """Adapt the imputer's parameters to a stack of standardised series."""
+    spectrum_learner = replace(learner.learner, layout="rows", center=True)
+    if learner.is_grid:  # the pool treats each place of a field as a column
+        spectrum_learner = replace(spectrum_learner, periodic=False, spacing=None)
+    if spectrum_learner.noise_variance and not has_log_columns:
+        noise_variance = spectrum_learner.noise_variance / np.mean(typical_scale**2)
+        spectrum_learner = replace(spectrum_learner, noise_variance=noise_variance)
+    # An automatic log transform has an origin, which series at different levels cannot share.
+    power = "log" if has_log_columns else None
+    return replace(learner, learner=spectrum_learner, power=power, is_grid=False)
+
+
+def _with_level_variance(column: Column, variance: float) -> Column:
+    """Add a random constant with this variance to a column's model, unless that is constant."""
+    model = column.spectrum
+    psd = model.psd.copy()
+    if not model.constant:
+        psd[0] += variance * model.grid.size * model.geometry.spacing[0]
+    return replace(column, spectrum=replace(model, psd=psd))
+
+
+# The units of the series
+
+
+def _robust_moments(record: Record, is_log: np.ndarray | bool) -> np.ndarray:
+    """Return the count, mean and variance of each column's values, as (3, n_columns).
+
+    Gross outliers are left out, so that one of them cannot set the scale. Where `is_log`, the
+    moments are those of the logarithms.
+    """
+    values = record.values.reshape(len(record.values), -1)
+    values = np.log(values, out=values.copy(), where=is_log)
+    included = ~np.isnan(values)
+    if len(values) > FEWEST:
+        last_rank = included.sum(axis=0) - 1  # NaN sorts after all observed values
+        decile_ranks = np.stack([last_rank // 10, last_rank - last_rank // 10])
+        low, high = np.take_along_axis(np.sort(values, axis=0), decile_ranks, 0)
+        included &= (high == low) | (np.abs(values - (low + high) / 2) < ABSURD * (high - low))
+    mean = _masked_mean(values, included)
+    variance = _masked_mean((values - mean) ** 2, included)
+    return np.array([included.sum(axis=0), mean, variance])
+
+
+def _masked_mean(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Average along axis 0 over the entries of a mask. The mean of no entries is 0."""
+    return np.where(mask, values, 0).sum(axis=0) / np.maximum(mask.sum(axis=0), 1)
+
+
+def _typical_units(
+    counts: np.ndarray, means: np.ndarray, variances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Summarise the moments of all series, each of shape (n_series, n_columns).
+
+    Returns
+    -------
+    typical : ndarray of shape (2, n_columns)
+        The mean of the levels, and the geometric mean of the nonzero standard deviations.
+    between_std : ndarray of shape (n_columns,)
+        The standard deviation of the levels.
+    """
+    has_values = counts > 0
+    varies = variances > 0
+    level = _masked_mean(means, has_values)
+    between_std = np.sqrt(_masked_mean((means - level) ** 2, has_values))
+    within_std = np.exp(_masked_mean(np.log(np.where(varies, variances, 1)), varies) / 2)
+    # Where no series varies, only the differences between their levels indicate a scale.
+    fallback = np.where(between_std == 0, 1, between_std)
+    scale = np.where(varies.any(axis=0), within_std, fallback)
+    return np.array([level, scale]), between_std
+
+
+def _prior_weight(
+    counts: np.ndarray, variances: np.ndarray, typical_scale: np.ndarray
+) -> np.ndarray:
+    """Return, for each column, as how many values the typical scale counts in a series' scale.
+
+    The less the series' log variances differ beyond sampling error, the more it counts. With k
+    degrees of freedom, the log of a sample variance has the variance ``trigamma(k / 2)``, or
+    about 2 / k.
+    """
+    varies = variances > 0
+    squared_deviations = np.log(np.where(varies, variances / typical_scale**2, 1)) ** 2
+    sampling_variance = special.polygamma(1, np.maximum(counts - 1, 1) / 2)
+    dispersion = _masked_mean(squared_deviations - sampling_variance, varies)
+    n_series = len(counts)
+    return MIN_PRIOR_WEIGHT / np.clip(dispersion + 1 / n_series, MIN_LOG_VARIANCE_DISPERSION, 1)
+
+
+def _shrunken_units(
+    moments: np.ndarray, typical: np.ndarray, prior_weight: np.ndarray | float
+) -> np.ndarray:
+    """Turn `_robust_moments` of shape (3, ..., n_columns) into units (..., 2, n_columns).
+
+    The level is the mean, or the typical level if there are no values. The scale is a weighted
+    geometric mean of the standard deviation and the typical scale.
+    """
+    counts, means, variances = moments
+    typical_level, typical_scale = typical
+    log_variances = np.log(np.maximum(variances, (MIN_RELATIVE_SCALE * typical_scale) ** 2))
+    is_informative = (variances > 0) | (counts > MAX_EQUAL_VALUES_BY_CHANCE)
+    degrees_of_freedom = np.where(is_informative, np.maximum(counts - 1, 0), 0)
+    weights = degrees_of_freedom / (degrees_of_freedom + prior_weight)
+    scales = np.exp(weights * log_variances / 2) * typical_scale ** (1 - weights)
+    levels = np.where(counts > 0, means, typical_level)
+    return np.stack([levels, scales], axis=-2)
+
+
+def _linear_units(units: np.ndarray, is_log: np.ndarray | bool) -> np.ndarray:
+    """Return the units that apply to the values themselves.
+
+    Subtracting a level m from the logarithms is dividing the values by ``exp(m)``. So where
+    `is_log`, the level becomes 0 and the scale ``exp(m)``.
+    """
+    log_levels = np.where(is_log, units[0], 0)
+    return np.where(is_log, [np.zeros_like(log_levels), np.exp(log_levels)], units)
+
+
+def _standardise(record: Record, units: np.ndarray) -> Record:
+    """Return a record in the given units, as a table of shape (n_rows, n_columns)."""
+    level, scale = units
+    arrays = {}
+    for name, array in record.arrays.items():
+        table = array.reshape(len(array), -1)
+        if name == "times":
+            arrays[name] = table
+        elif name == "errors":
+            arrays[name] = table / scale
+        else:
+            arrays[name] = (table - level) / scale
+    return record.with_arrays(arrays)
+
+
+# Stacks of series
+
+
+def _training_sample(records: Sequence[Record]) -> Record:
+    """Cut the series into pieces of one length, and stack an evenly spaced sample of the pieces."""
+    lengths = np.array([len(record.values) for record in records])
+    # The median is weighted by length, so that many very short series do not shorten the pieces.
+    median_length = np.median(np.repeat(lengths, lengths))
+    piece_length = int(np.clip(median_length, MIN_PIECE_ROWS, MAX_PIECE_ROWS))
+    pieces = [
+        record[start : start + piece_length]
+        for record in records
+        for start in range(0, len(record.values), piece_length)
+    ]
+
+    max_rows = MAX_SAMPLE_CELLS
+    if records[0].times is not None and not records[0].step:  # uneven rows take several cells each
+        max_rows //= STACK_CELLS_PER_STEP
+    stride = ceil(len(pieces) * piece_length / max_rows)
+    chosen = set(range(0, len(pieces), stride))
+    # Add each column's most observed piece, so that no column is missed.
+    counts = np.array([np.sum(~np.isnan(piece.values), axis=0) for piece in pieces])
+    chosen.update(counts.argmax(axis=0).tolist())
+    return _stack_records([pieces[i] for i in sorted(chosen)], piece_length)
+
+
+def _stack_records(records: Sequence[Record], n_rows: int) -> Record:
+    """Pad records to `n_rows`, and stack them. If any has times, all get them."""
+    if any(record.times is not None for record in records):
+        records = [record.at(record.row_times) for record in records]
+    arrays = {
+        name: _stack_arrays([record.arrays[name] for record in records], n_rows, PADDING[name])
+        for name in records[0].arrays
+    }
+    return replace(records[0].with_arrays(arrays), past=0)
+
+
+def _stack_arrays(arrays: Sequence[np.ndarray], n_rows: int, padding: float) -> np.ndarray:
+    """Pad tables of several lengths, and stack them as (n_series, n_rows, n_columns)."""
+    stack = np.full((len(arrays), n_rows, arrays[0][0].size), padding)
+    for padded, array in zip(stack, arrays, strict=True):
+        padded[: len(array)] = array.reshape(len(array), -1)
+    return stack
+
+
+def _unstack(stack: np.ndarray, row: int, shape: tuple[int, ...]) -> np.ndarray:
+    """Return one series of a stack, without its padding and in its original shape."""
+    return stack[row, : shape[0]].reshape(shape)
