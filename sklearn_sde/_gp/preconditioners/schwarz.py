@@ -1,11 +1,14 @@
-"""The preconditioner for fields: the sum of solves on overlapping parts, after Schwarz.
+"""An additive Schwarz preconditioner for fields: a sum of solves on overlapping subdomains.
 
-Most free cells of a cube are padding, which is solved exactly. The holes in the data are
-left to a sparse approximation.
+Most free cells of a three-dimensional field are padding. Each slab of padding is a *prism*: a
+cross-section that is repeated along all other axes. So is *land*, the locations that are missing
+at all times, as in maps of the ocean. A prism is solved exactly by FFT. The remaining holes in the
+data get a sparse approximation.
 """
 
 from collections.abc import Iterator
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage, sparse
@@ -13,142 +16,226 @@ from scipy import fft, ndimage, sparse
 from ..._data.observations import Observations
 from ..._utils.fft import Grid, power
 from ..._utils.linalg import IN_CACHE, NUGGET, Whitener
-from .neighbours import correlation_lengths, eroded, nearby, regress, widened, with_overlap
+from .base import VariancePreconditioner
+from .neighbours import (
+    correlation_lengths,
+    dilated,
+    eroded,
+    neighbour_offsets,
+    regress_on_neighbours,
+    with_overlap,
+)
 from .vecchia import VecchiaPreconditioner
 
-# Operations for each cell of the grid that a prism's factors may take. More cost as much
-# as the steps that they save.
-MAX_WORK = 4000
-MAX_MAP_WORK = 600  # the same on two axes, where kriging alone does well
-SHALLOW = 2  # cells from the data, along the best correlated axis, that `near_inverse` reaches
-MAX_DEEP = 0.02  # share of the holes' cells that may lie deeper
-NEIGHBOURS = 12  # of `near_inverse`; twice as many save a sixth of the steps
+# Operations per grid cell that the Cholesky factors of a prism may take. More would cost as much as
+# the iterations that they save. The limit is lower on two axes, where kriging alone does well.
+MAX_PRISM_WORK = 4000
+MAX_PRISM_WORK_2D = 600
+LAND_MARGIN = 1  # cells of padding next to land that are included in its prism
 
-COAST = 1  # cells of padding round land, which its solve includes
+# The sparse approximate inverse is used for holes that are shallow almost everywhere.
+MAX_SHALLOW_DEPTH = 2  # cells from the data, along the axis with the longest correlation
+MAX_DEEP_FRACTION = 0.02  # of the cells in holes
+N_NEIGHBOURS = 12  # twice as many would save only a sixth of the iterations
+CANDIDATES_PER_NEIGHBOUR = 8
+
+
+class _Subdomain(NamedTuple):
+    """Some of the free cells, with an inverse of A restricted to them."""
+
+    unknowns: np.ndarray  # indices into ``data.free``, in the shape of the solver's vectors
+    solver: VariancePreconditioner
 
 
 class SchwarzPreconditioner:
-    """Works in single precision, which is enough for a preconditioner."""
+    """``M^-1`` is the sum of exact solves on the prisms and an approximate solve on the holes.
+
+    It works in single precision, which is enough for a preconditioner.
+    """
 
     def __init__(self, data: Observations, spectrum: np.ndarray) -> None:
-        grid, is_free = data.grid, np.zeros(data.shape, bool)
+        grid = data.grid
+        is_free = np.zeros(data.shape, bool)
         is_free.ravel()[data.free] = True
-        rank = np.cumsum(is_free).reshape(data.shape) - 1
-        self._size = len(data.free)
-        covered, dear = np.zeros((2, *grid.shape), bool)
-        # Each part, with its entries of the free cells.
-        self._parts: list[tuple[np.ndarray, Prism | Whitener | VecchiaPreconditioner]] = []
-        for section in sections(data):
-            work = float(section.sum()) ** 3 / prod(section.shape)
-            if work <= (MAX_WORK if grid.ndim > 2 else MAX_MAP_WORK):
-                prism = Prism(grid, spectrum, section)
-                self._parts.append((prism.entries(rank), prism))
-                covered |= section
-            else:
-                dear |= section
+        free_index = np.cumsum(is_free).reshape(data.shape) - 1
+        self._n_free = len(data.free)
+        self._subdomains: list[_Subdomain] = []
 
-        holes = is_free & (dear | ~covered)
+        max_work = MAX_PRISM_WORK if grid.ndim > 2 else MAX_PRISM_WORK_2D
+        in_solved_prism = np.zeros(grid.shape, bool)
+        in_expensive_prism = np.zeros(grid.shape, bool)
+        for section in unobserved_sections(data):
+            work_per_cell = float(section.sum()) ** 3 / prod(section.shape)
+            if work_per_cell <= max_work:
+                prism = PrismSolver(grid, spectrum, section)
+                self._subdomains.append(_Subdomain(prism.entries(free_index), prism))
+                in_solved_prism |= section
+            else:
+                in_expensive_prism |= section
+
+        holes = is_free & (in_expensive_prism | ~in_solved_prism)
+        if holes.any():
+            self._subdomains.append(self._hole_subdomain(data, spectrum, holes, is_free, free_index))
+
+    def _hole_subdomain(
+        self,
+        data: Observations,
+        spectrum: np.ndarray,
+        holes: np.ndarray,
+        is_free: np.ndarray,
+        free_index: np.ndarray,
+    ) -> _Subdomain:
+        """Choose a sparse solver for the `holes`, and extend them to overlap the prisms.
+
+        `free_index` gives the index into ``data.free`` of each cell for which `is_free` is set.
+        """
+        grid = data.grid
         lengths = correlation_lengths(grid.kernel(spectrum))
-        if not holes.any():
-            return
-        deep = eroded(holes, np.rint(SHALLOW * lengths))
-        if grid.ndim > 2 and not data.weight.any() and deep.sum() <= MAX_DEEP * holes.sum():
-            cells = rank[is_free & widened(holes, np.ones(grid.ndim))]
-            self._parts.append((cells, near_inverse(data, spectrum, cells, lengths)))
-        else:
-            cells = rank[is_free & with_overlap(holes, lengths) if self._parts else holes]
-            self._parts.append((cells, VecchiaPreconditioner(data, spectrum, cells)))
+        deep = eroded(holes, np.rint(MAX_SHALLOW_DEPTH * lengths))
+        is_shallow = deep.sum() <= MAX_DEEP_FRACTION * holes.sum()
+        if grid.ndim > 2 and is_shallow and not data.weight.any():
+            unknowns = free_index[is_free & dilated(holes, np.ones(grid.ndim))]
+            return _Subdomain(unknowns, _approximate_inverse(data, spectrum, unknowns, lengths))
+        if self._subdomains:
+            holes = is_free & with_overlap(holes, lengths)
+        unknowns = free_index[holes]
+        return _Subdomain(unknowns, VecchiaPreconditioner(data, spectrum, unknowns))
 
     def solve(self, b: np.ndarray) -> np.ndarray:
+        """Return ``M^-1 b`` for each row of b, in the dtype of b."""
         if len(b) > 1 and b.size > IN_CACHE:
             return np.concatenate([self.solve(row[None]) for row in b])
-        single, result = b.astype(np.float32, copy=False), np.zeros(b.shape, np.float32)
-        for cells, part in self._parts:
-            for row, x in zip(result, part.solve(single.take(cells, axis=1)), strict=True):
-                row[cells] += x
-        return result.astype(b.dtype, copy=False)
+        rhs = b.astype(np.float32, copy=False)
+        total = np.zeros(b.shape, np.float32)
+        for unknowns, solver in self._subdomains:
+            solutions = solver.solve(rhs.take(unknowns, axis=1))
+            for row, solution in zip(total, solutions, strict=True):
+                row[unknowns] += solution
+        return total.astype(b.dtype, copy=False)
 
     def inverse_diagonal(self) -> np.ndarray:
-        result = np.zeros(self._size)
-        for cells, part in self._parts:
-            result[cells] += part.inverse_diagonal()
-        return result
+        """Return the diagonal of ``M^-1``."""
+        diagonal = np.zeros(self._n_free)
+        for unknowns, solver in self._subdomains:
+            diagonal[unknowns] += solver.inverse_diagonal()
+        return diagonal
 
 
-def near_inverse(
+def _approximate_inverse(
     data: Observations, spectrum: np.ndarray, subset: np.ndarray, lengths: np.ndarray
 ) -> Whitener:
-    """Return a sparse approximate inverse of A on a `subset` of the free cells.
+    """Return a factored sparse approximate inverse ``U' U`` of A on a `subset` of the free cells.
 
-    Its root would whiten noise of covariance A, if each cell depended on its nearest earlier ones
-    alone. Unlike kriging this takes all the data into account, but it has no long reach.
+    A is treated as a covariance, under which each cell is regressed on its nearest earlier ones,
+    so that ``U A U'`` is nearly the identity. Unlike kriging from neighbours, this accounts for
+    all observed cells. But it couples only nearby free cells, so it suits only shallow holes.
     """
-    grid, cells, n = data.grid, data.free[subset], len(subset)
-    rank = np.full(data.shape, -1, np.int32)
-    rank.ravel()[cells] = np.arange(n)
-    turn, kernel = np.where(rank < 0, n, rank), grid.kernel(1 / spectrum)
-    offsets = nearby([np.ones(grid.ndim, int)], lengths, grid, 8 * NEIGHBOURS)
-    weights, rest = regress(grid, kernel, turn, rank, cells, offsets, NEIGHBOURS, np.float32)
-    root = sparse.eye_array(n, dtype=np.float32, format="csr") - weights
-    root.data *= np.repeat(rest**-0.5, np.diff(root.indptr))
+    grid, cells, n_cells = data.grid, data.free[subset], len(subset)
+    column_of = np.full(data.shape, -1, np.int32)
+    column_of.ravel()[cells] = np.arange(n_cells)
+    # Cells outside the subset get the last stage, so they are never chosen as neighbours.
+    stage_of = np.where(column_of < 0, n_cells, column_of)
+    precision = grid.kernel(1 / spectrum)
+    offsets = neighbour_offsets(
+        [np.ones(grid.ndim, int)], lengths, grid, CANDIDATES_PER_NEIGHBOUR * N_NEIGHBOURS
+    )
+    weights, residual_variance = regress_on_neighbours(
+        grid, precision, stage_of, column_of, cells, offsets, N_NEIGHBOURS, np.float32
+    )
+    root = sparse.eye_array(n_cells, dtype=np.float32, format="csr") - weights
+    root.data *= np.repeat(residual_variance**-0.5, np.diff(root.indptr))
     return Whitener(root)
 
 
-class Prism:
-    """The inverse of A on the cells of a cross-section, repeated along all other axes.
+class PrismSolver:
+    """The exact inverse of A restricted to a prism.
 
-    `section` marks them, and has length 1 on those axes. An FFT along these leaves one small
-    system for each frequency. Vectors have the shape of `entries`.
+    Along the axes on which the cross-section is repeated, A is circulant. An FFT along them leaves
+    one small dense system per frequency, with one unknown per cell of the cross-section.
+
+    Parameters
+    ----------
+    grid : Grid
+        The periodic grid.
+    spectrum : ndarray of shape grid.half_shape
+        The prior spectrum.
+    section : boolean ndarray with grid.ndim axes
+        The cross-section. It has length 1 on the axes along which it is repeated.
     """
 
     def __init__(self, grid: Grid, spectrum: np.ndarray, section: np.ndarray) -> None:
-        across = [axis for axis, n in enumerate(section.shape) if n > 1]
-        along = [axis for axis in range(grid.ndim) if axis not in across]
-        self._order, self._marks = (0, *np.add(across + along, 1)), section.squeeze(tuple(along))
-        self._along, plane = (Grid(tuple(grid.shape[i] for i in axes)) for axes in (along, across))
-        half = grid.unfold(1 / spectrum).take(range(self._along.half_shape[-1]), along[-1])
-        kernels = fft.ifftn(half.transpose(along + across), axes=plane.axes).reshape(-1, plane.size)
-        kernels[:, 0] *= 1 + NUGGET
-        cells = np.flatnonzero(section)
-        # Unlike the inverse itself, the square of its root stays positive when it is rounded.
-        factors = np.linalg.cholesky(kernels.take(plane.lags(cells, cells), axis=1))
-        self._roots = _invert_lower(factors).astype(np.complex64)
+        section_axes = [axis for axis, n in enumerate(section.shape) if n > 1]
+        fft_axes = [axis for axis in range(grid.ndim) if axis not in section_axes]
+        section_grid = Grid(tuple(grid.shape[axis] for axis in section_axes))
+        self._fft_grid = Grid(tuple(grid.shape[axis] for axis in fft_axes))
+        self._axis_order = (0, *np.add(section_axes + fft_axes, 1))
+        self._section = section.squeeze(tuple(fft_axes))
 
-    def entries(self, array: np.ndarray) -> np.ndarray:
-        """Pick the prism from a stack of fields, as (record, cell of the section, *other axes)."""
-        return np.ascontiguousarray(array.transpose(self._order)[:, self._marks])
+        # The prior precision, by frequency along the prism and by lag across it.
+        kept_modes = range(self._fft_grid.half_shape[-1])
+        by_mode = grid.unfold(1 / spectrum).take(kept_modes, fft_axes[-1])
+        by_lag = fft.ifftn(by_mode.transpose(fft_axes + section_axes), axes=section_grid.axes)
+        by_lag = by_lag.reshape(-1, section_grid.size)
+        by_lag[:, 0] *= 1 + NUGGET
+
+        # The inverse is stored as a factor, since a rounded inverse may not be positive definite.
+        cells = np.flatnonzero(section)
+        factors = np.linalg.cholesky(by_lag.take(section_grid.lags(cells, cells), axis=1))
+        self._inverse_factors = _invert_lower(factors).astype(np.complex64)
+
+    def entries(self, fields: np.ndarray) -> np.ndarray:
+        """Extract the prism from a stack of fields, as (record, cell of the section, *FFT axes)."""
+        return np.ascontiguousarray(fields.transpose(self._axis_order)[:, self._section])
 
     def solve(self, b: np.ndarray) -> np.ndarray:
-        z = self._along.forward(b)
-        white = self._roots @ z.reshape(-1, *self._roots.shape[1::-1]).T.copy()
-        solved = (white.conj().swapaxes(1, 2) @ self._roots).conj()
-        return self._along.inverse(solved.transpose(1, 2, 0).reshape(z.shape))
+        """Solve for a batch of right-hand sides, each in the shape that `entries` returns."""
+        n_frequencies, n_section_cells, _ = self._inverse_factors.shape
+        modes = self._fft_grid.forward(b)
+        by_frequency = modes.reshape(-1, n_section_cells, n_frequencies).T.copy()
+        whitened = self._inverse_factors @ by_frequency
+        # Conjugating the vectors twice is cheaper than conjugating the factors.
+        solved = (whitened.conj().swapaxes(1, 2) @ self._inverse_factors).conj()
+        return self._fft_grid.inverse(solved.transpose(1, 2, 0).reshape(modes.shape))
 
     def inverse_diagonal(self) -> np.ndarray:
-        by_frequency = power(self._roots).sum(axis=1).T.reshape(-1, *self._along.half_shape)
-        return np.expand_dims(self._along.total(by_frequency), self._along.axes) / self._along.size
+        """Return the diagonal of the inverse, with length 1 on the axes where it is constant."""
+        grid = self._fft_grid
+        by_frequency = power(self._inverse_factors).sum(axis=1).T.reshape(-1, *grid.half_shape)
+        return np.expand_dims(grid.total(by_frequency), grid.axes) / grid.size
 
 
-def sections(data: Observations) -> Iterator[np.ndarray]:
-    """Yield the positions on each axis at which nothing is observed, and then the land."""
-    seen, axes = np.asarray(data.observed.any(axis=0)), range(data.grid.ndim)
-    empty = [~np.max(seen, tuple(set(axes) - {axis}), keepdims=True) for axis in axes]
-    yield from (section for section in empty if section.any())
-    never = ~seen.any(axis=0, keepdims=True)
-    land = never.copy()
-    for section in empty[1:]:
-        land &= ~section
+def unobserved_sections(data: Observations) -> Iterator[np.ndarray]:
+    """Yield the cross-sections of the prisms in which no record has an observation.
+
+    First come the slabs: for each axis, the positions at which nothing is observed, such as its
+    padding. Last comes the land, which is unobserved along the whole of the first axis.
+    """
+    observed = np.asarray(data.observed.any(axis=0))
+    axes = range(data.grid.ndim)
+    slabs = [~np.max(observed, tuple(set(axes) - {axis}), keepdims=True) for axis in axes]
+    yield from (slab for slab in slabs if slab.any())
+
+    never_observed = ~observed.any(axis=0, keepdims=True)
+    land = never_observed.copy()
+    for slab in slabs[1:]:
+        land &= ~slab
     if land.any():
-        yield never & ndimage.maximum_filter(land, 2 * COAST + 1, mode="wrap")
+        yield never_observed & ndimage.maximum_filter(land, 2 * LAND_MARGIN + 1, mode="wrap")
 
 
 def _invert_lower(factors: np.ndarray) -> np.ndarray:
-    """Invert a stack of lower triangular matrices, by halves. NumPy would take a general LU."""
-    n = factors.shape[-1]
-    if n == 1:
+    """Invert a stack of lower triangular matrices by recursive block inversion.
+
+    NumPy's batched inverse would ignore their structure and compute a general LU factorisation.
+    """
+    size = factors.shape[-1]
+    if size == 1:
         return 1 / factors
-    h, inverse = n // 2, np.zeros_like(factors)
-    inverse[:, :h, :h] = first = _invert_lower(factors[:, :h, :h])
-    inverse[:, h:, h:] = second = _invert_lower(factors[:, h:, h:])
-    inverse[:, h:, :h] = -second @ factors[:, h:, :h] @ first
+    half = size // 2
+    upper_left = _invert_lower(factors[:, :half, :half])
+    lower_right = _invert_lower(factors[:, half:, half:])
+    inverse = np.zeros_like(factors)
+    inverse[:, :half, :half] = upper_left
+    inverse[:, half:, half:] = lower_right
+    inverse[:, half:, :half] = -lower_right @ factors[:, half:, :half] @ upper_left
     return inverse

@@ -1,138 +1,226 @@
-"""The preconditioner for fields: kriging from coarse to fine.
+"""A preconditioner for fields with gaps: kriging from coarse to fine.
 
-The free cells are put in order, from a coarse lattice deep inside the holes down to
-the cells that touch the data. Each is regressed on its nearest observed and earlier
-cells, which is Vecchia's approximation of the posterior. Its precision has a sparse
-triangular factor, and follows any mask, smoothness and ratio of correlation lengths.
+The free cells are ordered from a coarse lattice deep inside the holes down to the cells that touch
+the data. Each is regressed on its nearest observed and earlier cells, which is Vecchia's
+approximation of the posterior. Its precision has a sparse triangular factor, and adapts to any
+mask, smoothness and ratio of correlation lengths.
+
+The *level* of a cell is the coarsest lattice that it belongs to, with 0 for the full grid. Each
+level is divided into *stages*, and a cell is regressed only on cells of earlier stages.
 """
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..._data.observations import Observations
-from .neighbours import correlation_lengths, nearby, regress, widened
+from .neighbours import correlation_lengths, dilated, neighbour_offsets, regress_on_neighbours
 
-NEIGHBOURS = 8  # for each axis, up to three; twice as many where Vecchia's factor stands alone
-MAX_WEIGHTS = 10**8  # that they may take up; a tenth of it if they are doubled
-COLOURS = 48  # about, of the cells of one level; those of one colour lie too far apart to interfere
-PINNING = 0.1  # an error bar's precision, over a cell's given all others, that pins the cell
+NEIGHBOURS_PER_AXIS = 8
+MAX_COUNTED_AXES = 3  # further axes add no neighbours
+# Limits on the number of stored regression weights. Below the first, a preconditioner that is used
+# alone doubles its neighbours. Above the second, any has only `MIN_NEIGHBOURS`.
+MAX_WEIGHTS_IF_DOUBLED = 10**7
+MAX_WEIGHTS = 10**8
+MIN_NEIGHBOURS = 12
+N_SEARCHED_LATTICES = 3  # that of a cell's level, and the next finer ones
+CANDIDATES_PER_NEIGHBOUR = 4  # on each of those lattices
+
+# Approximate number of probe vectors per level in `inverse_diagonal`. Cells that share a probe then
+# lie too far apart to interfere.
+N_PROBES = 48
+# A cell with a standard error is treated as observed if the precision of its observation exceeds
+# this fraction of its prior precision given all other cells.
+MIN_RELATIVE_PRECISION = 0.1
+
+
+class _Stage(NamedTuple):
+    """The part of the regression matrix B that belongs to the cells of one stage."""
+
+    rows: slice  # the cells, in the coarse-to-fine order
+    weights: sparse.csr_array  # these rows of B
+    transposed_weights: sparse.csr_array  # these rows of B'
+
+
+class _Hierarchy(NamedTuple):
+    """The lattices, and the position of each free cell in them."""
+
+    strides: list[np.ndarray]  # for each level, the spacing of its lattice along the axes
+    level: np.ndarray
+    stage: np.ndarray
+    probe: np.ndarray  # the probe vector of `inverse_diagonal` that covers the cell
 
 
 class VecchiaPreconditioner:
     """``M = (I - B)' V^-1 (I - B)``, for regression weights B and residual variances V.
 
-    Cells of one stage do not depend on each other, so a triangular solve is one sparse
-    product per stage, and costs one operation per neighbour of a free cell. With `subset`, only
-    those entries of ``data.free`` count as free, and it works in single precision.
+    The cells of one stage do not depend on each other, so a triangular solve takes one sparse
+    product per stage, and one operation per neighbour of a free cell.
+
+    Parameters
+    ----------
+    data : Observations
+        The gaps and the standard errors.
+    spectrum : ndarray of shape grid.half_shape
+        The prior spectrum.
+    subset : ndarray of int, optional
+        Indices into ``data.free``. If given, all other cells count as observed, and single
+        precision is used. This serves as one part of a `SchwarzPreconditioner`.
     """
 
     def __init__(
         self, data: Observations, spectrum: np.ndarray, subset: np.ndarray | None = None
     ) -> None:
-        is_whole, entries = subset is None, slice(None) if subset is None else subset
-        grid, free, weight = data.grid, data.free[entries], data.weight[entries]
-        kernel, dtype = grid.kernel(spectrum), np.float64 if is_whole else np.float32
-        lengths = correlation_lengths(kernel)
-        k = NEIGHBOURS * min(grid.ndim, 3)
-        if is_whole and 2 * k * len(free) <= MAX_WEIGHTS // 10:
-            k *= 2
-        elif k * len(free) > MAX_WEIGHTS:
-            k = 3 * NEIGHBOURS // 2
-        least_variance = grid.size / grid.total(1 / spectrum)  # of a cell given all others
-        pinned = weight * least_variance > PINNING
-        known = np.ones(data.shape, bool)
-        known.ravel()[free[~pinned]] = False
-        strides, level, stage, colour = _stages(known, free, lengths)
-        stage[pinned], level[pinned] = -1, 0
-        self._order = np.argsort(stage.astype(np.int16), kind="stable")
+        grid = data.grid
+        free, data_precision = data.free, data.weight
+        dtype: type = np.float64
+        if subset is not None:
+            free, data_precision = free[subset], data_precision[subset]
+            dtype = np.float32
+        covariance = grid.kernel(spectrum)
+        lengths = correlation_lengths(covariance)
+
+        # Precisely measured cells come first, at stage -1 like the observed ones.
+        conditional_variance = grid.size / grid.total(1 / spectrum)  # given all other cells
+        is_precise = data_precision * conditional_variance > MIN_RELATIVE_PRECISION
+        is_known = np.ones(data.shape, bool)
+        is_known.ravel()[free[~is_precise]] = False
+        hierarchy = _build_hierarchy(is_known, free, lengths)
+        hierarchy.stage[is_precise] = -1
+        hierarchy.level[is_precise] = 0
+
+        # `_order` sorts the free cells by stage, and `_rank` undoes that.
+        self._order = np.argsort(hierarchy.stage.astype(np.int16), kind="stable")
         self._rank = np.empty_like(self._order)
         self._rank[self._order] = np.arange(len(free))
-        cells, level, stage = (v[self._order] for v in (free, level, stage))
-        self._level, self._colour = level.astype(np.int8), colour[self._order].astype(np.int16)
-        stage_of = np.full(data.shape, -1, np.int16)
-        stage_of.ravel()[cells] = stage
-        rank_of = np.full(data.shape, -1, np.int32)
-        rank_of.ravel()[cells] = np.arange(len(cells))
+        self._level = hierarchy.level[self._order].astype(np.int8)
+        self._probe = hierarchy.probe[self._order].astype(np.int16)
+        stage = hierarchy.stage[self._order]
 
-        n_pinned = int(pinned.sum())
-        self._variance = np.full(len(cells), least_variance)
-        parts = [sparse.csr_array((n_pinned, len(cells)), dtype=dtype)]
-        for rows in _runs(level, n_pinned):
-            offsets = nearby(strides[: level[rows.start] + 1][-3:], lengths, grid, 4 * k)
-            weights, self._variance[rows] = regress(
-                grid, kernel, stage_of, rank_of, cells[rows], offsets, k, dtype
+        n_neighbours = _count_neighbours(grid.ndim, len(free), is_standalone=subset is None)
+        n_precise = int(is_precise.sum())
+        cells = free[self._order]
+        stage_of = _on_grid(stage, cells, data.shape, np.int16)
+        column_of = _on_grid(np.arange(len(cells)), cells, data.shape, np.int32)
+        variance = np.full(len(cells), conditional_variance)
+        blocks = [sparse.csr_array((n_precise, len(cells)), dtype=dtype)]
+        for rows in _equal_runs(self._level, first=n_precise):
+            strides = hierarchy.strides[: self._level[rows.start] + 1][-N_SEARCHED_LATTICES:]
+            offsets = neighbour_offsets(
+                strides, lengths, grid, CANDIDATES_PER_NEIGHBOUR * n_neighbours
             )
-            parts.append(weights)
-        regression = sparse.vstack(parts, format="csr")
-        if weight.any():
-            # A cell's own error bar shrinks both its regression and its residual.
-            shrink = 1 / (1 + weight[self._order] * self._variance)
-            self._variance *= shrink
-            regression.data *= np.repeat(shrink, np.diff(regression.indptr))
-        self.log_det = -float(np.log(self._variance).sum())
-        self._variance = self._variance.astype(dtype)
-        transpose = regression.T.tocsr()
-        self._stages = [(rows, regression[rows], transpose[rows]) for rows in _runs(stage, 0)]
+            block, variance[rows] = regress_on_neighbours(
+                grid, covariance, stage_of, column_of, cells[rows], offsets, n_neighbours, dtype
+            )
+            blocks.append(block)
+        weights = sparse.vstack(blocks, format="csr")
+
+        if data_precision.any():
+            # A noisy observation of a cell shrinks both its weights and its residual variance.
+            shrinkage = 1 / (1 + data_precision[self._order] * variance)
+            variance *= shrinkage
+            weights.data *= np.repeat(shrinkage, np.diff(weights.indptr))
+
+        self.log_det = -float(np.log(variance).sum())
+        self._variance: np.ndarray = variance.astype(dtype)
+        transposed = weights.T.tocsr()
+        self._stages = [
+            _Stage(rows, weights[rows], transposed[rows]) for rows in _equal_runs(stage, first=0)
+        ]
 
     def solve(self, b: np.ndarray) -> np.ndarray:
+        """Return ``M^-1 b = (I - B)^-1 V (I - B')^-1 b`` for each row of b."""
         y = b.T.take(self._order, axis=0)
-        for rows, _, transpose in reversed(self._stages):
-            y[rows] += transpose @ y
+        for stage in reversed(self._stages):
+            y[stage.rows] += stage.transposed_weights @ y
         y *= self._variance[:, None]
-        for rows, regression, _ in self._stages:
-            y[rows] += regression @ y
+        for stage in self._stages:
+            y[stage.rows] += stage.weights @ y
         return y.T.take(self._rank, axis=1)
 
     def inverse_diagonal(self) -> np.ndarray:
-        """Add up the squared effect of each cell's residual, for many distant cells at once."""
-        total = np.zeros(len(self._order))
-        y = np.empty((len(total), self._colour.max() + 1), self._variance.dtype)
-        # With random signs, what interference there is has no bias.
-        roots = np.random.default_rng(0).choice([-1, 1], len(total)) * np.sqrt(self._variance)
+        """Estimate the diagonal of ``M^-1`` by probing.
+
+        The variance of a cell is its residual variance, plus the squared effects on it of the
+        residuals of all earlier cells. One probe vector propagates the residuals of many cells
+        of a level that are far apart. Random signs keep their cross terms from adding a bias.
+        """
+        n_cells = len(self._order)
+        propagated_variance = np.zeros(n_cells)
+        probes = np.empty((n_cells, self._probe.max() + 1), self._variance.dtype)
+        signed_std = np.random.default_rng(0).choice([-1, 1], n_cells) * np.sqrt(self._variance)
         for level in np.unique(self._level):
             cells = np.flatnonzero(self._level == level)
-            y.fill(0)
-            y[cells, self._colour[cells]] = roots[cells]
-            for rows, regression, _ in self._stages:
-                if rows.start > cells[0]:
-                    y[rows] += (mean := regression @ y)
-                    total[rows] += np.einsum("ij,ij->i", mean, mean)
-        return (self._variance + total)[self._rank]
+            probes.fill(0)
+            probes[cells, self._probe[cells]] = signed_std[cells]
+            for stage in self._stages:
+                if stage.rows.start > cells[0]:
+                    effects = stage.weights @ probes
+                    probes[stage.rows] += effects
+                    propagated_variance[stage.rows] += np.einsum("ij,ij->i", effects, effects)
+        return (self._variance + propagated_variance)[self._rank]
 
     def colour(self, w: np.ndarray) -> np.ndarray:
+        """Return ``(I - B') V^-1/2 w``, which has covariance M if the rows of w are white noise."""
         y = np.ascontiguousarray((w / np.sqrt(self._variance)).T)
-        for rows, _, transpose in self._stages:
-            y[rows] -= transpose @ y
+        for stage in self._stages:
+            y[stage.rows] -= stage.transposed_weights @ y
         return y.T.take(self._rank, axis=1)
 
 
-def _runs(labels: np.ndarray, first: int) -> list[slice]:
-    """Return each run of equal labels, from `first` on."""
+def _count_neighbours(ndim: int, n_free: int, is_standalone: bool) -> int:
+    """Return the number of neighbours of a cell, within the limits on memory."""
+    n_neighbours = NEIGHBOURS_PER_AXIS * min(ndim, MAX_COUNTED_AXES)
+    if is_standalone and 2 * n_neighbours * n_free <= MAX_WEIGHTS_IF_DOUBLED:
+        return 2 * n_neighbours
+    if n_neighbours * n_free > MAX_WEIGHTS:
+        return MIN_NEIGHBOURS
+    return n_neighbours
+
+
+def _on_grid(
+    labels: np.ndarray, cells: np.ndarray, shape: tuple[int, ...], dtype: type
+) -> np.ndarray:
+    """Return an array that has these labels at the flat indices `cells`, and -1 elsewhere."""
+    result: np.ndarray = np.full(shape, -1, dtype)
+    result.ravel()[cells] = labels
+    return result
+
+
+def _equal_runs(labels: np.ndarray, first: int) -> list[slice]:
+    """Return a slice for each run of equal labels, from the index `first` on."""
     starts = first + np.flatnonzero(np.diff(labels[first:], prepend=np.nan))
-    return [slice(*run) for run in pairwise([*starts, len(labels)])]
+    return [slice(start, stop) for start, stop in pairwise([*starts, len(labels)])]
 
 
-def _stages(
-    known: np.ndarray, cells: np.ndarray, lengths: np.ndarray
-) -> tuple[list[np.ndarray], np.ndarray, np.ndarray, np.ndarray]:
-    """Return the lattice strides of every level, and each cell's level, stage and colour."""
-    position = np.array(np.unravel_index(cells, known.shape)[1:])
+def _build_hierarchy(is_known: np.ndarray, cells: np.ndarray, lengths: np.ndarray) -> _Hierarchy:
+    """Assign the free `cells` to lattices whose strides double from level to level.
+
+    A cell moves up a level if it lies on the coarser lattice and no known cell is within half a
+    stride of it. Axes with short correlation `lengths` start to coarsen at a later level.
+    """
+    grid_shape = is_known.shape[1:]
+    position = np.array(np.unravel_index(cells, is_known.shape)[1:])
     strides = [np.ones(len(lengths), int)]
     level = np.zeros(len(cells), int)
-    deep = np.arange(len(cells))
-    while len(deep) and np.any(strides[-1] < known.shape[1:]):
+    promoted = np.arange(len(cells))
+    while len(promoted) and np.any(strides[-1] < grid_shape):
         stride = 2 ** np.maximum(0, np.round(np.log2(lengths)) + len(strides)).astype(int)
         strides.append(stride)
-        near = widened(known, np.minimum(stride, known.shape[1:]) // 2).ravel()
-        on_lattice = np.all(position[:, deep] % stride[:, None] == 0, axis=0)
-        deep = deep[on_lattice & ~near[cells[deep]]]
-        level[deep] += 1
-    # Within a level, cells take turns as on a chessboard, and then by each further axis.
+        is_near_data = dilated(is_known, np.minimum(stride, grid_shape) // 2).ravel()
+        on_lattice = np.all(position[:, promoted] % stride[:, None] == 0, axis=0)
+        promoted = promoted[on_lattice & ~is_near_data[cells[promoted]]]
+        level[promoted] += 1
+
+    # Coarse levels come first. Each is divided like a chessboard, and then by the parity of the
+    # position on each axis after the first, so that adjacent cells have different stages.
     position //= np.array(strides).T[:, level]
     stage = level.max() - level
     for coordinate in (position.sum(axis=0), *position[1:]):
         stage = 2 * stage + coordinate % 2
-    periods = [max(round(COLOURS ** (1 / len(lengths))), 2)] * len(lengths)
-    return strides, level, stage, np.ravel_multi_index(tuple(position), periods, mode="wrap")
+
+    probe_periods = [max(round(N_PROBES ** (1 / len(lengths))), 2)] * len(lengths)
+    probe = np.ravel_multi_index(tuple(position), probe_periods, mode="wrap")
+    return _Hierarchy(strides, level, stage, probe)

@@ -1,12 +1,17 @@
-"""Fills that never look ahead, block by block.
+"""Causal fills, in which each row is conditioned only on itself and on earlier rows.
 
-On a grid they come from a Kalman filter on a long autoregression, and at uneven times from a
-window that slides over the readings.
+Evenly spaced rows use a Kalman filter on a long autoregression. Rows at uneven times use a window
+that slides over the observations. Both process a block of rows at once: the leading part of a
+Cholesky factor is the factor of the earlier rows alone, so one factor serves all rows of a block.
+
+Tables have shape (n_rows, n_columns), are standardised, and hold NaN in the gaps. Their *cells*
+are numbered row by row. A *lag table* has shape (2 * order + 1, n_columns, n_columns), and its
+entry ``[order + lag, i, j]`` is the covariance of column i with column j, `lag` rows earlier.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import blas, cho_solve, solve_triangular
@@ -14,143 +19,257 @@ from scipy.linalg import blas, cho_solve, solve_triangular
 from ..._utils.linalg import TINY, DenseCholesky, cholesky
 from ..mean import moved_share
 
-PAST_CELLS, WINDOW_CELLS = 384, 256  # that a sliding window looks back on, and takes at once
-BLOCK_CELLS = 96  # filtered at once; fewer cost more calls, and more a larger factor
-LEVEL_VARIANCE = 100.0  # of an unknown level, which the rows of the past then set
-LEVEL_TEST = 4.0  # standard errors by which a running mean may miss the training mean
-NUGGET = 1e-6  # white variance that keeps the autoregression of noise-free data stable
+# Cells in a block of the Kalman filter. Fewer would take more calls, and more a larger factor.
+KALMAN_BLOCK_CELLS = 96
+# The sliding window: a block of cells, and the most recent observations before it.
+WINDOW_BLOCK_CELLS = 256
+WINDOW_PAST_OBSERVATIONS = 384
+MIN_PAST_OBSERVATIONS_PER_COLUMN = 4
+
+# The prior variance of an unknown level. It is large, so that the earlier rows determine the level.
+FREE_LEVEL_VARIANCE = 100.0
+# Standard errors by which a running mean may differ from the training mean before the level moves.
+LEVEL_SHIFT_Z_SCORE = 4.0
+# White variance that keeps the autoregression of noise-free data stable.
+STABILISING_VARIANCE = 1e-6
+
+
+class FilterResult(NamedTuple):
+    """The output of a causal filter. Each field has one entry for each cell of the table."""
+
+    mean: np.ndarray  # of each missing cell, given its row and the earlier ones; else NaN
+    variance: np.ndarray  # likewise
+    innovations: np.ndarray  # the standardised prediction error of each observed cell; else NaN
+
+
+@dataclass
+class _KalmanState:
+    """What a Kalman filter knows before a block.
+
+    Cells are indexed in the table preceded by `order` unobserved rows. Exactly observed cells have
+    no variance, so the covariance is stored only for the others.
+    """
+
+    mean: np.ndarray  # of every cell; from the next block on, still the raw data
+    uncertain: np.ndarray  # the cells of the last `order` rows that are missing or noisy
+    covariance: np.ndarray  # between those cells
 
 
 @dataclass(frozen=True)
-class Filter:
-    """The law of a block of rows given the `order` rows before it, cells counted row by row."""
+class KalmanFilter:
+    """A vector autoregression, as the distribution of a block of rows given `order` rows before it.
 
-    width: int
-    prior: np.ndarray  # the covariance of `order` rows, where nothing is known
-    forecast: np.ndarray  # (order * width, block): from those rows to the block's mean
-    innovation: np.ndarray  # the block's covariance given those rows
-    most: np.ndarray  # the variance that a column's error cannot exceed
-    free_level: bool  # whether the level is set by the data, and not known to be 0
+    Attributes
+    ----------
+    n_columns : int
+        The number of columns of a table.
+    initial_covariance : ndarray of shape (n_past_cells, n_past_cells)
+        The prior covariance of `order` rows.
+    transition : ndarray of shape (n_past_cells, n_block_cells)
+        ``past @ transition`` is the mean of a block, given the cells of the rows before it.
+    block_covariance : ndarray of shape (n_block_cells, n_block_cells)
+        The covariance of a block, given those rows.
+    max_variance : ndarray of shape (n_columns,)
+        The cap on the variance that is reported for each column.
+    free_level : bool
+        Whether the level of each column is estimated from the data. Otherwise it is 0.
+    """
+
+    n_columns: int
+    initial_covariance: np.ndarray
+    transition: np.ndarray
+    block_covariance: np.ndarray
+    max_variance: np.ndarray
+    free_level: bool
 
     @classmethod
-    def of(cls, kernel: np.ndarray, free_level: bool) -> Self:
-        """Return the autoregression that has a kernel's covariance at all of its lags."""
-        order, width = len(kernel) // 2, kernel.shape[1]
-        n_past, n_rows = order * width, max(BLOCK_CELLS // width, 1)
-        cells = np.arange(n_past + width)
-        joint = covariance(kernel + free_level * LEVEL_VARIANCE * np.eye(width), cells, cells)
-        joint[cells, cells] += NUGGET
+    def from_lag_table(cls, lag_table: np.ndarray, free_level: bool) -> Self:
+        """Return the autoregression that has the given covariance at all tabulated lags."""
+        order, n_columns = len(lag_table) // 2, lag_table.shape[1]
+        n_past = order * n_columns
+        # The variance of the difference between two uncorrelated values, whatever their level.
+        max_variance = 2 * lag_table[order].diagonal()
+        if free_level:
+            lag_table = lag_table + FREE_LEVEL_VARIANCE * np.eye(n_columns)
+
+        # Regress one row on the `order` rows before it.
+        cells = np.arange(n_past + n_columns)
+        joint = lookup_covariance(lag_table, cells, cells)
+        joint[cells, cells] += STABILISING_VARIANCE
         factor = cholesky(joint)
-        weights = cho_solve((factor[:n_past, :n_past], True), joint[:n_past, n_past:]).T
+        coefficients = cho_solve((factor[:n_past, :n_past], True), joint[:n_past, n_past:]).T
+        error_filter = np.c_[-coefficients, np.eye(n_columns)]
 
-        # Each row less its regression on the rows before is an independent shock.
-        rows = np.zeros((n_rows * width, n_past + n_rows * width))
-        for start in range(0, len(rows), width):
-            rows[start : start + width, start : start + len(cells)] = np.c_[-weights, np.eye(width)]
-        shocks = np.kron(np.eye(n_rows), factor[n_past:, n_past:])
-        forecast, spread = (
-            solve_triangular(rows[:, n_past:], b, lower=True) for b in (-rows[:, :n_past], shocks)
-        )
-        # Two values of a column differ by at most this much, whatever its level.
-        most = 2 * kernel[order].diagonal()
-        prior = joint[:n_past, :n_past]
+        # The filter turns each row of a block into an independent innovation. Solving these
+        # equations for the block expresses it by the past and by the innovations.
+        n_block_rows = max(KALMAN_BLOCK_CELLS // n_columns, 1)
+        n_block_cells = n_block_rows * n_columns
+        equations = np.zeros((n_block_cells, n_past + n_block_cells))
+        for start in range(0, n_block_cells, n_columns):
+            equations[start : start + n_columns, start : start + len(cells)] = error_filter
+        on_past, on_block = equations[:, :n_past], equations[:, n_past:]
+        innovation_factor = np.kron(np.eye(n_block_rows), factor[n_past:, n_past:])
+        transition = solve_triangular(on_block, -on_past, lower=True)
+        block_factor = solve_triangular(on_block, innovation_factor, lower=True)
         return cls(
-            width, prior, np.ascontiguousarray(forecast.T), spread @ spread.T, most, free_level
+            n_columns=n_columns,
+            initial_covariance=joint[:n_past, :n_past],
+            transition=np.ascontiguousarray(transition.T),
+            block_covariance=block_factor @ block_factor.T,
+            max_variance=max_variance,
+            free_level=free_level,
         )
 
-    def run(self, values: np.ndarray, errors: np.ndarray | None) -> tuple[np.ndarray, ...]:
-        """Filter a standardised table (n_rows, width).
+    of = from_lag_table  # ALIAS
 
-        Return the mean and the variance of each missing cell, given its own row and the
-        earlier ones, and the standardised innovation of each observed cell.
-        """
-        level = _first_values(values) if self.free_level else np.zeros(values.shape)
-        n_past, size = self.forecast.shape
+    def run(self, values: np.ndarray, errors: np.ndarray | None) -> FilterResult:
+        """Filter a table of `values`, whose optional standard `errors` have the same shape."""
+        level = _initial_levels(values) if self.free_level else np.zeros(values.shape)
         data = (values - level).ravel()
-        noise = np.zeros(data.shape) if errors is None else errors.ravel() ** 2
-        mean, variance, innovations = np.full((3, len(data)), np.nan)
-        # The state: a best guess of every cell, and the covariance of the unsure recent ones.
-        guess = np.append(np.zeros(n_past), data)
-        unsure, state = np.arange(n_past), self.prior
-        for start in range(0, len(data), size):
-            block, past = slice(start, start + size), guess[start : start + n_past]
-            is_seen = ~np.isnan(data[block])
-            n, seen, missing = len(is_seen), np.flatnonzero(is_seen), np.flatnonzero(~is_seen)
-            expected, gain = past @ self.forecast[:, :n], self.forecast[unsure - start, :n]
-            cross = state @ gain
-            prior = gain.T @ cross + self.innovation[:n, :n]
-
-            # What stays unsure: the old cells that are still in reach, and the new gaps.
-            old = np.flatnonzero(unsure >= start + n)
-            new = np.flatnonzero(~is_seen | (noise[block] > 0))
-            surprise = data[block][seen] - expected[seen]
-            white = np.concatenate([cross[old], prior[new], np.zeros((1, n))])[:, seen]
-            white[-1] = surprise
-            if len(seen):
-                factor = cholesky(prior[seen][:, seen] + np.diag(noise[block][seen]))
-                white = blas.dtrsm(1.0, factor, white, side=1, lower=True, trans_a=True)
-            shared, innovations[start + seen] = white[:-1], white[-1]
-
-            # The factor is triangular, so its leading part is that of the earlier rows alone.
-            known = shared[len(old) :][~is_seen[new]] * (
-                seen // self.width <= missing[:, None] // self.width
-            )
-            mean[start + missing] = expected[missing] + known @ white[-1]
-            variance[start + missing] = prior[missing, missing] - np.sum(known**2, axis=1)
-
-            guess[n_past + start + new] = expected[new]
-            unsure, coupling = np.append(unsure[old], n_past + start + new), cross[old][:, new]
-            guess[unsure] += shared @ white[-1]
-            first = len(state) - len(old)
-            state = np.block([[state[first:, first:], coupling], [coupling.T, prior[new][:, new]]])
-            state = (state + state.T) / 2 - shared @ shared.T  # rounding would feed a skew part
-            # A block may be longer than the autoregression's reach.
-            reach = np.searchsorted(unsure, start + n)
-            unsure, state = unsure[reach:], state[reach:, reach:]
-        mean, variance, innovations = (
-            a.reshape(values.shape) for a in (mean, variance, innovations)
+        error_variance = np.zeros(data.shape) if errors is None else errors.ravel() ** 2
+        n_past, block_size = self.transition.shape
+        state = _KalmanState(
+            mean=np.append(np.zeros(n_past), data),
+            uncertain=np.arange(n_past),
+            covariance=self.initial_covariance,
         )
-        return mean + level, np.clip(variance, 0, self.most), innovations
+        flat = FilterResult(*np.full((3, len(data)), np.nan))
+        for start in range(0, len(data), block_size):
+            block = slice(start, start + block_size)
+            self._filter_block(state, start, data[block], error_variance[block], out=flat)
+        mean, variance, innovations = (array.reshape(values.shape) for array in flat)
+        return FilterResult(mean + level, np.clip(variance, 0, self.max_variance), innovations)
+
+    def _filter_block(
+        self,
+        state: _KalmanState,
+        start: int,
+        data: np.ndarray,
+        error_variance: np.ndarray,
+        out: FilterResult,
+    ) -> None:
+        """Filter the block that begins at cell `start`, write to `out`, and advance the `state`."""
+        n_past, n_cells = len(self.transition), len(data)
+        is_observed = ~np.isnan(data)
+        observed, missing = np.flatnonzero(is_observed), np.flatnonzero(~is_observed)
+
+        # Predict the block from the state.
+        forecast = state.mean[start : start + n_past] @ self.transition[:, :n_cells]
+        transition = self.transition[state.uncertain - start, :n_cells]
+        cross_covariance = state.covariance @ transition
+        covariance = transition.T @ cross_covariance + self.block_covariance[:n_cells, :n_cells]
+
+        # The next state has the old uncertain cells that are still recent, and the new ones.
+        old = np.flatnonzero(state.uncertain >= start + n_cells)
+        new = np.flatnonzero(~is_observed | (error_variance > 0))
+
+        # One triangular solve whitens their covariances with the observations and, in a last row,
+        # the forecast errors.
+        rows = [cross_covariance[old], covariance[new], np.zeros((1, n_cells))]
+        whitened = np.concatenate(rows)[:, observed]
+        whitened[-1] = data[observed] - forecast[observed]
+        if len(observed):
+            factor = cholesky(covariance[observed][:, observed] + np.diag(error_variance[observed]))
+            whitened = blas.dtrsm(1.0, factor, whitened, side=1, lower=True, trans_a=True)
+        gain, innovations = whitened[:-1], whitened[-1]
+
+        # A missing cell may use only the innovations up to its row.
+        is_available = observed // self.n_columns <= missing[:, None] // self.n_columns
+        causal_gain = gain[len(old) :][~is_observed[new]] * is_available
+        explained = np.sum(causal_gain**2, axis=1)
+        out.mean[start + missing] = forecast[missing] + causal_gain @ innovations
+        out.variance[start + missing] = covariance[missing, missing] - explained
+        out.innovations[start + observed] = innovations
+
+        # Condition the state on the whole block.
+        uncertain = np.append(state.uncertain[old], n_past + start + new)
+        state.mean[n_past + start + new] = forecast[new]
+        state.mean[uncertain] += gain @ innovations
+        n_dropped = len(state.covariance) - len(old)
+        among_old = state.covariance[n_dropped:, n_dropped:]
+        old_with_new = cross_covariance[old][:, new]
+        joint = np.block([[among_old, old_with_new], [old_with_new.T, covariance[new][:, new]]])
+        # Without symmetrising, rounding errors would build up an antisymmetric part.
+        joint = (joint + joint.T) / 2 - gain @ gain.T
+
+        # If a block is longer than `order` rows, its first cells are already too old.
+        first_recent = np.searchsorted(uncertain, start + n_cells)
+        state.uncertain = uncertain[first_recent:]
+        state.covariance = joint[first_recent:, first_recent:]
 
 
-class Filtered:
-    """The results of a `Filter` on some records, with those methods of `Conditional` that apply."""
+Filter = KalmanFilter  # ALIAS
+
+
+class FilteredPosterior:
+    """The results of a causal filter, with those methods of `Conditional` that apply to it.
+
+    All results are computed in advance, and have shape (n_records, n_rows). Each column of each
+    table is one record. The methods ignore the arguments that they accept for compatibility.
+
+    Parameters
+    ----------
+    results : sequence of tuple
+        For each table, the three arrays of a `FilterResult`.
+    level, scale : ndarray of shape (n_records, 1) or (1, 1)
+        The mean and the scale by which the records were standardised.
+    """
 
     converged = True
 
     def __init__(
-        self, results: list[tuple[np.ndarray, ...]], level: np.ndarray, scale: np.ndarray
+        self, results: Sequence[tuple[np.ndarray, ...]], level: np.ndarray, scale: np.ndarray
     ) -> None:
-        mean, variance, self._innovations = (
+        mean, variance, innovations = (
             np.concatenate([table.T for table in tables]) for tables in zip(*results, strict=True)
         )
-        self._mean, self._std = level + scale * mean, scale * np.sqrt(variance)
+        self._mean = level + scale * mean
+        self._std = scale * np.sqrt(variance)
+        self._innovations = innovations
 
     def mean(self, field: bool, where: np.ndarray | None = None) -> np.ndarray:
+        """Return the causal mean of each missing cell in the units of the data, else NaN."""
         return self._mean
 
     def std(self, where: np.ndarray, field: bool, error: float = 0.0) -> np.ndarray:
+        """Return the causal standard deviation of each missing cell, else NaN."""
         return self._std
 
     def loosened(self) -> Self:
+        """Return self, since a filter has no tolerance that could be relaxed."""
         return self
 
     def residuals(self) -> np.ndarray:
+        """Return the standardised innovation of each observed cell, else NaN."""
         return self._innovations
 
 
-def moved_rows(kernel: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Return how far, up to each row, a column's recent mean is beyond the spectrum."""
-    order, seen = len(kernel) // 2, ~np.isnan(values)
-    sums = np.cumsum([np.where(seen, values, 0), seen], axis=1)
-    sums[:, order:] -= sums[:, :-order].copy()
-    total, count = sums[0], np.maximum(sums[1], 1)
-    # The variance of the sum of so many values in a row, and as much again as if gaps left
-    # them unrelated.
-    own = np.einsum("tii->ti", kernel[order:-1])
-    of_sums = np.cumsum(2 * np.cumsum(own, axis=0) - own[0], axis=0)
-    variance = np.take_along_axis(of_sums, count.astype(int) - 1, 0) + count * own[0]
-    return moved_share(total, variance, LEVEL_TEST).max(axis=1, keepdims=True)
+Filtered = FilteredPosterior  # ALIAS
+
+
+def level_shift_weights(lag_table: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return for each row the weight, from 0 to 1, of the hypothesis that the level has moved.
+
+    The sum of each column over the last `order` rows is tested against its variance under the
+    model, and the most extreme column counts. The result has shape (n_rows, 1).
+    """
+    order = len(lag_table) // 2
+    is_observed = ~np.isnan(values)
+    running = np.cumsum([np.where(is_observed, values, 0), is_observed], axis=1)
+    running[:, order:] -= running[:, :-order].copy()
+    total = running[0]
+    count = np.maximum(running[1], 1)
+
+    # Gaps make the variance of the sum hard to compute. It is taken as the variance for as many
+    # consecutive values, plus that for as many independent ones.
+    autocovariance = np.einsum("tii->ti", lag_table[order:-1])
+    by_count = np.cumsum(2 * np.cumsum(autocovariance, axis=0) - autocovariance[0], axis=0)
+    if_consecutive = np.take_along_axis(by_count, count.astype(int) - 1, 0)
+    variance = if_consecutive + count * autocovariance[0]
+    return moved_share(total, variance, LEVEL_SHIFT_Z_SCORE).max(axis=1, keepdims=True)
+
+
+moved_rows = level_shift_weights  # ALIAS
 
 
 def sliding_filter(
@@ -159,46 +278,97 @@ def sliding_filter(
     values: np.ndarray,
     errors: np.ndarray | None,
     center: bool,
-) -> tuple[np.ndarray, ...]:
-    """Return what `Filter.run` does, from one factor for each block and its recent past."""
-    data, width = values.ravel(), values.shape[1]
-    noise = NUGGET + (np.zeros(data.shape) if errors is None else errors.ravel() ** 2)
-    observed = np.flatnonzero(~np.isnan(data))
-    mean, variance, innovations = np.full((3, len(data)), np.nan)
-    size = width * max(WINDOW_CELLS // width, 1)
-    for start in range(0, len(data), size):
-        first, stop = np.searchsorted(observed, [start, start + size])
-        seen = observed[max(first - max(PAST_CELLS, 4 * width), 0) : stop]
-        gaps = start + np.flatnonzero(np.isnan(data[start : start + size]))
-        whiten = DenseCholesky(between(seen, seen) + np.diag(noise[seen])).whiten
-        white, levels = whiten(data[seen]), whiten(np.eye(width)[:, seen % width])
-        innovations[seen[seen >= start]] = white[seen >= start]
-        # The factor is triangular, so its leading part is that of the earlier rows alone.
-        is_known = seen // width <= gaps[:, None] // width
-        explained, own = whiten(between(gaps, seen)) * is_known, levels[gaps % width] * is_known
-        # Where the rows so far contradict the training level, they set their own.
-        pull, precision = own @ white, np.sum(own**2, axis=1) + TINY
-        moved = center * moved_share(pull, precision, LEVEL_TEST)
-        unexplained = moved * (1 - np.sum(explained * own, axis=1))
-        mean[gaps] = explained @ white + unexplained * pull / precision
-        variance[gaps] = variances[gaps % width] - np.sum(explained**2, axis=1)
-        variance[gaps] += unexplained**2 / precision
-    return tuple(a.reshape(values.shape) for a in (mean, np.maximum(variance, 0), innovations))
+) -> FilterResult:
+    """Filter rows at any times, by one Cholesky factor for each block and its recent past.
 
-
-def _first_values(values: np.ndarray) -> np.ndarray:
-    """Return each column's first value from its row on, and 0 before: a level to start from."""
-    seen = ~np.isnan(values)
-    first = seen.argmax(axis=0)
-    level = np.nan_to_num(values[first, np.arange(values.shape[1])])
-    return np.where(np.arange(len(values))[:, None] >= first, level, 0)
-
-
-def covariance(kernel: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Return the covariance between two lists of cells, which count row by row in a table.
-
-    ``kernel[n - 1 + lag, i, j]`` is that of column i with column j, `lag` rows earlier.
+    Parameters
+    ----------
+    between : callable
+        Maps two arrays of cells to their prior covariance matrix.
+    variances : ndarray of shape (n_columns,)
+        The prior variance of each column.
+    values : ndarray of shape (n_rows, n_columns)
+        The standardised table.
+    errors : ndarray of shape (n_rows, n_columns) or None
+        The standard errors of the values.
+    center : bool
+        Whether a column gets a new level if its recent mean is too far from 0 for the prior.
     """
-    n_lags, width, _ = kernel.shape
-    (t, i), (s, j) = np.divmod(rows, width), np.divmod(columns, width)
-    return kernel.take(np.add.outer(((t + n_lags // 2) * width + i) * width, j - s * width**2))
+    data, n_columns = values.ravel(), values.shape[1]
+    error_variance = np.zeros(data.shape) if errors is None else errors.ravel() ** 2
+    noise_variance = STABILISING_VARIANCE + error_variance
+    all_observed = np.flatnonzero(~np.isnan(data))
+    block_size = n_columns * max(WINDOW_BLOCK_CELLS // n_columns, 1)
+    n_past = max(WINDOW_PAST_OBSERVATIONS, MIN_PAST_OBSERVATIONS_PER_COLUMN * n_columns)
+
+    mean, variance, innovations = np.full((3, len(data)), np.nan)
+    for start in range(0, len(data), block_size):
+        first, stop = np.searchsorted(all_observed, [start, start + block_size])
+        observed = all_observed[max(first - n_past, 0) : stop]
+        missing = start + np.flatnonzero(np.isnan(data[start : start + block_size]))
+        factor = DenseCholesky(between(observed, observed) + np.diag(noise_variance[observed]))
+        whitened = factor.whiten(data[observed])
+        in_block = observed >= start
+        innovations[observed[in_block]] = whitened[in_block]
+
+        # A missing cell may use only the innovations up to its row.
+        is_available = observed // n_columns <= missing[:, None] // n_columns
+        gain = factor.whiten(between(missing, observed)) * is_available
+        mean[missing] = gain @ whitened
+        variance[missing] = variances[missing % n_columns] - np.sum(gain**2, axis=1)
+        if center:
+            indicators = factor.whiten(np.eye(n_columns)[:, observed % n_columns])
+            regressors = indicators[missing % n_columns] * is_available
+            shift, extra_variance = _level_correction(regressors, gain, whitened)
+            mean[missing] += shift
+            variance[missing] += extra_variance
+
+    flat = (mean, np.maximum(variance, 0), innovations)
+    return FilterResult(*(array.reshape(values.shape) for array in flat))
+
+
+def _level_correction(
+    regressors: np.ndarray, gain: np.ndarray, innovations: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return what an estimated level adds to the mean and to the variance of each missing cell.
+
+    The level of the cell's column is estimated by generalised least squares, as in ordinary
+    kriging. The correction sets in gradually as that estimate becomes significant.
+
+    Parameters
+    ----------
+    regressors : ndarray of shape (n_missing, n_observed)
+        The whitened indicator of each cell's column, and 0 for observations in later rows.
+    gain : ndarray of shape (n_missing, n_observed)
+        The whitened covariance of each cell with the observations, and 0 for those in later rows.
+    innovations : ndarray of shape (n_observed,)
+        The whitened observations.
+    """
+    score = regressors @ innovations
+    information = np.sum(regressors**2, axis=1) + TINY
+    weight = moved_share(score, information, LEVEL_SHIFT_Z_SCORE)
+    # Kriging already reproduces a part of any level, which must not be added twice.
+    sensitivity = weight * (1 - np.sum(gain * regressors, axis=1))
+    return sensitivity * score / information, sensitivity**2 / information
+
+
+def _initial_levels(values: np.ndarray) -> np.ndarray:
+    """Return a causal first guess of the level: each column's first value, and 0 before its row."""
+    first_row = (~np.isnan(values)).argmax(axis=0)
+    first_value = np.nan_to_num(values[first_row, np.arange(values.shape[1])])
+    return np.where(np.arange(len(values))[:, None] >= first_row, first_value, 0)
+
+
+def lookup_covariance(lag_table: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the covariance matrix between two arrays of cells, from a lag table."""
+    n_lags, n_columns, _ = lag_table.shape
+    first_row, first_column = np.divmod(first, n_columns)
+    second_row, second_column = np.divmod(second, n_columns)
+    # The flat index of [order + first_row - second_row, first_column, second_column] is the sum of
+    # one term for each cell.
+    first_term = ((first_row + n_lags // 2) * n_columns + first_column) * n_columns
+    second_term = second_column - second_row * n_columns**2
+    return lag_table.take(np.add.outer(first_term, second_term))
+
+
+covariance = lookup_covariance  # ALIAS

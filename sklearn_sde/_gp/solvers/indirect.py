@@ -1,12 +1,13 @@
-"""Conjugate gradients behind a response, where the readings have ``C = R P R' + N``.
+"""Conjugate gradients for observations ``d = R phi + n`` through a general linear response R.
 
-A series whose readings each touch a short stretch is solved for the field, and any other record
-for the readings' weights.
+P is the prior covariance of the field phi and N the diagonal covariance of the noise n, so the
+observations have the covariance ``C = R P R' + N``. If each observation of a series covers only a
+short stretch, the unknown is the field. For any other record it is the weights ``C^-1 d``.
 """
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,213 +15,351 @@ from scipy import sparse
 from ..._data.observations import ResponseData, row_span
 from ..._utils.fft import power
 from ..._utils.linalg import BLOCK, Whitener, to_band
+from ..lags import as_rows, row_variances
 from ..posterior import Estimate
-from ..preconditioners.banded import Reordered, autoregression, longest_order
-from ..preconditioners.scattered import LocalKriging, Neighbourhoods, Places
-from .dense import as_rows, quadratic_forms
-from .iterative import BRIEF, MAX_STEPS, Iterative, Resort
-from .variance import Variance
+from ..preconditioners.banded import PermutedBand, autoregression, longest_order
+from ..preconditioners.scattered import LocalKriging, Locations, Neighbourhoods
+from .conjugate_gradient import (
+    CHEAP_STAGE_ITERATIONS,
+    MAX_ITERATIONS,
+    IterativePosterior,
+    PreconditionerStage,
+    VarianceSampler,
+)
+from .variance import VarianceEstimator
 
-MAX_ENTRIES, MAX_WORK = 2**27, 5e9  # of a band matrix, and operations of its factor
-# So few readings, which touch one in so many cells, are quicker solved for than the field.
-FEW, SPARSE = 4000, 3
-ORDER = 8  # of the autoregression, whose factor costs its square for each cell
-MEAN_ERROR, DRAW_ERROR, ROUGH_ERROR = 1e-9, 1e-6, 1e-4  # of a solve: squared, for each reading
-SIZE_PROBES = 16  # give the variance of readings that have no place
+# Limits on the band matrix of a series.
+MAX_BAND_ENTRIES = 2**27
+MAX_BAND_OPERATIONS = 5e9  # of its Cholesky factor
+# A few observations that cover a small part of a series are faster to solve for than the field.
+MAX_SPARSE_OBSERVATIONS = 4000
+MIN_CELLS_PER_COVERED_CELL = 3
+# The order of the first autoregression. Its factor costs the square of the order in every cell.
+SHORT_ORDER = 8
 
-# Given true fields, their readings and the posterior's errors at the targets, returns a control.
-Control = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+# Bounds on the squared error of a solve, per observation.
+MEAN_TOLERANCE = 1e-9
+DRAW_TOLERANCE = 1e-6
+LOOSE_TOLERANCE = 1e-4  # for trial solves, and for draws that only estimate the variance
+MIN_TOTAL_TOLERANCE = 1e-5  # of a solve for the field, over all observations
+
+N_SCALING_DRAWS = 16  # from which the prior variance of observations without a location is taken
 
 
-class IndirectPosterior(Iterative):
-    """Takes its traces and variances from simulated data."""
+class ControlVariate(NamedTuple):
+    """A random quantity with a known mean that is correlated with the squared posterior errors.
+
+    Attributes
+    ----------
+    mean : ndarray of shape (n_targets,)
+        Its exact expectation.
+    evaluate : callable
+        Takes a batch of simulated fields, their observations and the errors of the posterior
+        mean at the targets. Returns the control variate, with shape (n_draws, n_targets).
+    """
+
+    mean: np.ndarray
+    evaluate: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+
+class IndirectPosterior(IterativePosterior):
+    """The posterior of one record that is observed through a response.
+
+    Traces and variances are estimated by simulating fields and their observations from the prior,
+    and conditioning on those.
+    """
 
     data: ResponseData
 
     @property
-    def _shape(self) -> np.ndarray:
-        return self.prior.own_precision
+    def _precision_spectrum(self) -> np.ndarray:
+        return self.prior.diagonal_precision
 
-    def solves_within(self, steps: int) -> bool:
-        """Tell whether a round's solves, or else a rough mean, take at most so many steps.
+    def solves_within(self, max_iterations: int) -> bool:
+        """Try whether the solves converge in this many iterations. If not, discard the posterior.
 
-        If not, this posterior is spoilt.
+        With a given tolerance, as in a fit, these are the solves for the mean and for the probes,
+        and their results are kept. Otherwise the mean is solved for at a loose tolerance.
         """
-        self.max_steps = steps
-        if not self._given_tolerance:
-            self._estimate(self.data.readings[None], error=ROUGH_ERROR)
-        elif self.estimate and self.converged:
-            self._inverse_root()
-        self.max_steps = MAX_STEPS
+        self._max_iterations = max_iterations
+        if self._given_tolerance:
+            _ = self.estimate
+            if self.converged:
+                _ = self._probe_estimate
+        else:
+            self._estimate(self.data.readings[None], tolerance=LOOSE_TOLERANCE)
+        self._max_iterations = MAX_ITERATIONS
         return self.converged
 
-    def _condition(self, readings: np.ndarray, start: Estimate | None, error: float) -> Estimate:
-        """Solve to a round's tolerance, or else to this squared error for each reading."""
+    def _condition(
+        self, observations: np.ndarray, start: Estimate | None, tolerance: float
+    ) -> Estimate:
+        """Condition on a batch of observations (n_draws, n_observed), from an optional `start`.
+
+        `tolerance` bounds the squared error per observation. A tolerance that was given to the
+        constructor overrides it.
+        """
         raise NotImplementedError
 
-    def _control(self, targets: sparse.csr_array) -> tuple[np.ndarray, Control] | None:
-        """Return something that follows the squared errors at the targets, and its exact mean."""
+    def _control_variate(self, targets: sparse.csr_array) -> ControlVariate | None:
+        """Return a control variate for the variance at the targets, if one is available."""
         raise NotImplementedError
 
     def _estimate(
-        self, readings: np.ndarray, truth: np.ndarray | None = None, error: float | None = None
+        self, readings: np.ndarray, truth: np.ndarray | None = None, tolerance: float | None = None
     ) -> Estimate:
+        """Condition on the data, or on observations that were simulated from the fields `truth`.
+
+        A solve for the data starts from the last one, and a solve for simulated data from the
+        truth. `tolerance` is per observation, and has a default for either case.
+        """
         if truth is not None:
-            return self._condition(readings, Estimate(truth, 0 * readings), error or DRAW_ERROR)
-        error = error or MEAN_ERROR * self.mean_share
-        self._kept["mean"] = self._condition(readings, self._kept.get("mean"), error)
-        return self._kept["mean"]
+            if tolerance is None:
+                tolerance = DRAW_TOLERANCE
+            return self._condition(readings, Estimate(truth, np.zeros_like(readings)), tolerance)
+        if tolerance is None:
+            tolerance = MEAN_TOLERANCE * self.mean_share
+        estimate = self._condition(readings, self._state.estimate, tolerance)
+        self._state.estimate = estimate
+        return estimate
 
     @cached_property
-    def _probed(self) -> Estimate:
-        modes, jitter = self._probes(2**13)
-        truth, readings = self._simulate(modes, np.sign(jitter))
-        # The last round's errors change less than its estimates do.
-        errors, weights = self._kept.get("errors", (0, 0 * readings))
-        estimate = self._condition(readings, Estimate(truth - errors, weights), DRAW_ERROR)
-        self._kept["errors"] = truth - estimate.field, estimate.weights
+    def _probe_estimate(self) -> Estimate:
+        """The estimate from data that are simulated from the fixed probes."""
+        modes, noise = self._fixed_probes()
+        truth, observations = self._simulate(modes, np.sign(noise))
+        # When the spectrum changes, the errors of the estimates change less than the estimates.
+        previous = self._state.probe_errors
+        if previous is None:
+            start = Estimate(truth, np.zeros_like(observations))
+        else:
+            start = Estimate(truth - previous.field, previous.weights)
+        estimate = self._condition(observations, start, DRAW_TOLERANCE)
+        self._state.probe_errors = Estimate(truth - estimate.field, estimate.weights)
         return estimate
 
     def _inverse_root(self) -> np.ndarray:
-        return self._probed.weights / np.sqrt(len(self._probed.weights))
+        """Return the scaled weights of the simulated data, whose covariance is ``C^-1``."""
+        weights = self._probe_estimate.weights
+        return weights / np.sqrt(len(weights))
 
     def _expected_power(self) -> np.ndarray:
-        return power(self.kernel.whiten(self._with_noise(self._probed))).mean(axis=(0, 1))
+        """Return the power of the whitened posterior mean, averaged over the simulated data."""
+        means = self._with_noise(self._probe_estimate)
+        return power(self.kernel.whiten(means)).mean(axis=(0, 1))
 
-    def _sampler(
-        self, targets: Any, field: bool, rng: np.random.Generator
-    ) -> tuple[Variance, Callable[[int], None]]:
-        targets = as_rows(targets)
-        guide, control = self._control(targets) or (np.zeros(targets.shape[0]), None)
-        estimate = Variance(np.full(len(guide), self._target_noise(field)), guide)
+    def _make_sampler(
+        self, targets: np.ndarray | sparse.csr_array, field: bool, rng: np.random.Generator
+    ) -> VarianceSampler:
+        """Estimate the variance as the mean squared error on simulated data."""
+        rows = as_rows(targets)
+        n_targets = rows.shape[0]
+        control = self._control_variate(rows)
+        estimator = VarianceEstimator(
+            exact_part=np.full(n_targets, self._target_noise(field)),
+            control_mean=np.zeros(n_targets) if control is None else control.mean,
+        )
 
-        def draw(n: int) -> None:
-            for count in self._batches(n):
-                truth, readings = self._simulate(*self._white(count, rng))
-                missed = truth - self._estimate(readings, truth, ROUGH_ERROR).field
-                errors = self.data.observe(missed, targets)
-                estimate.add(errors**2, control(truth, readings, errors) if control else errors)
+        def add_draws(n: int) -> None:
+            for batch_size in self._batches(n):
+                truth, observations = self._simulate(*self._white(batch_size, rng))
+                estimate = self._estimate(observations, truth, LOOSE_TOLERANCE)
+                errors = self.data.observe(truth - estimate.field, rows)
+                if control is None:
+                    controls = np.zeros_like(errors)
+                else:
+                    controls = control.evaluate(truth, observations, errors)
+                estimator.add_samples(errors**2, controls)
 
-        return estimate, draw
+        return VarianceSampler(targets, field, estimator, add_draws)
 
 
 class BandedPosterior(IndirectPosterior):
-    """Solves with ``A = P^-1 + R' N^-1 R``, which is a band matrix if P is an autoregression."""
+    """Solve for a series with its posterior precision ``A = P^-1 + R' N^-1 R``.
+
+    The second term is banded if the rows of R are short. The preconditioner replaces the first by
+    the banded precision of an autoregression.
+    """
 
     @staticmethod
     def suits(data: ResponseData) -> bool:
-        n, count = data.grid.size, data.n_observed
-        is_sparse = data.is_sketched and count <= FEW and SPARSE * count * data.span < n
-        is_affordable = n * data.span <= MAX_ENTRIES and n * data.span**2 <= MAX_WORK
-        return data.grid.ndim == 1 and is_affordable and not is_sparse
+        """Return whether this solver is affordable, and faster than `ScatteredPosterior`."""
+        if data.grid.ndim != 1:
+            return False
+        n_cells, bandwidth = data.grid.size, data.span
+        is_affordable = (
+            n_cells * bandwidth <= MAX_BAND_ENTRIES
+            and n_cells * bandwidth**2 <= MAX_BAND_OPERATIONS
+        )
+        is_sparse = (
+            data.is_sketched
+            and data.n_observed <= MAX_SPARSE_OBSERVATIONS
+            and MIN_CELLS_PER_COVERED_CELL * data.n_observed * bandwidth < n_cells
+        )
+        return is_affordable and not is_sparse
 
-    def _resorts(self) -> list[Resort]:
-        orders = ORDER, longest_order(self.grid.size)
-        return [(partial(self._autoregression, order), BRIEF) for order in orders]
+    def _preconditioner_stages(self) -> list[PreconditionerStage]:
+        return [
+            PreconditionerStage(partial(self._banded_approximation, order), CHEAP_STAGE_ITERATIONS)
+            for order in (SHORT_ORDER, longest_order(self.grid.size))
+        ]
 
-    def _autoregression(self, order: int) -> Reordered:
-        matrix, n = self.data.matrix, self.grid.size
-        gram = to_band(matrix.T @ (sparse.diags_array(1 / self.noise_variance) @ matrix))
-        # The band cuts the circle open, which matters least in the middle of the padding.
-        cells = np.roll(np.arange(n), (padding := n - gram.shape[1]) // 2)
-        gram = np.pad(gram, [(0, 0), (0, padding)])[:, cells]
-        return Reordered(autoregression(np.arange(n), gram, self._shape, n, order), cells)
+    def _banded_approximation(self, order: int) -> PermutedBand:
+        """Factor A as it would be if the field were an autoregression of this order."""
+        response, n_cells = self.data.matrix, self.grid.size
+        noise_precision = sparse.diags_array(1 / self.noise_variance)
+        data_precision = to_band(response.T @ (noise_precision @ response))
+        # A band matrix cuts the periodic grid open, which matters least in the middle of the
+        # padding. So the cells are rotated to start there.
+        n_padding = n_cells - data_precision.shape[1]
+        cells = np.roll(np.arange(n_cells), n_padding // 2)
+        data_precision = np.pad(data_precision, [(0, 0), (0, n_padding)])[:, cells]
+        factor = autoregression(
+            np.arange(n_cells), data_precision, self._precision_spectrum, n_cells, order
+        )
+        return PermutedBand(factor, cells)
 
-    def _pull(self, fields: np.ndarray, readings: np.ndarray | float) -> np.ndarray:
-        """Return ``R' N^-1 readings - A fields``, for fields with one in each row."""
-        misfit = (readings - self.data.observe(fields)) / self.noise_variance
-        return self.data.back_project(misfit)[:, 0] - self.prior.precision(fields)
+    def _residual(self, fields: np.ndarray, observations: np.ndarray | float) -> np.ndarray:
+        """Return ``R' N^-1 d - A phi``, for fields phi of shape (n_draws, n_cells)."""
+        weighted_misfit = (observations - self.data.observe(fields)) / self.noise_variance
+        return self.data.back_project(weighted_misfit)[:, 0] - self.prior.precision(fields)
 
     def _multiply(self, u: np.ndarray) -> np.ndarray:
-        return -self._pull(u, 0.0)
+        return -self._residual(u, 0.0)
 
-    def _condition(self, readings: np.ndarray, start: Estimate | None, error: float) -> Estimate:
-        fields = np.zeros((1, self.grid.size)) if start is None else start.field[:, 0]
+    def _condition(
+        self, observations: np.ndarray, start: Estimate | None, tolerance: float
+    ) -> Estimate:
+        """Solve ``A phi = R' N^-1 d``. Without a `start`, begin at the banded approximation."""
         if start is None:
-            fields = self._preconditioner.solve(self._pull(fields, readings))
-        tolerance = self._given_tolerance or max(
-            error * min(readings.shape[1], self.grid.size), 1e-5
-        )
-        fields = fields + self._solve(self._pull(fields, readings), tolerance)
-        weights = (readings - self.data.observe(fields)) / self.noise_variance
+            rhs = self._residual(np.zeros((1, self.grid.size)), observations)
+            fields = self._preconditioner.solve(rhs)
+        else:
+            fields = start.field[:, 0]
+        if self._given_tolerance:
+            total_tolerance = self._given_tolerance
+        else:
+            n_resolved = min(observations.shape[1], self.grid.size)
+            total_tolerance = max(tolerance * n_resolved, MIN_TOTAL_TOLERANCE)
+        fields = fields + self._solve(self._residual(fields, observations), total_tolerance)
+        weights = (observations - self.data.observe(fields)) / self.noise_variance
         return Estimate(fields[:, None], weights)
 
-    def _control(self, targets: sparse.csr_array) -> tuple[np.ndarray, Control] | None:
-        """For a force f with covariance A, ``M^-1 f`` times ``A^-1 f`` has the mean ``M^-1``."""
-        factor, span = self._autoregression(ORDER), row_span(targets)
-        if span > max(len(factor.factor.factor), BLOCK):
+    def _control_variate(self, targets: sparse.csr_array) -> ControlVariate | None:
+        """Multiply the error of the posterior mean by that of the banded approximation M.
+
+        The residual b at the true field has covariance A, and the error is ``-A^-1 b``. Its
+        product with ``-M^-1 b`` has the mean ``M^-1``, of which a band can be computed. Targets
+        that are wider than that band get no control variate.
+        """
+        approximation = self._banded_approximation(SHORT_ORDER)
+        target_span = row_span(targets)
+        if target_span > max(len(approximation.cholesky.factor), BLOCK):
             return None
-        band = factor.factor.inverse_band(span)[:, factor.rank]
-        known = quadratic_forms(targets, lambda i, j: band[np.abs(i - j), np.minimum(i, j)])
+        inverse_band = approximation.cholesky.inverse_band(target_span)[:, approximation.rank]
 
-        def control(truth: np.ndarray, readings: np.ndarray, errors: np.ndarray) -> np.ndarray:
-            guess = factor.solve(self._pull(truth[:, 0], readings))
-            return -self.data.observe(guess, targets) * errors
+        def paired_covariance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+            return inverse_band[np.abs(first - second), np.minimum(first, second)]
 
-        return known, control
+        def evaluate(truth: np.ndarray, observations: np.ndarray, errors: np.ndarray) -> np.ndarray:
+            correction = approximation.solve(self._residual(truth[:, 0], observations))
+            return -self.data.observe(correction, targets) * errors
+
+        return ControlVariate(row_variances(targets, paired_covariance), evaluate)
 
     def _misfit(self) -> float:
-        own = self.grid.total(power(self.prior.whiten(self.estimate.field[0, 0])))
-        return float(own + self.weights**2 @ self.noise_variance)
+        """Return ``d' C^-1 d``, as the prior term plus the data term at the posterior mean."""
+        prior_term = self.grid.total(power(self.prior.whiten(self.estimate.field[0, 0])))
+        return float(prior_term + self.weights**2 @ self.noise_variance)
 
     def _log_det(self) -> float:
-        own = self.prior.log_det(1) + np.log(self.noise_variance).sum()
-        return own + self._log_det_system(self._preconditioner, self.grid.size)
+        """Return ``log det C = log det P + log det N + log det A``."""
+        of_prior_and_noise = self.prior.log_det(1) + np.log(self.noise_variance).sum()
+        return of_prior_and_noise + self._system_log_det(self.grid.size)
 
 
 class ScatteredPosterior(IndirectPosterior):
-    """Solves with C. Rows that have no place, such as rays, are only scaled, and take longer."""
+    """Solve for the weights ``C^-1 d``, so that the system matrix is C.
+
+    Observations that have a location are preconditioned by kriging from their neighbours. Others,
+    such as integrals along rays, get only a diagonal scaling and take more iterations.
+    """
 
     @cached_property
-    def _places(self) -> Places:
-        return Places(self.data, self.prior.spectrum)
+    def _locations(self) -> Locations:
+        return Locations(self.data, self.prior.spectrum)
 
-    def _resorts(self) -> list[Resort]:
-        return [(self._vecchia if self.data.is_sketched else self._scaling, MAX_STEPS)]
+    def _preconditioner_stages(self) -> list[PreconditionerStage]:
+        build = self._vecchia_factor if self.data.is_sketched else self._diagonal_scaling
+        return [PreconditionerStage(build, MAX_ITERATIONS)]
 
-    def _vecchia(self) -> Whitener:
-        if "neighbours" not in self._kept:
-            self._kept["neighbours"] = Neighbourhoods(self.data, self._places)
-        return self._kept["neighbours"].factor(self.prior.spectrum, self.noise_variance)
+    def _vecchia_factor(self) -> Whitener:
+        """Return Vecchia's approximation of C. The neighbours are found only once in a fit."""
+        if self._state.neighbourhoods is None:
+            self._state.neighbourhoods = Neighbourhoods(self.data, self._locations)
+        return self._state.neighbourhoods.preconditioner(self.prior.spectrum, self.noise_variance)
 
-    def _scaling(self) -> Whitener:
+    def _diagonal_scaling(self) -> Whitener:
+        """Return the diagonal of C as a preconditioner, estimated from draws of the prior."""
         rng = np.random.default_rng(self._seed)
-        batches = (self._simulate(*self._white(n, rng))[0] for n in self._batches(SIZE_PROBES))
-        total = sum(np.sum(self.data.observe(fields) ** 2, axis=0) for fields in batches)
-        sizes = total / SIZE_PROBES + self.noise_variance
-        return Whitener(sparse.diags_array(sizes**-0.5, format="csr"))
+        sum_of_squares = np.zeros(self.data.n_observed)
+        for batch_size in self._batches(N_SCALING_DRAWS):
+            fields, _ = self._simulate(*self._white(batch_size, rng))
+            sum_of_squares += np.sum(self.data.observe(fields) ** 2, axis=0)
+        variance = sum_of_squares / N_SCALING_DRAWS + self.noise_variance
+        return Whitener(sparse.diags_array(variance**-0.5, format="csr"))
 
     @cached_property
-    def _resolution(self) -> float:
-        """The tolerance at which a solve's error is about that of kriging a reading.
+    def _tolerance_scale(self) -> float:
+        """The tolerance at which the error of a solve is about as large as the kriging error.
 
-        The error is like a small draw from the prior, of which kriging leaves little.
+        The error of a solve with C resembles a small draw from the prior, whereas the posterior
+        keeps only a fraction of the prior variance. That fraction is taken from the residuals of
+        Vecchia's regressions.
         """
         if not self.data.is_sketched:
             return 1.0
-        prior = self.grid.total(self.prior.spectrum) / self.grid.size
-        whole = prior * self.data.footprints.sums**2 + self.noise_variance
-        left = self._preconditioner.root.diagonal() ** -2.0 / whole
-        return self.data.n_observed * float(min(np.median(left), 1))
+        vecchia = self._preconditioner
+        assert isinstance(vecchia, Whitener)
+        field_variance = self.grid.total(self.prior.spectrum) / self.grid.size
+        prior_variance = field_variance * self.data.footprints.sums**2 + self.noise_variance
+        unexplained_fraction = vecchia.root.diagonal() ** -2.0 / prior_variance
+        return self.data.n_observed * float(min(np.median(unexplained_fraction), 1))
 
     def _multiply(self, u: np.ndarray) -> np.ndarray:
         return self.data.observe(self._field(u)) + self.noise_variance * u
 
-    def _condition(self, readings: np.ndarray, start: Estimate | None, error: float) -> Estimate:
-        weights, residual = 0 * readings, readings
+    def _condition(
+        self, observations: np.ndarray, start: Estimate | None, tolerance: float
+    ) -> Estimate:
+        """Solve ``C w = d``, from the multiple of the starting weights that has the least error."""
         if start is not None and start.weights.any():
-            image = self._multiply(start.weights)
-            best = np.vdot(start.weights, readings) / np.vdot(start.weights, image)
-            weights, residual = best * start.weights, readings - best * image
-        weights += self._solve(residual, self._given_tolerance or error * self._resolution)
+            predicted = self._multiply(start.weights)
+            scale = np.vdot(start.weights, observations) / np.vdot(start.weights, predicted)
+            weights = scale * start.weights
+            residual = observations - scale * predicted
+        else:
+            weights = np.zeros_like(observations)
+            residual = observations
+        if self._given_tolerance:
+            total_tolerance = self._given_tolerance
+        else:
+            total_tolerance = tolerance * self._tolerance_scale
+        weights += self._solve(residual, total_tolerance)
         return Estimate(self._field(weights), weights)
 
-    def _control(self, targets: sparse.csr_array) -> tuple[np.ndarray, Control] | None:
+    def _control_variate(self, targets: sparse.csr_array) -> ControlVariate | None:
+        """Use the squared errors of local kriging, if the observations have locations."""
         if not self.data.is_sketched:
             return None
-        spectrum, noise = self.prior.spectrum, self.noise_variance
-        local = LocalKriging(self.data, spectrum, noise, self._places, targets)
-        return local.variance, lambda truth, readings, _: local.errors(truth, readings) ** 2
+        kriging = LocalKriging(
+            self.data, self.prior.spectrum, self.noise_variance, self._locations, targets
+        )
+
+        def evaluate(truth: np.ndarray, observations: np.ndarray, errors: np.ndarray) -> np.ndarray:
+            return kriging.errors(truth, observations) ** 2
+
+        return ControlVariate(kriging.variance, evaluate)
 
     def _log_det(self) -> float:
-        return self._log_det_system(self._preconditioner, self.data.n_observed)
+        return self._system_log_det(self.data.n_observed)

@@ -1,267 +1,330 @@
-"""The posterior variance from few draws.
+"""Monte Carlo estimates of the posterior variance that need few draws.
 
-The plain square of a draw would take 300 of them to give a standard deviation to 4%. Two things
-bring that down to a handful:
+The mean square of posterior draws would take 300 of them to give a standard deviation to 4%. Two
+methods of variance reduction bring that down to a handful:
 
-- A part of the variance is known exactly, such as that of a tile of cells given all others.
-  Draws only have to supply the rest. This serves small holes.
-- An approximate posterior is a guide. Its variance is known, so it is a control variate for the
-  draws, and targets of like depth differ from it by about the same factor. This serves the
-  depths of large holes.
+- Rao-Blackwellisation. A part of the variance is known exactly, such as that of a tile of cells
+  given all other cells. The draws only have to supply the remainder. This suits small holes.
+- Control variates. An approximate posterior has a known variance, and its draws are correlated
+  with the exact ones. Moreover, its variance is wrong by about the same ratio at all targets of
+  similar depth, so these targets are pooled. This suits the interior of large holes.
+
+The *depth* of a target is any positive measure of how far it is from the data.
 """
 
-from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ..._data.observations import Observations
-from ..._utils.linalg import TINY, cholesky
-from ..kernel import Kernel
+from ..._utils.linalg import TINY
+from ..kernels import Kernel
 from ..posterior import STD_ERROR
-from ..preconditioners.neighbours import correlation_lengths, widened
+from ..preconditioners.base import Preconditioner, VariancePreconditioner
+from .tiles import Tiles
 
-WORTH_GUIDING, WORTH_TILING = 6, 8  # draws that cost more than a field's guide, or tiles
-FIRST_DRAWS = 4
-# A small series, or field, has few holes to pool. It takes so many draws, up to so many cells.
-FEWEST_GUIDED, CHEAP_CELLS = (8, 32), 2**18
-DOUBT = 4  # extra draws, since a scatter that is low by chance would end them early
-COMMON_WEIGHT = 2.0  # of a squared error that all the depths of a hole share
-LAND_SLACK = 2.0  # on the error at places that are never observed, which would take most draws
-CLASS_WIDTH = 0.2  # in the logarithm of the depth
-LEAST_VARIANCE = 0.1  # of the controls; a few that lie closer by chance would give a wild slope
+N_INITIAL_DRAWS = 4
+# Numbers of draws that cost more than setting up the control variate of a field, or the tiles.
+DRAWS_WORTH_A_CONTROL = 6
+DRAWS_WORTH_TILES = 8
+# A small record has few holes to pool, so it takes a minimum number of draws with a control
+# variate, as far as they fit in a budget of cells.
+MIN_CONTROLLED_DRAWS_SERIES = 8
+MIN_CONTROLLED_DRAWS_FIELD = 32
+MIN_DRAWS_BUDGET_CELLS = 2**18
 
-TILE_CELLS = 256, 1024  # as a rule, beyond which tiles cost the draws that they save; and if few
-ENTRIES = 2**21, 2**26  # of all inverses: those that cost next to nothing, and the most
-SINGLE_RANGE = 1e4  # of the variance over that of a lone gap, within which float32 will do
-RIM = 0.2  # the weight, in a cut, of a free cell that only borders on a wanted one
+# The estimated error is inflated to ask for this many more draws. Otherwise a sample variance that
+# is low by chance would end the sampling early.
+N_SAFETY_DRAWS = 4
+# The weight of a squared error that is common to a depth class, relative to an individual one.
+COMMON_ERROR_WEIGHT = 2.0
+# Locations that are never observed would take most of the draws, so their error may be larger.
+NEVER_OBSERVED_ERROR_RATIO = 2.0
+
+DEPTH_CLASS_WIDTH = 0.2  # in the logarithm of the depth
+MIN_CONTROL_MEAN = 1e-30  # a target with a smaller one has no control variate
+# The floor of the sample variance of the scaled controls. A few that are close together by chance
+# would give an extreme regression slope.
+MIN_CONTROL_VARIANCE = 0.1
+# The floor of a preconditioner's variance, relative to the exact variance given all other cells.
+# A variance that is computed as a difference could be lost to rounding.
+MIN_RELATIVE_CONTROL_MEAN = 1e-3
 
 
-class Variance:
-    """The running estimate of ``exact + E[rest]`` for some targets.
+class VarianceEstimator:
+    """A running estimate of ``exact_part + E[sample]`` for each target.
 
-    Where the `guide` is positive, it is the mean of a control that follows the draws' squares.
+    Parameters
+    ----------
+    exact_part : ndarray of shape (n_targets,)
+        The part of the variance that needs no draws.
+    control_mean : ndarray of shape (n_targets,)
+        The expectation of the control variate, or 0 for a target that has none. It also serves
+        as the depth of the target.
     """
 
-    def __init__(self, exact: np.ndarray, guide: np.ndarray) -> None:
-        self._exact, self._guide, self._depth = exact, guide, guide
-        self._samples: list[np.ndarray] = []
-        self._fewest = FIRST_DRAWS
-        self._slack: np.ndarray | float = 1.0  # on each target's error
+    def __init__(self, exact_part: np.ndarray, control_mean: np.ndarray) -> None:
+        self._exact_part = exact_part
+        self._control_mean = control_mean
+        self._depth = control_mean
+        self._batches: list[np.ndarray] = []  # samples and controls, each (2, n_draws, n_targets)
+        self._min_controlled_draws = N_INITIAL_DRAWS
+        self._error_ratio: np.ndarray | float = 1.0  # by which a target may exceed the error
 
     @property
     def n_draws(self) -> int:
-        return sum(samples.shape[1] for samples in self._samples)
+        """The number of draws so far."""
+        return sum(batch.shape[1] for batch in self._batches)
 
     @property
     def variance(self) -> np.ndarray:
-        return self._estimate()[0]
+        """The current estimate, with shape (n_targets,)."""
+        return self._variance_and_error()[0]
 
-    def draws_wanted(self, error: float) -> float:
-        fewest = self._fewest * (STD_ERROR / error) ** 2
-        return max(self.draws_needed(error), fewest if self._guide.any() else 0)
-
-    def add(self, rests: np.ndarray, controls: np.ndarray) -> None:
-        """Add a row for each draw."""
-        self._samples.append(np.array([rests, controls], np.float32))
+    def add_samples(self, samples: np.ndarray, controls: np.ndarray) -> None:
+        """Add samples of the remaining variance and their controls, both (n_draws, n_targets)."""
+        self._batches.append(np.array([samples, controls], np.float32))
 
     def refine(self, error: float) -> None:
-        """Turn to dearer estimates while this relative error of the root needs many draws."""
+        """Set up more variance reduction if `error` would take many draws. By default, none."""
 
-    def draws_needed(self, error: float) -> float:
-        """Return the draws that bring the error down, both overall and where variance is large."""
-        variance, misfit = self._estimate()
+    def draws_required(self, error: float) -> float:
+        """Return the total number of draws for this relative RMS error of the standard deviations.
+
+        With a control variate there is a minimum, as few draws cannot show a class's common error.
+        """
+        n_draws = self._extrapolated_draws(error)
+        if self._control_mean.any():
+            return max(n_draws, self._min_controlled_draws * (STD_ERROR / error) ** 2)
+        return n_draws
+
+    def _extrapolated_draws(self, error: float) -> float:
+        """Extrapolate from the current error to the number of draws that would attain `error`.
+
+        It must hold both on average and when the targets are weighted by their variance.
+        """
+        variance, squared_error = self._variance_and_error()
         if not variance.any():
             return 0.0
-        relative = misfit / ((self._slack * variance) ** 2 + TINY)
-        deep = np.average(relative, weights=variance)
-        return float(self.n_draws * max(relative.mean(), deep) / (2 * error) ** 2)
+        relative = squared_error / ((self._error_ratio * variance) ** 2 + TINY)
+        worst = max(relative.mean(), np.average(relative, weights=variance))
+        # The relative error of a variance is twice that of the standard deviation.
+        return float(self.n_draws * worst / (2 * error) ** 2)
 
-    def _estimate(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the variance, and its expected squared error."""
-        self._samples = [np.concatenate(self._samples, axis=1)]
-        (rests, controls), n = self._samples[0], self.n_draws
-        rest, doubt = rests.mean(axis=0, dtype=float), 1 + DOUBT / max(n, DOUBT)
-        misfit = doubt * 2 * rest**2 / n
-        if (guided := self._guide > 1e-30).any():
-            guide = self._guide[guided]
-            share, alone, common = pooled_means(
-                rests[:, guided] / guide, controls[:, guided] / guide - 1, self._depth[guided]
+    def _variance_and_error(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the estimated variance of each target, and the squared error of that estimate."""
+        self._batches = [np.concatenate(self._batches, axis=1)]
+        samples, controls = self._batches[0]
+        n_draws = self.n_draws
+        inflation = 1 + N_SAFETY_DRAWS / max(n_draws, N_SAFETY_DRAWS)
+
+        # A squared Gaussian with mean m has the variance 2 m**2.
+        sampled_part = samples.mean(axis=0, dtype=float)
+        squared_error = inflation * 2 * sampled_part**2 / n_draws
+
+        has_control = self._control_mean > MIN_CONTROL_MEAN
+        if has_control.any():
+            scale = self._control_mean[has_control]
+            ratio = pooled_means(
+                samples[:, has_control] / scale,
+                controls[:, has_control] / scale - 1,
+                self._depth[has_control],
             )
-            rest[guided] = guide * share.clip(0)
-            misfit[guided] = guide**2 * (alone + COMMON_WEIGHT * doubt * common)
-        return self._exact + rest, misfit
+            sampled_part[has_control] = scale * ratio.mean.clip(0)
+            common_error = COMMON_ERROR_WEIGHT * inflation * ratio.common_error
+            squared_error[has_control] = scale**2 * (ratio.individual_error + common_error)
+        return self._exact_part + sampled_part, squared_error
 
 
-class GapVariance(Variance):
-    """That of the marked cells under a mask, less the `noise`.
+class _Draws(NamedTuple):
+    """A batch of posterior draws in the free cells."""
 
-    A draw is ``v = A^-1 f``, for a force f of covariance A. With the preconditioner M, the control
-    ``v M^-1 f`` has the mean ``M^-1``. Where x is known, the field still has the variance `split`,
-    and moves with the free cells.
+    rhs: np.ndarray  # (n_draws, n_free), with covariance A
+    deviations: np.ndarray  # A^-1 rhs
+    preconditioner: Preconditioner | None  # of that solve; None if there are no free cells
+
+
+class MaskedVarianceEstimator(VarianceEstimator):
+    """The variance estimator of a `MaskedPosterior`, whose module defines x and A.
+
+    A draw is ``v = A^-1 b``, for a random b with covariance A. For the preconditioner M, the
+    elementwise product of v and ``M^-1 b`` has the mean ``diag(M^-1)``, and is the control
+    variate. The estimator starts without it, and with tiles of single cells; see `refine`.
+
+    Parameters
+    ----------
+    data : Observations
+        The gaps and the standard errors.
+    kernel : Kernel
+        The prior covariance of x.
+    targets : boolean ndarray of shape (n_records, *window)
+        The cells whose variance is estimated.
+    noise : float
+        The level of the white noise in x that is not part of the targets.
+    denoising_variance : float
+        The variance of the noise-free field if x is known in every cell.
     """
 
     def __init__(
-        self, data: Observations, kernel: Kernel, marks: np.ndarray, noise: float, split: float
+        self,
+        data: Observations,
+        kernel: Kernel,
+        targets: np.ndarray,
+        noise: float,
+        denoising_variance: float,
     ) -> None:
-        cells = np.flatnonzero(data.embed(marks))
-        super().__init__(np.full(len(cells), split), np.zeros(len(cells)))
-        self._data, self._kernel, self._noise = data, kernel, noise
-        self._fewest = min(CHEAP_CELLS // data.values.size, FEWEST_GUIDED[data.grid.ndim > 1])
-        self._is_free = np.isin(cells, data.free, assume_unique=True, kind="table")
-        self._fixed = cells[~self._is_free]
-        self._wanted = np.searchsorted(data.free, cells[self._is_free])
-        if data.grid.ndim > 2:
-            is_land = np.broadcast_to(~data.observed.any(axis=1, keepdims=True), data.shape)
-            self._slack = np.where(is_land.take(cells), LAND_SLACK, 1.0)
-        self._tiles = Tiles(data, kernel.own_precision)
-        # An error bar ties x to the field only by this share.
-        self._tie = 1 / (1 + noise * data.weight[self._wanted])
-        self._first: tuple[np.ndarray, np.ndarray, Any] | None = None
+        cells = np.flatnonzero(data.embed(targets))
+        super().__init__(np.full(len(cells), denoising_variance), np.zeros(len(cells)))
+        self._data = data
+        self._kernel = kernel
+        self._noise = noise
+        self._tiles = Tiles(data, kernel.diagonal_precision)
+        self._first_draws: _Draws | None = None
 
-    def add_draws(self, force: np.ndarray, draws: np.ndarray, preconditioner: Any) -> None:
-        self._first = self._first or (force, draws, preconditioner)
-        free, wanted, tie = self._is_free, self._wanted, self._tie
-        own, v = self._tiles.diagonal[wanted], draws[:, wanted]
-        self._exact[free] = np.maximum(own - self._noise * tie, 0) / tie**2
-        rests, controls = np.zeros((2, len(draws), len(free)), np.float32)
-        squares = ((v - self._tiles.solve(force)[:, wanted]) / tie) ** 2
-        if self._guide.any():
-            controls[:, free] = self._first[2].solve(force)[:, wanted] * v
-            self._depth[free] = self._guide[free] / own
-            if not self._tiles.roots:  # this has the same mean, and a good guide follows it closely
-                squares = np.where(tie == 1, v**2 - own, squares)
-        rests[:, free] = squares
-        for row, draw in zip(rests, draws, strict=True) if self._noise else ():
-            x = np.zeros(self._data.shape)
-            x.ravel()[self._data.free] = draw
-            row[~free] = (self._noise * self._kernel.precision(x).take(self._fixed)) ** 2
-        self.add(rests, controls)
+        self._is_free = np.isin(cells, data.free, assume_unique=True, kind="table")
+        self._fixed_cells = cells[~self._is_free]  # the targets at which x is known
+        self._unknowns = np.searchsorted(data.free, cells[self._is_free])  # the other targets
+        # The fraction of a deviation of the noise-free field that shows in x: 1 in the gaps, and
+        # less where an observation with a standard error constrains x.
+        self._coupling = 1 / (1 + noise * data.weight[self._unknowns])
+
+        is_series = data.grid.ndim == 1
+        min_draws = MIN_CONTROLLED_DRAWS_SERIES if is_series else MIN_CONTROLLED_DRAWS_FIELD
+        self._min_controlled_draws = min(MIN_DRAWS_BUDGET_CELLS // data.values.size, min_draws)
+        if data.grid.ndim > 2:
+            never_observed = np.broadcast_to(~data.observed.any(axis=1, keepdims=True), data.shape)
+            self._error_ratio = np.where(never_observed.take(cells), NEVER_OBSERVED_ERROR_RATIO, 1.0)
+
+    def add_draws(
+        self, rhs: np.ndarray, deviations: np.ndarray, preconditioner: Preconditioner | None
+    ) -> None:
+        """Add the draws ``deviations = A^-1 rhs``, both of shape (n_draws, n_free).
+
+        The control variate always uses the preconditioner of the first batch.
+        """
+        if self._first_draws is None:
+            self._first_draws = _Draws(rhs, deviations, preconditioner)
+        is_free, unknowns, coupling = self._is_free, self._unknowns, self._coupling
+        samples, controls = np.zeros((2, len(deviations), len(is_free)), np.float32)
+
+        # The law of total variance: the variance given all cells outside the tile, which is
+        # exact, plus the variance of the corresponding conditional mean, which is sampled.
+        tile_variance = self._tiles.variance[unknowns]
+        at_targets = deviations[:, unknowns]
+        conditional_mean = at_targets - self._tiles.solve(rhs)[:, unknowns]
+        exact_part = np.maximum(tile_variance - self._noise * coupling, 0) / coupling**2
+        self._exact_part[is_free] = exact_part
+        squares = (conditional_mean / coupling) ** 2
+
+        if self._control_mean.any():
+            approximation = self._first_draws.preconditioner
+            assert approximation is not None
+            controls[:, is_free] = approximation.solve(rhs)[:, unknowns] * at_targets
+            self._depth[is_free] = self._control_mean[is_free] / tile_variance
+            if not self._tiles.is_grown:
+                # These samples have the same mean, and correlate better with the controls.
+                squares = np.where(coupling == 1, at_targets**2 - tile_variance, squares)
+        samples[:, is_free] = squares
+
+        if self._noise:
+            for row, deviation in zip(samples, deviations, strict=True):
+                row[~is_free] = self._field_deviation_at_fixed_cells(deviation) ** 2
+        self.add_samples(samples, controls)
+
+    def _field_deviation_at_fixed_cells(self, deviation: np.ndarray) -> np.ndarray:
+        """Return, up to its sign, how one draw moves the denoised field where x is known."""
+        x = np.zeros(self._data.shape)
+        x.ravel()[self._data.free] = deviation
+        return self._noise * self._kernel.precision(x).take(self._fixed_cells)
 
     def refine(self, error: float) -> None:
-        assert self._first is not None
-        guide = getattr(self._first[2], "inverse_diagonal", None)
-        is_worth = self._data.grid.ndim == 1 or self.draws_needed(error) > WORTH_GUIDING
-        if guide and is_worth and not self._guide.any():
-            # Rounding could leave nothing of a diagonal that is a difference.
-            diagonal = np.maximum(guide(), 1e-3 * self._tiles.diagonal)[self._wanted]
-            # Under an error bar, the rest is on another scale than in the gaps.
-            self._guide[self._is_free] = diagonal * (self._tie == 1)
-            self._depth, self._samples = self._guide.copy(), []
-            self.add_draws(*self._first)
-        if len(self._wanted) and not self._tiles.roots and self.draws_wanted(error) > WORTH_TILING:
-            self._tiles.grow(self._wanted)
-            self._samples = []
-            self.add_draws(*self._first)
+        """Turn on the control variate, and then larger tiles, if they cost less than the draws.
+
+        Each change redefines the samples, so the estimate restarts from the first batch of draws.
+        """
+        first = self._first_draws
+        assert first is not None
+        approximation = first.preconditioner
+        if isinstance(approximation, VariancePreconditioner) and self._should_add_control(error):
+            floor = MIN_RELATIVE_CONTROL_MEAN * self._tiles.variance
+            control_mean = np.maximum(approximation.inverse_diagonal(), floor)[self._unknowns]
+            # Where the coupling is below 1, the samples have another scale than the controls.
+            self._control_mean[self._is_free] = np.where(self._coupling == 1, control_mean, 0)
+            self._depth = self._control_mean.copy()
+            self._restart(first)
+
+        can_grow = len(self._unknowns) > 0 and not self._tiles.is_grown
+        if can_grow and self.draws_required(error) > DRAWS_WORTH_TILES:
+            self._tiles.grow(self._unknowns)
+            self._restart(first)
+
+    def _should_add_control(self, error: float) -> bool:
+        """Return whether a control variate is missing and worth its cost, as for any series."""
+        if self._control_mean.any():
+            return False
+        return self._data.grid.ndim == 1 or self._extrapolated_draws(error) > DRAWS_WORTH_A_CONTROL
+
+    def _restart(self, draws: _Draws) -> None:
+        """Discard all samples, and compute new ones from these draws."""
+        self._batches = []
+        self.add_draws(*draws)
 
 
-def pooled_means(
-    samples: np.ndarray, controls: np.ndarray, depth: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """Estimate the mean of each column of `samples`, which has a row for each draw.
+class PooledMeans(NamedTuple):
+    """The result of `pooled_means`. Each field has shape (n_targets,)."""
 
-    `controls` have the same shape, a mean of 0 and a variance of about 1; what they explain is
-    taken out. Columns of like `depth` form a class, and are shrunk to its mean by empirical Bayes.
-    Also return the squared errors of each offset from the class, and of the class' own mean.
+    mean: np.ndarray
+    individual_error: np.ndarray  # the squared error of the target's offset from its class
+    common_error: np.ndarray  # the squared error of the mean of its class
+
+
+def pooled_means(samples: np.ndarray, controls: np.ndarray, depth: np.ndarray) -> PooledMeans:
+    """Estimate the mean of each target's samples, pooling the targets of similar depth.
+
+    The targets are binned into classes by their log depth. Within each class, the controls are
+    regressed out of the samples. Each target's mean is then shrunk toward that of its class, by
+    empirical Bayes.
+
+    Parameters
+    ----------
+    samples : ndarray of shape (n_draws, n_targets)
+        Independent draws, at least two.
+    controls : ndarray of shape (n_draws, n_targets)
+        Control variates with mean 0 and a variance of about 1.
+    depth : ndarray of shape (n_targets,)
+        Positive values.
     """
-    labels = np.floor(np.log(depth / depth.min()) / CLASS_WIDTH).astype(np.intp)
-    n, sizes = len(samples), np.maximum(np.bincount(labels), 1)
+    labels = np.floor(np.log(depth / depth.min()) / DEPTH_CLASS_WIDTH).astype(np.intp)
+    class_sizes = np.maximum(np.bincount(labels), 1)
+    n_draws = len(samples)
 
-    def by_class(rows: np.ndarray) -> np.ndarray:
-        return np.array([np.bincount(labels, row) / sizes for row in rows])
+    def class_means(rows: np.ndarray) -> np.ndarray:
+        """Average each row over the targets of each class, giving (n_rows, n_classes)."""
+        return np.array([np.bincount(labels, row) / class_sizes for row in rows])
 
-    # Each draw takes the slope of the others, since its own would bias the result.
-    moments = map(by_class, (controls, samples, controls**2, controls * samples))
-    x, y, xx, xy = ((each.sum(axis=0) - each) / (n - 1) for each in moments)
-    slopes = (xy - x * y) / np.maximum(xx - x**2, LEAST_VARIANCE)
+    def mean_of_other_draws(rows: np.ndarray) -> np.ndarray:
+        """Return, for each draw, the class means over all other draws."""
+        means = class_means(rows)
+        return (means.sum(axis=0) - means) / (n_draws - 1)
+
+    # The slope for each draw is fitted without that draw, which would bias the result.
+    control_mean = mean_of_other_draws(controls)
+    sample_mean = mean_of_other_draws(samples)
+    control_variance = mean_of_other_draws(controls**2) - control_mean**2
+    covariance = mean_of_other_draws(controls * samples) - control_mean * sample_mean
+    slopes = covariance / np.maximum(control_variance, MIN_CONTROL_VARIANCE)
     samples = samples - slopes.astype(samples.dtype)[:, labels] * controls
 
-    means = by_class(samples)
-    offsets = samples - means.astype(samples.dtype)[:, labels]
-    own = offsets.mean(axis=0, dtype=float)
-    scatter, noise = by_class(np.array([own**2, offsets.var(axis=0, ddof=1) / n]))[:, labels]
-    trust = np.maximum(1 - noise / (scatter + TINY), 0)
-    mean, common = means.mean(axis=0)[labels] + trust * own, means.var(axis=0, ddof=1)[labels] / n
-    # In an uneven class, the large members have most of its error.
-    part = mean**2 / (by_class(mean[None] ** 2)[0, labels] + TINY)
-    return mean, part * trust * noise, part * common
+    # A target keeps the fraction of its offset from the class that is not sampling noise.
+    by_class = class_means(samples)
+    offsets = samples - by_class.astype(samples.dtype)[:, labels]
+    mean_offset = offsets.mean(axis=0, dtype=float)
+    by_target = np.array([mean_offset**2, offsets.var(axis=0, ddof=1) / n_draws])
+    total_variance, sampling_variance = class_means(by_target)[:, labels]
+    reliability = np.maximum(1 - sampling_variance / (total_variance + TINY), 0)
+    mean = by_class.mean(axis=0)[labels] + reliability * mean_offset
+    class_error = by_class.var(axis=0, ddof=1)[labels] / n_draws
 
-
-class Tiles:
-    """The covariance of each tile of free cells, given all other cells.
-
-    At first each cell is a tile. `precisions` is a kernel's `own_precision`.
-    """
-
-    def __init__(self, data: Observations, precisions: np.ndarray) -> None:
-        self._data, self._precisions = data, precisions
-        self.roots: list[tuple[np.ndarray, np.ndarray]] = []  # of each larger tile, with its cells
-        lone, size = data.grid.total(precisions) / data.grid.size, data.grid.size
-        self.diagonal = 1 / (lone[data.free // size % len(lone)] + data.weight)
-
-    def grow(self, wanted: np.ndarray) -> None:
-        """Cover these entries of ``data.free`` with large tiles, cut where the holes are thin."""
-        data, grid = self._data, self._data.grid
-        covariance, kernels = grid.kernel(1 / self._precisions[0]), grid.kernel(self._precisions)
-        # Under a small error bar, the field's variance is in the last digits of that of x.
-        if covariance.flat[0] * kernels.max() < SINGLE_RANGE and not data.weight.any():
-            kernels = kernels.astype(np.float32)
-        is_wanted = np.zeros(data.shape, bool)
-        is_wanted.ravel()[data.free[wanted]] = True
-        members = np.flatnonzero(widened(is_wanted, np.ones(grid.ndim)).take(data.free))
-        record, *axes = np.unravel_index(data.free[members], data.shape)
-        # The padding's last cells border on the first ones.
-        position = (np.array(axes) + 1) % np.array(grid.shape)[:, None]
-        price = np.where(is_wanted.take(data.free[members]), 1, RIM)
-        least, most = (entries // len(members) for entries in ENTRIES)
-        size = max(min(most, TILE_CELLS[0]), min(least, TILE_CELLS[1]), 8)
-        records = np.split(np.arange(len(members)), np.flatnonzero(np.diff(record)) + 1)
-        tiles = list(_cut(records, position, price, correlation_lengths(covariance), size))
-
-        # Unroll the kernel as far as a tile reaches, so that a lag is a difference of codes.
-        reach = np.max([np.ptp(position[:, tile], axis=1) for tile in tiles], axis=0)
-        kernels = kernels[np.ix_(range(len(kernels)), *(range(-r, r + 1) for r in reach))].copy()
-        codes = np.array(kernels.strides[1:]) // kernels.itemsize @ position
-        trtri = lapack.get_lapack_funcs("trtri", [kernels])
-        for tile in tiles:
-            cells, code, kernel = (
-                members[tile],
-                codes[tile],
-                kernels[record[tile[0]] % len(kernels)],
-            )
-            block = kernel.take(code[:, None] + (kernel.size // 2 - code))
-            np.einsum("ii->i", block)[:] += data.weight[cells]
-            root = trtri(cholesky(block.T), lower=True, overwrite_c=True)[0]
-            self.diagonal[cells] = np.einsum("ij,ij->j", root, root)
-            self.roots.append((cells, root.astype(np.float32, copy=False)))
-
-    def solve(self, b: np.ndarray) -> np.ndarray:
-        """Apply each tile's inverse to the rows of b."""
-        result, single = self.diagonal * b, b.astype(np.float32)
-        for cells, root in self.roots:
-            result[:, cells] = single.take(cells, axis=1) @ root.T @ root
-        return result
-
-
-def _cut(
-    pending: list[np.ndarray],
-    position: np.ndarray,
-    price: np.ndarray,
-    lengths: np.ndarray,
-    size: int,
-) -> Iterator[np.ndarray]:
-    """Halve sets of cells, by the planes that sever the fewest ties, until they are small."""
-    while pending:
-        if len(cells := pending.pop()) <= size:
-            yield cells
-            continue
-        least = np.inf
-        for line, length in zip(position[:, cells], lengths, strict=True):
-            line = line - line.min()
-            share = np.cumsum(np.bincount(line))[:-1] / len(cells)
-            planes = np.bincount(line, price[cells])
-            cost = length * (np.sqrt(planes[1:] * planes[:-1]) + RIM) / (share * (1 - share))
-            if cost.min(initial=np.inf) < least:
-                least, is_first = cost.min(), line <= cost.argmin()
-        pending += [cells[is_first], cells[~is_first]]
+    # The errors of a class are attributed to its targets in proportion to their squared means.
+    weight = mean**2 / (class_means(mean[None] ** 2)[0, labels] + TINY)
+    return PooledMeans(mean, weight * reliability * sampling_variance, weight * class_error)

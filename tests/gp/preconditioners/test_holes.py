@@ -9,11 +9,12 @@ from scipy.linalg import solve_triangular
 
 from sklearn_sde._data.observations import Observations
 from sklearn_sde._gp.kernel import Kernel
-from sklearn_sde._gp.preconditioners.banded import own_autoregression
+from sklearn_sde._gp.preconditioners.banded import separate_autoregressions
 from sklearn_sde._gp.preconditioners.neighbours import eroded
-from sklearn_sde._gp.preconditioners.schwarz import Prism, SchwarzPreconditioner, sections
+from sklearn_sde._gp.preconditioners.schwarz import PrismSolver, SchwarzPreconditioner, unobserved_sections
 from sklearn_sde._gp.solvers.iterative import MaskedPosterior
-from sklearn_sde._gp.solvers.variance import Tiles, pooled_means
+from sklearn_sde._gp.solvers.tiles import Tiles
+from sklearn_sde._gp.solvers.variance import pooled_means
 from sklearn_sde._utils.fft import Grid
 from sklearn_sde._utils.linalg import conjugate_gradients
 
@@ -82,10 +83,10 @@ def test_fill_and_std_match_exact_kriging_deep_in_holes(gaps, exponent, rng):
 def test_each_prism_inverts_its_block(rng):
     data, spectrum = simulate(cube_with_land(rng), rng)
     matrix, rank = precision_matrix(data, spectrum), np.cumsum(~data.observed) - 1
-    found = list(sections(data))
+    found = list(unobserved_sections(data))
     assert len(found) == 4  # the padding of each axis, and the land
     for section in found:
-        prism = Prism(data.grid, spectrum, section)
+        prism = PrismSolver(data.grid, spectrum, section)
         members = prism.entries(rank.reshape(data.shape))
         assert set(members.flat) == set(rank[np.broadcast_to(section, data.grid.shape).ravel()])
         inverse = np.linalg.inv(matrix[np.ix_(members.ravel(), members.ravel())])
@@ -114,10 +115,10 @@ def test_a_long_autoregression_follows_many_lines(rng):
     data = Observations(grid, np.where(np.repeat(rng.random(40) < 0.2, 50), np.nan, 0)[None])
     matrix = precision_matrix(data, spectrum)
     b = rng.normal(size=(1, len(matrix))) @ np.linalg.cholesky(matrix).T
-    long = own_autoregression(data, Kernel(grid, spectrum), 256)
+    long = separate_autoregressions(data, Kernel(grid, spectrum), 256)
     steps = [
         len(conjugate_gradients(lambda u: u @ matrix, m.solve, b, 1e-5, 999).alphas[0])
-        for m in (own_autoregression(data, Kernel(grid, spectrum)), long)
+        for m in (separate_autoregressions(data, Kernel(grid, spectrum)), long)
     ]
     assert 4 * steps[1] < steps[0]
     assert_allclose(long.inverse_diagonal(), long.solve(np.eye(len(matrix))).diagonal(), rtol=1e-6)
