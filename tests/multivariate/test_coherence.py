@@ -9,7 +9,7 @@ from scipy import stats
 from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator
 from sklearn_sde._data.observations import Observations
 from sklearn_sde._gp.kernel import Factors
-from sklearn_sde._gp.solvers import iterative
+from sklearn_sde._gp.solvers import conjugate_gradient, masked
 from sklearn_sde._multivariate import coherence, factors, links
 from sklearn_sde._spectrum.initial import common_grid
 from sklearn_sde._utils.fft import Grid
@@ -25,9 +25,9 @@ def errors(X, gappy, strategy="auto", estimator=None):
     return imputer, rms(imputer.transform(gappy) - X) / rms(alone - X)
 
 
-@pytest.mark.parametrize("patience", [100, 1])
-def test_coherent_posterior_matches_dense_algebra(rng, monkeypatch, patience):
-    monkeypatch.setattr(iterative, "PATIENCE", patience)
+@pytest.mark.parametrize("stage_iterations", [100, 1])
+def test_coherent_posterior_matches_dense_algebra(rng, monkeypatch, stage_iterations):
+    monkeypatch.setattr(masked, "ACCURATE_STAGE_ITERATIONS", stage_iterations)
     grid, n = Grid((50,)), 40
     spectra = rng.uniform(0.5, 2, (3, 1)) / (0.05 + np.sin(np.pi * grid.modes(0) / 50) ** 2)
     mixing = rng.normal(size=(3, 3, 5)) + 1j * rng.normal(size=(3, 3, 5))
@@ -44,7 +44,7 @@ def test_coherent_posterior_matches_dense_algebra(rng, monkeypatch, patience):
     std = np.sqrt(np.diag(K[np.ix_(~seen, ~seen)] - gain @ K[np.ix_(seen, ~seen)]))
 
     data = Observations(grid, values.reshape(3, n))
-    posterior = iterative.MaskedPosterior(data, model, seed=0)
+    posterior = masked.MaskedPosterior(data, model, seed=0)
     mean = posterior.mean[data.window].ravel()[~seen]
     assert np.max(np.abs(mean - gain @ values[seen]) / std) < 0.01
     cells = ~seen.reshape(3, n)
@@ -63,9 +63,9 @@ def test_smooth_coherent_series_are_solved_in_few_steps(rng, monkeypatch):
     mixing = rng.normal(size=(3, 2))
     matrix = mixing @ mixing.T + 0.01 * np.eye(3) + 0j
     values = hide(rng.normal(size=(3, n)).cumsum(1).cumsum(1) / 1e4, rng.random((3, n)) < 0.2)
-    monkeypatch.setattr(iterative, "MAX_STEPS", 30)
+    monkeypatch.setattr(conjugate_gradient, "MAX_ITERATIONS", 30)
     model = coherence.Coherence(np.zeros(1), matrix[None])
-    posterior = iterative.MaskedPosterior(Observations(grid, values), model.kernel(grid, spectra))
+    posterior = masked.MaskedPosterior(Observations(grid, values), model.kernel(grid, spectra))
     pull = posterior.kernel.precision(posterior.mean)
     assert posterior.converged
     assert rms(pull[~posterior.data.observed]) < 1e-3 * rms(pull[posterior.data.observed])
@@ -104,7 +104,7 @@ def test_slow_coherence_comes_close_to_the_true_model(rng):
     gappy = with_gaps(X := X[:n], rng, 40)
     spectra, missing = np.outer(loadings**2, slow) + own, np.isnan(gappy)
     truth = Factors(loadings[:, None], slow[None], grid.size).kernel(grid, spectra)
-    best = iterative.MaskedPosterior(Observations(grid, gappy.T), truth).mean[:, :n].T
+    best = masked.MaskedPosterior(Observations(grid, gappy.T), truth).mean[:, :n].T
     filled, std = GaussianFieldImputer().fit(gappy).impute(gappy, return_std=True)
     assert rms(filled - X) < 1.15 * rms(best - X)
     assert rms((filled - X)[missing] / std[missing]) == pytest.approx(1, abs=0.1)

@@ -75,7 +75,8 @@ class SchwarzPreconditioner:
 
         holes = is_free & (in_expensive_prism | ~in_solved_prism)
         if holes.any():
-            self._subdomains.append(self._hole_subdomain(data, spectrum, holes, is_free, free_index))
+            subdomain = self._hole_subdomain(data, spectrum, holes, is_free, free_index)
+            self._subdomains.append(subdomain)
 
     def _hole_subdomain(
         self,

@@ -83,7 +83,7 @@ class KalmanFilter:
     free_level: bool
 
     @classmethod
-    def from_lag_table(cls, lag_table: np.ndarray, free_level: bool) -> Self:
+    def of(cls, lag_table: np.ndarray, free_level: bool) -> Self:
         """Return the autoregression that has the given covariance at all tabulated lags."""
         order, n_columns = len(lag_table) // 2, lag_table.shape[1]
         n_past = order * n_columns
@@ -119,8 +119,6 @@ class KalmanFilter:
             max_variance=max_variance,
             free_level=free_level,
         )
-
-    of = from_lag_table  # ALIAS
 
     def run(self, values: np.ndarray, errors: np.ndarray | None) -> FilterResult:
         """Filter a table of `values`, whose optional standard `errors` have the same shape."""

@@ -253,9 +253,10 @@ class IterativePosterior(GridPosterior):
 
         precondition = self._preconditioner.solve
         n_batches = min(ceil(len(b) * self.data.values.size / IN_CACHE), len(b))
+        batches: list[np.ndarray] = np.array_split(b.astype(dtype), n_batches)
         solutions = [
             conjugate_gradients(self._multiply, precondition, batch, tolerance, max_iterations)
-            for batch in np.array_split(b.astype(dtype), n_batches)
+            for batch in batches
         ]
         n_iterations = max(len(alphas) for solution in solutions for alphas in solution.alphas)
         self.struggled |= n_iterations >= self._slow_iterations

@@ -341,9 +341,8 @@ class ScatteredPosterior(IndirectPosterior):
         else:
             weights = np.zeros_like(observations)
             residual = observations
-        if self._given_tolerance:
-            total_tolerance = self._given_tolerance
-        else:
+        total_tolerance = self._given_tolerance
+        if not total_tolerance:
             total_tolerance = tolerance * self._tolerance_scale
         weights += self._solve(residual, total_tolerance)
         return Estimate(self._field(weights), weights)

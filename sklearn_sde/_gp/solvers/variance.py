@@ -193,7 +193,9 @@ class MaskedVarianceEstimator(VarianceEstimator):
         self._min_controlled_draws = min(MIN_DRAWS_BUDGET_CELLS // data.values.size, min_draws)
         if data.grid.ndim > 2:
             never_observed = np.broadcast_to(~data.observed.any(axis=1, keepdims=True), data.shape)
-            self._error_ratio = np.where(never_observed.take(cells), NEVER_OBSERVED_ERROR_RATIO, 1.0)
+            self._error_ratio = np.where(
+                never_observed.take(cells), NEVER_OBSERVED_ERROR_RATIO, 1.0
+            )
 
     def add_draws(
         self, rhs: np.ndarray, deviations: np.ndarray, preconditioner: Preconditioner | None

@@ -11,7 +11,11 @@ from sklearn_sde._data.observations import Observations
 from sklearn_sde._gp.kernel import Kernel
 from sklearn_sde._gp.preconditioners.banded import separate_autoregressions
 from sklearn_sde._gp.preconditioners.neighbours import eroded
-from sklearn_sde._gp.preconditioners.schwarz import PrismSolver, SchwarzPreconditioner, unobserved_sections
+from sklearn_sde._gp.preconditioners.schwarz import (
+    PrismSolver,
+    SchwarzPreconditioner,
+    unobserved_sections,
+)
 from sklearn_sde._gp.solvers.iterative import MaskedPosterior
 from sklearn_sde._gp.solvers.tiles import Tiles
 from sklearn_sde._gp.solvers.variance import pooled_means

@@ -11,7 +11,7 @@ from sklearn_sde import SpectralDensityEstimator
 from sklearn_sde._data.observations import Observations
 from sklearn_sde._gp.kernel import Kernel
 from sklearn_sde._gp.preconditioners.vecchia import VecchiaPreconditioner
-from sklearn_sde._gp.solvers import iterative
+from sklearn_sde._gp.solvers import conjugate_gradient, masked
 from sklearn_sde._gp.solvers.dense import DensePosterior
 from sklearn_sde._spectrum.iterate import Settings, fit_spectrum
 from sklearn_sde._spectrum.objective.hamiltonian import curvature_band
@@ -139,8 +139,8 @@ def test_a_solve_does_not_stop_in_a_lull_between_long_steps(rng):
 
 def test_an_unconverged_solve_is_reported(gappy, monkeypatch):
     estimator = SpectralDensityEstimator(solver="iterative").fit(gappy)
-    monkeypatch.setattr(iterative, "MAX_STEPS", 0)
-    monkeypatch.setattr(iterative, "PATIENCE", 0)
+    monkeypatch.setattr(conjugate_gradient, "MAX_ITERATIONS", 0)
+    monkeypatch.setattr(masked, "ACCURATE_STAGE_ITERATIONS", 0)
     with pytest.warns(ConvergenceWarning, match="noise_variance"):
         estimator.predict(gappy)
     with pytest.warns(ConvergenceWarning, match="noise_variance"):
