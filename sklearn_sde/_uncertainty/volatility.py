@@ -119,7 +119,7 @@ class Volatility:
     def _local_variance(
         self, squares: np.ndarray, n_excluded: int, causal: bool = False
     ) -> np.ndarray:
-        """Predict each normalised square from the others, but `n_excluded` on either side."""
+        """Predict each normalised square from the others, skipping `n_excluded` on each side."""
         totals_and_counts = _stack_with_counts(squares)
         if self.period:
             cycle = self._periodic_factor(totals_and_counts, n_excluded, causal)

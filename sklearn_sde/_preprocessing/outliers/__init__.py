@@ -15,7 +15,7 @@ Rule                  Effect                                        Function
 3. Distinct ends      a run's first and last values must stand out  `runs._has_distinct_ends`
 4. Height             it must be high enough for its length         `runs.RunSearch._is_high_enough`
 5. Rejoining          the series must go on where it left off       `runs.RunSearch._rejoins`
-6. Quiet surrounding  it must not be part of a volatile period      `runs.RunSearch._is_isolated`
+6. Isolation          it must not be part of a volatile period      `runs.RunSearch._is_isolated`
 7. Duration           it must be brief in time, too                 `runs.RunSearch._is_brief`
 8. Level shift        keeps a run by a gap if shifts are that high  `spikes._may_be_level_shift`
 9. Recurring pulse    keeps a run as high as a regular pulse        `spikes._matches_pulse`

@@ -14,7 +14,8 @@ from scipy import special
 # million stands so far out.
 MIN_SPIKE_SIGMAS = 4.3
 MIN_GAP_STEPS = 1.5  # typical steps from which two observations have a gap between them
-LAGS = 2 ** np.arange(21)  # in typical steps, at which `JumpScale.changes` is tabulated
+# The lags, in typical steps, at which `JumpScale.changes` is tabulated. Pickles depend on them.
+LAGS = 2 ** np.arange(21)
 RECORD_SEPARATION = LAGS[-1]  # observations at least so far apart belong to different records
 
 # The two values of a `period` that stand for no cycle.
