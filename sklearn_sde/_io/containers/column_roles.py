@@ -1,0 +1,410 @@
+"""Assignment of a frame's columns to their roles: time, series key, covariate or value.
+
+A role that the user has not assigned by a parameter is inferred from the contents. Unless
+stated otherwise, `columns` includes the index levels. `input_name` names the frame in messages.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from ..._utils.runtime import warn
+from ..._utils.validation import is_option, require
+from ..cells import parses_as_float, sample_cells
+from ..data_warnings import warn_of_serial_dates
+from ..options import Options
+from ..time.parsing import looks_like_dates, looks_like_times_of_day
+from ..time.timestamps import TimeAxis
+from .adapter import SeriesKeys
+from .columns import Column
+from .conversion import is_missing_text, remedy_for_text
+
+# Up to this fraction of repeated timestamps are taken for errors, not for several series.
+MAX_ACCIDENTAL_REPEAT_FRACTION = 0.02
+# Columns are accepted as series keys if they explain this fraction of the repeated timestamps.
+MIN_EXPLAINED_REPEAT_FRACTION = 0.9
+
+
+def choose_time(
+    columns: Sequence[Column], options: Options, input_name: str
+) -> tuple[Column, TimeAxis] | None:
+    """Return the column that holds the timestamps, and these; None to use the row order."""
+    if options.has_time_label:
+        (column,) = _find_by_label(columns, [options.time], "time", options.time)
+        return column, _require_time(column, input_name)
+    if not options.use_index:
+        return None
+
+    levels = [column for column in columns if column.is_index_level]
+    if len(levels) == 1:
+        (index,) = levels
+        if index.time is not None and index.time.is_index:
+            return index, index.time
+        if options.use_index is True:
+            return index, replace(_require_time(index, input_name), is_index=True)
+    if options.time is None:
+        return None
+
+    candidates = _time_candidates(columns, options)
+    if not candidates:
+        _warn_of_unparsed_dates(columns, options, input_name)
+        return None
+    if len(candidates) > 1:
+        remedy = "Name the right one with time=" if options.by_imputer else "Keep only one"
+        warn(
+            f"{input_name} has times in {[column.label for column in candidates]}, so its rows "
+            f"are read by position. {remedy}."
+        )
+        return None
+    # These timestamps may not be meant as the time axis, so they are not treated as an index.
+    (column,) = candidates
+    assert column.time is not None
+    return column, replace(column.time, is_index=False, is_complete=False)
+
+
+def _time_candidates(columns: Sequence[Column], options: Options) -> list[Column]:
+    """Return the columns that are most likely, and equally likely, to be the time axis.
+
+    The time column of the training data is preferred, then index levels, then columns with a
+    date type, then text. Time spans count only in the index.
+    """
+    candidates = [
+        column
+        for column in columns
+        if column.time is not None
+        and (column.is_index_level or column.time.timestamps.kind == "dates")
+    ]
+    if options.schema is not None:
+        as_in_training = [column for column in candidates if column.label == options.schema.time]
+        if as_in_training:
+            candidates = as_in_training
+    levels = [column for column in candidates if column.is_index_level]
+    if levels:
+        return levels
+    typed = [column for column in candidates if not column.is_text]
+    if typed:
+        return typed
+    return candidates
+
+
+def _warn_of_unparsed_dates(columns: Sequence[Column], options: Options, input_name: str) -> None:
+    """Warn if a frame without timestamps seems to hold dates as text or as numbers."""
+    for column in columns:
+        if column.is_text and looks_like_dates(column.cells):
+            problem = _unparsed_dates_message(column, input_name)
+            warn(f"{problem} Until then, the rows are read by position.")
+            return
+    if options.schema is None:
+        for column in columns:
+            if column.series.dtype.is_numeric():
+                values = column.to_numpy()
+                warn_of_serial_dates(values, column.label, input_name, options.by_imputer)
+
+
+def _require_time(column: Column, input_name: str) -> TimeAxis:
+    """Parse a column that the user has designated as time. It may hold numbers."""
+    time = column.time
+    if time is None:
+        time = column.as_time()
+    if time is None:
+        raise ValueError(_unparsed_dates_message(column, input_name))
+    return time
+
+
+def _unparsed_dates_message(column: Column, input_name: str) -> str:
+    subject = "The index" if column.label is None else repr(column.label)
+    example = next(iter(sample_cells(column.cells)), None)
+    return (
+        f"{subject} of {input_name} holds {example!r}, which is not formatted like "
+        "'2024-12-31 23:59', and other date formats are not guessed. Convert it with "
+        "pandas.to_datetime, and give that format= or dayfirst=."
+    )
+
+
+def choose_key_columns(
+    columns: Sequence[Column], time: TimeAxis | None, options: Options, input_name: str
+) -> list[Column] | None:
+    """Return the columns that identify the series of a long table.
+
+    Returns
+    -------
+    list of Column, or None
+        Empty if all rows form one series. None, after a warning, if the timestamps repeat
+        because the time of day is in a separate column. They must then be ignored.
+    """
+    if not is_option(options.by, "auto", None):
+        return _find_by_label(columns, _key_labels(options.by, columns), "by", options.by)
+    if options.by is None or time is None:
+        return []
+    if options.schema is not None:
+        as_in_training = [column for column in columns if column.label in options.schema.by]
+        if as_in_training:
+            return as_in_training
+    return _infer_key_columns(columns, time, options, input_name)
+
+
+def _key_labels(by: Any, columns: Sequence[Column]) -> list[Hashable]:
+    """Return ``by`` as a list of labels. A tuple is one label if a column has that label."""
+    if isinstance(by, list):
+        return by
+    if isinstance(by, tuple) and all(column.label != by for column in columns):
+        return list(by)
+    return [by]
+
+
+def _infer_key_columns(
+    columns: Sequence[Column], time: TimeAxis, options: Options, input_name: str
+) -> list[Column] | None:
+    """Implement ``by="auto"``: find the columns that explain why timestamps repeat.
+
+    The result is as for `choose_key_columns`.
+    """
+    has_time = time.timestamps.is_valid
+    candidates = [
+        column for column in columns if column.is_nominal or _is_key_level(column, columns)
+    ]
+    if not candidates or not has_time.any():
+        return []
+    _, time_codes = np.unique(time.timestamps.instants[has_time], return_inverse=True)
+    n_repeats = len(time_codes) - _count_combinations([time_codes])
+
+    if n_repeats <= max(1, MAX_ACCIDENTAL_REPEAT_FRACTION * len(time_codes)):
+        if options.returns_container and time.is_index:
+            return []  # the columns pass through, so they need no role
+        # A single series from a long table, as in a cross-validation fold, still has its key.
+        return [column for column in candidates if _is_constant_key(column, has_time)]
+
+    for column in candidates:
+        if looks_like_times_of_day(column.cells):
+            warn(
+                f"{column.label!r} of {input_name} seems to hold the time of day. Join it with "
+                f"{time.label!r} into one column, as with pandas.to_datetime(date + ' ' + time). "
+                "Until then, the rows are read by position."
+            )
+            return None
+    return _columns_explaining_repeats(candidates, time_codes, has_time, n_repeats)
+
+
+def _is_key_level(column: Column, columns: Sequence[Column]) -> bool:
+    """Return whether a column is an index level, other than an index of unnamed row numbers."""
+    if not column.is_index_level:
+        return False
+    n_levels = sum(other.is_index_level for other in columns)
+    is_row_number = n_levels == 1 and column.label is None and column.is_numeric
+    return not is_row_number
+
+
+def _is_constant_key(column: Column, has_time: np.ndarray) -> bool:
+    """Return whether an index level or text column has one value in all rows with a timestamp."""
+    is_identifier = column.is_index_level or (column.is_text and not column.has_numeric_text)
+    return is_identifier and bool(np.ptp(column.factorized.codes[has_time]) == 0)
+
+
+def _columns_explaining_repeats(
+    candidates: list[Column], time_codes: np.ndarray, has_time: np.ndarray, n_repeats: int
+) -> list[Column]:
+    """Select key columns within whose groups the timestamps are (nearly) unique.
+
+    This is backward elimination, starting with the column that has the most levels, so that
+    the table is split into as few series as possible.
+
+    Parameters
+    ----------
+    candidates : list of Column
+        The possible keys.
+    time_codes : ndarray of int, of shape (has_time.sum(),)
+        Equal for rows with equal timestamps.
+    has_time : ndarray of bool, of shape (n_rows,)
+        The rows that have a timestamp.
+    n_repeats : int
+        The number of rows that repeat the timestamp of an earlier row.
+
+    Returns
+    -------
+    list of Column
+        The selected columns and any that are constant within each series, such as the country
+        of a station. Empty if the candidates do not explain the repeats.
+    """
+
+    def codes_of(keys: list[Column]) -> list[np.ndarray]:
+        return [column.factorized.codes[has_time] for column in keys]
+
+    def count_series(keys: list[Column]) -> int:
+        return _count_combinations(codes_of(keys))
+
+    def count_unique_rows(keys: list[Column]) -> int:
+        return _count_combinations([*codes_of(keys), time_codes])
+
+    n_rows = len(time_codes)
+    # A column that differs in most rows, such as a comment, would explain any repeats.
+    keys = [column for column in candidates if 2 * len(column.factorized.levels) <= n_rows + 2]
+    keys.sort(key=lambda column: -len(column.factorized.levels))
+    max_unique_rows = count_unique_rows(keys)
+    if n_rows - max_unique_rows > (1 - MIN_EXPLAINED_REPEAT_FRACTION) * n_repeats:
+        return []
+
+    for column in list(keys):
+        remaining = [other for other in keys if other is not column]
+        n_added_repeats = max_unique_rows - count_unique_rows(remaining)
+        merges_series = count_series(remaining) < count_series(keys)
+        tolerance = MAX_ACCIDENTAL_REPEAT_FRACTION * n_repeats if merges_series else 0
+        if n_added_repeats <= tolerance:
+            keys = remaining
+    n_series = count_series(keys)
+    return [column for column in candidates if count_series([*keys, column]) == n_series]
+
+
+def series_keys(key_columns: Sequence[Column]) -> SeriesKeys:
+    """Assign each row to a series, one for each distinct combination of the key columns."""
+    factorized = [column.factorized for column in key_columns]
+    series_codes = _combine_codes([codes for codes, _ in factorized])
+    _, first_rows = np.unique(series_codes, return_index=True)
+    key_parts = [[levels[code] for code in codes[first_rows]] for codes, levels in factorized]
+    return SeriesKeys(series_codes, list(zip(*key_parts, strict=True)))
+
+
+def _combine_codes(code_arrays: list[np.ndarray]) -> np.ndarray:
+    """Return one integer code per row for the combination of several arrays of codes."""
+    combined = code_arrays[0]
+    for codes in code_arrays[1:]:
+        _, combined = np.unique(combined * (codes.max() + 1) + codes, return_inverse=True)
+    return combined
+
+
+def _count_combinations(code_arrays: list[np.ndarray]) -> int:
+    """Count the distinct combinations of codes in the rows. Without any arrays there is one."""
+    if not code_arrays:
+        return 1
+    return int(np.count_nonzero(np.bincount(_combine_codes(code_arrays))))
+
+
+def choose_covariates(columns: Sequence[Column], options: Options, input_name: str) -> list[Column]:
+    """Return the columns that ``covariates`` names. Index levels are not eligible."""
+    columns = [column for column in columns if not column.is_index_level]
+    labels = [column.label for column in columns]
+    return [columns[i] for i in covariate_positions(options.covariates, labels, input_name)]
+
+
+def covariate_positions(
+    covariates: Sequence[Hashable], labels: Sequence[Hashable], input_name: str
+) -> list[int]:
+    """Return the sorted positions of the covariates among the columns with these labels.
+
+    A covariate is looked up as a label first, then as a position, which may be negative.
+    """
+    n_columns = len(labels)
+    position_of: dict[Hashable, int] = {i: i % n_columns for i in range(-n_columns, n_columns)}
+    position_of |= {label: i for i, label in enumerate(labels)}
+    for covariate in covariates:
+        if covariate not in position_of:
+            raise ValueError(
+                f"covariates names {covariate!r}, but {input_name} has the columns "
+                f"{list(labels)}. Add that column, or name one of these."
+            )
+    return sorted({position_of[covariate] for covariate in covariates})
+
+
+def is_categorical(covariate: Column, options: Options) -> bool:
+    """Return whether a covariate is treated as categories rather than as numbers."""
+    if options.schema is not None:
+        return covariate.label in options.schema.categories
+    dtype = covariate.series.dtype
+    if dtype in (nw.Categorical, nw.Enum):
+        return True
+    # A numeric result keeps booleans as a column of 0 and 1. A frame passes them through.
+    if dtype == nw.Boolean and not options.returns_container:
+        return False
+    return covariate.is_nominal
+
+
+def choose_values(columns: Sequence[Column], options: Options, input_name: str) -> list[Column]:
+    """Return the columns to fill, among those that have no other role.
+
+    Non-numeric columns pass through if the result is a frame, and raise an error otherwise.
+    """
+    if not options.returns_container:
+        for column in columns:
+            _check_is_convertible(column, options, input_name)
+        return list(columns)
+    value_columns = [
+        column
+        for column in columns
+        if column.is_numeric or _should_fill_text(column, options, input_name)
+    ]
+    if not value_columns:
+        raise ValueError(
+            f"{input_name} has no numeric column among {[column.label for column in columns]}. "
+            "Convert those to be filled, as with pandas.to_numeric(..., errors='coerce')."
+        )
+    return value_columns
+
+
+def _check_is_convertible(column: Column, options: Options, input_name: str) -> None:
+    """Raise if a column that must be converted to numbers holds timestamps or names."""
+    if column.time is not None:
+        remedy = "Make it the index"
+        if options.by_imputer:
+            remedy += ", name it with time="
+        raise ValueError(
+            f"Column {column.label!r} of {input_name} holds times, not numbers, and is not used "
+            f"as the time axis. {remedy}, or leave it out."
+        )
+    if not column.is_text or column.has_numeric_text:
+        return
+    # A small batch of new rows may hold only markers of missing values, which is valid.
+    invalid_texts = _non_numeric_texts(column, options)
+    if invalid_texts:
+        if options.by_imputer:
+            remedy = "If it identifies several series, name it with by=. Otherwise leave it out"
+        else:
+            remedy = "Leave it out"
+        raise ValueError(
+            f"Column {column.label!r} of {input_name} holds the text {invalid_texts[0]!r}. "
+            f"{remedy}, or convert it to numbers."
+        )
+
+
+def _should_fill_text(column: Column, options: Options, input_name: str) -> bool:
+    """Return whether to convert and fill a text column. Warn if skipping it may be a surprise.
+
+    The column is filled only if ``missing_values`` lists a string, which shows that the user
+    expects measurements as text, and every cell is a number or missing.
+    """
+    if not column.has_numeric_text:
+        return False
+    invalid_texts = _non_numeric_texts(column, options)
+    # Text that consists only of digits may be an identifier, such as a postcode.
+    may_be_identifier = all(text.strip().isdigit() for text in column.distinct_texts)
+    has_text_marker = any(isinstance(marker, str) for marker in options.missing_values)
+    if has_text_marker and not invalid_texts and not may_be_identifier:
+        return True
+    if not may_be_identifier or column.series.null_count():
+        example = invalid_texts[0] if invalid_texts else column.distinct_texts[0]
+        warn(
+            f"Column {column.label!r} of {input_name} is not filled: it holds its numbers as "
+            f"text, such as {example!r}. {remedy_for_text(example, options)}"
+        )
+    return False
+
+
+def _non_numeric_texts(column: Column, options: Options) -> list[str]:
+    """Return the distinct strings that are neither numbers nor markers of missing values."""
+    return [
+        text
+        for text in column.distinct_texts
+        if not parses_as_float(text) and not is_missing_text(text, options)
+    ]
+
+
+def _find_by_label(
+    columns: Sequence[Column], labels: list[Hashable], parameter: str, value: object
+) -> list[Column]:
+    """Return the first column with each label, or raise an error about ``parameter=value``."""
+    column_of = {column.label: column for column in reversed(columns)}
+    available = [label for label in reversed(column_of) if label is not None]
+    is_valid = all(isinstance(label, Hashable) and label in available for label in labels)
+    require(is_valid, parameter, value, f"'auto', None or among {available}")
+    return [column_of[label] for label in labels]

@@ -1,0 +1,1 @@
+"""Timestamps: their representation, parsing, calendar arithmetic and regular grids."""
