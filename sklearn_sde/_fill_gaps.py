@@ -15,11 +15,11 @@ from ._dask import fill_blockwise
 from ._estimators.fill_workflow import Filler
 from ._estimators.imputer import GaussianFieldImputer
 from ._impute.fill import Fill
-from ._io.data_warnings import warn_of_blind_spots, warn_of_unknown
+from ._io.containers.xarray_datasets import map_dataset
+from ._io.data_warnings import warn_of_blind_spots, warn_of_unknown_labels
 from ._io.dispatch import adapt, is_dataset
 from ._io.reading import ParsedInput
-from ._io.series import plan_insertion
-from ._io.xarrays import map_dataset
+from ._io.rows.insertion import plan_insertion
 from ._utils.validation import check_flag, is_flag, require
 
 
@@ -114,7 +114,7 @@ def _fill_in_memory(
     """Fit a model to all the data, and return the fill of each series."""
     model = filler.fit(parsed)
     flag_columns = filler.codes(model, parsed.values)
-    fills = filler.fill_records(model, parsed, return_std, codes=flag_columns)
+    fills = filler.fill(model, parsed, return_std, codes=flag_columns)
     originals = [record.values for record in parsed.records]
     filled_masks = [
         np.isnan(original) & ~np.isnan(fill.values)
@@ -132,7 +132,7 @@ def _fill_dataset(
     require(imputer.covariates is None, "covariates", imputer.covariates, expected)
     for parameter, value in imputer.get_params(deep=False).items():
         if isinstance(value, Mapping):
-            warn_of_unknown(parameter, value, dataset.data_vars)
+            warn_of_unknown_labels(parameter, value, dataset.data_vars)
 
     def fill_variable(variable: Any) -> list[Any]:
         variable_imputer = _imputer_for_variable(imputer, variable.name)

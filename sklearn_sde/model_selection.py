@@ -81,7 +81,7 @@ def cross_validate_gaps(
     columns = _ReportColumns.from_input(filler, parsed)
 
     rng = np.random.default_rng(check.draw_seed(random_state))
-    gap_masks = filler.wanted(parsed)
+    gap_masks = filler.target_masks(parsed)
     masks_by_repeat = [
         [
             _choose_hidden(record, gaps, columns, hide, rng)
@@ -217,7 +217,7 @@ def _score_sums(
     truth = columns.view(record.values)
     hidden = columns.view(hidden)
     lower, upper = map(columns.view, fill.quantiles)
-    times = record.ticks if columns.time_axis == 0 else np.arange(len(truth))
+    times = record.time_index if columns.time_axis == 0 else np.arange(len(truth))
     interpolated = _interpolate_linearly(np.where(hidden, np.nan, truth), times)
 
     def sum_over_hidden(score: np.ndarray) -> np.ndarray:

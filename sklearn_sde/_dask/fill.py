@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import ndimage
 
-from .._data.record import Record, fillable
+from .._data.gaps import fillable
+from .._data.record import Record
 from .._estimators.fill_workflow import Filler, FillJob
 from .._impute.fill import Fill
-from .._io.adapter import check_finite
-from .._io.calendar import gap_limit
+from .._io.containers.conversion import check_finite
 from .._io.reading import ParsedInput
+from .._io.time.durations import max_gap_in_steps
 from .._utils.validation import require
 from .overview import Overview, Subgrid
 from .plan import make_plan
@@ -36,7 +37,7 @@ def fill_blockwise(filler: Filler, parsed: ParsedInput, return_std: bool) -> Fil
     expected = "False for Dask data, since the draws of two blocks would not join"
     require(not filler.params.sample_posterior, "sample_posterior", True, expected)
     array = parsed.records[0].values
-    max_gap = gap_limit(filler.params.max_gap, parsed.step)
+    max_gap = max_gap_in_steps(filler.params.max_gap, parsed.step)
     plan = make_plan(filler, parsed, return_std)
     job = filler.job(plan.model, parsed, return_std, codes=plan.flag_columns)
 

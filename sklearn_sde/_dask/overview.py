@@ -22,7 +22,7 @@ from sklearn.base import clone
 from .._estimators.fill_workflow import Filler
 from .._estimators.imputer import GaussianFieldImputer
 from .._impute.fill import Fill
-from .._multivariate.channels import part_indices
+from .._multivariate.channels import column_indexers
 from .._utils.runtime import warn
 from .windows import Range, Tiling, core_index, make_tiling, pack
 
@@ -113,7 +113,7 @@ class Overview:
         filled = np.full(values.shape, np.nan)
         std = np.full(values.shape, np.nan) if self.with_std else None
 
-        for index in part_indices(values.shape, self.channels):
+        for index in column_indexers(values.shape, self.channels):
             if not is_deep_target[core][index].any():
                 continue
             channel = values[index]

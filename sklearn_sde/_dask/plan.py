@@ -13,9 +13,9 @@ from .._estimators.fill_workflow import Filler
 from .._impute.column import Column
 from .._impute.fill import Index
 from .._impute.pipeline import Imputation
-from .._io.adapter import check_finite
+from .._io.containers.conversion import check_finite
 from .._io.reading import ParsedInput
-from .._multivariate.channels import MAX_COLUMNS, part_indices
+from .._multivariate.channels import MAX_COLUMNS, column_indexers
 from .._utils.validation import check_size
 from .overview import MARGINS_PER_SIDE, Overview, plan_overview
 from .sampling import (
@@ -157,7 +157,7 @@ def _periodic_axes(
     if not model_axes:
         model_axes = column_axes[:1]
     # The geometry depends only on the shape of a column, so use one that takes no memory.
-    placeholder = np.broadcast_to(0.0, shape)[part_indices(shape, channels)[0]]
+    placeholder = np.broadcast_to(0.0, shape)[column_indexers(shape, channels)[0]]
     geometry = filler.learner(parsed, channels).geometry(Record(placeholder))
     return dict(zip(model_axes, geometry.periodic, strict=True))
 
@@ -199,7 +199,7 @@ def _without_diagnostics(model: Imputation) -> Imputation:
         replace(group, columns=tuple(map(strip, group.columns))) for group in model.table.groups
     )
     table = replace(model.table, groups=groups)
-    return replace(model, panel=replace(model.panel, others=table))
+    return replace(model, panel=replace(model.panel, default_model=table))
 
 
 def _correlation_lengths(

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.fft import Grid
-from .._utils.linalg import ROUNDING, TINY
+from .._utils.linalg import RELATIVE_ROUNDING_ERROR, TINY
 from .matrices import ResponseMatrix, selection_matrix
 
 # A value with a larger standardised error variance says less about its cell than its neighbours do.
@@ -87,14 +87,6 @@ class Observations:
         self.error_variance = None if errors is None else self.embed(errors**2)
 
     @property
-    def is_sketched(self) -> bool:  # ALIAS
-        return self.has_locations
-
-    @property
-    def readings(self) -> np.ndarray:  # ALIAS
-        return self.observed_values
-
-    @property
     def parts(self) -> Sequence["Observations"]:
         """The subsets that each have a single `matrix`. One mask covers all records."""
         return [self]
@@ -137,9 +129,6 @@ class Observations:
         other.values[other.observed] = observed_values
         return other
 
-    def with_readings(self, values: np.ndarray) -> "Observations":  # ALIAS
-        return self.with_observed_values(values)
-
     def observe(self, fields: np.ndarray, rows: ResponseMatrix | None = None) -> np.ndarray:
         """Apply a response to a batch of padded fields, of shape (n_batch, *shape).
 
@@ -172,9 +161,6 @@ class Observations:
         """Return the observations that result if each record's field is lowered by a constant."""
         counts = self.observed.sum(self.grid.axes)
         return self.with_observed_values(self.observed_values - levels.repeat(counts))
-
-    def less(self, levels: np.ndarray) -> "Observations":  # ALIAS
-        return self.subtract_levels(levels)
 
     def embed(self, array: np.ndarray) -> np.ndarray:
         """Pad an array that covers the window with zeros."""
@@ -225,7 +211,9 @@ class Observations:
 
 def significant_errors(errors: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
     """Set standardised errors to 0 where they are negligible beside the noise or rounding error."""
-    return np.where(errors**2 > NEGLIGIBLE_NOISE_FRACTION * noise + ROUNDING, errors, 0)
+    return np.where(
+        errors**2 > NEGLIGIBLE_NOISE_FRACTION * noise + RELATIVE_ROUNDING_ERROR, errors, 0
+    )
 
 
 def _interpolate_periodic_lines(flat: np.ndarray, length: int) -> None:

@@ -234,8 +234,6 @@ class ResponseOperator:
             return np.full(self.window, np.nan)
         return data.gridded_values
 
-    sketch = gridded_approximation  # ALIAS
-
     def observations(
         self, grid: Grid, values: np.ndarray, errors: np.ndarray | None
     ) -> Observations:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._utils.linalg import equal_rows
+from .._utils.linalg import csr_from_rows
 
 ResponseMatrix: TypeAlias = sparse.csr_array | LinearOperator
 
@@ -48,7 +48,7 @@ class Footprints(NamedTuple):
 def selection_matrix(mask: np.ndarray) -> sparse.csr_array:
     """Return the matrix that maps ``x.ravel()`` to ``x[mask]``."""
     columns = np.flatnonzero(mask)
-    return equal_rows(np.ones((len(columns), 1)), columns, mask.size)
+    return csr_from_rows(np.ones((len(columns), 1)), columns, mask.size)
 
 
 def select_rows(matrix: ResponseMatrix, mask: np.ndarray) -> ResponseMatrix:

@@ -7,11 +7,6 @@ from typing import Self
 
 import numpy as np
 
-from .gaps import distance_beyond_observed as beyond  # noqa: F401  # ALIAS
-from .gaps import fillable as fillable  # ALIAS
-from .gaps import nearest_observed as nearest_observed  # ALIAS
-from .gaps import observed_neighbours as neighbours  # noqa: F401  # ALIAS
-from .gaps import occupied_rows as occupied  # noqa: F401  # ALIAS
 from .indirect import ResponseOperator
 
 Key = tuple[Hashable, ...]  # identifies one series of a long table
@@ -101,10 +96,6 @@ class Record:
         if self.times is None:
             return np.arange(len(self.values))
         return self.row_times / self._time_unit
-
-    @property
-    def ticks(self) -> np.ndarray:  # ALIAS
-        return self.time_index
 
     @property
     def _time_unit(self) -> float:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._utils.linalg import equal_rows
+from .._utils.linalg import csr_from_rows
 from .record import Record
 
 
@@ -35,10 +35,6 @@ MIN_CAMPAIGN_GAP_STEPS = 64.0
 # and so many times all shorter gaps together. This is waived if the grid would be too large.
 MIN_CAMPAIGN_GAP_RATIO = 4.0
 MIN_CAMPAIGN_ROWS = 16  # on average, for that waiver; a shorter burst acts as a single observation
-
-CHEAP = CHEAP_CELL_BUDGET  # ALIAS
-STACKED = STACK_CELLS_PER_STEP  # ALIAS
-FEWEST_ROWS = MIN_CAMPAIGN_ROWS  # ALIAS
 
 
 def max_grid_cells(n_rows: int, budget: CellBudget = MAX_CELL_BUDGET) -> int:
@@ -150,21 +146,12 @@ def interpolation_matrix(positions: np.ndarray, length: int) -> sparse.csr_array
     If all positions are whole, it just selects their cells.
     """
     if is_on_cells(positions):
-        return equal_rows(np.ones((len(positions), 1)), np.rint(positions)[:, None], length)
+        return csr_from_rows(np.ones((len(positions), 1)), np.rint(positions)[:, None], length)
     first_cells = np.clip(np.floor(positions) - 1, 0, length - N_CUBIC_CELLS)
     columns = first_cells[:, None] + np.arange(N_CUBIC_CELLS)
     a, b, c, d = positions - columns.T  # the signed distances from the four cells
     weights = np.column_stack([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6])
-    return equal_rows(weights, columns, length)
-
-
-most_cells = max_grid_cells  # ALIAS
-times_and_seen = row_times_and_observed  # ALIAS
-longest_gap = campaign_gap_length  # ALIAS
-shortened = shorten_gaps  # ALIAS
-closed_up = shorten_campaign_gaps  # ALIAS
-on_lattice = align_to_lattice  # ALIAS
-interpolation = interpolation_matrix  # ALIAS
+    return csr_from_rows(weights, columns, length)
 
 
 class Snap(NamedTuple):
@@ -200,7 +187,9 @@ class Snap(NamedTuple):
         """Sum an array (n_records, n_rows, ...) within each cell, to (n_records, length, ...)."""
         n_records = len(self.cells)
         flat_cells = (self.cells + self.length * np.arange(n_records)[:, None]).ravel()
-        summation = equal_rows(np.ones((len(flat_cells), 1)), flat_cells, n_records * self.length).T
+        summation = csr_from_rows(
+            np.ones((len(flat_cells), 1)), flat_cells, n_records * self.length
+        ).T
         totals = summation @ rows.reshape(len(flat_cells), -1)
         return totals.reshape(n_records, self.length, *rows.shape[2:])
 

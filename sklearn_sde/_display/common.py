@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.frozen import FrozenEstimator
 
-from .._io.adapter import Axis
+from .._io.options import Axis
 from .._utils.validation import is_integer, require
 
 if TYPE_CHECKING:

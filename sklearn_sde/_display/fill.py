@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._estimators.imputer import GaussianFieldImputer
 from .._estimators.spectral_density import SpectralDensityEstimator
-from .._io.adapter import Axis
+from .._io.options import Axis
 from .._utils.validation import require
 from .common import (
     Z_95,

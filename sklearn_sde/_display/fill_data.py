@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._estimators import field_workflow
-from .._estimators.imputer import GaussianFieldImputer, prepare
+from .._estimators.imputer import GaussianFieldImputer, prepare_new_data
 from .._estimators.spectral_density import SpectralDensityEstimator
-from .._io.adapter import Axis
+from .._io.options import Axis
 from .._io.reading import ParsedInput
-from .._io.series import Series
-from .._multivariate.channels import part_indices
+from .._io.rows.series import Series
+from .._multivariate.channels import column_indexers
 from .._utils.validation import require
 from .common import column_labels, column_position
 
@@ -64,7 +64,7 @@ class FilledSeries:
         if parsed.row_shape and not self.channels:
             return self.arrays, name
 
-        indices = part_indices(self.arrays.data.shape, self.channels)
+        indices = column_indexers(self.arrays.data.shape, self.channels)
         labels = column_labels(parsed.axes, self.channels) if parsed.row_shape else parsed.labels
         position = column_position(labels, column, len(indices))
         is_table = len(parsed.row_shape) == 1
@@ -75,9 +75,9 @@ class FilledSeries:
     def timestamped_rows(self) -> slice:
         """Return the rows of the record to draw, which leave out distant, isolated timestamps."""
         series = self.series
-        if series.stamps is None:
+        if series.timestamps is None:
             return slice(None)
-        n_rows = len(series.stamps) if series.timeline is None else series.timeline.length
+        n_rows = len(series.timestamps) if series.timeline is None else series.timeline.length
         return slice(series.start, series.start + n_rows)
 
     def plot_axes(self) -> list[Axis]:
@@ -105,9 +105,9 @@ def impute_series(
     imputer: GaussianFieldImputer, X: ArrayLike, times: ArrayLike | None, series_name: Hashable
 ) -> FilledSeries:
     """Fill X with a fitted imputer, and return the result for the named series."""
-    filler, model, parsed = prepare(imputer, X, None, times)
+    filler, model, parsed = prepare_new_data(imputer, X, None, times)
     position = _series_position(parsed.series, series_name)
-    fill = filler.fill_records(model, parsed, std=True, levels=INTERVAL_LEVELS)[position]
+    fill = filler.fill(model, parsed, std=True, levels=INTERVAL_LEVELS)[position]
     assert fill.std is not None
     lower, upper = fill.quantiles
     if filler.outliers is None:
@@ -128,8 +128,8 @@ def predict_series(
     estimator: SpectralDensityEstimator, X: ArrayLike, times: ArrayLike | None
 ) -> FilledSeries:
     """Return a fitted estimator's noise-free field, given the observations in X."""
-    record, parsed = field_workflow.read(estimator, X, None, times)
-    mean, std = field_workflow.on_grid(estimator, record, return_std=True)
+    record, parsed = field_workflow.parse_for_prediction(estimator, X, None, times)
+    mean, std = field_workflow.posterior_moments(estimator, record, return_std=True)
     return FilledSeries(
         arrays=PlotArrays(parsed.records[0].values, mean, std),
         parsed=parsed,
@@ -143,16 +143,16 @@ def predict_with_response(
     estimator: SpectralDensityEstimator, X: ArrayLike, times: ArrayLike | None, column: int | str
 ) -> PlotArrays:
     """Return the field for one record of X, which measures it through the estimator's response."""
-    record, parsed = field_workflow.read(estimator, X, None, times)
+    record, parsed = field_workflow.parse_for_prediction(estimator, X, None, times)
     response = record.response
     assert response is not None
     position = column_position(None, column, len(record.values))
-    moments: np.ndarray = field_workflow.on_grid(estimator, record, return_std=True)
+    moments: np.ndarray = field_workflow.posterior_moments(estimator, record, return_std=True)
     moments = moments.astype(parsed.dtype).reshape(2, -1, *response.window)
     mean, std = moments[:, position]
     if mean.ndim > 1:  # show no gaps, since an outline around every station would hide the map
         return PlotArrays(data=mean, filled=mean, std=std)
-    gridded_observations = response.sketch(record.values[position])
+    gridded_observations = response.gridded_approximation(record.values[position])
     return PlotArrays(data=gridded_observations, filled=mean, std=std)
 
 
@@ -168,11 +168,11 @@ def _series_position(all_series: list[Series], name: Hashable) -> int:
 
 def _time_axis(series: Series) -> Axis | None:
     """Return the times at which to draw a series, including absent ones; None if it has none."""
-    timestamps = series.stamps
+    timestamps = series.timestamps
     if timestamps is None:
         return None
     if series.timeline is not None:
-        timestamps = series.timeline.stamps_at(np.arange(series.timeline.length))
+        timestamps = series.timeline.timestamps_at(np.arange(series.timeline.length))
     if timestamps.wall is not None:
         # Local time must not run backward when daylight saving time ends.
         return Axis("time", np.maximum.accumulate(timestamps.wall))

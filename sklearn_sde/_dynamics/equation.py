@@ -10,16 +10,17 @@ from math import prod
 
 import numpy as np
 
-from .._data.observations import Observations
+from .._data.gridded import Observations
 from .._data.record import Record
-from .._gp.kernel import Kernel
-from .._gp.posterior import GridPosterior
-from .._gp.process import condition
+from .._gp.kernels import Kernel
+from .._gp.solvers.base import AnyGridSolver
+from .._gp.solvers.select import grid_solver
 from .._gp.spectrum import MIN_OBSERVATIONS_FOR_SPECTRUM, Report, SpectrumModel
-from .._spectrum.iterate import floors
+from .._spectrum.iterate import power_floors
 from .._spectrum.learn import Learner
 from .._spectrum.noise import noise_prior
-from .._spectrum.objective.optimize import Candidate, Rounds, Whittle
+from .._spectrum.objective.outer_loop import OuterLoop
+from .._spectrum.objective.whittle import Candidate, Whittle
 from .._spectrum.summary import to_public_order, to_public_psd
 from .._utils.fft import Grid
 from .._utils.runtime import single_threaded_blas
@@ -28,7 +29,6 @@ from .operator import Operator
 from .search import EquationSearch, Trial
 from .solution import Equation, stable_form, unit_factors
 from .terms import Term, pure_terms, resolve_forcing, resolve_terms
-from .terms import check_terms as check_terms  # ALIAS
 
 # Vague priors, which keep the standard errors finite where the data say nothing.
 PARAMETER_PRIOR_PRECISION = 1e-8
@@ -75,7 +75,7 @@ def learn_equation(
 
     likelihood = _MarginalLikelihood(data, modes, start, learn_noise, tol)
     initial = likelihood.candidate(start.fit.shape, start.fit.noise)
-    iterations = Rounds(tol, max_iter, learner.solver, learner.seed)
+    iterations = OuterLoop(tol, max_iter, learner.solver, learner.seed)
     fit, gains, posterior = iterations.run(data, initial, likelihood.step)
 
     n_terms = len(start.terms)
@@ -134,12 +134,12 @@ def _check_enough_data(
 
 def _free_posterior(
     free_model: SpectrumModel, data: Observations, learner: Learner
-) -> GridPosterior:
+) -> AnyGridSolver:
     """Condition the field on the data, under the free spectrum."""
     # The solvers take the noise as a white part of the field, before the response's gain.
     model = replace(free_model, noise_variance=free_model.noise_variance / data.gain)
     kernel = Kernel(free_model.grid, model.spectrum)
-    return condition(data, kernel, learner.solver, learner.seed, noise=model.noise)
+    return grid_solver(data, kernel, learner.solver, learner.seed, noise=model.noise)
 
 
 class _MarginalLikelihood:
@@ -155,7 +155,7 @@ class _MarginalLikelihood:
         self._modes = modes
         self._learn_noise = learn_noise
         self._tol = tol
-        self._floor = floors(data)[0]
+        self._floor = power_floors(data)[0]
         self._mode_basis = modes.basis(trial.terms, modes.frequencies, trial.forcing)
         self._bin_basis = modes.basis(trial.terms, modes.bin_frequencies, trial.forcing)
 
@@ -165,7 +165,7 @@ class _MarginalLikelihood:
         return Candidate(operator, noise, spectrum + self._floor + noise, 0.0)
 
     def step(
-        self, current: Candidate[Operator], posterior: GridPosterior
+        self, current: Candidate[Operator], posterior: AnyGridSolver
     ) -> tuple[Candidate[Operator], float]:
         """Fit the periodogram of the current posterior. Return the fit and its gain in nats."""
         weight, ratio = self._modes.binned_periodogram(posterior)
@@ -223,8 +223,8 @@ def _parameter_covariance(
         scale = np.sqrt(np.mean(rhs**2) / data.gain)
         if scale == 0:
             scale = 1.0
-        scaled = part.with_readings(rhs / scale)
-        posterior = condition(scaled, kernel, learner.solver, 0, noise=fit.noise)
+        scaled = part.with_observed_values(rhs / scale)
+        posterior = grid_solver(scaled, kernel, learner.solver, 0, noise=fit.noise)
         solution = scale * posterior.weights
         converged.append(posterior.converged)
         return solution
@@ -233,7 +233,7 @@ def _parameter_covariance(
     noise_derivative = data.gain * fit.noise if learner.noise_variance is None else 0.0
     information = np.diag([PARAMETER_PRIOR_PRECISION] * len(jacobian) + [LOG_NOISE_PRIOR_PRECISION])
     for part in data.parts:
-        weights = solve(part, part.readings)  # C^-1 d
+        weights = solve(part, part.observed_values)  # C^-1 d
         field = part.back_project(weights[None])
         rows = [part.observe(data.grid.filter(field, derivative)) for derivative in jacobian]
         vectors = np.vstack([*rows, noise_derivative * weights])  # C_i C^-1 d

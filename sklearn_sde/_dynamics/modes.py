@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._gp.posterior import GridPosterior
+from .._gp.solvers.base import AnyGridSolver
 from .._utils.fft import Grid, negate_frequencies
 from .operator import Basis
 from .terms import Term
@@ -62,7 +62,7 @@ class Modes:
         """Return the `Basis` of an equation on this grid, at some frequencies."""
         return Basis(terms, frequencies, self.grid, self._periodic, forcing)
 
-    def binned_periodogram(self, posterior: GridPosterior) -> tuple[np.ndarray, np.ndarray]:
+    def binned_periodogram(self, posterior: AnyGridSolver) -> tuple[np.ndarray, np.ndarray]:
         """Return the weighted periodogram whose Whittle likelihood has the true gradient.
 
         Returns

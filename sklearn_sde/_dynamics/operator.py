@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.fft import Grid
-from .solution import Equation as Equation  # ALIAS
 from .terms import Term, pure_terms
 
 # For 1, 2 and more aliased axes: the aliases summed on each side, and the Gauss nodes for the

@@ -14,10 +14,16 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy.linalg import solve_toeplitz
 
-from .._gp.posterior import GridPosterior
-from .._spectrum.iterate import floors
-from .._spectrum.noise import FIRST_SHARE, LEAST_SHARE, lowest, noise_prior, quantile
-from .._spectrum.objective.optimize import Candidate, Whittle
+from .._gp.solvers.base import AnyGridSolver
+from .._spectrum.iterate import power_floors
+from .._spectrum.noise import (
+    INITIAL_NOISE_FRACTION,
+    MIN_SIGNAL_FRACTION,
+    lowest_decile,
+    noise_prior,
+    weighted_quantile,
+)
+from .._spectrum.objective.whittle import Candidate, Whittle
 from .modes import Modes
 from .operator import Operator
 from .solution import stable_form
@@ -68,13 +74,13 @@ class EquationSearch:
     ----------
     modes : Modes
         The frequency bins.
-    posterior : GridPosterior
+    posterior : AnyGridSolver
         The posterior of the field under the free spectrum.
     learn_noise : bool
         Whether to fit the noise level too, rather than keep the posterior's.
     """
 
-    def __init__(self, modes: Modes, posterior: GridPosterior, learn_noise: bool) -> None:
+    def __init__(self, modes: Modes, posterior: AnyGridSolver, learn_noise: bool) -> None:
         self._modes = modes
         self._learn_noise = learn_noise
         weight, ratio = modes.binned_periodogram(posterior)
@@ -85,16 +91,16 @@ class EquationSearch:
         if not learn_noise:
             self._initial_noise = posterior.noise
         elif observes_single_cells:
-            self._initial_noise = FIRST_SHARE * lowest(total, weight)
+            self._initial_noise = INITIAL_NOISE_FRACTION * lowest_decile(total, weight)
         else:
             prior = noise_prior(posterior.noise, *posterior.noise_terms())
             self._initial_noise = prior.median
 
-        floor = floors(posterior.data)[0]
+        floor = power_floors(posterior.data)[0]
         self._all_bins = Whittle(modes.bin_frequencies, weight, ratio * total, floor, prior)
         self._penalty_per_coefficient = np.log(max(weight.sum(), 3)) / 2
         # The signal is the free spectrum without the noise, in each bin.
-        self._signal_fraction = np.maximum(1 - self._initial_noise / total, LEAST_SHARE)
+        self._signal_fraction = np.maximum(1 - self._initial_noise / total, MIN_SIGNAL_FRACTION)
         self._signal = total * self._signal_fraction
         self._is_sampled, self._sampled_bins = self._sample_bins(total)
 
@@ -158,7 +164,9 @@ class EquationSearch:
         """Fit given terms: from several starts on the sampled bins, and the best on all bins."""
         if forcing:
             power = self._all_bins.weight * self._signal
-            frequencies = quantile(self._modes.bin_frequencies[0], FORCING_ZERO_QUANTILES, power)
+            frequencies = weighted_quantile(
+                self._modes.bin_frequencies[0], FORCING_ZERO_QUANTILES, power
+            )
             zero_omegas = 2 * np.pi * np.maximum(frequencies, 1 / self._modes.grid.size)
         else:
             zero_omegas = [1.0]  # M has no zeros, so the value has no effect
@@ -227,7 +235,7 @@ class EquationSearch:
         orders = np.array(terms)
         power = self._all_bins.weight * self._signal
         per_axis = [
-            quantile(frequencies, BALANCE_QUANTILES, power)
+            weighted_quantile(frequencies, BALANCE_QUANTILES, power)
             for frequencies in np.abs(self._modes.bin_frequencies)
         ]
         half_mode = 0.5 / np.array(self._modes.grid.shape)
@@ -246,7 +254,7 @@ class EquationSearch:
             return
         power = np.gradient(frequencies) * self._signal * self._signal_fraction**2
         # On a fine grid all slow poles lie close to 1, so they are sought at a coarser step too.
-        bandwidth = max(quantile(frequencies, BANDWIDTH_QUANTILE, power), frequencies[1])
+        bandwidth = max(weighted_quantile(frequencies, BANDWIDTH_QUANTILE, power), frequencies[1])
         coarse_step = max(int(COARSE_BANDWIDTH / bandwidth), 1)
         for step in {1, coarse_step}:
             lags = step * np.arange(order + 1)[:, None]

@@ -13,10 +13,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._gp.process import GaussianProcess
 from .._gp.spectrum import SpectrumModel
 from .._impute.pipeline import Imputation
-from .._io.adapter import Adapter, Options, Schema
+from .._io.containers.adapter import Adapter
 from .._io.context import Context
-from .._io.reading import Reading, adapt
-from .pickling import FORMAT_VERSION, from_builtins, migrated, to_builtins
+from .._io.dispatch import adapt
+from .._io.options import Options, Schema
+from .._io.reading import ParsedInput
+from .migrations import migrate
+from .pickling import FORMAT_VERSION, from_builtins, to_builtins
 
 Model = TypeVar("Model", SpectrumModel, Imputation)
 
@@ -56,11 +59,11 @@ class GappyEstimator(BaseEstimator):
 
     def _parse_training_data(
         self, X: ArrayLike, errors: ArrayLike | None, times: ArrayLike | None, options: Options
-    ) -> Reading:
+    ) -> ParsedInput:
         """Discard any earlier fit, parse X, and set `n_features_in_` and `feature_names_in_`."""
         # If this fit fails, the estimator must not appear to be fitted.
         self.__dict__.pop("_fitted", None)
-        parsed = Reading(adapt(X, options), errors, times)
+        parsed = ParsedInput(adapt(X, options), errors, times)
         validate_data(self, _feature_stand_in(parsed), skip_check_array=True)
         return parsed
 
@@ -82,7 +85,7 @@ class GappyEstimator(BaseEstimator):
                 f"This {type(self).__name__} was pickled in format {version}, and this release "
                 f"reads up to format {FORMAT_VERSION}. Upgrade sklearn_sde."
             )
-        super().__setstate__(migrated(state, version))
+        super().__setstate__(migrate(state, version))
         if "_fitted" in vars(self):
             self._fitted = Fitted(*from_builtins(self._fitted))
             self._set_derived_attributes()
@@ -105,10 +108,14 @@ def fitted(estimator: GappyEstimator) -> Fitted[Any]:
 
 def parse_new_data(
     estimator: GappyEstimator, source: Adapter, errors: ArrayLike | None, times: ArrayLike | None
-) -> Reading:
+) -> ParsedInput:
     """Parse data for a fitted estimator, and check their features and shape against its fit."""
-    parsed = Reading(source, errors, times)
-    if not parsed.row_shape and parsed.source.named is None and estimator.n_features_in_ > 1:
+    parsed = ParsedInput(source, errors, times)
+    if (
+        not parsed.row_shape
+        and parsed.source.feature_frame is None
+        and estimator.n_features_in_ > 1
+    ):
         raise ValueError(
             f"X is one-dimensional, but the training data had {estimator.n_features_in_} "
             "columns. Reshape your data to (n_rows, n_columns)."
@@ -137,8 +144,8 @@ def count_features(row_shape: tuple[int, ...]) -> int:
     return row_shape[0] if row_shape else 1
 
 
-def _feature_stand_in(parsed: Reading) -> Any:
+def _feature_stand_in(parsed: ParsedInput) -> Any:
     """Return a frame, or an array without rows, from which scikit-learn reads the features."""
-    if parsed.source.named is not None:
-        return parsed.source.named
+    if parsed.source.feature_frame is not None:
+        return parsed.source.feature_frame
     return np.empty((0, count_features(parsed.row_shape), *parsed.row_shape[1:]))

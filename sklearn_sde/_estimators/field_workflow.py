@@ -16,16 +16,18 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._data.observations import Rows, typical_gain
+from .._data.indirect import ResponseOperator
+from .._data.matrices import typical_gain
 from .._data.record import Record, count_observed
-from .._gp.conditional import Conditional
-from .._io.adapter import Options, Schema
+from .._gp.posterior import Posterior
 from .._io.data_warnings import warn_of_marker
-from .._io.reading import Reading, adapt
-from .._preprocessing.outliers import Outliers
-from .._spectrum.learn import Learner, warn_unsolved
+from .._io.dispatch import adapt
+from .._io.options import Options, Schema
+from .._io.reading import ParsedInput
+from .._preprocessing.outliers.detector import OutlierDetector
+from .._spectrum.learn import Learner, warn_if_solver_failed
 from .._utils import validation as check
-from .._utils.operators import for_solvers
+from .._utils.operators import as_solver_matrix
 from .._utils.runtime import single_threaded_blas, warn
 from . import parameters
 from .base import count_features, fitted, parse_new_data, squeeze_shape
@@ -96,7 +98,7 @@ def prepare_fit(
 
 def parse_for_prediction(
     estimator: FieldEstimator, X: ArrayLike, errors: ArrayLike | None, times: ArrayLike | None
-) -> tuple[Record, Reading]:
+) -> tuple[Record, ParsedInput]:
     """Parse new data for a fitted estimator; return the record to condition on, and the input."""
     state = fitted(estimator)
     if estimator.response is None:
@@ -114,9 +116,6 @@ def parse_for_prediction(
     return record, parsed
 
 
-read = parse_for_prediction  # ALIAS
-
-
 def posterior_moments(estimator: FieldEstimator, record: Record, return_std: bool) -> np.ndarray:
     """Return the posterior mean of the noise-free field on the record's grid.
 
@@ -126,20 +125,16 @@ def posterior_moments(estimator: FieldEstimator, record: Record, return_std: boo
         The mean, followed by the standard deviation if `return_std`.
     """
 
-    def compute_moments(posterior: Conditional) -> np.ndarray:
-        mean = posterior.mean(field=True)
+    def compute_moments(posterior: Posterior) -> np.ndarray:
+        mean = posterior.mean(noise=False)
         if record.response and not fitted(estimator).model.noise_variance and posterior.converged:
             _warn_if_data_not_reproduced(mean, record)
         if not return_std:
             return np.array([mean])
-        everywhere = np.ones(mean.shape, bool)
-        return np.array([mean, posterior.std(everywhere, field=True)])
+        return np.array([mean, posterior.std(_all_cells(estimator, record), noise=False)])
 
     moments = _evaluate_posterior(estimator, record, compute_moments)
     return moments.reshape(len(moments), *_field_shape(estimator, record))
-
-
-on_grid = posterior_moments  # ALIAS
 
 
 def predict(
@@ -184,8 +179,11 @@ def sample(
     seed = check.draw_seed(random_state)
     n_cells = prod(record.response.shape) if record.response else record.values.size
     check.check_result("n_samples", n_samples, n_cells)
+    everywhere = _all_cells(estimator, record)
     draws = _evaluate_posterior(
-        estimator, record, lambda posterior: posterior.draw(n_samples, seed, field=True)
+        estimator,
+        record,
+        lambda posterior: posterior.sample(everywhere, n_samples, seed, noise=False),
     )
     draws = draws.reshape(len(draws), *_field_shape(estimator, record))
     return _to_output(parsed, record, draws, n_leading_axes=1)
@@ -202,7 +200,7 @@ def _parsing_options(estimator: FieldEstimator, schema: Schema | None = None) ->
     )
 
 
-def _record_without_outliers(estimator: FieldEstimator, parsed: Reading) -> Record:
+def _record_without_outliers(estimator: FieldEstimator, parsed: ParsedInput) -> Record:
     """Return the input's only record, with gaps at its outliers if the estimator ignores those."""
     (record,) = parsed.records
     if getattr(estimator, "outliers", None) is None:  # a LinearSDE has no such parameter
@@ -211,12 +209,12 @@ def _record_without_outliers(estimator: FieldEstimator, parsed: Reading) -> Reco
     time_axis = 1 if holds_records else 0
     if record.values.ndim <= time_axis:  # an invalid shape, which is reported later
         return record
-    return record.without(Outliers.learn(record, holds_records).find(record))
+    return record.without(OutlierDetector.learn(record, holds_records).find(record))
 
 
 def _parse_response_data(
     estimator: FieldEstimator, X: ArrayLike, errors: ArrayLike | None, times: ArrayLike | None
-) -> tuple[Record, Reading]:
+) -> tuple[Record, ParsedInput]:
     """Match the values of X, by position, with the rows of the estimator's response.
 
     Returns
@@ -232,12 +230,12 @@ def _parse_response_data(
             "times must be None with a response, whose rows already say where the data are. For "
             "samples at these times, use Response.points, or set response=None."
         )
-    parsed = Reading(adapt(X, Options(time=None)), errors)
+    parsed = ParsedInput(adapt(X, Options(time=None)), errors)
     (record,) = parsed.records
     _check_response_data_shape(response, parsed.values.shape, estimator.layout == "rows")
 
-    matrix = for_solvers(response.matrix)
-    operator = Rows(matrix, response.shape, typical_gain(matrix))
+    matrix = as_solver_matrix(response.matrix)
+    operator = ResponseOperator(matrix, response.shape, typical_gain(matrix))
     n_rows = response.matrix.shape[0]
     arrays: dict[str, Any] = {
         name: array.reshape(-1, n_rows) for name, array in record.arrays.items()
@@ -293,7 +291,7 @@ def _field_shape(estimator: FieldEstimator, record: Record) -> tuple[int, ...]:
 
 
 def _to_output(
-    parsed: Reading, record: Record, field: np.ndarray, n_leading_axes: int = 0
+    parsed: ParsedInput, record: Record, field: np.ndarray, n_leading_axes: int = 0
 ) -> np.ndarray:
     """Give a field the dtype of the input and, unless there is a response, its rows and order."""
     if record.response:
@@ -303,7 +301,7 @@ def _to_output(
 
 @single_threaded_blas()
 def _evaluate_posterior(
-    estimator: FieldEstimator, record: Record, compute: Callable[[Conditional], Result]
+    estimator: FieldEstimator, record: Record, compute: Callable[[Posterior], Result]
 ) -> Result:
     """Condition the fitted process on a record, and return ``compute(posterior)``.
 
@@ -313,8 +311,16 @@ def _evaluate_posterior(
     values, errors = state.model.geometry.stack(record, estimator.solver)
     posterior = state.process.condition(values, errors, record, estimator.solver)
     result = compute(posterior)
-    warn_unsolved(posterior.converged, nested=False)
+    warn_if_solver_failed(posterior.converged, nested=False)
     return result
+
+
+def _all_cells(estimator: FieldEstimator, record: Record) -> np.ndarray:
+    """Return the mask that asks a record's posterior for every cell of its fields."""
+    if record.response:
+        return np.ones((len(record.values), *record.response.window), bool)
+    values, _ = fitted(estimator).model.geometry.stack(record, estimator.solver)
+    return np.ones(values.shape, bool)
 
 
 def _warn_if_data_not_reproduced(fields: np.ndarray, record: Record) -> None:

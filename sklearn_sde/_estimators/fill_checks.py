@@ -8,23 +8,23 @@ import numpy as np
 from .._data.record import Record
 from .._impute.pipeline import Imputation
 from .._impute.table import TableModel
-from .._io.reading import Reading
-from .._multivariate.channels import part_indices
+from .._io.reading import ParsedInput
+from .._multivariate.channels import column_indexers
 from .._spectrum.learn import warn_about_fit
 from .._utils.runtime import warn
 
 
-def describe_column(parsed: Reading, channels: tuple[int, ...], position: int) -> str:
+def describe_column(parsed: ParsedInput, channels: tuple[int, ...], position: int) -> str:
     """Return how a message names a column, or the whole input if it has no channel axes."""
     if not channels:
         name = parsed.source.name
-        return parsed.source.called if name is None else f"Variable {name!r}"
+        return parsed.source.input_name if name is None else f"Variable {name!r}"
     if len(parsed.row_shape) > 1:
         return f"Channel {position}"
     return f"Column {parsed.labels[position]!r}"
 
 
-def check_causal_input(parsed: Reading, column_shape: tuple[int, ...]) -> None:
+def check_causal_input(parsed: ParsedInput, column_shape: tuple[int, ...]) -> None:
     """Raise unless each column is a series in memory, as ``causal=True`` requires."""
     is_field = prod(column_shape[1:]) > 1
     if parsed.is_lazy or is_field:
@@ -54,7 +54,7 @@ def warn_about_spectra(model: Imputation, column_names: Sequence[str]) -> None:
 
     That covers the series with a separate model, and the model of all other series.
     """
-    tables = [*model.panel.own.items(), ((), model.table)]
+    tables = [*model.panel.separate_models.items(), ((), model.table)]
     for key, table in tables:
         for name, column in zip(column_names, table.columns, strict=False):
             if column is None:
@@ -65,7 +65,7 @@ def warn_about_spectra(model: Imputation, column_names: Sequence[str]) -> None:
                 warn_about_fit(column.climatology.anomalies, f"{subject}'s anomalies", nested=True)
 
 
-def warn_of_empty_columns(parsed: Reading, table: TableModel, positions: Iterable[int]) -> None:
+def warn_of_empty_columns(parsed: ParsedInput, table: TableModel, positions: Iterable[int]) -> None:
     """Warn of each column at these positions that has no model, since it was empty in the fit."""
     for position in positions:
         if table.columns[position] is None:
@@ -77,12 +77,12 @@ def warn_of_empty_columns(parsed: Reading, table: TableModel, positions: Iterabl
 
 
 def warn_of_unfillable_targets(
-    parsed: Reading, table: TableModel, targets: Sequence[np.ndarray]
+    parsed: ParsedInput, table: TableModel, targets: Sequence[np.ndarray]
 ) -> None:
     """Warn of each column that has no model, if any of the masks `targets` asks for its cells."""
     if all(column is not None for column in table.columns):
         return
-    indices = part_indices(targets[0].shape, table.channels)
+    indices = column_indexers(targets[0].shape, table.channels)
     requested = [
         position
         for position, index in enumerate(indices)
@@ -91,7 +91,7 @@ def warn_of_unfillable_targets(
     warn_of_empty_columns(parsed, table, requested)
 
 
-def warn_of_other_time_zone(parsed: Reading) -> None:
+def warn_of_other_time_zone(parsed: ParsedInput) -> None:
     """Warn if the input has no timestamps, or has UTC offsets that the training data lacked.
 
     This matters for a model whose mean depends on the local time.

@@ -20,19 +20,21 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from sklearn.frozen import FrozenEstimator
 
-from .._data.record import Record, count_observed, fillable, nearest_observed
+from .._data.gaps import fillable, nearest_observed
+from .._data.record import Record, count_observed
 from .._gp.spectrum import SpectrumModel
 from .._impute.fill import Fill, Index, Request
 from .._impute.grouping import TableLearner
 from .._impute.pipeline import Imputation, Policy
-from .._io.adapter import Options
-from .._io.calendar import gap_limit, step_size
-from .._io.context import Context, Memory, distance, joined, remembered
-from .._io.data_warnings import code_columns, warn_of_like_keys, warn_of_marker
-from .._io.reading import Reading
-from .._io.series import Series
-from .._multivariate.channels import part_indices
-from .._spectrum.learn import Learner, warn_unsolved
+from .._io.context import Context, Memory, records_with_past, steps_since_past, updated_context
+from .._io.data_warnings import find_code_columns, warn_of_marker, warn_of_similar_keys
+from .._io.options import Options
+from .._io.reading import ParsedInput
+from .._io.rows.series import Series
+from .._io.time.clocks import step_size
+from .._io.time.durations import max_gap_in_steps
+from .._multivariate.channels import column_indexers
+from .._spectrum.learn import Learner, warn_if_solver_failed
 from .._utils import validation as check
 from . import fill_checks, parameters
 from .base import Fitted, check_row_shape, fitted
@@ -127,12 +129,12 @@ class Filler:
             by_imputer=True,
         )
 
-    def layout(self, parsed: Reading, values: np.ndarray) -> ColumnLayout:
+    def layout(self, parsed: ParsedInput, values: np.ndarray) -> ColumnLayout:
         """Decide how to split the input into columns, from its `values` or a sample of them."""
         strategy = self.params.strategy
         return choose_layout(parsed, values, strategy, self.template, self._frozen_spectrum)
 
-    def learner(self, parsed: Reading, channels: tuple[int, ...]) -> Learner:
+    def learner(self, parsed: ParsedInput, channels: tuple[int, ...]) -> Learner:
         """Return the learner of one column's spectrum.
 
         Its `periodic` and `spacing` refer to the axes that remain without the `channels`.
@@ -145,7 +147,7 @@ class Filler:
 
     def fit(
         self,
-        parsed: Reading,
+        parsed: ParsedInput,
         records: Sequence[Record] | None = None,
         layout: tuple[tuple[int, ...], bool] | None = None,
         **learner_params: Any,
@@ -164,7 +166,7 @@ class Filler:
             Fields of the `Learner` to override, such as `periodic` for a sample.
         """
         # Called for their checks alone, so that a bad parameter fails before the costly fit.
-        gap_limit(self.params.max_gap, parsed.step)
+        max_gap_in_steps(self.params.max_gap, parsed.step)
         parameters.value_bounds(self.params, parsed.axes, parsed.row_shape, parsed.labels)
 
         if records:
@@ -175,14 +177,14 @@ class Filler:
         if layout is None:
             layout = self.layout(parsed, values)
         channels, is_grid = layout
-        columns = [values[index] for index in part_indices(values.shape, channels)]
+        columns = [values[index] for index in column_indexers(values.shape, channels)]
         names = [fill_checks.describe_column(parsed, channels, i) for i in range(len(columns))]
 
         for column, name in zip(columns, names, strict=True):
             warn_of_marker(column, name, by_imputer=True)
         if self.frozen:
             check_row_shape(columns[0].shape, self.frozen.schema.row_shape)
-        warn_of_like_keys([series.key for series in parsed.series], parsed.source.by)
+        warn_of_similar_keys([series.key for series in parsed.series], parsed.source.by)
         is_table = not is_grid and values.ndim < 3
         covariates = parameters.find_covariates(parsed, records, is_table)
         self._check_log_domain(records, covariates.positions)
@@ -210,7 +212,7 @@ class Filler:
             fill_checks.warn_of_empty_columns(parsed, model.table, range(len(columns)))
         return model
 
-    def gap_rules(self, parsed: Reading) -> GapRules:
+    def gap_rules(self, parsed: ParsedInput) -> GapRules:
         """Translate the parameters `extrapolate` and `fill_unobserved` for this input."""
         extrapolate = self.params.extrapolate
         fill_unobserved = self.params.fill_unobserved
@@ -232,7 +234,7 @@ class Filler:
         return GapRules(spatial_axes, extrapolate=fills_outside, fill_unobserved=True)
 
     def target_masks(
-        self, parsed: Reading, records: Sequence[Record] = (), model: Imputation | None = None
+        self, parsed: ParsedInput, records: Sequence[Record] = (), model: Imputation | None = None
     ) -> list[np.ndarray]:
         """Mark the missing cells that `max_gap`, `extrapolate` and `fill_unobserved` allow to fill.
 
@@ -262,19 +264,22 @@ class Filler:
             masks.append(mask)
         return masks
 
-    wanted = target_masks  # ALIAS
-
     def _fillable_gaps(
-        self, parsed: Reading, series: Series, record: Record, missing: np.ndarray, rules: GapRules
+        self,
+        parsed: ParsedInput,
+        series: Series,
+        record: Record,
+        missing: np.ndarray,
+        rules: GapRules,
     ) -> np.ndarray:
         """Mark the `missing` cells of the new rows that `max_gap` and `extrapolate` allow."""
         # A gap is measured back into the context only if the rows have times, or if the new rows
         # start one step after the context ends.
-        continues_context = record.times is not None or distance(self.context, series) == 1
+        continues_context = record.times is not None or steps_since_past(self.context, series) == 1
         start = 0 if continues_context else record.past
 
         step = parsed.step if series.step is None else series.step
-        max_steps = gap_limit(self.params.max_gap, step)
+        max_steps = max_gap_in_steps(self.params.max_gap, step)
         # At uneven times, an integer max_gap counts rows. Otherwise it is the time that counts.
         counts_rows = not record.step and check.is_integer(self.params.max_gap)
         time_in_steps = None
@@ -303,27 +308,27 @@ class Filler:
         """Return the index into `values` of each column of integer codes, such as status flags."""
         if self._holds_records:
             return []
-        return code_columns(values, part_indices(values.shape, model.table.channels))
+        return find_code_columns(values, column_indexers(values.shape, model.table.channels))
 
-    def extended_context(self, model: Imputation, parsed: Reading) -> Context:
+    def extended_context(self, model: Imputation, parsed: ParsedInput) -> Context:
         """Return a new context that ends with the rows of the input."""
-        return remembered(self.context, parsed, self._context_length(model))
+        return updated_context(self.context, parsed, self._context_length(model))
 
-    def drop_crossed_bounds(self, model: Imputation, parsed: Reading) -> Imputation:
+    def drop_crossed_bounds(self, model: Imputation, parsed: ParsedInput) -> Imputation:
         """Return the model without those learned bounds that the input crosses."""
         records = self._records_with_context(model, parsed)
-        return model.having_seen(records, self._unbounded_policy(), self.params.causal)
+        return model.without_crossed_bounds(records, self._unbounded_policy(), self.params.causal)
 
-    def find_outliers(self, model: Imputation, parsed: Reading) -> list[np.ndarray]:
+    def find_outliers(self, model: Imputation, parsed: ParsedInput) -> list[np.ndarray]:
         """Return a mask of the outliers for each series of the input."""
         records = self._records_with_context(model, parsed)
         masks = model.find_outliers(records, self.params.causal)
         return [mask[record.past :] for mask, record in zip(masks, records, strict=True)]
 
-    def fill_records(
+    def fill(
         self,
         model: Imputation,
-        parsed: Reading,
+        parsed: ParsedInput,
         std: bool,
         levels: tuple[float, ...] = (),
         codes: Sequence[Index] = (),
@@ -364,19 +369,15 @@ class Filler:
         new_rows = [slice(record.past, None) for record in records]
         return [fill.map(itemgetter(rows)) for fill, rows in zip(fills, new_rows, strict=True)]
 
-    def fill(self, *args: Any, **kwargs: Any) -> list[Any]:  # ALIAS
-        fills = self.fill_records(*args, **kwargs)
-        return [list(arrays) for arrays in zip(*(fill.layers for fill in fills), strict=True)]
-
     def job(
         self,
         model: Imputation,
-        parsed: Reading,
+        parsed: ParsedInput,
         std: bool,
         levels: tuple[float, ...] = (),
         codes: Sequence[Index] = (),
     ) -> FillJob:
-        """Return a `FillJob` for records like those of the input; see `fill_records`."""
+        """Return a `FillJob` for records like those of the input; see `fill`."""
         seed = None
         if self.params.sample_posterior:
             seed = check.draw_seed(self.params.random_state)
@@ -392,13 +393,13 @@ class Filler:
         )
         return FillJob(model, request, policy, [low, high], codes)
 
-    def score(self, model: Imputation, parsed: Reading) -> float:
+    def score(self, model: Imputation, parsed: ParsedInput) -> float:
         """Return the log likelihood of the input per observed value, without the context."""
         self._check_log_domain(parsed.records, model.covariates)
         count_observed(*parsed.records)  # raises if there are none
         policy = self._unbounded_policy()
         total, n_observed, converged = model.log_likelihood(parsed.records, policy)
-        warn_unsolved(converged, nested=True)
+        warn_if_solver_failed(converged, nested=True)
         if not n_observed:
             raise ValueError("X has no observed values in the columns that varied in fit.")
         return total / n_observed
@@ -407,12 +408,12 @@ class Filler:
         """Return the policy that applies no learned bound to any column."""
         return Policy(self.outliers, (), (), self.params.n_jobs)
 
-    def _records_with_context(self, model: Imputation, parsed: Reading) -> list[Record]:
+    def _records_with_context(self, model: Imputation, parsed: ParsedInput) -> list[Record]:
         """Return the input's records, each preceded by the context rows that it continues."""
         keys = [series.key for series in parsed.series]
         if self.context and any(key not in self.context for key in keys):
-            warn_of_like_keys([*self.context, *keys], parsed.source.by)
-        return joined(self.context, parsed, self._context_length(model))
+            warn_of_similar_keys([*self.context, *keys], parsed.source.by)
+        return records_with_past(self.context, parsed, self._context_length(model))
 
     def _context_length(self, model: Imputation) -> Memory:
         """Return a function from a series' key to the number of past rows that affect a fill."""
@@ -453,7 +454,7 @@ class FillJob:
         """Fill the cells that `targets` mark, and return one `Fill` for each record."""
         # The filled cells include the outliers, if those are replaced.
         fills, filled_masks = self.model.fill(records, targets, self.request, self.policy)
-        warn_unsolved(all(fill.converged for fill in fills), nested=True)
+        warn_if_solver_failed(all(fill.converged for fill in fills), nested=True)
         if self.codes:
             self._fill_codes(records, filled_masks, fills)
 
@@ -464,9 +465,6 @@ class FillJob:
                 np.copyto(estimate, low, where=is_filled & (estimate < low))
                 np.copyto(estimate, high, where=is_filled & (estimate > high))
         return fills
-
-    def __call__(self, *args: Any) -> list[Any]:  # ALIAS
-        return list(zip(*(fill.layers for fill in self.run(*args)), strict=True))
 
     def _fill_codes(
         self, records: Sequence[Record], filled_masks: Sequence[np.ndarray], fills: list[Fill]
@@ -486,7 +484,7 @@ class FillJob:
                 is_invalid = is_invalid | is_outlier
             valid = record.without(is_invalid).values
             for index in self.codes:
-                nearest = nearest_observed(valid[index], causal, record.ticks)
+                nearest = nearest_observed(valid[index], causal, record.time_index)
                 np.copyto(fill.values[index], nearest, where=is_filled[index] & ~np.isnan(nearest))
 
 
@@ -515,6 +513,6 @@ def _columns_with_learned_bound(
 ) -> set[int]:
     """Return the columns that have learned bounds, and where `user_bound` is NaN ("auto")."""
     shape = (1, *row_shape)
-    indices = part_indices(shape, model.table.channels)
+    indices = column_indexers(shape, model.table.channels)
     is_auto = np.isnan(user_bound)
-    return {i for i in model.limits if np.broadcast_to(is_auto, shape)[indices[i]].all()}
+    return {i for i in model.bounds if np.broadcast_to(is_auto, shape)[indices[i]].all()}

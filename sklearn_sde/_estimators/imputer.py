@@ -12,14 +12,15 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.utils import Tags
 
 from .._impute.pipeline import Imputation
-from .._impute.report import bounds_in_force, fit_report
+from .._impute.report import effective_bounds, fit_report
 from .._impute.table import coherency
-from .._io.adapter import Schema
-from .._io.calendar import step_size
 from .._io.context import check_follows
 from .._io.data_warnings import warn_of_blind_spots
-from .._io.reading import Reading, adapt
-from .._multivariate.channels import part_indices
+from .._io.dispatch import adapt
+from .._io.options import Schema
+from .._io.reading import ParsedInput
+from .._io.time.clocks import step_size
+from .._multivariate.channels import column_indexers
 from .._utils import validation as check
 from .._utils.runtime import warn
 from . import parameters
@@ -299,7 +300,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         """
         filler, model, parsed = prepare_new_data(self, X, errors, times)
         self._check_indicator(parsed)
-        fills = filler.fill_records(model, parsed, std=False)
+        fills = filler.fill(model, parsed, std=False)
         filled = parsed.restore([fill.values for fill in fills])
         if not self.add_indicator:
             return filled
@@ -365,7 +366,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
             gap is left unfilled. Only returned if `return_std` is True.
         """
         filler, model, parsed = prepare_new_data(self, X, errors, times)
-        fills = filler.fill_records(model, parsed, return_std)
+        fills = filler.fill(model, parsed, return_std)
         filled = parsed.restore([fill.values for fill in fills])
         if not return_std:
             return filled
@@ -402,7 +403,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         """
         levels = parameters.quantile_levels(q)
         filler, model, parsed = prepare_new_data(self, X, errors, times)
-        fills = filler.fill_records(model, parsed, std=False, levels=levels)
+        fills = filler.fill(model, parsed, std=False, levels=levels)
         return np.stack(
             [parsed.restore([fill.quantiles[i] for fill in fills]) for i in range(len(levels))]
         )
@@ -541,7 +542,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _check_indicator(self, parsed: Reading) -> None:
+    def _check_indicator(self, parsed: ParsedInput) -> None:
         """Raise if `add_indicator` is set, but the input is no table with time on axis 0."""
         if self.add_indicator and (parsed.values.ndim > 2 or parsed.source.time_axis != 0):
             raise ValueError(
@@ -561,7 +562,10 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
             self.strategy_ = "univariate"
         self.groups_ = [list(group.positions) for group in table.groups]
         self.warp_origins_ = np.array(
-            [column.warp.origin if column and column.warp else np.nan for column in table.columns]
+            [
+                column.transform.origin if column and column.transform else np.nan
+                for column in table.columns
+            ]
         )
 
     def _set_estimators(self, filler: Filler) -> None:
@@ -598,12 +602,12 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         model = self._fitted.model
         schema = self._fitted.schema
         one_row_shape = (1, *schema.row_shape)
-        indices = part_indices(one_row_shape, model.table.channels)
+        indices = column_indexers(one_row_shape, model.table.channels)
         user_bounds = [
             np.broadcast_to(bound, one_row_shape)
             for bound in parameters.value_bounds(self, schema.axes, schema.row_shape, labels)
         ]
-        bounds = bounds_in_force(model, user_bounds, indices)
+        bounds = effective_bounds(model, user_bounds, indices)
         self.min_value_, self.max_value_ = bounds
 
         if len(labels) != len(indices):  # the model's columns are not the entries of axis 1
@@ -616,7 +620,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
 
 def prepare_new_data(
     imputer: GaussianFieldImputer, X: ArrayLike, errors: ArrayLike | None, times: ArrayLike | None
-) -> tuple[Filler, Imputation, Reading]:
+) -> tuple[Filler, Imputation, ParsedInput]:
     """Parse new data for a fitted imputer.
 
     Returns
@@ -636,6 +640,3 @@ def prepare_new_data(
         refitted = clone(imputer).fit(X, errors=errors, times=times)
         return prepare_new_data(refitted, X, errors, times)
     return filler, state.model, parse_new_data(imputer, source, errors, times)
-
-
-prepare = prepare_new_data  # ALIAS

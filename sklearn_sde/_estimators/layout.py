@@ -22,8 +22,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from .._gp.spectrum import SpectrumModel
-from .._io.reading import Reading
-from .._multivariate.channels import channel_axes, inform_each_other
+from .._io.reading import ParsedInput
+from .._multivariate.channels import bands_inform_each_other, channel_axes
 from .._utils import validation as check
 from .spectral_density import SpectralDensityEstimator
 
@@ -79,7 +79,7 @@ def may_read_maps(imputer: GaussianFieldImputer, is_frozen: bool, holds_records:
 
 
 def choose_layout(
-    parsed: Reading,
+    parsed: ParsedInput,
     values: np.ndarray,
     strategy: str,
     estimator: SpectralDensityEstimator,
@@ -122,7 +122,7 @@ def choose_layout(
     if parsed.is_map or parsed.bands or _describes_field_axes(estimator):
         # The dimension names or the parameters say that this is a field. A raster's bands are
         # separate fields, unless they can help to fill each other's holes.
-        separate = tuple(axis for axis in parsed.bands if not inform_each_other(values, axis))
+        separate = tuple(axis for axis in parsed.bands if not bands_inform_each_other(values, axis))
         return ColumnLayout(separate, is_grid=True)
     # Three or more axes of unknown meaning: only the values can tell.
     return _layout_from_values(values)

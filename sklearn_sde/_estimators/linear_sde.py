@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
-from .._dynamics.equation import check_terms, learn_equation
-from .._dynamics.operator import Equation
+from .._dynamics.equation import learn_equation
+from .._dynamics.solution import Equation
+from .._dynamics.terms import check_terms
 from .._gp.spectrum import SpectrumModel
-from .._io.adapter import Schema
-from .._spectrum.learn import warn_unsolved
+from .._io.options import Schema
+from .._spectrum.learn import warn_if_solver_failed
 from .._utils import validation as check
 from .._utils.runtime import warn
 from . import field_workflow, parameters
@@ -193,7 +194,7 @@ class LinearSDE(GappyEstimator):
         self._set_fitted(model, schema, equation)
 
         report = model.report
-        warn_unsolved(report.solves_converged, nested=False)
+        warn_if_solver_failed(report.solves_converged, nested=False)
         if report.solves_converged and not report.converged:
             suggested_max_iter = 10 * max(max_iter, 20)
             warn(

@@ -12,10 +12,12 @@ from numpy.typing import ArrayLike
 
 from .._data.record import Record
 from .._impute.means import Covariates
-from .._io.adapter import Axis, covariate_positions
-from .._io.reading import Reading, per_place
-from .._io.timestamps import is_null
-from .._preprocessing.transforms import KINDS
+from .._io.alignment import align_to_row
+from .._io.cells import is_null
+from .._io.containers.column_roles import covariate_positions
+from .._io.options import Axis
+from .._io.reading import ParsedInput
+from .._preprocessing.kinds import KINDS
 from .._spectrum.learn import Learner
 from .._utils import validation as check
 from .response import Response
@@ -223,7 +225,7 @@ def _aligned_bound(
     is_numeric = bound.dtype.kind in "iuf" and not np.isnan(bound).any()
     check.require(is_numeric, name, value, expected)
     if bound.ndim > 0:
-        bound = per_place(value, axes, row_shape, name)
+        bound = align_to_row(value, axes, row_shape, name)
 
     shape = row_shape if row_shape else (1,)  # a series counts as one column
     broadcasts = bound.ndim in (0, len(shape)) and all(
@@ -244,7 +246,7 @@ def covariate_labels(covariates: Any) -> tuple[Hashable, ...]:
     return labels
 
 
-def find_covariates(parsed: Reading, records: Sequence[Record], is_table: bool) -> Covariates:
+def find_covariates(parsed: ParsedInput, records: Sequence[Record], is_table: bool) -> Covariates:
     """Locate the covariates among the columns of the input, and check that they can be used.
 
     Each must have some values, and at least one numeric column must be left for them to explain.
@@ -262,7 +264,7 @@ def find_covariates(parsed: Reading, records: Sequence[Record], is_table: bool) 
     if source.covariates:
         numeric = [column.label for column in source.covariates if column not in source.categories]
     labels = parsed.labels
-    positions = covariate_positions(numeric, labels, source.called)
+    positions = covariate_positions(numeric, labels, source.input_name)
     expected = "only some of the numeric columns, so that others are left to explain"
     check.require(len(positions) < len(labels), "covariates", list(requested), expected)
 
@@ -279,7 +281,7 @@ def find_covariates(parsed: Reading, records: Sequence[Record], is_table: bool) 
 
 def kinds_by_column(
     kinds: str | Mapping[Hashable, str | None] | None,
-    parsed: Reading,
+    parsed: ParsedInput,
     column: np.ndarray,
     n_columns: int,
 ) -> dict[int, str]:

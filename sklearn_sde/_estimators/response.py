@@ -13,8 +13,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._utils import validation as check
 from .._utils.fft import two_point_matrix
-from .._utils.linalg import equal_rows
-from .._utils.operators import Blur, blurring
+from .._utils.linalg import csr_from_rows
+from .._utils.operators import Blur, blur_matrix
 
 # How far outside its axis a point may lie, in cells. This allows for rounding in the coordinates.
 EDGE_TOLERANCE = 1e-9
@@ -123,7 +123,7 @@ class Response:
                 f"than 0; got one of shape {weights.shape}. Give it length 1 along an axis "
                 "that is not blurred."
             )
-        response = cls(shape, blurring(shape, weights))
+        response = cls(shape, blur_matrix(shape, weights))
         response.data_shape = shape
         return response
 
@@ -303,7 +303,7 @@ def _interpolation_matrix(
         axis_weights = along_axis.data.reshape(-1, 1, 2)
         cells = (length * cells[..., None] + axis_cells).reshape(n_points, -1)
         weights = (weights[..., None] * axis_weights).reshape(n_points, -1)
-    return equal_rows(weights, cells, prod(shape))
+    return csr_from_rows(weights, cells, prod(shape))
 
 
 def _locate_on_axis(

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._gp.spectrum import SpectrumModel
-from .._io.adapter import Schema
+from .._io.options import Schema
 from .._spectrum.learn import warn_about_fit
 from .._spectrum.summary import band_power, line_details, radial_psd
 from .._utils import validation as check

@@ -15,7 +15,7 @@ from scipy import ndimage
 
 from .._utils.fft import Grid
 from .._utils.linalg import NUGGET
-from .kernel import Coherence, Factors, Relation
+from .relations import Coherence, Factors, Relation
 from .spectrum import SpectrumModel
 
 # Correlations that were estimated pair by pair need not form a positive definite matrix.
@@ -43,9 +43,6 @@ def refine_models(
     if relation is None:
         return fine_models, None
     return fine_models, refine_coherence(relation, factor)
-
-
-refined = refine_models  # ALIAS
 
 
 def refine_coherence(
@@ -112,7 +109,7 @@ def _refine_spectrum(model: SpectrumModel, factor: int) -> SpectrumModel:
 
     # A fit that had observations between its cells has measured the noise, and needs no minimum.
     moved_to_noise = 0.0
-    if model.noise_variance and not geometry.rate:
+    if model.noise_variance and not geometry.observations_per_cell:
         shortfall = (
             MIN_NOISE_FRACTION * density.min()
             - (1 - MIN_NOISE_FRACTION) * model.noise_variance * step
@@ -212,14 +209,6 @@ class LaggedKernel:
             self._noise_covariance = relation.table(grid, noise_spectra, np.zeros(1, int))[0]
         else:
             self._noise_covariance = np.diag(noise.ravel())
-
-    @property
-    def reach(self) -> int:  # ALIAS
-        return self.max_lag
-
-    @property
-    def is_whole(self) -> bool:  # ALIAS
-        return self.covers_grid
 
     def between(self, positions: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return the covariance, noise included, between two lists of entries of a table.

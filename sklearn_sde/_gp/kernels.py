@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from .._utils.fft import Grid
-from .._utils.linalg import NUGGET, ROUNDING
+from .._utils.linalg import NUGGET, RELATIVE_ROUNDING_ERROR
 
 
 class Kernel:
@@ -30,7 +30,7 @@ class Kernel:
 
     def __init__(self, grid: Grid, spectrum: np.ndarray) -> None:
         self.grid = grid
-        floor = ROUNDING * spectrum.max(axis=grid.axes, keepdims=True)
+        floor = RELATIVE_ROUNDING_ERROR * spectrum.max(axis=grid.axes, keepdims=True)
         self.spectrum = np.maximum(spectrum, floor)
 
     @cached_property
@@ -68,7 +68,7 @@ class Kernel:
 
     def without(self, noise: float) -> "Kernel":
         """Return the kernel of the noise-free field, by subtracting white noise of this level."""
-        return Kernel(self.grid, np.maximum(self.spectrum - noise, ROUNDING * noise))
+        return Kernel(self.grid, np.maximum(self.spectrum - noise, RELATIVE_ROUNDING_ERROR * noise))
 
     def log_det(self, n_records: int) -> float:
         """Return the log determinant of K for a stack of `n_records` records."""

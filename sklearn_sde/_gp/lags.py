@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._data.observations import selection
+from .._data.matrices import selection_matrix
 from .._utils.fft import Grid
 
 
@@ -31,7 +31,7 @@ def compact_rows(matrix: sparse.csr_array) -> CompactRows:
 
 def as_rows(targets: np.ndarray | sparse.csr_array) -> sparse.csr_array:
     """Convert a mask to the rows that select its cells. Sparse rows are returned unchanged."""
-    return targets if sparse.issparse(targets) else selection(targets)
+    return targets if sparse.issparse(targets) else selection_matrix(targets)
 
 
 class LagTable:

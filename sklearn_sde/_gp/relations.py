@@ -4,7 +4,6 @@ A relation does not depend on a grid. Together with the spectra of the series, i
 joint covariance on any grid, either as a `Kernel` or as a table by lag.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -89,7 +88,7 @@ class Factors(NamedTuple):
         The power spectra of the factors.
     size : int
         The number of cells of the grid on which `spectra` are given.
-    doubt : ndarray of shape (n_series, rank + 1, rank + 1)
+    loading_covariance : ndarray of shape (n_series, rank + 1, rank + 1)
         The posterior covariance of each series' loadings and level, divided by the variance
         of its residual. Empty until `with_loading_covariance` is called.
     projection : ndarray of shape (rank, n_series)
@@ -100,7 +99,7 @@ class Factors(NamedTuple):
     loadings: np.ndarray
     spectra: np.ndarray
     size: int
-    doubt: np.ndarray = np.zeros((0, 0, 0))
+    loading_covariance: np.ndarray = np.zeros((0, 0, 0))
     projection: np.ndarray = np.zeros((0, 0))
 
     def kernel(self, grid: Grid, spectra: np.ndarray) -> FactorKernel:
@@ -166,11 +165,7 @@ class Factors(NamedTuple):
         prior_variance = np.append(np.mean(self.loadings**2, axis=0) + MIN_LOADING_VARIANCE, 1)
         ridge = residual_variance / prior_variance
         covariance = np.linalg.inv(information + ridge[:, None] * np.eye(n_coefficients))
-        return model._replace(doubt=covariance)
-
-    @property
-    def with_doubt(self) -> Callable[..., "Factors"]:  # ALIAS
-        return self.with_loading_covariance
+        return model._replace(loading_covariance=covariance)
 
     def widening(self, series: np.ndarray) -> np.ndarray:
         """Return the ratio by which uncertain loadings raise the standard deviation of a fill.
@@ -182,7 +177,7 @@ class Factors(NamedTuple):
         n_sets, _, n_times = series.shape
         regressors = self._regressors(series)
         products = (regressors[:, :, None] * regressors[:, None]).reshape(n_sets, -1, n_times)
-        covariance = self.doubt
+        covariance = self.loading_covariance
         return np.sqrt(1 + covariance.reshape(len(covariance), -1) @ products)
 
     def _regressors(self, series: np.ndarray) -> np.ndarray:

@@ -21,7 +21,6 @@ from .._utils.validation import MAX_DENSE_OBSERVATIONS
 from .trend import Trend
 
 MIN_OBSERVATIONS_FOR_SPECTRUM = 3  # with fewer, a white spectrum stands in for a fit
-FEWEST = MIN_OBSERVATIONS_FOR_SPECTRUM  # ALIAS
 
 # The effective parameters count as at most this fraction of the observations, which keeps
 # Akaike's final prediction error finite.
@@ -57,7 +56,7 @@ class Geometry:
         Whether each axis wraps round.
     spacing : tuple of float
         Size of a cell along each axis, in the user's units.
-    rate : float or None
+    observations_per_cell : float or None
         Observations per cell, if the fit interpolated the grid at uneven times. Otherwise None.
     gain : float
         Variance of the observations, through the response, of a white field of variance 1.
@@ -69,7 +68,7 @@ class Geometry:
     stacked: bool
     periodic: tuple[bool, ...]
     spacing: tuple[float, ...]
-    rate: float | None = None
+    observations_per_cell: float | None = None
     gain: float = 1.0
     has_time: bool = True
 
@@ -234,7 +233,9 @@ class SpectrumModel:
     def noise_density(self) -> float:
         """The two-sided density of a white field that would add as much variance as the noise."""
         geometry = self.geometry
-        divisor = geometry.rate if geometry.rate else geometry.gain
+        divisor = (
+            geometry.observations_per_cell if geometry.observations_per_cell else geometry.gain
+        )
         return self.noise_variance * prod(geometry.spacing) / divisor
 
     @property
@@ -308,7 +309,7 @@ class SpectrumModel:
         training padding as well. Any other record gets none.
         """
         training_length = self.geometry.window[0]
-        if self.geometry.rate and length > training_length:
+        if self.geometry.observations_per_cell and length > training_length:
             return self.grid_shape[0] - training_length
         return 0
 

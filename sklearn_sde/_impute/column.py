@@ -1,187 +1,207 @@
-"""The model of one column, or of a whole grid: a spectrum, and the steps around it."""
+"""The fitted model of one column, or of a whole field."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from .._data.record import Record, beyond
+from .._data.record import Record
 from .._gp.continuous_time import LaggedKernel
 from .._gp.process import GaussianProcess
 from .._gp.spectrum import SpectrumModel
 from .._mean.climatology import Climatology
-from .._preprocessing.outliers import Outliers, confirmed, may_have_spikes
-from .._preprocessing.transforms import Warp
+from .._preprocessing.log_transform import LogTransform
+from .._preprocessing.outliers import may_have_spikes
+from .._preprocessing.outliers.confirmation import confirm_outliers
+from .._preprocessing.outliers.detector import OutlierDetector
+from .._uncertainty.bound_phases import phases_at_bound
+from .._uncertainty.inflation import SeriesInflation, volatility_inflation
 from .._uncertainty.predictive import Predictive
-from .._uncertainty.volatility import Steps, Volatility, resting
-from .._utils.linalg import TINY
+from .._uncertainty.regular_steps import RegularSteps
+from .._uncertainty.volatility import Volatility
 from .short_gaps import pchip_correction
 
-# Residuals show the scatter from one row to the next, which says ever less deep in a gap.
-SHALLOW = 8.0  # times a lone gap's variance, up to which they count in full
-FADING = 0.5  # the power of the variance with which they fade beyond that
-TRACKING = Volatility(np.ones(3), memory=60.0)
-# The record holds only span / horizon examples of a change over a forecast's horizon, so
-FORECAST = 4.0  # its variance is widened as for a fit of two parameters to so few
-FEW_SWINGS = 8  # cycles in the record; faster ones have shown their size, and are not widened
-AT_REST = 0.01  # share of its spread that a value keeps at a phase that rests on a limit
+# A causal fill cannot take a pooled series' scale from its later values, so it tracks the scale
+# with this model, even where the fit found no changes of variance.
+SCALE_TRACKER = Volatility(np.ones(3), memory=60.0)
+RESTING_STD_FRACTION = 0.01  # that is left at a phase at which the series rests on a bound
 
 
 @dataclass(frozen=True)
 class Column:
-    """Forward, outliers are dropped and values warped. Backward, errors are scaled to the
-    spell in which they lie, unwarped and cut off at the limits."""
+    """A spectrum, and the steps before and after the Gaussian process.
 
-    spectrum: SpectrumModel
-    warp: Warp | None = None
-    outliers: Outliers | None = None
+    `find_outliers` flags outliers. `forward` applies the log transform, if any. `predictive` turns
+    the Gaussian posterior into a predictive distribution, with local volatility, the inverse
+    transform and bounds.
+    """
+
+    spectrum: SpectrumModel  # of the transformed values
+    transform: LogTransform | None = None
+    outliers: OutlierDetector | None = None
     volatility: Volatility | None = None
-    corners: float = 0.0  # the share of a monotone curve in short gaps
-    span: float = np.inf  # the rows of a series from which all this was learned
+    pchip_weight: float = 0.0  # the weight of PCHIP interpolation in short gaps
+    span: float = np.inf  # the rows of the training series; infinite for fields and stacks
     climatology: Climatology | None = None
 
     @property
     def converged(self) -> bool:
-        models = [self.spectrum, *([self.climatology.anomalies] if self.climatology else [])]
-        return all(model.report.converged for model in models)
+        """Whether the fits of its spectra converged."""
+        if self.climatology and not self.climatology.anomalies.report.converged:
+            return False
+        return self.spectrum.report.converged
 
-    def find_outliers(self, part: Record, causal: bool = False) -> np.ndarray:
-        """Let the detector propose, and a series' spectrum confirm by the values on both sides."""
-        outliers, model = self.outliers, self.spectrum
-        if outliers is None and not causal and may_have_spikes(part.values):
-            outliers = Outliers.learn(part, model.geometry.stacked)
-        if outliers is None:
-            return np.zeros(part.values.shape, bool)
-        flags, is_series = outliers.find(part, causal), model.grid.ndim == 1 and not model.constant
-        if causal or not (outliers.is_proposal and is_series and flags.any()):
-            return flags
-        values, errors = model.geometry.stack(self.forward(part), "auto")
-        values = GaussianProcess([model]).without_trend(values, part)[0]
-        lines, bars = flags.reshape(values.shape), 0 * values if errors is None else errors
-        positions = np.indices(values.shape)[1]
-        if part.times is not None and model.geometry.has_time:
-            positions = part.times.reshape(values.shape) / (part.step or model.geometry.spacing[0])
-        for row in np.flatnonzero(lines.any(axis=1)):
-            seen = row, ~np.isnan(values[row])
-            standard = (values[seen] - model.mean) / model.scale, bars[seen] / model.scale
-            lines[seen] = confirmed(self._kernel, 1.0 * positions[seen], *standard, lines[seen])
-        return lines.reshape(flags.shape)
+    @property
+    def is_single_series(self) -> bool:
+        """Whether the column is one series in time, beyond whose ends a fill is a forecast."""
+        return bool(np.isfinite(self.span))
+
+    @cached_property
+    def inflation(self) -> SeriesInflation:
+        return SeriesInflation(self.spectrum, self.span)
 
     def forward(self, record: Record) -> Record:
-        """Return the record as the spectrum describes it."""
-        return record if self.warp is None else self.warp.apply(record)
+        """Return the record on the scale that the spectrum describes."""
+        return record if self.transform is None else self.transform.apply(record)
 
-    def without_rest(self, part: Record, causal: bool) -> Record:
-        """Drop the values at phases of rest: a dark night says nothing of the day's clouds."""
-        for limit, rests in self._rests(part, causal):
-            part = part.without(rests & (part.values == limit))
-        return part
+    # Outliers
 
-    def backward(
-        self,
-        part: Record,
-        cells: np.ndarray,
-        centre: np.ndarray,
-        causal: bool,
-        std: np.ndarray,
-        residuals: np.ndarray | None = None,
-    ) -> Predictive:
-        """Return the distribution at the marked cells, from their Gaussian posterior.
+    def find_outliers(self, record: Record, causal: bool = False) -> np.ndarray:
+        """Mark the outliers in this column of a record.
 
-        With `residuals` its width follows the spell; the mean is steadier without.
+        A robust detector proposes them. In a series, the spectrum must then confirm each one,
+        from the values on both sides of it.
         """
-        floor, ceiling = (
-            np.full(len(centre), default) if limit is None else limit[cells]
-            for limit, default in ((part.floor, -np.inf), (part.ceiling, np.inf))
-        )
-        steps = Steps.of(part, self.spectrum)
-        if self.corners and not causal:
-            series = self.forward(part).values.reshape(1, -1)
-            centre = centre + self.corners * pchip_correction(
-                series, cells.reshape(1, -1), centre, steps
-            )
-        spread, tails = self.spectrum.widening * std, np.inf
-        if np.isfinite(self.span) and not causal:
-            ticks = (
-                np.arange(part.values.size)
-                if part.times is None
-                else part.times.ravel() / (part.step or self.spectrum.geometry.spacing[0])
-            )
-            ahead = beyond(part.values.ravel(), cells.ravel(), ticks)
-            doubt = FORECAST * ahead / (self.span * self.spectrum.report.extent)
-            spread = np.sqrt(spread**2 + doubt * np.minimum(spread**2, self._slow_variance))
-        centre, spread = self._at_rest(part, cells, causal, centre, spread)
-        # A filter cannot take a pooled series' scale from its later values, so it has to track it.
-        spells = self.volatility or (
-            TRACKING if causal and self.spectrum.geometry.stacked else None
-        )
-        if spells is not None and residuals is not None:
-            local = steps.read(spells.variance(steps.merge(residuals**2), causal))
-            local = local.reshape(cells.shape)[cells]
-            depth = np.maximum(std**2 / (SHALLOW * self._lone_gap), 1) if self.volatility else 1
-            spread, tails = spread * local ** (depth**-FADING / 2), spells.tails
-        if part.errors is not None:
-            slope = 1 if self.warp is None else self.warp.slope(self.warp.inverse(centre))
-            spread = np.hypot(spread, slope * part.errors[cells])
-        return Predictive(centre, spread, tails, self.warp, floor, ceiling)
+        detector = self.outliers
+        if detector is None and not causal and may_have_spikes(record.values):
+            detector = OutlierDetector.learn(record, self.spectrum.geometry.stacked)
+        if detector is None:
+            return np.zeros(record.values.shape, bool)
+        flags = detector.find(record, causal)
+        can_confirm = self.spectrum.grid.ndim == 1 and not self.spectrum.constant and not causal
+        if can_confirm and detector.is_proposal and flags.any():
+            return self._confirm_outliers(record, flags)
+        return flags
 
-    def evenness(self, part: Record) -> np.ndarray | float:
-        """Return the factor that gives residuals the size which they have in even, exact rows."""
-        ratio, (values, errors) = np.ones(1), self.spectrum.stack(self.forward(part))
-        if (steps := Steps.of(part, self.spectrum)).snap:
-            # A value is the better foretold, the closer its neighbours are.
-            times = np.where(np.isnan(values), np.nan, steps.positions)
-            before = np.fmax.accumulate(np.c_[times[:, :1] - 1, times[:, :-1]], axis=1)
-            after = np.fmin.accumulate(np.c_[times[:, 1:], times[:, -1:] + 1][:, ::-1], axis=1)
-            distances = np.fmin([times - before, after[:, ::-1] - times], 1) + 1e-9
-            ratio = self._miss(*distances) / self._miss(1, 1)
-        return np.sqrt(ratio if errors is None else ratio + errors**2 / self._lone_gap)
+    def _confirm_outliers(self, record: Record, proposed: np.ndarray) -> np.ndarray:
+        """Keep those of the proposed outliers that the spectrum cannot explain."""
+        model = self.spectrum
+        values, errors = model.geometry.stack(self.forward(record), "auto")
+        values = GaussianProcess([model]).without_trend(values, record)
+        if errors is None:
+            errors = np.zeros(values.shape)
+        if record.times is not None and model.geometry.has_time:
+            cell = record.step or model.geometry.spacing[0]
+            positions = record.times.reshape(values.shape) / cell
+        else:
+            positions = np.indices(values.shape, float)[1]
 
-    def _miss(self, before: Any, after: Any) -> np.ndarray:
-        """Return the variance of a value less the line between neighbours so many steps away."""
-        model, later = self.spectrum, before / (before + after)
-        kernel = model.grid.kernel(model.spectrum - model.noise)
-        lags = np.array([before, after, before + after]) / (model.geometry.rate or 1)
-        variogram = kernel[0] + model.noise - np.interp(lags, np.arange(len(kernel)), kernel)
-        shares = np.array([1 - later, later, -later * (1 - later)])
-        return 2 * np.sum(shares * variogram, axis=0).clip(TINY)
+        flags = proposed.reshape(values.shape)
+        for series in np.flatnonzero(flags.any(axis=1)):
+            observed = series, ~np.isnan(values[series])
+            flags[observed] = confirm_outliers(
+                self._kernel,
+                positions[observed],
+                (values[observed] - model.mean) / model.scale,
+                errors[observed] / model.scale,
+                flags[observed],
+            )
+        return flags.reshape(proposed.shape)
 
     @cached_property
     def _kernel(self) -> LaggedKernel:
         return LaggedKernel([self.spectrum], None, is_open=False)
 
-    @cached_property
-    def _slow_variance(self) -> float:
-        """That of the swings of which the record holds too few to know their size."""
-        model = self.spectrum
-        count = int(FEW_SWINGS * model.grid.size / (self.span * model.report.extent)) + 1
-        return float(2 * model.scale**2 * model.spectrum[:count].sum() / model.grid.size)
+    # From the Gaussian posterior to the predictive distribution
 
-    @cached_property
-    def _lone_gap(self) -> float:
-        """The variance of a missing value whose neighbours are all observed."""
-        if self.spectrum.geometry.rate:
-            return float(self.spectrum.scale**2 * self._miss(1, 1))
-        return float(self.spectrum.scale**2 / np.mean(1 / self.spectrum.spectrum))
+    def predictive(
+        self,
+        record: Record,
+        targets: np.ndarray,
+        mean: np.ndarray,
+        std: np.ndarray,
+        causal: bool,
+        residuals: np.ndarray | None = None,
+    ) -> Predictive:
+        """Return the distribution of the missing values.
 
-    def _at_rest(
-        self, part: Record, cells: np.ndarray, causal: bool, centre: np.ndarray, spread: np.ndarray
+        Parameters
+        ----------
+        record : Record
+            This column, with its bounds, before the log transform.
+        targets : boolean ndarray with the shape of the record
+        mean, std : ndarray of shape (n_targets,)
+            The Gaussian posterior of the transformed values.
+        causal : bool
+        residuals : ndarray of shape (n_series, n_rows), optional
+            With these, the width follows the local volatility.
+        """
+        steps = RegularSteps.of(record, self.spectrum)
+        if self.pchip_weight and not causal:
+            series = self.forward(record).values.reshape(1, -1)
+            correction = pchip_correction(series, targets.reshape(1, -1), mean, steps)
+            mean = mean + self.pchip_weight * correction
+
+        width = self.spectrum.widening * std
+        if self.is_single_series and not causal:
+            width = self.inflation.forecast_std(width, record, targets)
+        mean, width = self._put_on_resting_bounds(record, targets, causal, mean, width)
+
+        volatility = self.volatility
+        if volatility is None and causal and self.spectrum.geometry.stacked:
+            volatility = SCALE_TRACKER
+        degrees_of_freedom = np.inf
+        if volatility is not None and residuals is not None:
+            local_variance = steps.read(volatility.variance(steps.merge(residuals**2), causal))
+            local_variance = local_variance.reshape(targets.shape)[targets]
+            # The scale of a whole series holds in a gap of any depth.
+            depth = 1 if volatility is SCALE_TRACKER else self.inflation.gap_depth(std)
+            width = width * volatility_inflation(local_variance, depth)
+            degrees_of_freedom = volatility.degrees_of_freedom
+
+        if record.errors is not None:
+            slope = (
+                1 if self.transform is None else self.transform.slope(self.transform.inverse(mean))
+            )
+            width = np.hypot(width, slope * record.errors[targets])
+
+        floor = np.full(len(mean), -np.inf) if record.floor is None else record.floor[targets]
+        ceiling = np.full(len(mean), np.inf) if record.ceiling is None else record.ceiling[targets]
+        return Predictive(mean, width, degrees_of_freedom, self.transform, floor, ceiling)
+
+    # Phases of a cycle at which the series rests on a bound, as sunlight does at night
+
+    def without_resting_values(self, record: Record, causal: bool) -> Record:
+        """Drop the values at those phases, which say nothing about the phases in between."""
+        for bound, is_resting in self._resting_cells(record, causal):
+            record = record.without(is_resting & (record.values == bound))
+        return record
+
+    def _put_on_resting_bounds(
+        self, record: Record, targets: np.ndarray, causal: bool, mean: np.ndarray, std: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Put the cells on a limit at the phases at which the series rests there."""
-        for limit, rests in self._rests(part, causal):
-            level, rests = limit[cells & rests], rests[cells]
-            centre, spread = centre.copy(), np.where(rests, AT_REST * spread, spread)
-            centre[rests] = level if self.warp is None else self.warp.forward(level)
-        return centre, spread
+        """Return the targets' mean and std, with those at such phases moved to the bound."""
+        for bound, is_resting in self._resting_cells(record, causal):
+            level = bound[targets & is_resting]
+            mean = mean.copy()
+            mean[is_resting[targets]] = (
+                level if self.transform is None else self.transform.forward(level)
+            )
+            std = np.where(is_resting[targets], RESTING_STD_FRACTION * std, std)
+        return mean, std
 
-    def _rests(self, part: Record, causal: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield each limit on which the series may rest, and the cells at which it does."""
-        period = self.volatility.period if self.volatility else 0
-        for limit in (part.floor, part.ceiling):
-            if period and limit is not None and np.any(part.values == limit):
-                steps = Steps.of(part, self.spectrum)
-                at_limit = np.where(np.isnan(part.values), np.nan, part.values == limit)
-                rests = steps.read(resting(steps.merge(at_limit.reshape(1, -1)), period, causal))
-                yield limit, rests.reshape(limit.shape) & np.isfinite(limit)
+    def _resting_cells(
+        self, record: Record, causal: bool
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield each bound that the series touches, and a mask of the cells at such phases."""
+        if self.volatility is None or not self.volatility.period:
+            return
+        for bound in (record.floor, record.ceiling):
+            if bound is None or not np.any(record.values == bound):
+                continue
+            steps = RegularSteps.of(record, self.spectrum)
+            is_on_bound = np.where(np.isnan(record.values), np.nan, record.values == bound)
+            on_grid = steps.merge(is_on_bound.reshape(1, -1))
+            is_resting = steps.read(phases_at_bound(on_grid, self.volatility.period, causal))
+            yield bound, is_resting.reshape(bound.shape) & np.isfinite(bound)

@@ -45,10 +45,6 @@ class Fill:
         """The values and the quantiles, which a shift or a bound affects, unlike the std."""
         return [self.values, *self.quantiles]
 
-    @property
-    def layers(self) -> list[np.ndarray]:  # ALIAS
-        return self.estimates if self.std is None else [*self.estimates, self.std]
-
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Fill":
         """Apply a function, such as indexing or scaling, to every array."""
         std = None if self.std is None else function(self.std)

@@ -1,25 +1,54 @@
-"""The imputer's unit of work: columns that are modelled together, or one whole grid."""
+"""The imputer's unit of work: columns that are modelled together, or one whole field.
 
-from collections.abc import Sequence
+The methods take `parts`, which is one `Record` for each column of the group.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
-from .._data.record import Record, occupied
-from .._gp.kernel import Factors, Relation
-from .._gp.mean import unwrap
-from .._gp.posterior import ROUGH
+from .._data.gaps import occupied_rows
+from .._data.record import Record
+from .._gp.conditioning.units import Stack
+from .._gp.forecast import wraparound_correction
+from .._gp.posterior import COARSE_STD_RTOL, Marginals, Posterior
 from .._gp.process import GaussianProcess
-from .._uncertainty.volatility import FEWEST, Steps, Volatility, is_rough
+from .._gp.relations import Factors, Relation
+from .._uncertainty.inflation import loading_inflation
+from .._uncertainty.regular_steps import RegularSteps
+from .._uncertainty.volatility import MIN_RESIDUALS, Volatility, has_heavy_tails
 from .._utils.runtime import single_threaded_blas
 from .column import Column
 from .fill import Fill, Request
 from .short_gaps import HOLDOUT_STRIDE, pchip_correction, pchip_weight
 
-MANY = 2**14  # cells, of which one round of hidden values tells enough
+MIN_CELLS_FOR_ONE_HOLDOUT = 2**14  # from which one set of held-out values gives the PCHIP weight
+
+
+@dataclass(frozen=True)
+class GaussianFill:
+    """The Gaussian posterior of a stack at its targets. What was not needed is 0 or None."""
+
+    mean: np.ndarray
+    # A quick estimate, for the mean under a log transform and for a draw. Since the values never
+    # depend on the accurate `std`, they are the same whether or not that was asked for.
+    coarse_std: np.ndarray
+    std: np.ndarray
+    scores: np.ndarray | None  # a posterior draw minus the mean, over `coarse_std`
+
+    def scaled(self, factor: np.ndarray) -> "GaussianFill":
+        """Return the same with the standard deviations multiplied by a factor."""
+        return replace(self, coarse_std=self.coarse_std * factor, std=self.std * factor)
+
+    def select(self, records: slice, where: np.ndarray) -> "GaussianFill":
+        """Return flat arrays of the marked cells in some records of the stack."""
+        cells = where[records]
+        scores = None if self.scores is None else self.scores[records][cells]
+        mean, coarse_std, std = (a[records][cells] for a in (self.mean, self.coarse_std, self.std))
+        return GaussianFill(mean, coarse_std, std, scores)
 
 
 @dataclass(frozen=True)
@@ -35,153 +64,215 @@ class Group:
         return GaussianProcess([column.spectrum for column in self.columns], self.relation)
 
     def memory(self, causal: bool) -> int:
-        """Return the rows of the past that a fill needs; a filter must first fill those."""
-        return self.process.memory * (2 if causal else 1)
+        """Return the number of past rows that a fill needs."""
+        rows = self.process.covariance.memory
+        return 2 * rows if causal else rows  # a filter must first fill the gaps in those rows
+
+    # Filling
 
     @single_threaded_blas()
     def fill(
-        self, parts: Sequence[Record], wanted: Sequence[np.ndarray], request: Request
+        self, parts: Sequence[Record], targets: Sequence[np.ndarray], request: Request
     ) -> list[Fill]:
-        """Return, for each column, the fill of its wanted cells."""
-        causal, rows = request.causal, self._rows(parts, wanted, request.causal)
-        parts, wanted = [part[rows] for part in parts], [cells[rows] for cells in wanted]
-        awake = [c.without_rest(part, causal) for c, part in zip(self.columns, parts, strict=True)]
-        stack = interleave(self.columns, awake)
-        posterior = self._condition(parts[0], stack, causal)
-        shape = stack[0].shape
-        where = np.stack([cells.reshape(-1, *shape[1:]) for cells in wanted], 1).reshape(shape)
-        mean = posterior.mean(field=False, where=where)
-        std = rough = np.zeros(mean.shape)
-        # The exact std goes on from the rough one. It comes last, so as not to change the fill.
-        if request.seed is not None or any(column.warp for column in self.columns):
-            rough = posterior.std(where, field=False, error=ROUGH)
-        if request.seed is not None:
-            draw = posterior.draw(1, request.seed, field=False, where=where)[0]
-            scores = (draw - mean) / np.where(rough, rough, 1)
-        if request.std or request.levels:
-            std = posterior.std(where, field=False)
-        has_width = request.std or request.levels or request.seed is not None
-        has_spells = causal or any(column.volatility for column in self.columns)
-        residuals = self._residuals(posterior, awake, causal) if has_width and has_spells else None
-        if has_width and isinstance(self.relation, Factors):
-            doubt = self._widening(self.relation, np.where(where, mean, stack[0]))
-            std, rough = std * doubt, rough * doubt
-        if not causal and parts[0].times is None and np.isfinite(self.columns[0].span):
-            shift, more = self._unwrapped(stack[0], np.where(where, mean, stack[0]))
-            mean, std, rough = mean + shift, np.sqrt(std**2 + more), np.sqrt(rough**2 + more)
+        """Return the fill of each column, with one entry for each of its target cells."""
+        rows = self._relevant_rows(parts, targets, request.causal)
+        parts = [part[rows] for part in parts]
+        targets = [cells[rows] for cells in targets]
+        informative = [
+            column.without_resting_values(part, request.causal)
+            for column, part in zip(self.columns, parts, strict=True)
+        ]
+        stack = interleave(self.columns, informative)
+        where = _interleave_masks(targets, stack.values.shape)
+
+        posterior: Marginals
+        draw = None
+        if request.causal:
+            posterior = self.process.filter(*stack, parts[0])
+        else:
+            posterior = self._condition(stack, parts[0])
+            if request.seed is not None:
+                draw = partial(posterior.sample, where, 1, request.seed, noise=True)
+        gaussian = self._gaussian_fill(posterior, where, request, draw)
+
+        filled = np.where(where, gaussian.mean, stack.values)
+        if request.needs_uncertainty and isinstance(self.relation, Factors):
+            factor = loading_inflation(self.relation, self.process.spectra, filled)
+            gaussian = gaussian.scaled(factor)
+        if not request.causal and parts[0].times is None and self.columns[0].is_single_series:
+            gaussian = self._correct_forecasts(gaussian, stack.values, filled)
+
+        residuals: Sequence[np.ndarray | None] = [None] * len(parts)
+        follows_volatility = request.causal or any(column.volatility for column in self.columns)
+        if request.needs_uncertainty and follows_volatility:
+            residuals = self._residuals(posterior, informative, request.causal)
 
         fills = []
-        for i, (column, part, cells) in enumerate(zip(self.columns, parts, wanted, strict=True)):
-            own = slice(i, None, len(self.columns))
-            centre, about, exact = (array[own][where[own]] for array in (mean, rough, std))
-            marginal = partial(column.backward, part, cells, centre, causal)
-            recent = None if residuals is None else residuals[i]
-            if request.seed is None:
-                layers = [marginal(about).moments()[0]]
-            else:
-                layers = [marginal(about, recent).at(scores[own][where[own]])]
-            quantiles: tuple[np.ndarray, ...] = ()
-            width = None
-            if request.std or request.levels:
-                band = marginal(exact, recent)
-                quantiles = tuple(band.at(score) for score in ndtri(request.levels))
-                width = band.moments()[1] if request.std else None
-            fills.append(Fill(layers[0], quantiles, width, posterior.converged))
+        for i, column in enumerate(self.columns):
+            at_targets = gaussian.select(slice(i, None, len(self.columns)), where)
+            fill = _column_fill(column, parts[i], targets[i], at_targets, residuals[i], request)
+            fills.append(replace(fill, converged=posterior.converged))
         return fills
 
-    @single_threaded_blas()
-    def with_volatility(self, parts: Sequence[Record]) -> "Group":
-        """Return the group with each column's volatility and corners learned."""
-        stack, width = interleave(self.columns, parts), len(self.columns)
-        is_plain = all(is_rough(stack[0][i::width]) is False for i in range(width))
-        if self.columns[0].spectrum.grid.ndim > 1 or stack[0].size < FEWEST * width or is_plain:
-            return self
-        residuals = self._residuals(self._condition(parts[0], stack), parts)
-        columns = [
-            replace(
-                column, volatility=Volatility.learn(Steps.of(part, column.spectrum).merge(own**2))
-            )
-            for column, part, own in zip(self.columns, parts, residuals, strict=True)
-        ]
-        if width == 1 and columns[0].volatility and not columns[0].spectrum.geometry.stacked:
-            columns = [replace(columns[0], corners=self._corner_share(parts[0], *stack))]
-        return replace(self, columns=tuple(columns))
-
-    def _condition(
-        self, rows: Record, stack: tuple[np.ndarray, np.ndarray | None], causal: bool = False
-    ) -> Any:
-        if (climatology := self.columns[0].climatology) and rows.times is None:
-            return climatology.condition(self.process, *stack)
-        return (self.process.filter if causal else self.process.condition)(*stack, rows)
-
-    def _residuals(
-        self, posterior: Any, parts: Sequence[Record], causal: bool = False
-    ) -> list[Any]:
-        """Return each column's, on one scale. A filter's innovations are so already."""
-        residuals, width = posterior.loosened().residuals(), len(parts)
-        return [
-            residuals[i::width] * (1 if causal else column.evenness(part))
-            for i, (column, part) in enumerate(zip(self.columns, parts, strict=True))
-        ]
-
-    def _unwrapped(self, values: np.ndarray, filled: np.ndarray) -> np.ndarray:
-        """Return what the mean and the variance gain in the rows beyond all observed ones."""
-        seen = ~np.isnan(values).all(axis=0)
-        if seen[0] and seen[-1]:
-            return np.zeros((2, 1, 1))
-        pairs = zip(self.columns, self.process.without_trend(filled, None)[0], strict=True)
-        return np.stack([unwrap(column.spectrum, own, seen) for column, own in pairs], axis=1)
-
-    def _widening(self, factors: Factors, filled: np.ndarray) -> np.ndarray:
-        """Return the factor by which the doubt about the loadings widens each error bar."""
-        units = [(column.spectrum.mean, column.spectrum.scale) for column in self.columns]
-        level, scale = np.transpose(units)[..., None]
-        sets = (filled.reshape(-1, len(units), filled.shape[1]) - level) / scale
-        return factors.widening(np.nan_to_num(sets)).reshape(filled.shape)
-
-    def _corner_share(self, part: Record, values: np.ndarray, bars: np.ndarray | None) -> float:
-        """Hide single values, and see how far a monotone curve would have mended their fill."""
-        turn, steps = (
-            np.arange(values.size) % HOLDOUT_STRIDE,
-            Steps.of(part, self.columns[0].spectrum),
-        )
-        pulls, errors = np.zeros((2, values.size))
-        for phase in range(0, HOLDOUT_STRIDE, 2 if values.size < MANY else HOLDOUT_STRIDE):
-            hidden = (turn == phase) & ~np.isnan(values)
-            gappy = np.where(hidden, np.nan, values)
-            mean = self.process.condition(gappy, bars, part).loosened().mean(False, hidden)[hidden]
-            errors[hidden[0]], pulls[hidden[0]] = (
-                values[hidden] - mean,
-                pchip_correction(gappy, hidden, mean, steps),
-            )
-        return pchip_weight(pulls, errors)
-
-    @single_threaded_blas()
-    def log_likelihood(self, parts: Sequence[Record]) -> tuple[float, bool]:
-        """Return the log density of the observed values, and whether the solves converged."""
-        posterior = self._condition(parts[0], interleave(self.columns, parts))
-        total = posterior.log_likelihood()
-        for column, part in zip(self.columns, parts, strict=True):
-            if column.warp:
-                total += np.nansum(np.log(column.warp.slope(part.values)))
-        return total, posterior.converged
-
-    def _rows(self, parts: Sequence[Record], wanted: Sequence[Any], causal: bool) -> slice:
-        """Return the rows that matter: no more of the past than counts, and no long empty ends."""
+    def _relevant_rows(
+        self, parts: Sequence[Record], targets: Sequence[np.ndarray], causal: bool
+    ) -> slice:
+        """Leave out the past beyond the model's memory, and long empty ends."""
         if not self.columns[0].spectrum.geometry.has_open_ends:
             return slice(None)
         if parts[0].past or causal:
             return slice(max(parts[0].past - self.memory(causal), 0), None)
-        used = [cells | ~np.isnan(part.values) for part, cells in zip(parts, wanted, strict=True)]
-        return occupied(np.any(used, axis=0))
+        used = [cells | ~np.isnan(part.values) for part, cells in zip(parts, targets, strict=True)]
+        return occupied_rows(np.any(used, axis=0))
+
+    def _condition(self, stack: Stack, record: Record, approximate: bool = False) -> Posterior:
+        """Return the posterior of a stack, whose rows are those of the `record`."""
+        climatology = self.columns[0].climatology
+        if climatology and record.times is None:
+            return climatology.condition(self.process, *stack)
+        return self.process.condition(*stack, record, approximate=approximate)
+
+    def _gaussian_fill(
+        self,
+        posterior: Marginals,
+        where: np.ndarray,
+        request: Request,
+        draw: Callable[[], np.ndarray] | None,
+    ) -> GaussianFill:
+        """Compute what the request needs of the posterior. `draw` returns one joint draw."""
+        mean = posterior.mean(where, noise=True)
+        coarse_std = std = np.zeros(mean.shape)
+        scores = None
+        if draw or any(column.transform for column in self.columns):
+            coarse_std = posterior.std(where, noise=True, rtol=COARSE_STD_RTOL)
+        if draw:
+            scores = (draw()[0] - mean) / np.where(coarse_std, coarse_std, 1)
+        # This comes last, since it refines the coarse estimate and may change the solver's state.
+        if request.std or request.levels:
+            std = posterior.std(where, noise=True)
+        return GaussianFill(mean, coarse_std, std, scores)
+
+    def _correct_forecasts(
+        self, gaussian: GaussianFill, values: np.ndarray, filled: np.ndarray
+    ) -> GaussianFill:
+        """Remove the effect of the periodic grid from the rows beyond all observations."""
+        observed = ~np.isnan(values).all(axis=0)
+        if observed[0] and observed[-1]:
+            return gaussian
+        detrended = self.process.without_trend(filled, None)
+        corrections = [
+            wraparound_correction(column.spectrum, series, observed)
+            for column, series in zip(self.columns, detrended, strict=True)
+        ]
+        shift, added_variance = np.stack(corrections, axis=1)
+        return replace(
+            gaussian,
+            mean=gaussian.mean + shift,
+            coarse_std=np.sqrt(gaussian.coarse_std**2 + added_variance),
+            std=np.sqrt(gaussian.std**2 + added_variance),
+        )
+
+    def _residuals(
+        self, posterior: Marginals, parts: Sequence[Record], causal: bool = False
+    ) -> list[np.ndarray]:
+        """Return each column's residuals, on a scale that is the same in all rows."""
+        stacked = posterior.residuals()
+        by_column = []
+        for i, (column, part) in enumerate(zip(self.columns, parts, strict=True)):
+            residuals = stacked[i :: len(parts)]
+            if not causal:  # a filter's innovations are standardised already
+                residuals = residuals * column.inflation.residual_scale(column.forward(part))
+            by_column.append(residuals)
+        return by_column
+
+    # Scoring
+
+    @single_threaded_blas()
+    def log_likelihood(self, parts: Sequence[Record]) -> tuple[float, bool]:
+        """Return the log density of the observed values, and whether the solves converged."""
+        posterior = self._condition(interleave(self.columns, parts), parts[0])
+        total = posterior.log_likelihood()
+        for column, part in zip(self.columns, parts, strict=True):
+            if column.transform:  # the Jacobian of the log transform
+                total += np.nansum(np.log(column.transform.slope(part.values)))
+        return total, posterior.converged
+
+    # Learning how the residuals depart from a Gaussian
+
+    @single_threaded_blas()
+    def with_volatility(self, parts: Sequence[Record]) -> "Group":
+        """Return the group with each series' volatility model and PCHIP weight learned."""
+        stack = interleave(self.columns, parts)
+        n_columns = len(self.columns)
+        first = self.columns[0].spectrum
+        is_gaussian = all(
+            has_heavy_tails(stack.values[i::n_columns]) is False for i in range(n_columns)
+        )
+        if first.grid.ndim > 1 or stack.values.size < MIN_RESIDUALS * n_columns or is_gaussian:
+            return self
+
+        residuals = self._residuals(self._condition(stack, parts[0], approximate=True), parts)
+        columns = []
+        for column, part, column_residuals in zip(self.columns, parts, residuals, strict=True):
+            squares = RegularSteps.of(part, column.spectrum).merge(column_residuals**2)
+            columns.append(replace(column, volatility=Volatility.learn(squares)))
+        if n_columns == 1 and columns[0].volatility and not first.geometry.stacked:
+            columns = [replace(columns[0], pchip_weight=self._learn_pchip_weight(stack, parts[0]))]
+        return replace(self, columns=tuple(columns))
+
+    def _learn_pchip_weight(self, stack: Stack, record: Record) -> float:
+        """Hide single values of a series, and see how far PCHIP would have improved their fill."""
+        values = stack.values
+        steps = RegularSteps.of(record, self.columns[0].spectrum)
+        row_phases = np.arange(values.size) % HOLDOUT_STRIDE
+        phases = range(0, HOLDOUT_STRIDE, 2) if values.size < MIN_CELLS_FOR_ONE_HOLDOUT else [0]
+
+        corrections, fill_errors = np.zeros((2, values.size))
+        for phase in phases:
+            hidden = (row_phases == phase) & ~np.isnan(values)
+            gappy = np.where(hidden, np.nan, values)
+            posterior = self.process.condition(gappy, stack.errors, record, approximate=True)
+            fill = posterior.mean(hidden, noise=True)[hidden]
+            fill_errors[hidden[0]] = values[hidden] - fill
+            corrections[hidden[0]] = pchip_correction(gappy, hidden, fill, steps)
+        return pchip_weight(corrections, fill_errors)
 
 
-def interleave(
-    columns: Sequence[Column], parts: Sequence[Record]
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return the values and errors as one stack of records, in which the columns take turns."""
-    stacks = (c.spectrum.stack(c.forward(part)) for c, part in zip(columns, parts, strict=True))
+def _column_fill(
+    column: Column,
+    record: Record,
+    targets: np.ndarray,
+    gaussian: GaussianFill,
+    residuals: np.ndarray | None,
+    request: Request,
+) -> Fill:
+    """Turn the Gaussian posterior at one column's targets into values, quantiles and the std."""
+    predictive = partial(column.predictive, record, targets, gaussian.mean, causal=request.causal)
+    if gaussian.scores is None:
+        # The mean leaves out the local volatility, whose noise would make it less steady.
+        values = predictive(gaussian.coarse_std).moments()[0]
+    else:
+        values = predictive(gaussian.coarse_std, residuals=residuals).at(gaussian.scores)
+    if not request.std and not request.levels:
+        return Fill(values)
+
+    distribution = predictive(gaussian.std, residuals=residuals)
+    quantiles = tuple(distribution.at(score) for score in ndtri(request.levels))
+    return Fill(values, quantiles, distribution.moments()[1] if request.std else None)
+
+
+def interleave(columns: Sequence[Column], parts: Sequence[Record]) -> Stack:
+    """Return the transformed columns as one stack of records, in which they take turns."""
+    stacks = [
+        column.spectrum.stack(column.forward(part))
+        for column, part in zip(columns, parts, strict=True)
+    ]
     values, errors = zip(*stacks, strict=True)
     shape = (-1, *values[0].shape[1:])
-    bars = None if errors[0] is None else np.stack(errors, 1).reshape(shape)
-    return np.stack(values, 1).reshape(shape), bars
+    stacked_errors = None if errors[0] is None else np.stack(errors, 1).reshape(shape)
+    return Stack(np.stack(values, 1).reshape(shape), stacked_errors)
+
+
+def _interleave_masks(masks: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    """Lay out a mask for each column like a stack of this shape."""
+    return np.stack([mask.reshape(-1, *shape[1:]) for mask in masks], 1).reshape(shape)

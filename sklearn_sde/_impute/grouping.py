@@ -17,10 +17,11 @@ import numpy as np
 
 from .._data.gaps import occupied_rows
 from .._data.record import Record
+from .._gp.conditioning.routes import grid_problem
 from .._gp.continuous_time import refine_coherence
-from .._gp.kernel import Coherence, Factors
-from .._gp.solvers.iterative import MAX_JOINT
-from .._gp.spectrum import FEWEST, SpectrumModel
+from .._gp.relations import Coherence, Factors
+from .._gp.solvers.masked import MAX_JOINT_SERIES
+from .._gp.spectrum import MIN_OBSERVATIONS_FOR_SPECTRUM, SpectrumModel
 from .._mean.climatology import learn_field
 from .._multivariate.channels import column_indexers
 from .._multivariate.coherence import fit_coherence
@@ -33,13 +34,14 @@ from .._multivariate.common_clock import (
 from .._multivariate.factor_selection import is_wide_table, learn_factors
 from .._multivariate.links import linked_groups, split_large_group
 from .._multivariate.standardise import standardise_columns
-from .._preprocessing.outliers import Outliers, may_have_spikes
-from .._preprocessing.transforms import Warp, choose_warp
+from .._preprocessing.log_transform import LogTransform, choose_log_transform
+from .._preprocessing.outliers import may_have_spikes
+from .._preprocessing.outliers.detector import OutlierDetector
 from .._spectrum.initial import common_grid
-from .._spectrum.learn import Learner, warn_unsolved
-from .._uncertainty.volatility import is_rough
+from .._spectrum.learn import Learner, warn_if_solver_failed
+from .._uncertainty.volatility import has_heavy_tails
 from .._utils.fft import Grid
-from .._utils.runtime import progress, run_all, single_threaded_blas
+from .._utils.runtime import progress, run_jobs, single_threaded_blas
 from .column import Column
 from .group import Group, interleave
 from .principal_components import try_principal_components
@@ -77,7 +79,7 @@ class TableLearner:
         Whether each column is modelled as a field.
     covariates : tuple of int
         The positions of the covariates, which join no group and keep their outliers.
-    unwarped : tuple of int
+    untransformed : tuple of int
         The positions of the columns that never get a log transform.
     drifts : dict
         For each column from which level shifts were removed, what they add to the `drift` of its
@@ -94,7 +96,7 @@ class TableLearner:
     drops_outliers: bool
     is_grid: bool
     covariates: tuple[int, ...] = ()
-    unwarped: tuple[int, ...] = ()
+    untransformed: tuple[int, ...] = ()
     drifts: dict[int, float] = field(default_factory=dict)
 
     @single_threaded_blas()
@@ -109,7 +111,7 @@ class TableLearner:
             record = record[occupied_rows(~np.isnan(record.values))]
 
         outlier_jobs = [(i, record[index], len(indexers)) for i, index in enumerate(indexers)]
-        cleaned = run_all(self._remove_outliers, outlier_jobs, self.n_jobs)
+        cleaned = run_jobs(self._remove_outliers, outlier_jobs, self.n_jobs)
         detectors = [detector for detector, _ in cleaned]
         parts = [part for _, part in cleaned]
 
@@ -122,30 +124,30 @@ class TableLearner:
         for group in sorted(groups, key=lambda group: group.positions):
             group_parts = [parts[i] for i in group.positions]
             volatility_jobs.append((self._with_detectors_and_drifts(group, detectors), group_parts))
-        groups = run_all(Group.with_volatility, volatility_jobs, self.n_jobs)
+        groups = run_jobs(Group.with_volatility, volatility_jobs, self.n_jobs)
         return TableModel(tuple(groups), len(parts), channels, self.is_grid)
 
-    def fixed_log_transform(self, position: int) -> Warp | None:
+    def fixed_log_transform(self, position: int) -> LogTransform | None:
         """Return the transform that ``power="log"`` prescribes for a column, if any."""
-        return Warp() if self.power == "log" and position not in self.unwarped else None
-
-    fixed_warp = fixed_log_transform  # ALIAS
+        return (
+            LogTransform() if self.power == "log" and position not in self.untransformed else None
+        )
 
     # Single columns
 
     def _remove_outliers(
         self, position: int, part: Record, n_columns: int
-    ) -> tuple[Outliers | None, Record]:
+    ) -> tuple[OutlierDetector | None, Record]:
         """Return a column's outlier detector, if it needs one, and the column without outliers."""
         # A wide table has too many columns to fit a detector to each without a quick check.
         is_skipped = is_wide_table(n_columns, part.values.size) and not may_have_spikes(part.values)
         if not self.drops_outliers or is_skipped or position in self.covariates:
             return None, part
-        detector = Outliers.learn(part, stacked=self.learner.layout == "rows")
+        detector = OutlierDetector.learn(part, stacked=self.learner.layout == "rows")
         return detector, part.without(detector.find(part))
 
     def _with_detectors_and_drifts(
-        self, group: Group, detectors: Sequence[Outliers | None]
+        self, group: Group, detectors: Sequence[OutlierDetector | None]
     ) -> Group:
         """Give each column of a group its outlier detector and its entry of `drifts`."""
         columns = []
@@ -167,7 +169,7 @@ class TableLearner:
             learner = replace(learner, verbose=verbose)
             verbose = 0
         jobs = [(learner, i, parts[i], grids.get(i)) for i in positions]
-        columns = run_all(self._fit_column, jobs, self.n_jobs, verbose)
+        columns = run_jobs(self._fit_column, jobs, self.n_jobs, verbose)
         return dict(zip(positions, columns, strict=True))
 
     def _fit_column(
@@ -180,9 +182,9 @@ class TableLearner:
         # A given spectrum or noise level, or a mean of zero, refers to the untransformed values.
         may_transform = self.frozen is None and learner.center and not learner.noise_variance
         transform = self.fixed_log_transform(position)
-        if self.power == "auto" and position not in self.unwarped and may_transform:
+        if self.power == "auto" and position not in self.untransformed and may_transform:
             times = part.times.ravel() if part.times is not None and not self.is_grid else None
-            transform = choose_warp(_flatten_to_series(part.values), times)
+            transform = choose_log_transform(_flatten_to_series(part.values), times)
         if transform is not None:
             part = transform.apply(part)
 
@@ -194,9 +196,9 @@ class TableLearner:
         if grid is not None:  # a trend that columns have in common is part of their relation
             learner = learner.with_params(trend=None)
         # The evidence for a baseline assumes Gaussian data, and heavy tails overstate it.
-        if not self.is_grid and is_rough(part.values):
+        if not self.is_grid and has_heavy_tails(part.values):
             learner = learner.with_params(baseline=None)
-        return _make_column(learner.eased_for(part).learn(part, grid), transform)
+        return _make_column(learner.with_relaxed_tolerance(part).learn(part, grid), transform)
 
     # Groups of columns on one grid
 
@@ -234,8 +236,8 @@ class TableLearner:
         for positions, _ in to_join:
             unjoined = Group(positions, tuple(columns.pop(i) for i in positions))
             jobs.append((unjoined, [parts[i] for i in positions], allow_factors))
-        for group, converged in run_all(self._fit_relation, jobs, self.n_jobs, self.verbose):
-            warn_unsolved(converged, nested=True)
+        for group, converged in run_jobs(self._fit_relation, jobs, self.n_jobs, self.verbose):
+            warn_if_solver_failed(converged, nested=True)
             groups.append(group)
         return groups + [Group((i,), (column,)) for i, column in columns.items()]
 
@@ -260,7 +262,7 @@ class TableLearner:
         is_wide = is_wide_table(len(usable), parts[0].values.size)
         link_all = is_wide or self.strategy == "multivariate"
         for members, modes in linked_groups(table.values, link_all):
-            if allow_factors and len(members) > MAX_JOINT:
+            if allow_factors and len(members) > MAX_JOINT_SERIES:
                 factor_model = learn_factors(self.learner, geometry, table.select(members))
                 if factor_model is not None:
                     positions = tuple(usable[members].tolist())
@@ -282,12 +284,13 @@ class TableLearner:
 
         `parts` are the group's columns only. Also return whether the linear solves converged.
         """
-        values, errors = interleave(group.columns, parts)
-        grid = group.columns[0].spectrum.grid_for(values.shape[1:])
-        data, spectra, _ = group.process.observations(values, errors, grid)
+        stack = interleave(group.columns, parts)
+        grid = group.columns[0].spectrum.grid_for(stack.values.shape[1:])
+        data, spectra, _ = grid_problem(group.process.covariance, stack, grid)
         coherence, converged = fit_coherence(data, spectra, len(parts), self.seed)
         group = replace(group, relation=coherence)
-        if not allow_factors or len(parts) > MAX_JOINT:  # `_find_related` has tried larger groups
+        # `_find_related` has tried factors for the larger groups already.
+        if not allow_factors or len(parts) > MAX_JOINT_SERIES:
             return group, converged
 
         if self.power != "log":
@@ -315,7 +318,7 @@ class TableLearner:
         factor_model = learn_factors(self.learner, geometry, table, group.process)
         if factor_model is None:
             return None
-        transforms = [column.warp for column in group.columns]
+        transforms = [column.transform for column in group.columns]
         return _factor_group(group.positions, *factor_model, transforms)
 
     # Groups of columns at different times
@@ -330,7 +333,9 @@ class TableLearner:
         singles = replace(self, learner=learner, strategy="univariate")._fit_groups(parts)
         groups = {group.positions[0]: group for group in singles}  # by their first position
         positions = [
-            i for i in groups if parts[i].n_observed >= FEWEST and i not in self.covariates
+            i
+            for i in groups
+            if parts[i].n_observed >= MIN_OBSERVATIONS_FOR_SPECTRUM and i not in self.covariates
         ]
         if len(positions) < 2:
             return singles
@@ -356,7 +361,7 @@ class TableLearner:
             elif relation is not None:
                 # Factors stay on the coarse grid, whose model accepts rows between its cells.
                 columns = [
-                    replace(coarse_column, warp=fine_column.warp)
+                    replace(coarse_column, transform=fine_column.transform)
                     for coarse_column, fine_column in zip(
                         coarse_group.columns, columns, strict=True
                     )
@@ -368,7 +373,7 @@ class TableLearner:
         return list(groups.values())
 
 
-def _make_column(spectrum: SpectrumModel, transform: Warp | None) -> Column:
+def _make_column(spectrum: SpectrumModel, transform: LogTransform | None) -> Column:
     """Return a `Column`. Its span is finite only for a single series that is not periodic."""
     is_series = spectrum.grid.ndim == 1 and spectrum.geometry.has_open_ends
     return Column(spectrum, transform, span=spectrum.geometry.window[0] if is_series else np.inf)
@@ -378,7 +383,7 @@ def _factor_group(
     positions: tuple[int, ...],
     spectra: Sequence[SpectrumModel],
     factors: Factors,
-    transforms: Sequence[Warp | None],
+    transforms: Sequence[LogTransform | None],
 ) -> Group:
     """Return the group of a factor model that was fitted to columns under these transforms."""
     return Group(positions, tuple(map(_make_column, spectra, transforms)), factors)

@@ -30,8 +30,6 @@ MIN_VALUES_FOR_SEPARATE_FIT = 500
 MIN_VALUES_PER_PANEL_SERIES = 10
 MAX_LAG_STEPS = 512  # after which a covariate's effect has faded; a longer pause is cut to this
 
-FORGOTTEN = MAX_LAG_STEPS  # ALIAS
-
 
 class Covariates(NamedTuple):
     """The columns that explain the others."""
@@ -78,9 +76,6 @@ class RecordMean(NamedTuple):
                 np.clip(estimate, record.floor, record.ceiling, out=estimate)
 
 
-Shift = RecordMean  # ALIAS
-
-
 @dataclass(frozen=True)
 class MeanModel:
     """The regressions of a table's columns. Level shifts are found anew in each record.
@@ -117,7 +112,9 @@ class MeanModel:
         """
         longest = max(records, key=lambda record: len(record.values))
         n_columns = _as_table(records[0].values).shape[1]
-        is_log = np.array([learner.fixed_warp(column) is not None for column in range(n_columns)])
+        is_log = np.array(
+            [learner.fixed_log_transform(column) is not None for column in range(n_columns)]
+        )
         model = cls(covariates.positions, {}, _time_step(longest), is_log)
 
         numeric = [_as_table(record.values)[:, model.covariates] for record in records]
@@ -161,16 +158,12 @@ class MeanModel:
             names.append("steps")
         return names
 
-    terms = term_names  # ALIAS
-
     def covariate_gaps(self, record: Record) -> np.ndarray:
         """Mark the missing values of the numeric covariates, which must be filled first."""
         return np.isnan(record.values) & self._is_covariate
 
-    unread = covariate_gaps  # ALIAS
-
     def record_mean(
-        self, record: Record, filled: Sequence[np.ndarray], with_uncertainty: bool, causal: bool
+        self, record: Record, filled: Fill, with_uncertainty: bool, causal: bool
     ) -> RecordMean | None:
         """Return the mean of a record, or None if it is exactly 0.
 
@@ -178,7 +171,7 @@ class MeanModel:
         ----------
         record : Record
             The record to be filled.
-        filled : pair of ndarray
+        filled : Fill
             Its values with the `covariate_gaps` filled, and their standard deviations.
         with_uncertainty : bool
             Whether the variance includes that of the weights and of the shifts' times. That from
@@ -186,12 +179,12 @@ class MeanModel:
         causal : bool
             Whether the fill is causal. Level shifts are then not sought.
         """
-        numeric, numeric_std = (_as_table(array)[:, self.covariates] for array in filled)
+        assert filled.std is not None
+        numeric = _as_table(filled.values)[:, self.covariates]
+        numeric_std = _as_table(filled.std)[:, self.covariates]
         rows = self._covariate_rows(record, numeric, np.zeros(len(self.covariates)))
         mean, _ = self._evaluate(record, rows, np.nan_to_num(numeric_std), with_uncertainty, causal)
         return mean
-
-    shift = record_mean  # ALIAS
 
     @property
     def _is_covariate(self) -> np.ndarray:
@@ -314,9 +307,6 @@ class MeanModel:
         local_time, utc_offset = record.labels[:, :2].T
         series = _as_table(record.values)[:, column]
         return choose_n_slots(series, local_time, utc_offset, self.step)
-
-
-Means = MeanModel  # ALIAS
 
 
 def _learn_regressions(

@@ -11,7 +11,7 @@ from statistics import mode
 import numpy as np
 
 from .._data.record import Key, Record
-from .._utils.runtime import run_all
+from .._utils.runtime import run_jobs
 from .fill import Fill, Request
 from .grouping import TableLearner
 from .pool import Pool
@@ -33,15 +33,15 @@ class PanelModel:
 
     Attributes
     ----------
-    own : dict
+    separate_models : dict
         The separate models, by the key of their series.
-    others : TableModel or Pool
+    default_model : TableModel or Pool
         The model of every other series, including unseen ones. It is a `TableModel` if the fit had
         only one series, or was given the spectrum.
     """
 
-    own: dict[Key, TableModel]
-    others: TableModel | Pool
+    separate_models: dict[Key, TableModel]
+    default_model: TableModel | Pool
 
     @classmethod
     def learn(
@@ -75,7 +75,7 @@ class PanelModel:
         separate = [record for record in records if needs_separate_model(record)]
         serial_learner = replace(learner, n_jobs=1, verbose=0)  # the series run in parallel instead
         jobs = [(record, channels) for record in separate]
-        tables = run_all(serial_learner.learn, jobs, learner.n_jobs, learner.verbose)
+        tables = run_jobs(serial_learner.learn, jobs, learner.n_jobs, learner.verbose)
         models = {record.key: table for record, table in zip(separate, tables, strict=True)}
 
         # The pool takes its step from the first record.
@@ -85,23 +85,25 @@ class PanelModel:
     @property
     def is_pooled(self) -> bool:
         """Whether series without a separate model are served by a `Pool`."""
-        return isinstance(self.others, Pool)
+        return isinstance(self.default_model, Pool)
 
     @property
     def table(self) -> TableModel:
         """The model of the only series, or that of the pool."""
-        return self.others.table if isinstance(self.others, Pool) else self.others
+        return (
+            self.default_model.table if isinstance(self.default_model, Pool) else self.default_model
+        )
 
     def memory(self, key: Key, causal: bool) -> int:
         """Return the number of past rows that inform a fill of the series with this key."""
-        return self.own.get(key, self.table).memory(causal)
+        return self.separate_models.get(key, self.table).memory(causal)
 
     def find_outliers(self, records: Sequence[Record], causal: bool) -> list[np.ndarray]:
         """Return the mask of each record's outliers."""
         tables, pooled = self._assign_models(records)
         masks = {i: table.find_outliers(records[i], causal) for i, table in tables.items()}
-        if isinstance(self.others, Pool):
-            pooled_masks = self.others.find_outliers([records[i] for i in pooled], causal)
+        if isinstance(self.default_model, Pool):
+            pooled_masks = self.default_model.find_outliers([records[i] for i in pooled], causal)
             masks.update(zip(pooled, pooled_masks, strict=True))
         return [masks[i] for i in range(len(records))]
 
@@ -118,8 +120,8 @@ class PanelModel:
         for i, table in tables.items():
             seed = None if request.seed is None else request.seed + i * SEEDS_PER_SERIES
             fills[i] = table.fill(records[i], targets[i], request._replace(seed=seed), n_jobs)
-        if isinstance(self.others, Pool):
-            pooled_fills = self.others.fill(
+        if isinstance(self.default_model, Pool):
+            pooled_fills = self.default_model.fill(
                 [records[i] for i in pooled], [targets[i] for i in pooled], request, n_jobs
             )
             fills.update(zip(pooled, pooled_fills, strict=True))
@@ -129,8 +131,8 @@ class PanelModel:
         """Return the joint log likelihood of the records, which are independent."""
         tables, pooled = self._assign_models(records)
         results = [table.log_likelihood(records[i], n_jobs) for i, table in tables.items()]
-        if isinstance(self.others, Pool):
-            results += self.others.log_likelihoods([records[i] for i in pooled], n_jobs)
+        if isinstance(self.default_model, Pool):
+            results += self.default_model.log_likelihoods([records[i] for i in pooled], n_jobs)
         totals, counts, converged = zip(*results, strict=True)
         return Likelihood(float(sum(totals)), sum(counts), all(converged))
 
@@ -139,7 +141,7 @@ class PanelModel:
         tables = {}
         pooled = []
         for i, record in enumerate(records):
-            model = self.own.get(record.key, self.others)
+            model = self.separate_models.get(record.key, self.default_model)
             if isinstance(model, TableModel):
                 tables[i] = model
             else:

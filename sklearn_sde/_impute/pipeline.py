@@ -1,48 +1,66 @@
-"""All that an imputer learns, and the steps around its Gaussian model, in a row."""
+"""All that an imputer learns, and the order of the steps around the Gaussian process.
+
+A fill goes through these steps, and then back through 2 and 1:
+
+1. Angles are unwrapped, and meter readings are joined across their resets.
+2. The mean that covariates, the local clock and steps explain is removed.
+3. Outliers become gaps.
+4. The learned bounds are attached.
+5. The `PanelModel` fills each series.
+
+The methods take one `Record` for each series of the input.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._data.record import Key, Record, count_observed
-from .._multivariate.channels import part_indices
-from .._preprocessing.transforms import Angle, Limits, Meter, learn_kind
-from .fill import Fill, Request
+from .._multivariate.channels import column_indexers
+from .._preprocessing.angles import Angle
+from .._preprocessing.bounds import Bounds
+from .._preprocessing.kinds import learn_kind
+from .._preprocessing.meters import Meter
+from .fill import Fill, Index, Request
 from .grouping import TableLearner
-from .means import FORGOTTEN, Covariates, Means, Shift
+from .means import MAX_LAG_STEPS, Covariates, MeanModel, RecordMean
 from .panel import PanelModel
 from .table import Likelihood, TableModel
 
 
 class Policy(NamedTuple):
-    """The parameters that act when a model is applied."""
+    """The imputer's parameters that act when a fitted model is applied."""
 
-    outliers: str | None
-    floors: Collection[int]  # the columns that keep to a floor that they show
-    ceilings: Collection[int]
+    outliers: str | None  # "ignore", "replace" or None
+    floors: Collection[int]  # the columns whose fills keep to a learned lower bound
+    ceilings: Collection[int]  # and to a learned upper bound
     n_jobs: int | None
 
 
 class Prepared(NamedTuple):
-    """A straightened record without its outliers, its mean, and where the outliers were."""
+    """One series after the first three steps."""
 
-    record: Record
-    shift: Shift | None
-    flags: Any
+    record: Record  # unwrapped and without outliers, but still with its mean
+    mean: RecordMean | None
+    outliers: np.ndarray  # marks them
+
+    def residual(self) -> Record:
+        """Return the record without its mean."""
+        return self.record if self.mean is None else self.mean.remove(self.record)
 
 
 @dataclass(frozen=True)
 class Imputation:
-    """Kinds are straightened, means and outliers taken out, limits attached; the panel fills."""
+    """The fitted model of an imputer. The dicts have the position of a column as their key."""
 
     panel: PanelModel
     kinds: dict[int, Angle | Meter]
-    limits: dict[int, Limits]
-    unobserved: np.ndarray  # the places at which the fit never saw a value
-    counts: np.ndarray | None = None  # of each column's values, and of the outliers among them
-    means: Means | None = None
+    bounds: dict[int, Bounds]
+    unobserved: np.ndarray  # marks the cells of a row in which the fit never had a value
+    counts: np.ndarray | None = None  # (n_columns, 2): the observations, and the outliers
+    means: MeanModel | None = None
 
     @classmethod
     def learn(
@@ -53,171 +71,223 @@ class Imputation:
         kinds: Mapping[int, str],
         covariates: Covariates,
     ) -> "Imputation":
-        count_observed(*records)
-        indices = part_indices(records[0].values.shape, channels)
-        unobserved = np.all([np.isnan(r.values).all(axis=0) for r in records], axis=0)
-        learned = {}
-        for i, name in kinds.items():
-            fullest = max((record[indices[i]] for record in records), key=lambda r: r.n_observed)
-            learned[i] = learn_kind(name, fullest.values.ravel(), fullest.ticks)
-        straight = [_straightened(record, learned, indices) for record in records]
-        learner, means = replace(learner, unwarped=(*kinds, *covariates.positions)), None
-        # A given spectrum or a mean of zero refers to the values as they are.
-        is_free = learner.frozen is None and learner.learner.center
-        if covariates.names or (is_free and not learner.is_grid and records[0].values.ndim < 3):
-            means, straight = Means.learn(learner, straight, covariates)
-            learner = replace(learner, drifts=means.stepped)
-        panel = PanelModel.learn(learner, straight, channels, unobserved)
+        """Fit each step to what the steps before it leave.
 
-        flags = panel.find_outliers(straight, causal=False) if learner.drops_outliers else None
-        limits, counts = {}, np.zeros((len(indices), 2), int)
+        `channels` are the axes that list the columns, and `kinds` names the columns that hold
+        angles or meter readings.
+        """
+        count_observed(*records)
+        indices = column_indexers(records[0].values.shape, channels)
+        unobserved = np.all([np.isnan(record.values).all(axis=0) for record in records], axis=0)
+
+        learned_kinds = {}
+        for i, name in kinds.items():
+            columns = (record[indices[i]] for record in records)
+            most_observed = max(columns, key=lambda column: column.n_observed)
+            learned_kinds[i] = learn_kind(
+                name, most_observed.values.ravel(), most_observed.time_index
+            )
+        residuals = [_unwrap(record, learned_kinds, indices) for record in records]
+        learner = replace(learner, untransformed=(*kinds, *covariates.positions))
+
+        # A given spectrum, or a mean of zero, refers to the values as they are.
+        mean_is_free = learner.frozen is None and learner.learner.center
+        is_table = not learner.is_grid and records[0].values.ndim < 3
+        means = None
+        if covariates.names or (mean_is_free and is_table):
+            means, residuals = MeanModel.learn(learner, residuals, covariates)
+            learner = replace(learner, drifts=means.stepped)
+
+        panel = PanelModel.learn(learner, residuals, channels, unobserved)
+        flags = panel.find_outliers(residuals, causal=False) if learner.drops_outliers else None
+
+        learned_bounds = {}
+        counts = np.zeros((len(indices), 2), int)
         for i, index in enumerate(indices):
             values = np.concatenate([record.values[index].ravel() for record in records])
             counts[i, 0] = np.count_nonzero(~np.isnan(values))
-            if flags and i not in covariates.positions:  # one spike must not take a limit away
-                is_spike = np.concatenate([found[index].ravel() for found in flags])
-                values, counts[i, 1] = values[~is_spike], np.count_nonzero(is_spike)
-            if i not in kinds and (found := Limits.learn(values)) != Limits():
-                limits[i] = found
-        return cls(panel, learned, limits, unobserved, counts, means)
+            if flags and i not in covariates.positions:  # one spike must not hide a bound
+                is_outlier = np.concatenate([found[index].ravel() for found in flags])
+                counts[i, 1] = np.count_nonzero(is_outlier)
+                values = values[~is_outlier]
+            bounds = Bounds() if i in kinds else Bounds.learn(values)
+            if bounds != Bounds():
+                learned_bounds[i] = bounds
+        return cls(panel, learned_kinds, learned_bounds, unobserved, counts, means)
 
     @property
     def table(self) -> TableModel:
+        """The model of the only series, or the pooled model of a panel."""
         return self.panel.table
 
     @property
     def covariates(self) -> tuple[int, ...]:
+        """The positions of the numeric covariates among the columns."""
         return self.means.covariates if self.means else ()
 
     @property
     def delay(self) -> int:
-        """The rows for which a covariate's effect may last."""
-        return FORGOTTEN * bool(self.covariates)
+        """The number of rows for which a covariate's effect may last."""
+        return MAX_LAG_STEPS if self.covariates else 0
 
     def memory(self, key: Key, causal: bool) -> int:
-        """Return the rows of a series' past that inform a fill."""
+        """Return the number of a series' past rows that inform a fill."""
         return max(self.panel.memory(key, causal), self.delay)
 
-    def having_seen(self, records: Sequence[Record], policy: Policy, causal: bool) -> "Imputation":
-        """Return the model without the limits that these records cross, but for outliers."""
-        limits = dict(self.limits)
-        for record, _, _ in self._prepared(records, policy, causal) if limits else ():
-            for i, index in enumerate(self._indices(record)):
-                if i in limits:
-                    limits[i] = Limits(*map(float, limits[i].given(record.values[index], False)))
-        return replace(self, limits=limits)
+    def without_crossed_bounds(
+        self, records: Sequence[Record], policy: Policy, causal: bool
+    ) -> "Imputation":
+        """Return the model without the learned bounds that these records, less outliers, cross."""
+        if not self.bounds:
+            return self
+        remaining = dict(self.bounds)
+        for prepared in self._prepare(records, policy, causal):
+            indices = self._indices(prepared.record)
+            for i, bounds in remaining.items():
+                floor, ceiling = bounds.unless_crossed(prepared.record.values[indices[i]], False)
+                remaining[i] = Bounds(float(floor), float(ceiling))
+        return replace(self, bounds=remaining)
 
     def turns_between(self, filled: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Return the whole turns that bring each filled angle closest to a value; else 0."""
-        shift, indices = np.zeros(values.shape), part_indices(values.shape, self.table.channels)
+        """Return the whole turns that bring each filled angle closest to a value; 0 elsewhere."""
+        shift = np.zeros(values.shape)
+        indices = column_indexers(values.shape, self.table.channels)
         for i, kind in self.kinds.items():
             if isinstance(kind, Angle):
                 shift[indices[i]] = kind.turn * np.rint((values - filled)[indices[i]] / kind.turn)
         return np.nan_to_num(shift)
 
     def find_outliers(self, records: Sequence[Record], causal: bool) -> list[np.ndarray]:
-        return [
-            one.flags for one in self._prepared(records, Policy("ignore", (), (), None), causal)
-        ]
+        """Mark the outliers of each record."""
+        policy = Policy("ignore", floors=(), ceilings=(), n_jobs=None)
+        return [prepared.outliers for prepared in self._prepare(records, policy, causal)]
 
     def fill(
         self,
         records: Sequence[Record],
-        wanted: Sequence[np.ndarray],
+        targets: Sequence[np.ndarray],
         request: Request,
         policy: Policy,
     ) -> tuple[list[Fill], Sequence[np.ndarray]]:
-        """Return each record with its wanted cells filled, and which cells were."""
-        has_spread = request.std or bool(request.levels) or request.seed is not None
-        plain, shifts, flags = zip(
-            *self._prepared(records, policy, request.causal, has_spread), strict=True
-        )
+        """Return the fill of each record, and the cells that were filled.
+
+        Those are the `targets` and, if the policy replaces them, the outliers.
+        """
+        series = self._prepare(records, policy, request.causal, request.needs_uncertainty)
         if policy.outliers == "replace":
-            for record, found in zip(records, flags, strict=True):
-                found[: record.past] = False
-            wanted = [cells | more for cells, more in zip(wanted, flags, strict=True)]
-        limited = [self._with_limits(record, policy, request.causal) for record in plain]
-        fills = self.panel.fill(_residuals(limited, shifts), wanted, request, policy.n_jobs)
-        for record, shift, fill in zip(limited, shifts, fills, strict=True):
-            if shift:
-                shift.restore(fill, record)
-        for record, cells, fill in zip(records, wanted, fills, strict=True):
-            points = fill.estimates
-            for i, kind in self.kinds.items():
-                index = self._indices(record)[i]
-                series = np.where(cells[index], np.nan, record.values[index]).ravel()
-                back = kind.backward(
-                    [layer[index].ravel() for layer in points], series, record.ticks
-                )
-                for layer, new in zip(points, back, strict=True):
-                    layer[index] = new.reshape(layer[index].shape)
-            # All that was not wanted comes back as it was.
-            for layer in points:
-                np.copyto(layer, record.values, where=~cells)
-            if fill.std is not None:
-                fill.std[~cells & ~np.isnan(record.values)] = 0
-        return fills, wanted
-
-    def log_likelihood(self, records: Sequence[Record], policy: Policy) -> Likelihood:
-        plain, shifts, _ = zip(*self._prepared(records, policy, causal=False), strict=True)
-        result = self.panel.log_likelihood(_residuals(plain, shifts), policy.n_jobs)
-        gains = (s.gain[~np.isnan(r.values)] for r, s in zip(plain, shifts, strict=True) if s)
-        return result._replace(total=result.total - sum(np.log(gain).sum() for gain in gains))
-
-    def _indices(self, record: Record) -> list[tuple[Any, ...]]:
-        return part_indices(record.values.shape, self.table.channels)
-
-    def _forward(self, record: Record) -> Record:
-        return _straightened(record, self.kinds, self._indices(record)) if self.kinds else record
-
-    def _prepared(
-        self, records: Sequence[Record], policy: Policy, causal: bool, has_spread: bool = False
-    ) -> list[Prepared]:
-        straight = [self._forward(record) for record in records]
-        shifts: list[Shift | None] = [None] * len(records)
-        if self.means:
-            gaps = [self.means.unread(record) for record in straight]
-            fills = [[record.values, 0 * record.values] for record in straight]
-            if any(cells.any() for cells in gaps):
-                request = Request(True, None, (), causal)
-                fills = [f.layers for f in self.panel.fill(straight, gaps, request, policy.n_jobs)]
-            shifts = [
-                self.means.shift(*pair, has_spread, causal)
-                for pair in zip(straight, fills, strict=True)
-            ]
-        if policy.outliers is None:
-            return [Prepared(*pair, None) for pair in zip(straight, shifts, strict=True)]
-        flags = self.panel.find_outliers(_residuals(straight, shifts), causal)
-        for found, shift in zip(flags, shifts, strict=True):
-            found[..., self.covariates] = False
-            found &= shift is None or shift.variance == 0  # a gap in a covariate may hide the cause
-        return [
-            Prepared(r.without(f), s, f) for r, s, f in zip(straight, shifts, flags, strict=True)
+            for prepared in series:
+                prepared.outliers[: prepared.record.past] = False  # those rows are only context
+            targets = [cells | one.outliers for cells, one in zip(targets, series, strict=True)]
+        series = [
+            one._replace(record=self._with_bounds(one.record, policy, request.causal))
+            for one in series
         ]
 
-    def _with_limits(self, record: Record, policy: Policy, causal: bool) -> Record:
-        if not self.limits:
+        fills = self.panel.fill([one.residual() for one in series], targets, request, policy.n_jobs)
+
+        for record, prepared, cells, fill in zip(records, series, targets, fills, strict=True):
+            if prepared.mean:
+                prepared.mean.restore(fill, prepared.record)
+            self._wrap(fill, record, cells)
+            # All other cells come back exactly as they were.
+            for array in fill.estimates:
+                np.copyto(array, record.values, where=~cells)
+            if fill.std is not None:
+                fill.std[~cells & ~np.isnan(record.values)] = 0
+        return fills, targets
+
+    def log_likelihood(self, records: Sequence[Record], policy: Policy) -> Likelihood:
+        """Return the log density of the observations that are not outliers."""
+        series = self._prepare(records, policy, causal=False)
+        result = self.panel.log_likelihood([one.residual() for one in series], policy.n_jobs)
+        # Under a logarithm, the mean is a factor by which the values were divided.
+        log_jacobian = -sum(
+            np.log(one.mean.gain[~np.isnan(one.record.values)]).sum() for one in series if one.mean
+        )
+        return result._replace(total=result.total + log_jacobian)
+
+    def _indices(self, record: Record) -> list[Index]:
+        """Return the index of each column in a record."""
+        return column_indexers(record.values.shape, self.table.channels)
+
+    def _prepare(
+        self,
+        records: Sequence[Record],
+        policy: Policy,
+        causal: bool,
+        needs_uncertainty: bool = False,
+    ) -> list[Prepared]:
+        """Unwrap each record, evaluate its mean, and turn its outliers into gaps."""
+        if self.kinds:
+            records = [_unwrap(record, self.kinds, self._indices(record)) for record in records]
+        means = self._evaluate_means(records, policy.n_jobs, causal, needs_uncertainty)
+        series = [
+            Prepared(record, mean, np.zeros(record.values.shape, bool))
+            for record, mean in zip(records, means, strict=True)
+        ]
+        if policy.outliers is None:
+            return series
+
+        cleaned = []
+        all_flags = self.panel.find_outliers([one.residual() for one in series], causal)
+        for (record, mean, _), flags in zip(series, all_flags, strict=True):
+            flags[..., self.covariates] = False
+            if mean is not None:  # a gap in a covariate may hide the cause of an unusual value
+                flags &= mean.variance == 0
+            cleaned.append(Prepared(record.without(flags), mean, flags))
+        return cleaned
+
+    def _evaluate_means(
+        self, records: Sequence[Record], n_jobs: int | None, causal: bool, needs_uncertainty: bool
+    ) -> list[RecordMean | None]:
+        """Return each record's mean, if it has one. The gaps of its covariates are filled first."""
+        if self.means is None:
+            return [None] * len(records)
+        gaps = [self.means.covariate_gaps(record) for record in records]
+        if any(cells.any() for cells in gaps):
+            fills = self.panel.fill(records, gaps, Request(std=True, causal=causal), n_jobs)
+        else:
+            fills = [Fill(record.values, std=np.zeros(record.values.shape)) for record in records]
+        return [
+            self.means.record_mean(record, fill, needs_uncertainty, causal)
+            for record, fill in zip(records, fills, strict=True)
+        ]
+
+    def _with_bounds(self, record: Record, policy: Policy, causal: bool) -> Record:
+        """Attach the learned bounds that the policy keeps, unless the record crosses them."""
+        if not self.bounds:
             return record
         indices, shape = self._indices(record), record.values.shape
-        size = shape if causal else (1, *shape[1:])
-        floor, ceiling = np.full(size, -np.inf), np.full(size, np.inf)
-        for i, limits in self.limits.items():
-            low, high = limits.given(record.values[indices[i]], causal)
-            floor[indices[i]] = low if i in policy.floors else -np.inf
-            ceiling[indices[i]] = high if i in policy.ceilings else np.inf
-        floor, ceiling = np.broadcast_to(floor, shape), np.broadcast_to(ceiling, shape)
-        return replace(record, floor=floor, ceiling=ceiling)
+        # In a causal fill, a bound holds until the row that crosses it, and so varies in time.
+        bounds_shape = shape if causal else (1, *shape[1:])
+        floor, ceiling = np.full(bounds_shape, -np.inf), np.full(bounds_shape, np.inf)
+        for i, bounds in self.bounds.items():
+            low, high = bounds.unless_crossed(record.values[indices[i]], causal)
+            if i in policy.floors:
+                floor[indices[i]] = low
+            if i in policy.ceilings:
+                ceiling[indices[i]] = high
+        return replace(
+            record, floor=np.broadcast_to(floor, shape), ceiling=np.broadcast_to(ceiling, shape)
+        )
+
+    def _wrap(self, fill: Fill, record: Record, cells: np.ndarray) -> None:
+        """Turn the fills of unwrapped columns back into angles and meter readings, in place."""
+        for i, kind in self.kinds.items():
+            index = self._indices(record)[i]
+            observed = np.where(cells[index], np.nan, record.values[index]).ravel()
+            unwrapped = [array[index].ravel() for array in fill.estimates]
+            wrapped = kind.backward(unwrapped, observed, record.time_index)
+            for array, column in zip(fill.estimates, wrapped, strict=True):
+                array[index] = column.reshape(array[index].shape)
 
 
-def _residuals(records: Sequence[Record], shifts: Sequence[Shift | None]) -> list[Record]:
-    return [s.remove(record) if s else record for record, s in zip(records, shifts, strict=True)]
-
-
-def _straightened(
-    record: Record, kinds: Mapping[int, Angle | Meter], indices: list[tuple[Any, ...]]
-) -> Record:
-    values = record.values.copy() if kinds else record.values
+def _unwrap(record: Record, kinds: Mapping[int, Angle | Meter], indices: list[Index]) -> Record:
+    """Return the record with its angles and meter readings as series without jumps."""
+    if not kinds:
+        return record
+    values = record.values.copy()
     for i, kind in kinds.items():
-        part = values[indices[i]]
-        part[...] = kind.forward(part.ravel(), record.ticks).reshape(part.shape)
+        column = values[indices[i]]
+        column[...] = kind.forward(column.ravel(), record.time_index).reshape(column.shape)
     return replace(record, values=values)

@@ -17,7 +17,8 @@ from scipy import special
 
 from .._data.record import Key, Record
 from .._data.times import STACK_CELLS_PER_STEP
-from .._preprocessing.outliers import ABSURD, FEWEST
+from .._preprocessing.outliers.gross import GROSS_OUTLIER_FACTOR
+from .._preprocessing.outliers.spikes import MIN_VALUES_FOR_OUTLIERS
 from .column import Column
 from .fill import Fill, Request
 from .grouping import TableLearner
@@ -56,26 +57,26 @@ class Pool:
     ----------
     table : TableModel
         The model of a stack of standardised series.
-    rows : dict
+    index_by_key : dict
         For each series whose level is well known, its index in `units`.
     units : ndarray of shape (n_series, 2, n_columns)
-    typical : ndarray of shape (2, n_columns)
+    typical_units : ndarray of shape (2, n_columns)
         The units of a typical series.
     is_log : bool or ndarray of shape (n_columns,)
         Whether a column's units describe the logarithms of its values.
-    between : float or ndarray of shape (n_columns,)
+    level_variance : float or ndarray of shape (n_columns,)
         The variance of the levels across series, over the square of the typical scale.
-    prior : float or ndarray of shape (n_columns,)
+    prior_weight : float or ndarray of shape (n_columns,)
         The weight of the typical scale in that of one series, as a number of values.
     """
 
     table: TableModel
-    rows: dict[Key, int]
+    index_by_key: dict[Key, int]
     units: np.ndarray
-    typical: np.ndarray
+    typical_units: np.ndarray
     is_log: np.ndarray | bool = False
-    between: np.ndarray | float = 0.0
-    prior: np.ndarray | float = MIN_PRIOR_WEIGHT
+    level_variance: np.ndarray | float = 0.0
+    prior_weight: np.ndarray | float = MIN_PRIOR_WEIGHT
 
     @classmethod
     def learn(cls, learner: TableLearner, records: Sequence[Record]) -> "Pool":
@@ -150,7 +151,7 @@ class Pool:
     @cached_property
     def _table_with_unknown_levels(self) -> TableModel:
         """The model for unseen series. The variance of their levels is added at frequency 0."""
-        variances = np.broadcast_to(self.between, self.table.n_columns)
+        variances = np.broadcast_to(self.level_variance, self.table.n_columns)
         groups = []
         for group in self.table.groups:
             columns = tuple(
@@ -162,11 +163,13 @@ class Pool:
 
     def _units_of(self, record: Record, causal: bool) -> np.ndarray:
         """Return a series' units from the fit, or estimate them if it is unseen."""
-        if record.key in self.rows:
-            return self.units[self.rows[record.key]]
+        if record.key in self.index_by_key:
+            return self.units[self.index_by_key[record.key]]
         if causal:  # an estimate would use later rows
-            return self.typical
-        return _shrunken_units(_robust_moments(record, self.is_log), self.typical, self.prior)
+            return self.typical_units
+        return _shrunken_units(
+            _robust_moments(record, self.is_log), self.typical_units, self.prior_weight
+        )
 
     def _batches(self, records: Sequence[Record], causal: bool) -> Iterator[_Batch]:
         """Standardise the series, and stack those of similar length that need the same model.
@@ -179,7 +182,7 @@ class Pool:
         for i, record in enumerate(records):
             doublings = ceil(log2(len(record.values) / training_length))
             padded_length = ceil(training_length * 2.0**doublings)
-            is_level_known = record.key in self.rows or not np.any(self.between)
+            is_level_known = record.key in self.index_by_key or not np.any(self.level_variance)
             batch_members[padded_length, is_level_known].append(i)
 
         for (padded_length, is_level_known), members in batch_members.items():
@@ -232,11 +235,13 @@ def _robust_moments(record: Record, is_log: np.ndarray | bool) -> np.ndarray:
     values = record.values.reshape(len(record.values), -1)
     values = np.log(values, out=values.copy(), where=is_log)
     included = ~np.isnan(values)
-    if len(values) > FEWEST:
+    if len(values) > MIN_VALUES_FOR_OUTLIERS:
         last_rank = included.sum(axis=0) - 1  # NaN sorts after all observed values
         decile_ranks = np.stack([last_rank // 10, last_rank - last_rank // 10])
         low, high = np.take_along_axis(np.sort(values, axis=0), decile_ranks, 0)
-        included &= (high == low) | (np.abs(values - (low + high) / 2) < ABSURD * (high - low))
+        included &= (high == low) | (
+            np.abs(values - (low + high) / 2) < GROSS_OUTLIER_FACTOR * (high - low)
+        )
     mean = _masked_mean(values, included)
     variance = _masked_mean((values - mean) ** 2, included)
     return np.array([included.sum(axis=0), mean, variance])
@@ -254,7 +259,7 @@ def _typical_units(
 
     Returns
     -------
-    typical : ndarray of shape (2, n_columns)
+    typical_units : ndarray of shape (2, n_columns)
         The mean of the levels, and the geometric mean of the nonzero standard deviations.
     between_std : ndarray of shape (n_columns,)
         The standard deviation of the levels.

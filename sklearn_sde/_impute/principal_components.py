@@ -12,8 +12,8 @@ import numpy as np
 
 from .._data.holdout import hold_out_one_per_row
 from .._data.record import Record
-from .._gp.kernel import Factors
-from .._gp.spectrum import FEWEST, SpectrumModel
+from .._gp.relations import Factors
+from .._gp.spectrum import MIN_OBSERVATIONS_FOR_SPECTRUM, SpectrumModel
 from .._multivariate.factors import MIN_POWER
 from .._multivariate.periodogram import interpolate_linearly
 from .._multivariate.standardise import StandardisedTable
@@ -49,7 +49,7 @@ def try_principal_components(
         return None
 
     # The two models differ where a row lacks just one value, and most of all in long gaps.
-    held_out = hold_out_one_per_row(np.isnan(table.values), FEWEST)
+    held_out = hold_out_one_per_row(np.isnan(table.values), MIN_OBSERVATIONS_FOR_SPECTRUM)
     if not held_out.any():
         return None
     coherence_error = _held_out_error(coherent, parts, held_out, table.scale)
@@ -97,11 +97,11 @@ def _fit_components(
     columns of `directions` are the eigenvectors, in ascending order of variance.
     """
     grid = coherent.columns[0].spectrum.grid
-    learner = replace(learner.for_steps(stacked=True), baseline=learner.baseline)
+    learner = replace(learner.for_auxiliary_series(stacked=True), baseline=learner.baseline)
     component_spectra = []
     for scores in (directions.T @ (table.values - centre)).swapaxes(0, 1):
         record = Record(scores)
-        model = learner.eased_for(record).learn(record, grid)
+        model = learner.with_relaxed_tolerance(record).learn(record, grid)
         component_spectra.append(model.spectrum * model.scale**2 + MIN_POWER)
     specific_spectrum = component_spectra[0]
     factor_spectra = np.maximum(np.array(component_spectra[1:]) - specific_spectrum, MIN_POWER)
@@ -117,7 +117,9 @@ def _fit_components(
 
     filled = interpolate_linearly(table.values)[1][..., : table.values.shape[-1]]
     specific_spectra = np.tile(specific_spectrum, (len(columns), 1))
-    factors = factors.with_doubt(filled - centre, ~np.isnan(table.values), specific_spectra)
+    factors = factors.with_loading_covariance(
+        filled - centre, ~np.isnan(table.values), specific_spectra
+    )
     return Group(coherent.positions, tuple(columns), factors)
 
 

@@ -4,10 +4,10 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from .._gp.kernel import Factors, Relation
+from .._gp.relations import Factors, Relation
 from .._gp.spectrum import SpectrumModel
 from .._multivariate.channels import ColumnIndexer
-from .._preprocessing.transforms import Limits
+from .._preprocessing.bounds import Bounds
 from .column import Column
 from .pipeline import Imputation
 
@@ -55,11 +55,11 @@ def fit_report(
                 "group": group_numbers[i],
                 "relation": _relation_name(table.groups[group_numbers[i]].relation),
                 "periods": _periods(column.spectrum, cell, is_dated),
-                "warp_origin": column.warp.origin if column.warp else np.nan,
+                "warp_origin": column.transform.origin if column.transform else np.nan,
                 "mean_terms": _mean_terms(model, i, column),
                 **{name: column.spectrum.choices.get(name) for name in REPORTED_CHOICES},
                 "volatility": column.volatility is not None,
-                "corners": column.corners,
+                "corners": column.pchip_weight,
                 "converged": _all_converged(model, i),
             }
         rows.append(row)
@@ -78,15 +78,12 @@ def effective_bounds(
     given_lower, given_upper = given
     bounds = np.empty((2, len(indices)))
     for i, index in enumerate(indices):
-        learned = model.limits.get(i, Limits())
+        learned = model.bounds.get(i, Bounds())
         lower = given_lower[index]
         upper = given_upper[index]
         bounds[0, i] = np.where(np.isnan(lower), learned.floor, lower).min()
         bounds[1, i] = np.where(np.isnan(upper), learned.ceiling, upper).max()
     return bounds
-
-
-bounds_in_force = effective_bounds  # ALIAS
 
 
 def _relation_name(relation: Relation | None) -> str | None:
@@ -105,13 +102,13 @@ def _mean_terms(model: Imputation, position: int, column: Column) -> list[str]:
     if column.climatology:
         terms.append("climatology")
     if model.means:
-        terms.extend(model.means.terms(position))
+        terms.extend(model.means.term_names(position))
     return terms
 
 
 def _all_converged(model: Imputation, position: int) -> bool:
     """Return whether a column's fit converged, in the main model and in all separate ones."""
-    tables = [model.table, *model.panel.own.values()]
+    tables = [model.table, *model.panel.separate_models.values()]
     columns = [table.columns[position] for table in tables]
     return all(column.converged for column in columns if column is not None)
 

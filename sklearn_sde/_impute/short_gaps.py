@@ -8,7 +8,7 @@ monotone piecewise cubic interpolant, does not ring. In short gaps the imputer t
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from .._data.record import neighbours
+from .._data.gaps import observed_neighbours
 from .._uncertainty.regular_steps import RegularSteps
 
 MAX_SHORT_GAP = 4  # missing cells in a gap to which PCHIP is applied
@@ -38,7 +38,7 @@ def pchip_correction(
     """
     (gridded,) = steps.merge(series)
     missing = np.isnan(gridded)
-    before, after = neighbours(missing)
+    before, after = observed_neighbours(missing)
     is_interior = (before >= 0) & (after < len(gridded))
     in_short_gap = missing & is_interior & (after - before - 1 <= MAX_SHORT_GAP)
     is_corrected = steps.read(in_short_gap[None])[cells]

@@ -3,106 +3,125 @@
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, SupportsIndex, cast
 
 import numpy as np
 
 from .._data.record import Record
-from .._gp.kernel import Factors
-from .._multivariate.channels import part_indices
+from .._gp.relations import Factors
+from .._multivariate.channels import column_indexers
 from .._utils import validation as check
-from .._utils.runtime import run_all, warn
+from .._utils.runtime import run_jobs, warn
 from .column import Column
-from .fill import Fill, Request
+from .fill import Fill, Index, Request
 from .group import Group
 
-BATCH_CELLS = 2**16  # of independent records that are solved at once
+MAX_BATCH_CELLS = 2**16  # in the independent records that are solved at once
 
 
 class Likelihood(NamedTuple):
-    """A log density, and the number of observed values behind it."""
+    """A log density, the number of observations behind it, and whether its solves converged."""
 
     total: float
     n_observed: int
     converged: bool
 
 
+class Problem(NamedTuple):
+    """A part of a record that can be solved apart from all others."""
+
+    group: Group
+    indices: list[Index]  # of each of the group's columns in the record
+
+    def parts(self, record: Record) -> list[Record]:
+        return [record[index] for index in self.indices]
+
+
 @dataclass(frozen=True)
 class TableModel:
-    """Independent groups of columns. A grid is one column, and an empty column is in none."""
+    """Independent groups of columns. A field is one column, and an empty column is in no group."""
 
     groups: tuple[Group, ...]
     n_columns: int
     channels: tuple[int, ...]  # the axes that list the columns, counted from the end
-    is_grid: bool  # whether a column is a field, or was asked to be
+    is_grid: bool  # whether a column is a field, or was asked to be one
 
     @cached_property
     def columns(self) -> list[Column | None]:
-        found: dict[int, Column] = {}
+        """The model of each column, or None for one that had no values in the fit."""
+        by_position: dict[int, Column] = {}
         for group in self.groups:
-            found.update(zip(group.positions, group.columns, strict=True))
-        return [found.get(i) for i in range(self.n_columns)]
+            by_position.update(zip(group.positions, group.columns, strict=True))
+        return [by_position.get(i) for i in range(self.n_columns)]
 
     def memory(self, causal: bool) -> int:
+        """Return the number of past rows that a fill needs."""
         return max(group.memory(causal) for group in self.groups)
 
     def find_outliers(self, record: Record, causal: bool) -> np.ndarray:
+        """Mark the outliers of a record, column by column."""
         flags = np.zeros(record.values.shape, bool)
-        for column, index in zip(
-            self.columns, part_indices(flags.shape, self.channels), strict=True
-        ):
+        indices = column_indexers(flags.shape, self.channels)
+        for column, index in zip(self.columns, indices, strict=True):
             if column is not None:
                 flags[index] = column.find_outliers(record[index], causal)
         return flags
 
     def fill(
-        self, record: Record, wanted: np.ndarray, request: Request, n_jobs: int | None
+        self, record: Record, targets: np.ndarray, request: Request, n_jobs: int | None
     ) -> Fill:
-        """Return the record with its wanted cells filled."""
-        places, jobs = [], []
-        for i, (group, indices) in enumerate(self._problems(record)):
-            cells = [wanted[index] for index in indices]
-            if any(where.any() for where in cells):
+        """Return the record with its target cells filled."""
+        problems = []
+        jobs = []
+        for i, problem in enumerate(self._problems(record)):
+            cells = [targets[index] for index in problem.indices]
+            if any(mask.any() for mask in cells):
                 seed = None if request.seed is None else request.seed + i
-                places.append(indices)
+                problems.append(problem)
                 jobs.append(
-                    (group, [record[j] for j in indices], cells, request._replace(seed=seed))
+                    (problem.group, problem.parts(record), cells, request._replace(seed=seed))
                 )
-        result, converged = Fill.empty(record.values, request), True
-        for indices, fills in zip(places, run_all(Group.fill, jobs, n_jobs), strict=True):
-            for index, fill in zip(indices, fills, strict=True):
+
+        result = Fill.empty(record.values, request)
+        converged = True
+        for problem, fills in zip(problems, run_jobs(Group.fill, jobs, n_jobs), strict=True):
+            for index, fill in zip(problem.indices, fills, strict=True):
+                result.insert(index, targets[index], fill)
                 converged &= fill.converged
-                result.insert(index, wanted[index], fill)
         return replace(result, converged=converged)
 
     def log_likelihood(self, record: Record, n_jobs: int | None) -> Likelihood:
-        """Score a record. Constant columns do not count, unless all are."""
-        jobs = [(group, [record[j] for j in indices]) for group, indices in self._problems(record)]
-        jobs = [job for job in jobs if not job[0].columns[0].spectrum.constant] or jobs
-        totals, converged = zip(*run_all(Group.log_likelihood, jobs, n_jobs), strict=True)
+        """Score a record. Constant columns have no finite density, so they count only if alone."""
+        problems = list(self._problems(record))
+        varying = [one for one in problems if not one.group.columns[0].spectrum.constant]
+        if varying:
+            problems = varying
+        jobs = [(problem.group, problem.parts(record)) for problem in problems]
+        totals, converged = zip(*run_jobs(Group.log_likelihood, jobs, n_jobs), strict=True)
         n_observed = sum(part.n_observed for _, parts in jobs for part in parts)
         return Likelihood(float(sum(totals)), n_observed, all(converged))
 
-    def _problems(self, record: Record) -> Iterator[tuple[Group, list[tuple[Any, ...]]]]:
-        """Yield independent problems, each with the indices of its columns in the record."""
+    def _problems(self, record: Record) -> Iterator[Problem]:
+        """Yield each group; for a stack of independent records, once for each batch of these."""
         values = record.values
-        indices = part_indices(values.shape, self.channels)
+        indices = column_indexers(values.shape, self.channels)
         for group in self.groups:
-            batches: list[tuple[slice, ...]] = [()]
+            batches: list[Index] = [()]
             if group.columns[0].spectrum.geometry.stacked:
-                # The size of a batch must not depend on n_jobs, since the results do on it.
-                size = max(1, BATCH_CELLS // values[0].size)
+                # Results depend slightly on the batches, so these must not depend on n_jobs.
+                size = max(1, MAX_BATCH_CELLS // values[0].size)
                 batches = [(slice(i, i + size),) for i in range(0, len(values), size)]
-            for rows in batches:
-                yield group, [rows + indices[i] for i in group.positions]
+            for records in batches:
+                yield Problem(group, [records + indices[i] for i in group.positions])
 
 
 def coherency(
-    table: TableModel, a: Any, b: Any, labels: Iterable[Any] | None, strategy: str
+    table: TableModel, a: object, b: object, labels: Iterable[Hashable] | None, strategy: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return frequencies, and ``E[conj(A) B] / sqrt(E|A|**2 E|B|**2)`` at each.
+    """Return frequencies, and the coherency ``E[conj(A) B] / sqrt(E|A|**2 E|B|**2)`` at each.
 
-    The columns are given by label or by position. `strategy` is the imputer's.
+    A and B are the Fourier transforms of the columns `a` and `b`, which are given by label or by
+    position. `strategy` is the imputer's.
     """
     if table.is_grid:
         raise ValueError(
@@ -110,30 +129,44 @@ def coherency(
             "table with one series in each column, with strategy='multivariate'."
         )
     names = [] if labels is None else list(labels)
-    a, b = _position(table, "a", a, names), _position(table, "b", b, names)
-    if strategy == "univariate" and a != b:
+    first = _column_position(table, "a", a, names)
+    second = _column_position(table, "b", b, names)
+    if strategy == "univariate" and first != second:
         warn(
             "strategy='univariate' takes the columns as unrelated, so their coherency is 0. "
             "To measure it, fit with strategy='multivariate'."
         )
-    group = next(group for group in table.groups if a in group.positions)
-    spectrum = group.columns[group.positions.index(a)].spectrum
-    frequencies = np.asarray(spectrum.frequencies)
-    if a == b or b not in group.positions or group.relation is None:
-        return frequencies, np.full(len(frequencies), complex(a == b))
-    i, j = group.positions.index(a), group.positions.index(b)
+
+    group = next(group for group in table.groups if first in group.positions)
+    i = group.positions.index(first)
+    model = group.columns[i].spectrum
+    frequencies = np.asarray(model.frequencies)
+    if first == second:
+        return frequencies, np.ones(len(frequencies), complex)
+    if second not in group.positions or group.relation is None:
+        return frequencies, np.zeros(len(frequencies), complex)
+
+    j = group.positions.index(second)
     if isinstance(group.relation, Factors):
-        both = spectrum.spectrum * group.columns[j].spectrum.spectrum
-        return frequencies, group.relation.cross_spectrum(i, j) / np.sqrt(both) + 0j
-    return frequencies, group.relation.coherency(j, i, frequencies * spectrum.geometry.spacing[0])
+        norm = np.sqrt(model.spectrum * group.columns[j].spectrum.spectrum)
+        return frequencies, (group.relation.cross_spectrum(i, j) / norm).astype(complex)
+    cycles_per_cell = frequencies * model.geometry.spacing[0]
+    return frequencies, group.relation.coherency(j, i, cycles_per_cell)
 
 
-def _position(table: TableModel, name: str, column: Any, labels: list[Any]) -> int:
-    n = table.n_columns
-    is_label = isinstance(column, Hashable) and column in labels
-    position = labels.index(column) if is_label else column
-    expected = f"one of the columns {labels}, or " * bool(labels) + f"a position below {n}"
-    check.require(check.is_integer(position) and -n <= position < n, name, column, expected)
-    was_seen = table.columns[position] is not None
-    check.require(was_seen, name, column, "a column that had observed values in the fit")
-    return int(position) % n
+def _column_position(table: TableModel, name: str, column: object, labels: list[Hashable]) -> int:
+    """Return the position of a fitted column, which the user gave as the argument `name`."""
+    n_columns = table.n_columns
+    expected = f"a position below {n_columns}"
+    if labels:
+        expected = f"one of the columns {labels}, or {expected}"
+
+    if isinstance(column, Hashable) and column in labels:
+        position = labels.index(column)
+    else:
+        check.require(check.is_integer(column), name, column, expected)
+        position = int(cast(SupportsIndex, column))
+    check.require(-n_columns <= position < n_columns, name, column, expected)
+    was_fitted = table.columns[position] is not None
+    check.require(was_fitted, name, column, "a column that had observed values in the fit")
+    return position % n_columns

@@ -12,9 +12,9 @@ import narwhals.dependencies as libraries
 import numpy as np
 
 from .._utils.runtime import warn
-from .adapter import Axis, Options
-from .data_warnings import warn_of_unknown
+from .data_warnings import warn_of_unknown_labels
 from .dispatch import adapt
+from .options import Axis, Options
 
 
 class Permutation(NamedTuple):
@@ -126,11 +126,11 @@ def align_to_row(
     # known, that is left to `align`, which may match them by position.
     if not _is_default_index(keys):
         if is_known.any():
-            warn_of_unknown(called, list(compress(keys, ~is_known)), labels)
+            warn_of_unknown_labels(called, list(compress(keys, ~is_known)), labels)
             values = values[is_known]
             value_axes = [Axis(value_axes[0].name, list(compress(keys, is_known)))]
         elif not shape and not _is_default_index(labels):
-            warn_of_unknown(called, keys, labels)
+            warn_of_unknown_labels(called, keys, labels)
 
     if not shape:  # a single series counts as one column
         if values.shape == (1,):

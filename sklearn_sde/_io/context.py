@@ -12,11 +12,11 @@ import numpy as np
 
 from .._data.record import Key, Record
 from .._utils.runtime import warn
-from . import calendar
-from .calendar import JITTER
 from .reading import ParsedInput
-from .series import Series
-from .timestamps import Stamps
+from .rows.series import Series
+from .time.clocks import elapsed_time, to_counts
+from .time.timeline import MAX_JITTER
+from .time.timestamps import Timestamps
 
 # The values stored for all series together, which bounds the size of a fitted imputer.
 MAX_CONTEXT_VALUES = 2**21
@@ -44,7 +44,7 @@ class Past:
 
     values: np.ndarray
     errors: np.ndarray | None
-    end: Stamps
+    end: Timestamps
     times: np.ndarray | None = None
     labels: np.ndarray | None = None
 
@@ -64,11 +64,11 @@ def steps_since_past(context: Context, series: Series) -> int | None:
     if junction is None or series.timeline is None or series.times is not None:
         return None
     clock, ticks_per_step = series.timeline.step
-    exact_steps = float(calendar.read(junction, clock)[1] / ticks_per_step)
+    exact_steps = float(to_counts(junction, clock)[1] / ticks_per_step)
     if context[series.key].times is not None:
         return None
     n_steps = round(exact_steps)
-    if n_steps == 0 or abs(exact_steps - n_steps) > JITTER:
+    if n_steps == 0 or abs(exact_steps - n_steps) > MAX_JITTER:
         return None
     return n_steps
 
@@ -88,7 +88,7 @@ def records_with_past(context: Context, parsed: ParsedInput, memory: Memory) -> 
         max_rows = memory(series.key)
         n_steps = steps_since_past(context, series)
         if n_steps is None:
-            elapsed = calendar.elapsed(junction, series.step[0])[1]
+            elapsed = elapsed_time(junction, series.step[0])[1]
             record = _prepend_off_grid(past, max_rows, elapsed, record)
         elif n_steps <= max_rows:
             n_absent = n_steps - 1
@@ -105,7 +105,7 @@ def updated_context(context: Context, parsed: ParsedInput, memory: Memory) -> Co
 
     updated = dict(context)
     for series, record in zip(parsed.series, records, strict=True):
-        if series.stamps is None:
+        if series.timestamps is None:
             continue
         if series.timeline is None:
             stop = record.past + series.length
@@ -116,14 +116,14 @@ def updated_context(context: Context, parsed: ParsedInput, memory: Memory) -> Co
         # Views would keep a large record in memory, and change along with the caller's array.
         values, errors, labels = deepcopy((tail.values, tail.errors, tail.labels))
         times = None if tail.times is None else tail.row_times - tail.row_times[-1]
-        updated[series.key] = Past(values, errors, series.stamps[[-1]], times, labels)
+        updated[series.key] = Past(values, errors, series.timestamps[[-1]], times, labels)
     return updated
 
 
 def check_follows(context: Context, parsed: ParsedInput) -> None:
     """Raise unless all rows have timestamps, and come after the stored rows of their series."""
     for series in parsed.series:
-        if series.stamps is None:
+        if series.timestamps is None:
             raise ValueError(
                 "update needs the time of each row, but X is read by position. Give X, and the "
                 "training data, a time index, a time column or times=."
@@ -131,24 +131,24 @@ def check_follows(context: Context, parsed: ParsedInput) -> None:
         if series.key in context and _junction(context, series) is None:
             of_series = f" of series {series.key}" if series.key else ""
             raise ValueError(
-                f"X holds a row{of_series} at {series.stamps.describe(0)}, but the rows given "
+                f"X holds a row{of_series} at {series.timestamps.describe(0)}, but the rows given "
                 f"so far run to {context[series.key].end.describe(0)}. Pass update only later "
                 "rows, each of them once."
             )
 
 
-def _junction(context: Context, series: Series) -> Stamps | None:
+def _junction(context: Context, series: Series) -> Timestamps | None:
     """Return two timestamps: the last stored one of a series, and its first new one.
 
     The result is None unless all new rows come after the stored ones.
     """
     past = context.get(series.key)
-    if past is None or series.stamps is None or series.stamps.kind != past.end.kind:
+    if past is None or series.timestamps is None or series.timestamps.kind != past.end.kind:
         return None
-    if series.start > 0:  # some rows lie far before `series.stamps`
+    if series.start > 0:  # some rows lie far before `series.timestamps`
         return None
     last = past.end
-    first = series.stamps[:1]
+    first = series.timestamps[:1]
     if {last.is_zoned, first.is_zoned} == {True, False}:
         last = _in_time_zone_of(last, first)
     if first.instants[0] > last.instants[0]:
@@ -156,7 +156,7 @@ def _junction(context: Context, series: Series) -> Stamps | None:
     return None
 
 
-def _in_time_zone_of(timestamp: Stamps, reference: Stamps) -> Stamps:
+def _in_time_zone_of(timestamp: Timestamps, reference: Timestamps) -> Timestamps:
     """Give a timestamp the UTC offset of another, keeping its local time.
 
     This makes the two comparable when only one has a time zone. It warns unless that is UTC.
@@ -207,8 +207,3 @@ def _prepend_off_grid(past: Past, max_rows: int, elapsed: float, record: Record)
         past_times = step * np.arange(1 - len(past.values), 1)
     times = np.append(past_times[-max_rows:], elapsed + record.row_times)
     return _prepend(past, max_rows, 0, record).at(times - times[0])
-
-
-distance = steps_since_past  # ALIAS
-joined = records_with_past  # ALIAS
-remembered = updated_context  # ALIAS

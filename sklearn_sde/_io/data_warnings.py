@@ -124,9 +124,6 @@ def find_code_columns(values: np.ndarray, indices: list[Any]) -> list[Any]:
     return uneven_codes + flags if has_measurements else uneven_codes
 
 
-code_columns = find_code_columns  # ALIAS
-
-
 def warn_of_swapped_days(timestamps: Timestamps, input_name: str) -> None:
     """Warn if dates, in row order, would run far more smoothly with day and month exchanged."""
     wall = timestamps.wall
@@ -241,9 +238,6 @@ def warn_of_similar_keys(keys: Collection[Key], by: Sequence[Hashable]) -> None:
             return
 
 
-warn_of_like_keys = warn_of_similar_keys  # ALIAS
-
-
 def warn_of_unknown_labels(
     parameter: str, labels: Iterable[Hashable], data_labels: Collection[Hashable]
 ) -> None:
@@ -254,9 +248,6 @@ def warn_of_unknown_labels(
             f"{parameter} names {unknown}, which the data do not have. Correct or drop that; the "
             f"labels are {reprlib.repr(list(data_labels))}."
         )
-
-
-warn_of_unknown = warn_of_unknown_labels  # ALIAS
 
 
 def warn_of_blind_spots(

@@ -5,9 +5,11 @@ from typing import Any
 import narwhals.dependencies as libraries
 
 from .._utils.validation import is_instance
-from .adapter import Adapter, Options
-from .frames import ArrowAdapter, FrameAdapter, PandasAdapter
-from .xarrays import DataArrayAdapter
+from .containers.adapter import Adapter
+from .containers.frames import ArrowAdapter, FrameAdapter
+from .containers.pandas_frames import PandasAdapter
+from .containers.xarrays import DataArrayAdapter
+from .options import Options
 
 
 def adapt(data: Any, options: Options, called: str = "X") -> Adapter:

@@ -117,10 +117,6 @@ class Options:
         return self.frozen
 
     @property
-    def trained(self) -> Schema | None:  # ALIAS
-        return self.training_schema
-
-    @property
     def has_time_label(self) -> bool:
         """Whether `time` names a column, index level or coordinate."""
         return not is_option(self.time, "auto", None)

@@ -17,13 +17,15 @@ import numpy as np
 from .._data.record import Record
 from .._utils.runtime import warn
 from .._utils.validation import check_size, is_instance
-from .adapter import LARGEST, Adapter, Axis, Insertion, Schema, check_finite, is_lazy
 from .alignment import align, label_positions, load_labelled, match_training_axes, to_list
-from .alignment import align_to_row as per_place  # noqa: F401  # ALIAS
-from .calendar import step_size
-from .dispatch import adapt as adapt  # ALIAS
-from .series import Series, split
-from .timestamps import Step, TimeAxis, read_times
+from .containers.adapter import Adapter, Insertion
+from .containers.conversion import MAX_MAGNITUDE, check_finite, is_dask_array
+from .options import Axis, Schema
+from .rows.placement import split_into_series
+from .rows.series import Series
+from .time.clocks import Step, step_size
+from .time.parsing import parse_times
+from .time.timestamps import TimeAxis
 
 # Only this many of a covariate's most frequent categories are kept. Others count as unknown.
 MAX_CATEGORIES = 200
@@ -60,15 +62,15 @@ class ParsedInput:
         self.source = source
         values = source.load()
         self.dtype = source.dtype
-        self.is_lazy = is_lazy(values)
+        self.is_lazy = is_dask_array(values)
         if not self.is_lazy:
-            check_size(values.shape, source.called)
-            check_finite(values, source.called)
+            check_size(values.shape, source.input_name)
+            check_finite(values, source.input_name)
 
         schema = source.options.schema
         training_axes = () if schema is None else schema.axes
         self._permutation = match_training_axes(
-            source.axes, values.ndim, source.time_axis, training_axes, source.called
+            source.axes, values.ndim, source.time_axis, training_axes, source.input_name
         )
         self.values: Any = self._permutation.apply(values)
         self._errors = None
@@ -79,7 +81,7 @@ class ParsedInput:
         if times is not None:
             source.time = _parse_times(times, len(self.values), source)
         _check_has_times(source)
-        self.series = split(source, self.values.shape, self.is_lazy)
+        self.series = split_into_series(source, self.values.shape, self.is_lazy)
 
     @cached_property
     def records(self) -> list[Record]:
@@ -97,7 +99,7 @@ class ParsedInput:
         steps = [series.step for series in self.series if series.step is not None]
         if steps:
             return mode(steps)
-        training_schema = self.source.options.trained
+        training_schema = self.source.options.training_schema
         return None if training_schema is None else training_schema.step
 
     @cached_property
@@ -140,7 +142,7 @@ class ParsedInput:
             return schema.categories
         categories = {}
         for column in self.source.categories:
-            codes, names = column.factors
+            codes, names = column.factorized
             by_frequency = np.argsort(-np.bincount(codes), kind="stable")
             kept_codes = np.sort(by_frequency[:MAX_CATEGORIES])
             categories[column.label] = [names[i] for i in kept_codes if names[i] is not None]
@@ -150,9 +152,9 @@ class ParsedInput:
     def offsets(self) -> tuple[float, ...]:
         """The distinct UTC offsets of the timestamps, in seconds; empty without a time zone."""
         time = self.source.time
-        if time is None or not time.stamps.is_zoned:
+        if time is None or not time.timestamps.is_zoned:
             return ()
-        offsets = np.unique(_local_time_and_offset(time, len(time.stamps))[:, 1])
+        offsets = np.unique(_local_time_and_offset(time, len(time.timestamps))[:, 1])
         return tuple(offsets[~np.isnan(offsets)].tolist())
 
     def schema(self) -> Schema:
@@ -262,7 +264,7 @@ class ParsedInput:
         if series.has_grid:
             step = self.step if series.step is None else series.step
         times = series.times
-        schema = self.source.options.trained
+        schema = self.source.options.training_schema
         if times is None and schema is not None and schema.uneven and schema.step is not None:
             # A model fitted at uneven times needs times. Assume its typical step between rows.
             step = None
@@ -279,13 +281,15 @@ class ParsedInput:
         labels = _rows_to_cells(self._row_labels, series)
         time = self.source.time
         timeline = series.timeline
-        if time is None or timeline is None or not timeline.stamps.is_zoned:
+        if time is None or timeline is None or not timeline.timestamps.is_zoned:
             return labels
         if len(timeline.positions) < timeline.length:
             # The UTC offset may change within a gap. Only the container's library knows the time
             # zone's rules, so write the absent timestamps in its format and parse them again.
             absent = np.delete(np.arange(timeline.length), timeline.positions)
-            absent_time = read_times(time.write(timeline.stamps_at(absent), timeline.step[0]))
+            absent_time = parse_times(
+                time.to_native_times(timeline.timestamps_at(absent), timeline.step[0])
+            )
             labels[series.start + absent, :2] = _local_time_and_offset(absent_time, len(absent))
         return labels
 
@@ -308,13 +312,10 @@ class ParsedInput:
         columns = [_local_time_and_offset(self.source.time, len(self.values))]
         covariates = {column.label: column for column in self.source.categories}
         for label, known_names in self.categories.items():
-            codes, names = covariates[label].factors
+            codes, names = covariates[label].factorized
             known_codes = label_positions(known_names, names)
             columns.append(np.where(known_codes < 0, np.nan, known_codes)[codes])
         return np.column_stack(columns)
-
-
-Reading = ParsedInput  # ALIAS
 
 
 def _parse_errors(errors: Any, values: np.ndarray, axes: Sequence[Axis]) -> np.ndarray:
@@ -333,7 +334,7 @@ def _parse_errors(errors: Any, values: np.ndarray, axes: Sequence[Axis]) -> np.n
             f"errors has shape {errors.shape}, which does not broadcast to the shape of X's "
             f"values, {values.shape}. Give one standard error for each cell, or one for all."
         ) from None
-    is_valid = (errors >= 0) & (errors < LARGEST)
+    is_valid = (errors >= 0) & (errors < MAX_MAGNITUDE)
     is_invalid_and_observed = ~is_valid & ~np.isnan(values)
     if is_invalid_and_observed.any():
         index = np.argwhere(is_invalid_and_observed)[0].tolist()
@@ -351,11 +352,11 @@ def _parse_times(times: Any, n_rows: int, source: Adapter) -> TimeAxis:
         positions = label_positions(times.index, row_labels)
         if positions.min() >= 0 and len(set(positions)) == n_rows:
             times = times.iloc[positions]
-    time = read_times(times, numbers=True)
-    if time is None or len(time.stamps) != n_rows:
+    time = parse_times(times, numbers=True)
+    if time is None or len(time.timestamps) != n_rows:
         raise ValueError(
             f"times must hold one number, date or time span for each of the {n_rows} rows of "
-            f"{source.called}; got times={reprlib.repr(times)}, of shape {np.shape(times)}."
+            f"{source.input_name}; got times={reprlib.repr(times)}, of shape {np.shape(times)}."
         )
     if source.options.holds_records:
         raise ValueError(
@@ -367,10 +368,10 @@ def _parse_times(times: Any, n_rows: int, source: Adapter) -> TimeAxis:
 
 def _check_has_times(source: Adapter) -> None:
     """Raise or warn if the model was fitted at uneven times, but the new data have no times."""
-    schema = source.options.trained
+    schema = source.options.training_schema
     if source.time is not None or schema is None or not schema.uneven:
         return
-    problem = f"The training data had uneven times, but {source.called} has none."
+    problem = f"The training data had uneven times, but {source.input_name} has none."
     remedy = "Pass times=, or a time index or column as in the fit."
     if schema.time == "times":
         raise ValueError(f"{problem} {remedy}")
@@ -384,10 +385,10 @@ def _local_time_and_offset(time: TimeAxis | None, n_rows: int) -> np.ndarray:
 
     Both are NaN unless the timestamps are dates.
     """
-    if time is None or time.stamps.wall is None:
+    if time is None or time.timestamps.wall is None:
         return np.full((n_rows, 2), np.nan)
-    local_time = time.stamps.wall - np.datetime64(0, "s")
-    utc_offset = time.stamps.wall - time.stamps.instants
+    local_time = time.timestamps.wall - np.datetime64(0, "s")
+    utc_offset = time.timestamps.wall - time.timestamps.instants
     return np.column_stack([local_time, utc_offset]) / np.timedelta64(1, "s")
 
 

@@ -7,19 +7,16 @@ closer to a stationary field, and get a second spectrum.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
 from .._data.record import Record
-from .._gp.conditional import Conditional
-from .._gp.posterior import ROUGH, STD_ERROR
+from .._gp.posterior import COARSE_STD_RTOL, STD_RTOL, Posterior
 from .._gp.process import GaussianProcess
 from .._gp.spectrum import SpectrumModel
 from .._spectrum.learn import Learner
 from .._utils.linalg import TINY
 from .patterns import Patterns
-from .patterns import ScaleRule as Spread  # noqa: F401  # ALIAS
 from .seasonality import MIN_CYCLES, ROWS_PER_TERM, pattern_frequencies
 
 MIN_ROWS_FOR_PATTERNS = 24  # needed to estimate a location's level and scale
@@ -56,7 +53,7 @@ class Climatology:
 
     def condition(
         self, base: GaussianProcess, values: np.ndarray, errors: np.ndarray | None
-    ) -> Conditional:
+    ) -> Posterior:
         """Return the posterior of a record, which may show other locations than the fit did.
 
         If the fitted patterns do not match, a long record gets new ones. A short record keeps
@@ -73,14 +70,13 @@ class Climatology:
         converged = True
         if roughness_ratio > SAME_LOCATIONS_RATIO and self._can_refit_patterns(maps):
             filled, converged = _approximate_fill(base, values, errors)
-            patterns = Patterns.learn(maps, filled[0], patterns.frequencies, patterns.spread)
+            patterns = Patterns.learn(maps, filled[0], patterns.frequencies, patterns.scale_rule)
         elif roughness_ratio > OTHER_LOCATIONS_RATIO:
             return base.condition(values, errors)
 
         anomaly_errors = None if errors is None else errors / patterns.scale(len(maps))
         posterior = self._anomaly_process.condition(patterns.anomalies(maps)[None], anomaly_errors)
-        restored = ClimatologyPosterior(posterior, patterns, maps, self.anomalies.scale, converged)
-        return cast(Conditional, restored)
+        return ClimatologyPosterior(posterior, patterns, maps, self.anomalies.scale, converged)
 
     def _can_refit_patterns(self, maps: np.ndarray) -> bool:
         """Tell whether a record is long enough to be given new patterns.
@@ -97,11 +93,11 @@ class Climatology:
 
 
 class ClimatologyPosterior:
-    """The posterior of the anomalies with the patterns put back. Its methods are `Conditional`'s.
+    """The `Posterior` of the anomalies, with the patterns put back.
 
     Parameters
     ----------
-    posterior : Conditional
+    posterior : Posterior
         That of the anomalies.
     patterns : Patterns
         Those that were removed.
@@ -115,7 +111,7 @@ class ClimatologyPosterior:
 
     def __init__(
         self,
-        posterior: Conditional,
+        posterior: Posterior,
         patterns: Patterns,
         maps: np.ndarray,
         anomaly_std: float,
@@ -136,23 +132,31 @@ class ClimatologyPosterior:
         """Whether all solves so far reached their tolerance."""
         return self._patterns_converged and self._posterior.converged
 
-    def mean(self, field: bool, where: np.ndarray | None = None) -> np.ndarray:
+    def mean(self, where: np.ndarray | None = None, *, noise: bool) -> np.ndarray:
         """Return the posterior mean. At a constant location it is that constant."""
-        anomalies = np.where(self._patterns.is_constant, 0, self._posterior.mean(field, where))
+        anomalies = np.where(
+            self._patterns.is_constant, 0, self._posterior.mean(where, noise=noise)
+        )
         return self._mean + self._scale * anomalies
 
-    def std(self, where: np.ndarray, field: bool, error: float = STD_ERROR) -> np.ndarray:
+    def std(self, where: np.ndarray, *, noise: bool, rtol: float = STD_RTOL) -> np.ndarray:
         """Return the posterior standard deviation, including the uncertainty of the patterns."""
-        std = self._posterior.std(where, field, error)
+        std = self._posterior.std(where, noise=noise, rtol=rtol)
         return np.sqrt((self._scale * std) ** 2 + self._pattern_variance(std))
 
-    def draw(self, n: int, seed: int, field: bool, where: np.ndarray) -> np.ndarray:
+    def sample(self, where: np.ndarray, n: int, seed: int, *, noise: bool) -> np.ndarray:
         """Return `n` draws. In each, a location's pattern has the same error at all times."""
-        draws = self._posterior.draw(n, seed, field, where)
-        deviations = draws - self._posterior.mean(field, where)
+        draws = self._posterior.sample(where, n, seed, noise=noise)
+        deviations = draws - self._posterior.mean(where, noise=noise)
         scores = np.random.default_rng([seed, 1]).standard_normal((n, 1, 1, *where.shape[2:]))
-        pattern_std = np.sqrt(self._pattern_variance(self._posterior.std(where, field, ROUGH)))
-        return self.mean(field, where) + self._scale * deviations + pattern_std * scores
+        pattern_std = np.sqrt(
+            self._pattern_variance(self._posterior.std(where, noise=noise, rtol=COARSE_STD_RTOL))
+        )
+        return self.mean(where, noise=noise) + self._scale * deviations + pattern_std * scores
+
+    def residuals(self) -> np.ndarray:
+        """Return those of the standardised anomalies."""
+        return self._posterior.residuals()
 
     def log_likelihood(self) -> float:
         """Return the log density given the patterns. Constant locations add nothing to it."""
@@ -191,7 +195,7 @@ def learn_field(learner: Learner, record: Record) -> tuple[SpectrumModel, Climat
         """Fit at a relaxed tolerance. Only a single map, taken whole, may get a trend."""
         is_whole_map = part.values.shape == shape and not is_stack
         trend = learner.trend if is_whole_map else None
-        return replace(learner, trend=trend).eased_for(part).learn(part)
+        return replace(learner, trend=trend).with_relaxed_tolerance(part).learn(part)
 
     frequencies = pattern_frequencies(maps) if is_stack else ()
     has_patterns = is_stack and (len(frequencies) > 0 or _scales_differ(maps))
@@ -214,7 +218,7 @@ def learn_field(learner: Learner, record: Record) -> tuple[SpectrumModel, Climat
 
 def _scales_differ(maps: np.ndarray) -> bool:
     """Tell whether the locations vary by different amounts about one common level."""
-    return Patterns.learn(maps, None, ()).spread.power != 0
+    return Patterns.learn(maps, None, ()).scale_rule.power != 0
 
 
 def _most_observed_rows(record: Record, n_values: int) -> Record:
@@ -234,5 +238,5 @@ def _approximate_fill(
     process: GaussianProcess, values: np.ndarray, errors: np.ndarray | None
 ) -> tuple[np.ndarray, bool]:
     """Return the posterior mean from a low-accuracy solve, and whether that converged."""
-    posterior = process.condition(values, errors).loosened()
-    return posterior.mean(field=False), posterior.converged
+    posterior = process.condition(values, errors, approximate=True)
+    return posterior.mean(noise=True), posterior.converged

@@ -83,12 +83,12 @@ class Design:
         The number of categories of each categorical covariate.
     n_slots : int
         The slots in a day, or 0 if the daily cycle is left to the spectrum.
-    spreads : ndarray of shape (n_numeric, 1, 1 + n_lags), or 1.0
+    lag_stds : ndarray of shape (n_numeric, 1, 1 + n_lags), or 1.0
         The standard deviation of each standardised covariate and of its lagged versions.
-    reach : float
+    inverse_length_scale : float
         The inverse length scale of the RBF kernel.
     landmarks : ndarray of shape (n_landmarks, n_inputs)
-        The kernel's inputs at the landmark rows, times `reach`.
+        The kernel's inputs at the landmark rows, times `inverse_length_scale`.
     mixing : ndarray of shape (n_landmarks, n_features)
         An inverse square root of the landmarks' kernel matrix.
     """
@@ -99,8 +99,8 @@ class Design:
     knots: np.ndarray
     n_levels: tuple[int, ...]
     n_slots: int
-    spreads: np.ndarray | float
-    reach: float
+    lag_stds: np.ndarray | float
+    inverse_length_scale: float
     landmarks: np.ndarray
     mixing: np.ndarray
 
@@ -121,8 +121,8 @@ class Design:
             knots=np.quantile((numeric - centre) / scale, [0, *KNOT_QUANTILES, 1], axis=0),
             n_levels=tuple((np.fmax.reduce(codes, initial=0) + 1).astype(int).tolist()),
             n_slots=n_slots,
-            spreads=1.0,
-            reach=1.0,
+            lag_stds=1.0,
+            inverse_length_scale=1.0,
             landmarks=np.zeros((0, 0)),
             mixing=np.zeros((0, 0)),
         )
@@ -130,7 +130,7 @@ class Design:
             return design
         lagged = np.concatenate([design._lagged(rows) for rows in covariates], axis=1)
         lag_stds = np.maximum(lagged.std(axis=1, keepdims=True), MIN_LAG_STD)
-        return replace(design, spreads=lag_stds)._with_landmarks(covariates)
+        return replace(design, lag_stds=lag_stds)._with_landmarks(covariates)
 
     @property
     def block_names(self) -> list[str]:
@@ -171,7 +171,10 @@ class Design:
                 slots = clock_slots(covariates.local_time[rows], self.n_slots)
                 blocks.append(_one_hot(slots, 2 * self.n_slots))
             if self.has_interactions:
-                blocks.append(_rbf_kernel(inputs[rows] * self.reach, self.landmarks) @ self.mixing)
+                blocks.append(
+                    _rbf_kernel(inputs[rows] * self.inverse_length_scale, self.landmarks)
+                    @ self.mixing
+                )
             yield blocks
 
     def dot(self, covariates: CovariateRows, weights: np.ndarray) -> np.ndarray:
@@ -206,7 +209,9 @@ class Design:
         eigenvalues, eigenvectors = np.linalg.eigh(_rbf_kernel(landmarks, landmarks))
         kept = eigenvalues > MIN_LANDMARK_EIGENVALUE
         mixing = eigenvectors[:, kept] / np.sqrt(eigenvalues[kept])
-        return replace(self, reach=inverse_length, landmarks=landmarks, mixing=mixing)
+        return replace(
+            self, inverse_length_scale=inverse_length, landmarks=landmarks, mixing=mixing
+        )
 
     def _standardised(self, covariates: CovariateRows) -> np.ndarray:
         """Return the numeric covariates with shape (n_numeric, n_rows)."""
@@ -232,7 +237,7 @@ class Design:
             signal.lfilter(numerator, denominator, regular)[:, row_steps]
             for numerator, denominator in filters
         ]
-        return np.stack([current, *lags], axis=-1) / self.spreads
+        return np.stack([current, *lags], axis=-1) / self.lag_stds
 
     def _kernel_inputs(self, covariates: CovariateRows, lagged: np.ndarray) -> np.ndarray:
         """Return the inputs of the interactions, with shape (n_rows, n_inputs).

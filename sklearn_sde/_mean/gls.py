@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from .._data.observations import Observations
-from .._data.record import neighbours
-from .._gp.kernel import Kernel
-from .._gp.solvers.iterative import MaskedPosterior
+from .._data.gaps import observed_neighbours
+from .._data.gridded import Observations
+from .._gp.kernels import Kernel
+from .._gp.solvers.masked import MaskedSolver
+from .._gp.solvers.select import joint_solver
 from .._gp.spectrum import SpectrumModel
 from .._utils.linalg import TINY
 
@@ -83,7 +84,7 @@ class GeneralisedLeastSquares:
         grid = model.grid_for(values.shape[1:])
         self._kernel = Kernel(grid, model.spectrum_on(grid))
         self._data = self._observations(values)
-        self._last_posterior: MaskedPosterior | None = None
+        self._last_posterior: MaskedSolver | None = None
 
         columns = np.moveaxis(basis, -1, 0) / model.scale
         n_weights = len(block_index)
@@ -170,14 +171,14 @@ class GeneralisedLeastSquares:
         posterior = self._posterior(np.where(held_out, np.nan, residuals))
         return residuals[held_out] / self._scale - posterior.predict(held_out, field=False)
 
-    def _posterior(self, values: np.ndarray) -> MaskedPosterior:
+    def _posterior(self, values: np.ndarray) -> MaskedSolver:
         """Condition on values at low accuracy, reusing the last preconditioner where it fits."""
         data = self._observations(values)
         mean_square = min(np.nanmean(values**2) / self._scale**2, 1) + TINY
         tolerance = SOLVE_TOLERANCE * mean_square * len(data.free)
-        posterior = MaskedPosterior(data, self._kernel, tolerance=tolerance)
+        posterior = joint_solver(data, self._kernel, tolerance=tolerance)
         if self._last_posterior is not None:
-            posterior.borrow(self._last_posterior)
+            posterior.reuse_preconditioner(self._last_posterior)
         self._last_posterior = posterior
         return posterior
 
@@ -196,7 +197,7 @@ class GeneralisedLeastSquares:
 
 def _fold_masks(missing: np.ndarray) -> list[np.ndarray]:
     """Split the observations into folds of interleaved stretches, about as long as the gaps."""
-    before, after = neighbours(missing.T)
+    before, after = observed_neighbours(missing.T)
     gap_lengths = (after - before - 1)[missing.T]  # one for each missing cell
     mean_gap_length = gap_lengths.sum() / max(len(gap_lengths), 1)
     n_steps = missing.shape[1]

@@ -75,7 +75,7 @@ class Patterns:
         The number of observations behind them.
     is_constant : bool ndarray of shape map_shape
         The locations whose observations are all equal.
-    spread : ScaleRule
+    scale_rule : ScaleRule
         How the scale follows from `variances`.
     variances : ndarray of shape (n_phases, *map_shape)
         The variance about the mean, relative to that of the whole field. There is one phase
@@ -88,7 +88,7 @@ class Patterns:
     weights: np.ndarray
     counts: np.ndarray
     is_constant: np.ndarray
-    spread: ScaleRule
+    scale_rule: ScaleRule
     variances: np.ndarray
     start: float = 0.0
 
@@ -143,7 +143,7 @@ class Patterns:
     def scale(self, n_rows: int) -> np.ndarray:
         """Return the scale of each location, for a record of this length."""
         variance = np.tensordot(self._phase_weights(n_rows), self.variances, 1)
-        return (variance + self.spread.floor) ** (self.spread.power / 2)
+        return (variance + self.scale_rule.floor) ** (self.scale_rule.power / 2)
 
     def anomalies(self, values: np.ndarray) -> np.ndarray:
         """Standardise the values. Constant locations say nothing of the others, and get NaN."""
@@ -189,7 +189,7 @@ class Patterns:
         squares = np.nan_to_num(anomalies**2)
         if not squares.any():
             return self
-        phase_weights = replace(self, spread=rule)._phase_weights(len(squares)).T
+        phase_weights = replace(self, scale_rule=rule)._phase_weights(len(squares)).T
 
         def pool(array: np.ndarray) -> np.ndarray:
             """Sum over the rows in each phase, and smooth over the map."""
@@ -199,7 +199,7 @@ class Patterns:
         total = pool(squares * (observed.sum() / squares.sum()))
         count = pool(observed)
         prior = VARIANCE_PRIOR_WEIGHT / rule.n_pooled(self.counts.ndim)
-        return replace(self, spread=rule, variances=(total + prior) / (count + prior))
+        return replace(self, scale_rule=rule, variances=(total + prior) / (count + prior))
 
     def _scale_score(self, anomalies: np.ndarray) -> float:
         """Return the penalised log likelihood per value of unscaled anomalies under this scale.
@@ -215,7 +215,7 @@ class Patterns:
             index[:: 1 + len(index) // MAX_SAMPLE_CELLS] for index in np.nonzero(is_complete)
         )
         if len(blocks[0]) < MIN_CELLS_PER_CORNER * len(corners):
-            return -self.spread.power  # too few to tell, so the uniform scale wins
+            return -self.scale_rule.power  # too few to tell, so the uniform scale wins
 
         target, *predictors = (
             anomalies[corner][blocks] / scale[corner][blocks] for corner in corners
@@ -228,15 +228,17 @@ class Patterns:
 
     def _complexity_penalty(self, observed: np.ndarray) -> float:
         """Return Akaike's penalty per value for variances that were fitted to the same values."""
-        if self.spread.power == 0:
+        if self.scale_rule.power == 0:
             return 0.0
         n_locations = observed.any(axis=0).sum()
-        n_parameters = len(self.variances) * n_locations / self.spread.n_pooled(self.counts.ndim)
-        return self.spread.power * n_parameters / observed.sum() + MIN_SCALING_GAIN
+        n_parameters = (
+            len(self.variances) * n_locations / self.scale_rule.n_pooled(self.counts.ndim)
+        )
+        return self.scale_rule.power * n_parameters / observed.sum() + MIN_SCALING_GAIN
 
     def _phase_weights(self, n_rows: int) -> np.ndarray:
         """Return von Mises weights of shape (n_rows, n_phases), which sum to 1 in each row."""
-        if not self.spread.seasonal or not self.frequencies:
+        if not self.scale_rule.seasonal or not self.frequencies:
             return np.ones((n_rows, 1))
         cycles = (self.start + np.arange(n_rows)[:, None]) * self.frequencies[0]
         phases = np.arange(N_PHASES) / N_PHASES

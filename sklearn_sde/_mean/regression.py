@@ -121,8 +121,10 @@ class Regression:
             snap = Snap.of(covariates.times[None])
             level = self.residual.mean
             gridded, _ = snap.merge(np.where(observed[:, None], mean_errors, np.nan)[None], None)
-            posterior = self._residual_process.condition(level + gridded[0].T, None).loosened()
-            mean_errors -= posterior.mean(field=False).T[snap.cells[0]] - level
+            posterior = self._residual_process.condition(
+                level + gridded[0].T, None, approximate=True
+            )
+            mean_errors -= posterior.mean(noise=True).T[snap.cells[0]] - level
         return np.where(observed, 0, np.mean(mean_errors**2, axis=1))
 
     def _centred_dot(self, covariates: CovariateRows, weights: np.ndarray) -> np.ndarray:
@@ -186,7 +188,7 @@ def _fit_weights(
     if design.has_interactions:
         is_additive = data.block_index < data.block_index[-1]
     stacked = len(data.values) > 1
-    learner = learner.for_steps(stacked)
+    learner = learner.for_auxiliary_series(stacked)
     values = data.values
     weights = _initial_weights(design, data)
 
@@ -198,7 +200,7 @@ def _fit_weights(
         if drops_outliers and iteration > 0:
             residuals = residuals.without(OutlierDetector.learn(residuals, stacked).find(residuals))
             values = np.where(np.isnan(residuals.values), np.nan, values)
-        spectrum = learner.eased_for(residuals).learn(residuals)
+        spectrum = learner.with_relaxed_tolerance(residuals).learn(residuals)
         problem = GeneralisedLeastSquares(
             spectrum, values, data.errors, data.basis, data.block_index
         )

@@ -78,10 +78,6 @@ def column_indexers(shape: tuple[int, ...], channels: tuple[int, ...]) -> list[C
     return indexers
 
 
-inform_each_other = bands_inform_each_other  # ALIAS
-part_indices = column_indexers  # ALIAS
-
-
 def _sample_rows(values: np.ndarray) -> np.ndarray:
     """Return evenly spaced rows with about `MAX_SAMPLE_CELLS` cells at most."""
     return values[:: 1 + values.size // MAX_SAMPLE_CELLS]

@@ -9,8 +9,8 @@ the end of the last.
 import numpy as np
 
 from .._data.gridded import Observations
-from .._gp.kernel import Coherence, band_edges
-from .._gp.solvers.iterative import MaskedPosterior
+from .._gp.relations import Coherence, band_edges
+from .._gp.solvers.select import joint_solver
 from .._utils.fft import Grid
 
 # Expectation maximisation (EM).
@@ -66,7 +66,7 @@ def fit_coherence(
 
     coherence = Coherence(starts, np.tile(np.eye(n_series, dtype=complex), (len(starts), 1, 1)))
     kernel = coherence.kernel(grid, spectra)
-    posterior = MaskedPosterior(data, kernel, 0.0, seed, tolerance)
+    posterior = joint_solver(data, kernel, seed, tolerance)
     while True:
         # E step: the expected outer product is that of the mean, plus the posterior covariance.
         mean_modes = kernel.whiten_each(posterior.mean).reshape(shape_by_set)
@@ -85,7 +85,7 @@ def fit_coherence(
         decrease = previous_log_det - kernel.log_det(n_series)
         if not decrease > MIN_LOG_DET_DECREASE * overrelaxation * data.n_observed:
             return coherence, posterior.converged
-        posterior = MaskedPosterior(data, kernel, 0.0, seed, tolerance, posterior)
+        posterior = joint_solver(data, kernel, seed, tolerance, posterior)
 
 
 def held_out_gain(grid: Grid, modes: np.ndarray) -> float:

@@ -14,8 +14,8 @@ import numpy as np
 
 from .._data.record import Record
 from .._data.times import Snap, row_times_and_observed, shorten_campaign_gaps, typical_step
-from .._gp.spectrum import FEWEST, Geometry
-from .._spectrum.gridding import Layout, cell_size, exact_or
+from .._gp.spectrum import MIN_OBSERVATIONS_FOR_SPECTRUM, Geometry
+from .._spectrum.gridding import RowPlacement, prefer_exact_cell, series_cell_size
 from .._utils.linalg import TINY
 
 MAX_SCANNED_COLUMNS = 8  # the most observed ones, from which the fine cell is chosen
@@ -30,16 +30,16 @@ def common_cell_size(parts: Sequence[Record], stacked: bool) -> float:
     """Return a cell size, in units of the times, that is fine enough to fit every column."""
     most_observed = sorted(parts, key=lambda part: -part.n_observed)[:MAX_SCANNED_COLUMNS]
     if stacked:
-        return Layout.of(most_observed[0], stacked, None).cell
+        return RowPlacement.of(most_observed[0], stacked, None).cell
     times = parts[0].row_times
     budget_fraction = min(1, N_CELL_BUDGETS / len(parts))
     columns = np.array([part.values.ravel() for part in most_observed if part.n_observed])
     observed = ~np.isnan(columns)
     sizes = [
-        cell_size(times[rows], values[rows], budget_fraction)
+        series_cell_size(times[rows], values[rows], budget_fraction)
         for rows, values in zip(observed, columns, strict=True)
     ]
-    return exact_or(times[observed.any(axis=0)], min(sizes))
+    return prefer_exact_cell(times[observed.any(axis=0)], min(sizes))
 
 
 def are_asynchronous(parts: Sequence[Record]) -> bool:
@@ -96,7 +96,7 @@ def _coarse_cell_size(positions: np.ndarray, observed: np.ndarray) -> float:
     steps = [
         np.quantile(np.diff(positions[rows]), STEP_QUANTILE)
         for rows in observed
-        if rows.sum() >= FEWEST
+        if rows.sum() >= MIN_OBSERVATIONS_FOR_SPECTRUM
     ]
     if not steps:
         return 1.0

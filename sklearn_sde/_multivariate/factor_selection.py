@@ -12,11 +12,11 @@ from .._data.gaps import observed_neighbours
 from .._data.gridded import Observations
 from .._data.holdout import hold_out_runs
 from .._data.record import Record
-from .._gp.kernel import MAX_GROUP, Factors
 from .._gp.process import GaussianProcess
-from .._gp.spectrum import FEWEST, Geometry, SpectrumModel
+from .._gp.relations import MAX_GROUP_SERIES, Factors
+from .._gp.spectrum import MIN_OBSERVATIONS_FOR_SPECTRUM, Geometry, SpectrumModel
 from .._spectrum.initial import common_grid
-from .._spectrum.learn import Learner, warn_unsolved
+from .._spectrum.learn import Learner, warn_if_solver_failed
 from .._utils.fft import Grid
 from .._utils.linalg import TINY
 from .coherence import held_out_gain
@@ -63,7 +63,7 @@ class TableFit(NamedTuple):
 
 def is_wide_table(n_columns: int, n_rows: int) -> bool:
     """Return whether the columns are too many and too short to be worth fitting one by one."""
-    return n_columns > MAX_GROUP and n_rows < MIN_ROWS_OF_LONG_TABLE
+    return n_columns > MAX_GROUP_SERIES and n_rows < MIN_ROWS_OF_LONG_TABLE
 
 
 def learn_factors(
@@ -89,7 +89,7 @@ def learn_factors(
     may_prefer_coherence = alternative is None and not is_wide_table(n_columns, n_rows)
     if may_prefer_coherence and _coherence_is_likelier(result.fit):
         return None
-    warn_unsolved(result.fit.converged, nested=True)
+    warn_if_solver_failed(result.fit.converged, nested=True)
     return _column_spectra(learner, result, table), result.fit.factors
 
 
@@ -102,7 +102,7 @@ def _factors_fill_better(
     """Compare factors on held-out cells with the alternative, or else with linear interpolation."""
     _, n_columns, n_times = table.values.shape
     table = table.select(np.arange(0, n_columns, 1 + n_columns // MAX_SEPARATE_FITS))
-    held_out = hold_out_runs(np.isnan(table.values), FEWEST)
+    held_out = hold_out_runs(np.isnan(table.values), MIN_OBSERVATIONS_FOR_SPECTRUM)
     training = np.where(held_out, np.nan, table.values)
     if alternative is None:
         # Interpolation is scored only between two observations.
@@ -112,7 +112,7 @@ def _factors_fill_better(
     else:
         errors = None if table.errors is None else np.concatenate(table.scale * table.errors)
         values = np.concatenate(table.mean + table.scale * training)
-        mean = alternative.condition(values, errors).mean(field=False)
+        mean = alternative.condition(values, errors).mean(noise=True)
         alternative_fill = (mean.reshape(training.shape) - table.mean) / table.scale
     if not held_out.any():
         return alternative is None  # without evidence, a model that is already fitted stays
@@ -190,8 +190,10 @@ def _learn_typical_spectra(
     scores = _sample_series(initial.scores[:, :MAX_SAMPLED_FACTORS])
     residuals = _sample_series(initial.residuals)
     grid = None if geometry.periodic[0] else common_grid(scores.values[None], learner.lines)
-    typical_factor = learner.eased_for(scores).learn(scores, grid)
-    typical_specific = learner.eased_for(residuals).learn(residuals, typical_factor.grid)
+    typical_factor = learner.with_relaxed_tolerance(scores).learn(scores, grid)
+    typical_specific = learner.with_relaxed_tolerance(residuals).learn(
+        residuals, typical_factor.grid
+    )
     return typical_factor, typical_specific
 
 

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import fft
 
 from .._data.gridded import Observations
-from .._gp.kernel import Factors
-from .._gp.solvers.iterative import MaskedPosterior
+from .._gp.relations import Factors
+from .._gp.solvers.select import joint_solver
 from .._utils.fft import Grid, power
 from .._utils.linalg import TINY
 from .coherence import SOLVE_TOLERANCE
@@ -113,7 +113,7 @@ def fit_factors(
             break
 
         # E step: the expected outer product is that of the mean, plus the posterior covariance.
-        posterior = MaskedPosterior(data, kernel, 0.0, seed, tolerance, posterior)
+        posterior = joint_solver(data, kernel, seed, tolerance, posterior)
         deviations = posterior.probe_deviations()
         fields = np.concatenate([posterior.mean[None], deviations / np.sqrt(len(deviations))])
         modes = grid.forward(fields).reshape(-1, n_series, *grid.half_shape)
@@ -127,7 +127,7 @@ def fit_factors(
     mean = posterior.mean[data.window].reshape(n_sets, n_series, n_times)
     draw = mean + deviations[0][data.window].reshape(mean.shape)
     observed = data.observed[data.window].reshape(mean.shape)
-    factors = factors.with_doubt(draw, observed, specific_spectra)
+    factors = factors.with_loading_covariance(draw, observed, specific_spectra)
     return FactorFit(factors, total_spectra, mean, draw, posterior.converged)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse, special
 from scipy.sparse.csgraph import connected_components
 
-from .._gp.kernel import MAX_GROUP, band_edges
+from .._gp.relations import MAX_GROUP_SERIES, band_edges
 from .._utils.fft import Grid, power
 from .._utils.linalg import NUGGET, TINY
 from .coherence import band_starts
@@ -48,7 +48,7 @@ def linked_groups(values: np.ndarray, link_all: bool) -> Iterator[tuple[np.ndarr
 
 
 def split_large_group(modes: np.ndarray) -> list[np.ndarray]:
-    """Split a group into subgroups of about equal size, none larger than `MAX_GROUP`.
+    """Split a group into subgroups of about equal size, none larger than `MAX_GROUP_SERIES`.
 
     Each subgroup takes the series that are most similar to the first one left. Return the indices
     of its members.
@@ -56,10 +56,10 @@ def split_large_group(modes: np.ndarray) -> list[np.ndarray]:
     modes = modes.reshape(len(modes), -1)
     remaining = np.arange(len(modes))
     subgroups = []
-    while len(remaining) > MAX_GROUP:
+    while len(remaining) > MAX_GROUP_SERIES:
         similarity = np.abs(modes[remaining] @ modes[remaining[0]].conj())
         by_similarity = remaining[np.argsort(-similarity, kind="stable")]
-        n_subgroups = ceil(len(remaining) / MAX_GROUP)
+        n_subgroups = ceil(len(remaining) / MAX_GROUP_SERIES)
         size = ceil(len(remaining) / n_subgroups)
         subgroups.append(np.sort(by_similarity[:size]))
         remaining = np.sort(by_similarity[size:])

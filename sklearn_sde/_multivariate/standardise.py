@@ -7,8 +7,9 @@ import numpy as np
 
 from .._data.gridded import significant_errors
 from .._data.record import Record
-from .._gp.spectrum import FEWEST
-from .._spectrum.learn import Learner, location_and_spread
+from .._gp.spectrum import MIN_OBSERVATIONS_FOR_SPECTRUM
+from .._spectrum.learn import Learner
+from .._spectrum.standardize import mean_and_std
 
 
 class StandardisedTable(NamedTuple):
@@ -52,8 +53,8 @@ def standardise_columns(
     """
     means_and_scales = {}
     for i, part in enumerate(parts):
-        if part.n_observed >= FEWEST:
-            column_mean, column_std = location_and_spread(part, learner.center)
+        if part.n_observed >= MIN_OBSERVATIONS_FOR_SPECTRUM:
+            column_mean, column_std = mean_and_std(part, learner.center)
             if column_std:
                 means_and_scales[i] = column_mean, column_std
     usable = np.array(list(means_and_scales))

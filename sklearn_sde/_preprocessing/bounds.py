@@ -55,8 +55,6 @@ class Bounds:
             below, above = np.asarray(below.any()), np.asarray(above.any())
         return np.where(below, -np.inf, self.floor), np.where(above, np.inf, self.ceiling)
 
-    given = unless_crossed  # ALIAS
-
 
 def _lower_bound(observed: np.ndarray) -> float:
     """Return the lower bound of values that are not all equal, or -inf.

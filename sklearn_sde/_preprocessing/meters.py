@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._data.record import neighbours
+from .._data.gaps import observed_neighbours
 
 FEW_INCREMENTS = 20  # a record with no more than these uses the fitted rate
 
@@ -55,7 +55,7 @@ class Meter:
         a reset.
         """
         counts, offsets, rate = _find_resets(series, times, self.rate)
-        before, after = neighbours(np.isnan(counts))
+        before, after = observed_neighbours(np.isnan(counts))
         # Beyond either end the neighbour's index is -1 or n_rows. Both select this NaN.
         counts = np.append(counts, np.nan)
         offsets = np.append(offsets, np.nan)

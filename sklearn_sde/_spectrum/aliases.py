@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from .._data.observations import Observations
+from .._data.gridded import Observations
 from .._utils.fft import power
 from .._utils.linalg import TINY
 from .objective.sampling import ATYPICAL_STEP_FRACTION, MAX_MASK_RECORDS

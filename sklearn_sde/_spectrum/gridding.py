@@ -12,20 +12,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from .._data.observations import Rows, typical_gain
+from .._data.indirect import ResponseOperator
+from .._data.matrices import typical_gain
 from .._data.record import Record
 from .._data.times import (
-    FEWEST_ROWS,
-    STACKED,
+    MIN_CAMPAIGN_ROWS,
+    STACK_CELLS_PER_STEP,
     Snap,
-    closed_up,
-    interpolation,
+    align_to_lattice,
+    campaign_gap_length,
+    interpolation_matrix,
     is_on_cells,
-    longest_gap,
-    most_cells,
-    on_lattice,
-    shortened,
-    times_and_seen,
+    max_grid_cells,
+    row_times_and_observed,
+    shorten_campaign_gaps,
+    shorten_gaps,
     typical_step,
 )
 from .._utils.fft import Grid, power
@@ -87,20 +88,20 @@ class RowPlacement(NamedTuple):
         The cell size is ``record.step``, or else the user's `spacing`, or else chosen from the
         data. `periodic` says whether the time axis wraps round.
         """
-        times, observed = times_and_seen(record, stacked)
+        times, observed = row_times_and_observed(record, stacked)
         if not stacked and not periodic and observed.any():
             span = slice(observed.argmax(), observed.size - observed[0, ::-1].argmax())
             record = record[span]
             times = times[:, span]
             observed = observed[:, span]
-        times = times - times[:, :1] if periodic else closed_up(times, observed)
+        times = times - times[:, :1] if periodic else shorten_campaign_gaps(times, observed)
 
         max_cells = MAX_CELLS
         if record.step:
             cell = record.step
         elif spacing:
             cell = spacing
-            max_cells = min(MAX_CELLS, MAX_GIVEN_GRID_RATIO * most_cells(record.values.size))
+            max_cells = min(MAX_CELLS, MAX_GIVEN_GRID_RATIO * max_grid_cells(record.values.size))
         else:
             cell = _automatic_cell_size(record, stacked, times, observed)
 
@@ -122,7 +123,7 @@ class RowPlacement(NamedTuple):
     def is_exact(self) -> bool:
         """Whether every observed row lies exactly on a cell, and no two on the same one."""
         snap = Snap.of(self.positions)
-        _, observed = times_and_seen(self.record, self.stacked)
+        _, observed = row_times_and_observed(self.record, self.stacked)
         return not snap.offsets[observed].any() and snap.total(observed).max() <= 1
 
     @property
@@ -153,8 +154,8 @@ class RowPlacement(NamedTuple):
             Padded by the same fraction as a regular series with as many observations.
         """
         observed = ~np.isnan(self.record.values).ravel()
-        matrix = interpolation(self.positions[0, observed], self.length)
-        response = Rows(matrix, (self.length,), typical_gain(matrix))
+        matrix = interpolation_matrix(self.positions[0, observed], self.length)
+        response = ResponseOperator(matrix, (self.length,), typical_gain(matrix))
         kept = self.record[observed]
         errors = None if kept.errors is None else kept.errors.reshape(1, -1)
         record = Record(kept.values.reshape(1, -1), errors, response=response)
@@ -165,16 +166,13 @@ class RowPlacement(NamedTuple):
         return record, Grid((fft.next_fast_len(n_cells, real=True),))
 
 
-Layout = RowPlacement  # ALIAS
-
-
 def snap_if_nearly_regular(record: Record, stacked: bool, spacing: float | None) -> Record:
     """Put a record with timestamps on a grid if all but a few rows lie on one.
 
     The off-grid rows move to their nearest cells, and their standard errors grow to cover the
     move. Any other record is returned as it is. `spacing` is the user's cell size, if given.
     """
-    times, observed = times_and_seen(record, stacked)
+    times, observed = row_times_and_observed(record, stacked)
     if record.step:
         step = record.step
     elif spacing:
@@ -185,10 +183,10 @@ def snap_if_nearly_regular(record: Record, stacked: bool, spacing: float | None)
 
     if not observed.any():
         return record
-    is_affordable = len(times) * positions.max() <= most_cells(int(observed.sum()))
+    is_affordable = len(times) * positions.max() <= max_grid_cells(int(observed.sum()))
     if not record.step and not is_affordable:
         return record
-    aligned = on_lattice(positions[observed])
+    aligned = align_to_lattice(positions[observed])
     if aligned is None:
         return record
 
@@ -234,12 +232,12 @@ def _automatic_cell_size(
     if is_single_series:
         return series_cell_size(observed_times, record.values.ravel()[observed[0]])
 
-    cell = typical_step(observed_times) / STACKED
+    cell = typical_step(observed_times) / STACK_CELLS_PER_STEP
     steps = np.diff(observed_times)
     is_field = prod(record.values.shape[1 + int(stacked) :]) > 1
     if is_field and steps.any():
         cell = max(cell, float(np.quantile(steps[steps > 0], FIELD_STEP_QUANTILE)))
-    finest_affordable = len(times) * times.max() / most_cells(int(observed.sum()))
+    finest_affordable = len(times) * times.max() / max_grid_cells(int(observed.sum()))
     return prefer_exact_cell(observed_times, max(cell, finest_affordable))
 
 
@@ -249,7 +247,7 @@ def series_cell_size(times: np.ndarray, values: np.ndarray, budget_fraction: flo
     `times` and `values` hold only the observations. `budget_fraction` scales down the number of
     cells, for a series that is one of many on the same grid.
     """
-    times = shortened(times, np.ones(len(times), bool), longest_gap(times))
+    times = shorten_gaps(times, np.ones(len(times), bool), campaign_gap_length(times))
     step = typical_step(times)
     span = float(times[-1])
 
@@ -265,11 +263,8 @@ def series_cell_size(times: np.ndarray, values: np.ndarray, budget_fraction: flo
         )
         cell = min(cell, cell_for_cycle)
 
-    finest_affordable = span / most_cells(len(times))
+    finest_affordable = span / max_grid_cells(len(times))
     return prefer_exact_cell(times, max(cell, finest_affordable))
-
-
-cell_size = series_cell_size  # ALIAS
 
 
 def prefer_exact_cell(times: np.ndarray, cell: float) -> float:
@@ -294,9 +289,6 @@ def prefer_exact_cell(times: np.ndarray, cell: float) -> float:
     return candidate if is_on_cells((times - times[0]) / candidate) else float(cell)
 
 
-exact_or = prefer_exact_cell  # ALIAS
-
-
 def _shortest_period(times: np.ndarray, values: np.ndarray, step: float) -> float | None:
     """Return the period of the fastest significant cycle in a series at uneven times.
 
@@ -313,7 +305,7 @@ def _shortest_period(times: np.ndarray, values: np.ndarray, step: float) -> floa
     oversampling = 2 if cells[-1] < CYCLE_CELL_BUDGET else 1
     n_fft = fft.next_fast_len(int(cells[-1]) * oversampling + 1, real=True)
     first_mode = int(n_fft * cell / (MIN_CELLS_PER_CYCLE * step))
-    if len(times) < FEWEST_ROWS or not 0 < first_mode < n_fft // 2:
+    if len(times) < MIN_CAMPAIGN_ROWS or not 0 < first_mode < n_fft // 2:
         return None
 
     def binned_periodogram(weights: np.ndarray | None) -> np.ndarray:

@@ -10,8 +10,8 @@ from math import ceil, sqrt
 import numpy as np
 from scipy.fft import next_fast_len
 
-from .._data.observations import Observations
-from .._gp.mean import HORIZONS
+from .._data.gridded import Observations
+from .._gp.forecast import PADDING_IN_HORIZONS
 from .._utils.fft import Grid, power
 from .lines import LineSearch
 from .objective.hamiltonian import MIN_POSITIVE, Hamiltonian
@@ -71,7 +71,9 @@ def _needed_size(data: Observations, length: int, default_size: int) -> int:
         size = min(length + short_padding, default_size)
     span = observed_span(data)
     size_for_forecasts = min(
-        span + HORIZONS * (length - span), MAX_GRID_RATIO * length, span + MAX_WRAPPED_GAP
+        span + PADDING_IN_HORIZONS * (length - span),
+        MAX_GRID_RATIO * length,
+        span + MAX_WRAPPED_GAP,
     )
     return max(size, size_for_forecasts)
 
@@ -124,7 +126,7 @@ def initial_hamiltonian(
         lines, _ = line_search.find_before_fit(OBVIOUS_LINE_FACTOR * line_search.chance_gain)
     knots = Knots(data.grid, lines, sampling=Sampling.of(data))
     mode_counts = np.maximum(knots.node_counts, MIN_POSITIVE)
-    if not data.is_sketched:
+    if not data.has_locations:
         return knots, Hamiltonian(mode_counts, _brownian_spectrum(data, knots))
 
     observed_fraction = float(data.observed.mean())
@@ -184,7 +186,11 @@ def _brownian_spectrum(data: Observations, knots: Knots) -> np.ndarray:
     white = np.random.default_rng(0).standard_normal((N_CALIBRATION_FIELDS, *grid.shape))
     fields = grid.filter(white, np.sqrt(knots.interpolate_to_modes(shape)))
     part = data.parts[0]
-    return shape * _nonzero_mean_square(part.readings) / _nonzero_mean_square(part.observe(fields))
+    return (
+        shape
+        * _nonzero_mean_square(part.observed_values)
+        / _nonzero_mean_square(part.observe(fields))
+    )
 
 
 def _nonzero_mean_square(values: np.ndarray) -> float:

@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.observations import Observations
-from .._gp.posterior import GridPosterior
+from .._data.gridded import Observations
+from .._gp.solvers.base import AnyGridSolver
 from .._utils.fft import power
 from .initial import initial_hamiltonian, suitable_grid
 from .lines import LineSearch
@@ -140,7 +140,7 @@ class Fit(NamedTuple):
         The noise level and the baseline that were nearly chosen instead.
     baseline_alone : bool
         Whether the spectrum is a baseline without any deviation at the knots.
-    posterior : GridPosterior or None
+    posterior : AnyGridSolver or None
         The field's posterior in the last iteration, if there was one.
     """
 
@@ -152,11 +152,7 @@ class Fit(NamedTuple):
     data: Observations
     alternatives: Alternatives = Alternatives()
     baseline_alone: bool = False
-    posterior: GridPosterior | None = None
-
-    @property
-    def doubt(self) -> Alternatives:  # ALIAS
-        return self.alternatives
+    posterior: AnyGridSolver | None = None
 
 
 class _Problem(NamedTuple):
@@ -219,7 +215,7 @@ def fit_spectrum(data: Observations, settings: Settings) -> Fit:
 
     spectrum, node_weights = _initial_spectrum(problem)
     if settings.noise is None:
-        if not data.is_sketched:
+        if not data.has_locations:
             return _fit_from_low_and_high_noise(problem, spectrum)
         noise = INITIAL_NOISE_FRACTION * white_level(spectrum, node_weights, data.width)
         spectrum = replace(spectrum, noise=noise, noise_prior=noise_prior(noise))
@@ -243,9 +239,6 @@ def power_floors(data: Observations) -> PowerFloors:
     return SERIES_FLOORS if data.grid.ndim == 1 else FIELD_FLOORS
 
 
-floors = power_floors  # ALIAS
-
-
 def _run_outer_loop(problem: _Problem, start: Spectrum) -> Fit:
     """Alternate between conditioning the field and fitting the spectrum, until little is gained."""
     data, settings, _ = problem
@@ -266,7 +259,7 @@ def _run_outer_loop(problem: _Problem, start: Spectrum) -> Fit:
             return _finish(problem, state, hamiltonian, gains, posterior)
 
 
-def _marginal_update(problem: _Problem, state: _State, posterior: GridPosterior) -> _Update:
+def _marginal_update(problem: _Problem, state: _State, posterior: AnyGridSolver) -> _Update:
     """Fit the spectrum with the field integrated out, using the posterior's moments a and q."""
     a, q = posterior.moments()
     before = state.spectrum
@@ -288,7 +281,7 @@ def _marginal_update(problem: _Problem, state: _State, posterior: GridPosterior)
     return _Update(replace(state, spectrum=after, previous_gain=gain), hamiltonian, gain)
 
 
-def _joint_update(problem: _Problem, state: _State, posterior: GridPosterior) -> _Update:
+def _joint_update(problem: _Problem, state: _State, posterior: AnyGridSolver) -> _Update:
     """Fit the spectrum to the most probable field, as if that were perfect, noise-free data."""
     noise = state.spectrum.noise
     field = posterior.denoise(posterior.mean, noise)
@@ -370,7 +363,7 @@ def _choose_baseline(
 
 
 def _keep_solvable(
-    problem: _Problem, spectrum: Spectrum, gain: float, posterior: GridPosterior
+    problem: _Problem, spectrum: Spectrum, gain: float, posterior: AnyGridSolver
 ) -> tuple[Spectrum, float]:
     """Bound the noise level from below, undo an overshoot, and raise the floor for slow solves.
 
@@ -389,7 +382,9 @@ def _keep_solvable(
         spectrum = spectrum.with_tau_step(-log_excess)
         gain = gain + problem.goal
 
-    if (posterior.struggled or has_overshot) and spectrum.floor < power_floors(problem.data).limit:
+    if (posterior.converged_slowly or has_overshot) and spectrum.floor < power_floors(
+        problem.data
+    ).limit:
         spectrum = replace(spectrum, floor=10 * spectrum.floor)
         gain = gain + problem.goal
     return spectrum, gain
@@ -400,7 +395,7 @@ def _finish(
     state: _State,
     hamiltonian: Hamiltonian,
     gains: list[float],
-    posterior: GridPosterior,
+    posterior: AnyGridSolver,
 ) -> Fit:
     """Make the choices that follow the last iteration, and collect the result."""
     spectrum = state.spectrum
@@ -462,7 +457,7 @@ def _fit_from_low_and_high_noise(problem: _Problem, spectrum: Spectrum) -> Fit:
     ends, and the evidence decides.
     """
     data = problem.data
-    variance = np.mean(np.concatenate([part.readings for part in data.parts]) ** 2)
+    variance = np.mean(np.concatenate([part.observed_values for part in data.parts]) ** 2)
 
     def fit_from(noise_fraction: float) -> Fit:
         noise = noise_fraction * variance / data.gain

@@ -12,21 +12,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
-from .._data.record import Record, count_observed, occupied
-from .._gp.mean import trend_drift
-from .._gp.process import GaussianProcess, solver_for
+from .._data.gaps import occupied_rows
+from .._data.record import Record, count_observed
+from .._gp.drift import walk_variance_for_slopes
+from .._gp.process import GaussianProcess
+from .._gp.solvers.select import resolve_solver
 from .._gp.spectrum import MIN_OBSERVATIONS_FOR_SPECTRUM, Geometry, SpectrumModel
-from .._gp.trend import Frame, Trend
+from .._gp.trend import Coordinates, Trend
 from .._utils import validation as check
 from .._utils.fft import Grid
 from .._utils.runtime import progress, single_threaded_blas, warn
 from .gridding import RowPlacement, snap_if_nearly_regular
 from .iterate import Fit, Settings, fit_spectrum, flat_fit
-from .noise import with_least_noise
+from .noise import with_trace_noise
 from .objective.laplace import TYPICAL_SCALE, degrees_of_freedom
 from .objective.prior import Hyperpriors
 from .standardize import StandardizedData, mean_and_std, standardized_observations
-from .standardize import mean_and_std as location_and_spread  # noqa: F401  # ALIAS
 from .summary import psd_and_report
 
 # For a fill, the tolerance grows in proportion to the observations beyond this number, up to the
@@ -117,8 +118,6 @@ class Learner:
         factor = record.n_observed / MAX_OBSERVATIONS_AT_FULL_ACCURACY
         return self.with_params(tol=self.tol * float(np.clip(factor, 1, MAX_TOLERANCE_FACTOR)))
 
-    eased_for = with_relaxed_tolerance  # ALIAS
-
     def for_auxiliary_series(self, stacked: bool) -> "Learner":
         """Return a copy for a quick fit of a derived, evenly spaced series, or a stack of them.
 
@@ -137,8 +136,6 @@ class Learner:
             solver="auto",
             verbose=0,
         )
-
-    for_steps = for_auxiliary_series  # ALIAS
 
     def geometry(self, record: Record) -> Geometry:
         """Return the axes of a record's field, and check `spacing` and `periodic` against them."""
@@ -215,7 +212,7 @@ class Learner:
         record, geometry, grid = gridded.record, gridded.geometry, gridded.grid
         if not record.response:
             if geometry.has_open_ends and grid is None:
-                record = record[occupied(~np.isnan(record.values))]
+                record = record[occupied_rows(~np.isnan(record.values))]
             # Gridding and trimming may have changed the record's length and step.
             geometry = replace(self.geometry(record), stacked=geometry.stacked)
         if grid is None:
@@ -249,7 +246,7 @@ class Learner:
             stacked=False,
             periodic=(False,),
             spacing=(placement.cell if spacing is None else spacing,),
-            rate=record.n_observed / placement.length,
+            observations_per_cell=record.n_observed / placement.length,
         )
         return _GriddedRecord(record, geometry, grid, is_interpolated=True)
 
@@ -263,18 +260,20 @@ class Learner:
         if not self.trend or not self.center or geometry.stacked:
             return None
         values, errors = geometry.stack(record, self.solver)
-        frame = Frame(values, None if record.times is None else record.ticks, record.response)
-        trend = Trend.propose(frame, values, ~np.array(geometry.periodic))
+        coordinates = Coordinates(
+            values, None if record.times is None else record.time_index, record.response
+        )
+        trend = Trend.propose(coordinates, values, ~np.array(geometry.periodic))
         if trend is None:
             return None
 
-        residuals = trend.removed(frame, values).reshape(record.values.shape)
+        residuals = trend.subtract(coordinates, values).reshape(record.values.shape)
         model = self._learn_stationary(replace(record, values=residuals), padded)
         if record.times is not None and not record.step:
             # A stored trend counts time in cells, whose size is only known after the fit.
             cell = model.geometry.spacing[0]
             trend = trend.in_cells(cell)
-            frame = Frame(values, record.ticks / cell, None)
+            coordinates = Coordinates(values, record.time_index / cell, None)
         process = GaussianProcess([replace(model, mean=0.0, center=False)])
 
         def apply_inverse_covariance(column: np.ndarray) -> np.ndarray:
@@ -282,9 +281,9 @@ class Learner:
 
         if not model.constant:
             centred = residuals.reshape(values.shape) - model.mean
-            trend = trend.refined(frame, centred, apply_inverse_covariance)
+            trend = trend.refined(coordinates, centred, apply_inverse_covariance)
         if trend.significance > MIN_SLOPE_STD_ERRORS:
-            return replace(model, trend=trend, drift=trend_drift(model, trend.slopes))
+            return replace(model, trend=trend, drift=walk_variance_for_slopes(model, trend.slopes))
         return None
 
     def _learn_stationary(self, record: Record, padded: Grid | None) -> SpectrumModel:
@@ -340,11 +339,11 @@ class Learner:
         noise_variance = self.noise_variance
         if noise_variance is None:
             if not has_noise and not standardized.is_degenerate:
-                fit = fit._replace(spectrum=with_least_noise(fit.spectrum))
+                fit = fit._replace(spectrum=with_trace_noise(fit.spectrum))
             noise_variance = fit.spectrum.noise * data.gain * scale**2
         psd, report = psd_and_report(fit, scale, geometry.spacing)
 
-        if geometry.rate:
+        if geometry.observations_per_cell:
             # Count a quarter of the padding as window, so a slightly longer record keeps the grid.
             geometry = replace(geometry, window=((3 * geometry.window[0] + grid.size) // 4,))
 
@@ -371,7 +370,7 @@ class Learner:
             report=report,
             overrides=self.overrides,
             choices={
-                "solver": solver_for(data.on(grid), self.solver),
+                "solver": resolve_solver(data.on(grid), self.solver),
                 "rows": row_treatment,
                 "baseline": fit.spectrum.prior.baseline is not None,
                 "white_noise": has_noise,
@@ -420,6 +419,3 @@ def warn_if_solver_failed(converged: bool, nested: bool) -> None:
             "there are few observed values, and fit again.",
             ConvergenceWarning,
         )
-
-
-warn_unsolved = warn_if_solver_failed  # ALIAS

@@ -11,7 +11,7 @@ by ``r - 1 - log r`` nats, which is called its *gain*.
 import numpy as np
 from scipy import ndimage
 
-from .._data.observations import Observations
+from .._data.gridded import Observations
 from .._utils.fft import power
 from .aliases import MIN_ALIAS_SIMILARITY, Aliases
 from .objective.hamiltonian import MIN_POSITIVE, Spectrum, WeightedPeriodogram

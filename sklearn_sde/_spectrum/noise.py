@@ -24,9 +24,7 @@ from .objective.laplace import occam_slope
 # The fraction of the spectrum's lowest level that starts as noise. It is high, since the noise
 # level falls more readily than it rises.
 INITIAL_NOISE_FRACTION = 0.7
-FIRST_SHARE = INITIAL_NOISE_FRACTION  # ALIAS
 MIN_SIGNAL_FRACTION = 0.05  # of the total spectrum, which the field keeps under any noise level
-LEAST_SHARE = MIN_SIGNAL_FRACTION  # ALIAS
 TRACE_NOISE_FRACTION = 1e-4  # of the spectrum's minimum, which is reported in place of no noise
 
 # Precisions of priors on the log noise level.
@@ -94,17 +92,11 @@ def lowest_decile(values: np.ndarray, weights: np.ndarray) -> float:
     return float(weighted_quantile(values, 0.1, weights))
 
 
-lowest = lowest_decile  # ALIAS
-
-
 def weighted_quantile(values: np.ndarray, q: np.ndarray | float, weights: np.ndarray) -> np.ndarray:
     """Return the weighted quantiles at the levels q, which NumPy offers only from version 2."""
     order = np.argsort(values)
     cumulative = np.cumsum(weights[order])
     return values[order[np.searchsorted(cumulative / cumulative[-1], q)]]
-
-
-quantile = weighted_quantile  # ALIAS
 
 
 def noise_prior(noise: float, slope: float = 0.0, curvature: float = 0.0) -> NoisePrior:
@@ -188,6 +180,3 @@ def with_undetected_field(
 def with_trace_noise(spectrum: Spectrum) -> Spectrum:
     """Give a noise-free spectrum a negligible noise level, so that one may divide by it."""
     return replace(spectrum, noise=TRACE_NOISE_FRACTION * float(spectrum.on_nodes.total.min()))
-
-
-with_least_noise = with_trace_noise  # ALIAS

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from .._data.observations import Observations
+from .._data.gridded import Observations
 from .._utils.fft import Grid, power
 from .iterate import Fit
 from .lines import running_median
-from .objective.knots import observed_span
+from .objective.sampling import observed_span
 
 # A mode belongs to a line within this many times the record's frequency resolution.
 LINE_HALF_WIDTH = 4

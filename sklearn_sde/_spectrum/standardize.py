@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.observations import Observations, significant
+from .._data.gridded import Observations, significant_errors
 from .._data.record import Record
 from .._gp.spectrum import MIN_OBSERVATIONS_FOR_SPECTRUM, Geometry
 from .._utils.fft import Grid
@@ -54,7 +54,7 @@ def standardized_observations(
     """Return a record as observations of ``(field - mean) / scale`` on a grid."""
     values, errors = geometry.stack(record, solver)
     if errors is not None:
-        errors = significant(errors / scale)
+        errors = significant_errors(errors / scale)
     response = record.response
     if response:
         return response.observations(grid, (values - mean * response.sums) / scale, errors)

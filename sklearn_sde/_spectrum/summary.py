@@ -6,7 +6,7 @@ from math import prod
 import numpy as np
 from scipy import fft, ndimage
 
-from .._data.observations import Observations
+from .._data.gridded import Observations
 from .._gp.spectrum import Report, SpectrumModel
 from .._utils import validation as check
 from .._utils.fft import Grid
@@ -15,7 +15,7 @@ from .iterate import Fit
 from .lines import running_median
 from .objective.knots import interpolation
 from .objective.laplace import log_power_variance
-from .objective.prior import FLANK
+from .objective.penalties import LINE_FLANK_RADIUS
 from .sinusoids import LINE_HALF_WIDTH, Sinusoids, fit_sinusoids
 
 MAX_ABS_LOG_POWER = 100  # keeps the exponential finite and positive
@@ -36,11 +36,11 @@ def psd_and_report(fit: Fit, scale: float, spacing: tuple[float, ...]) -> tuple[
     spectrum = fit.spectrum
     knots = spectrum.knots
     grid = knots.grid
-    tan_delta = knots.spread(knots.to_nodes @ spectrum.theta[:, 1])
-    log_power = knots.spread(spectrum.log_power_on_nodes)
+    tan_delta = knots.interpolate_to_modes(knots.to_nodes @ spectrum.theta[:, 1])
+    log_power = knots.interpolate_to_modes(spectrum.log_power_on_nodes)
     field_power = np.exp(log_power.clip(-MAX_ABS_LOG_POWER, MAX_ABS_LOG_POWER)) + spectrum.floor
     resolved_on_nodes = fit.hamiltonian.weight / np.maximum(knots.node_counts, 1e-12)
-    resolved = knots.spread(resolved_on_nodes)
+    resolved = knots.interpolate_to_modes(resolved_on_nodes)
     log_variance = _log_psd_variance(fit, resolved_on_nodes)
 
     centres = _line_centres(knots.lines, field_power, resolved)
@@ -51,8 +51,8 @@ def psd_and_report(fit: Fit, scale: float, spacing: tuple[float, ...]) -> tuple[
     density = lines.spectrum * scale**2 * prod(spacing)
 
     # Add the uncertainty in the choices of the noise level and the baseline.
-    noise_std = scale**2 * fit.doubt.noise_std(spectrum, log_variance)
-    log_variance += fit.doubt.variance(spectrum)
+    noise_std = scale**2 * fit.alternatives.noise_std(spectrum, log_variance)
+    log_variance += fit.alternatives.variance(spectrum)
 
     duration = grid.shape[0] * spacing[0]
     report = Report(
@@ -96,7 +96,9 @@ def _log_psd_variance(fit: Fit, resolved_on_nodes: np.ndarray) -> np.ndarray:
         # Scattered gaps mix the modes, so the information goes as the resolved fraction squared.
         weight = weight * np.minimum(resolved_on_nodes / _covered_fraction(fit.data), 1)
     hamiltonian = replace(fit.hamiltonian, weight=weight)
-    return knots.spread(log_power_variance(hamiltonian, fit.spectrum, fit.baseline_alone))
+    return knots.interpolate_to_modes(
+        log_power_variance(hamiltonian, fit.spectrum, fit.baseline_alone)
+    )
 
 
 def _covered_fraction(data: Observations) -> float:
@@ -113,7 +115,9 @@ def _line_centres(candidates: np.ndarray, spectrum: np.ndarray, resolved: np.nda
     weighted by their amplitudes.
     """
     neighbours = candidates[:, None] + np.arange(-1, 2)
-    flanks = spectrum.take(candidates[:, None] + [-FLANK, FLANK], mode="clip").min(axis=1)
+    flanks = spectrum.take(
+        candidates[:, None] + [-LINE_FLANK_RADIUS, LINE_FLANK_RADIUS], mode="clip"
+    ).min(axis=1)
     is_peak = spectrum.take(candidates) > MIN_LINE_TO_FLANK_RATIO * flanks
     is_resolved = resolved.take(neighbours, mode="clip").max(axis=1) > MIN_LINE_RESOLVED_FRACTION
     neighbours = neighbours[is_resolved & is_peak]
@@ -171,8 +175,8 @@ def _periodogram_sum_variance(
     """
     observed_fraction = model.n_observed / model.grid.size
     resolved = observed_fraction if model.report.resolved is None else model.report.resolved
-    if model.geometry.rate:
-        observed_fraction = observed_fraction / model.geometry.rate
+    if model.geometry.observations_per_cell:
+        observed_fraction = observed_fraction / model.geometry.observations_per_cell
     steady = widths * _sinusoid_density(model)
     random = widths * model.total_psd - steady
     return np.sum(2 * (random**2 / resolved + 2 * random * steady / observed_fraction) / n_sides)

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .._data.record import Record
-from .._data.times import Snap, times_and_seen
+from .._data.times import Snap, row_times_and_observed
 from .._gp.spectrum import SpectrumModel
 
 MAX_PAUSE_STEPS = 2**12  # a longer time between two rows is cut to this, to keep the grid small
@@ -28,11 +28,11 @@ class RegularSteps(NamedTuple):
         geometry = model.geometry
         if record.times is None or not geometry.has_time or len(geometry.window) > 1:
             return cls()
-        times, _ = times_and_seen(record, geometry.stacked)
+        times, _ = row_times_and_observed(record, geometry.stacked)
         cell = record.step if record.step else geometry.spacing[0]
         intervals = np.diff(times, prepend=times[:, :1]) / cell
-        if geometry.rate:  # observations per cell
-            intervals = intervals * geometry.rate
+        if geometry.observations_per_cell:  # observations per cell
+            intervals = intervals * geometry.observations_per_cell
         return cls(Snap.of(np.cumsum(np.minimum(intervals, MAX_PAUSE_STEPS), axis=1)))
 
     @property

@@ -12,8 +12,6 @@ import numpy as np
 from scipy import special
 
 from .._preprocessing.periodicity import dominant_period
-from .bound_phases import phases_at_bound as resting  # noqa: F401  # ALIAS
-from .regular_steps import RegularSteps as Steps  # noqa: F401  # ALIAS
 from .smoothing import MEMORY_CYCLES, sum_at_same_phase, sum_nearby
 
 # The candidates for the fields of `Volatility`.
@@ -37,8 +35,6 @@ MIN_KURTOSIS_STD_ERRORS = 5  # by which heavy tails exceed a Gaussian's kurtosis
 MAX_SQUARE_FOR_PERIOD = 9  # three standard deviations; larger residuals would hide a cycle
 MIN_CYCLE_CORRELATION = 0.05  # low, since the likelihood then decides whether the cycle is kept
 
-FEWEST = MIN_RESIDUALS  # ALIAS
-
 
 @dataclass(frozen=True)
 class Volatility:
@@ -55,7 +51,7 @@ class Volatility:
         The weight, in residuals, with which a local mean is shrunk toward a longer one.
     period : int
         The period of the variance in steps, or 0 if it has none.
-    tails : float
+    degrees_of_freedom : float
         The degrees of freedom of Student's t distribution. Infinite for a Gaussian.
     """
 
@@ -63,7 +59,7 @@ class Volatility:
     memory: float = np.inf
     prior: float = 1.0
     period: int = 0
-    tails: float = np.inf
+    degrees_of_freedom: float = np.inf
 
     @classmethod
     def learn(cls, squares: np.ndarray) -> "Volatility | None":
@@ -80,7 +76,7 @@ class Volatility:
         if not _has_excess_kurtosis(observed_squares):
             return None
 
-        constant = replace(constant, tails=SELECTION_DEGREES_OF_FREEDOM)
+        constant = replace(constant, degrees_of_freedom=SELECTION_DEGREES_OF_FREEDOM)
         best = _select(constant._memory_candidates(squares, observed), observed_squares)
         period = _period_of_variance(squares)
         if period:
@@ -90,7 +86,7 @@ class Volatility:
         tails = max(
             DEGREES_OF_FREEDOM, key=lambda nu: _log_likelihood(observed_squares, best.variance, nu)
         )
-        return replace(best.model, tails=tails)
+        return replace(best.model, degrees_of_freedom=tails)
 
     def variance(self, squares: np.ndarray, causal: bool = False) -> np.ndarray:
         """Return the variance at each step, as a multiple of that which the spectrum gives."""
@@ -166,9 +162,6 @@ def has_heavy_tails(values: np.ndarray) -> bool | None:
     return False if len(squares) >= MIN_RESIDUALS_FOR_GAUSSIAN else None
 
 
-is_rough = has_heavy_tails  # ALIAS
-
-
 def _has_excess_kurtosis(unit_squares: np.ndarray) -> bool:
     """Test whether squares of mean 1 imply a fourth moment significantly above a Gaussian's 3.
 
@@ -222,7 +215,10 @@ def _shrunk_mean(long_sums: np.ndarray, short_sums: np.ndarray, *, prior: float)
 def _select(candidates: list[_Candidate], squares: np.ndarray) -> _Candidate:
     """Return the first, simplest candidate, unless another makes the squares clearly likelier."""
     scores = np.array(
-        [_log_likelihood(squares, variance, model.tails) for model, variance in candidates]
+        [
+            _log_likelihood(squares, variance, model.degrees_of_freedom)
+            for model, variance in candidates
+        ]
     )
     scores[0] += MIN_LOG_LIKELIHOOD_GAIN
     return candidates[int(scores.argmax())]

@@ -205,9 +205,6 @@ def matmul_along_axis(matrix: sparse.sparray, values: np.ndarray, axis: int) -> 
     return np.moveaxis(result.reshape(-1, *slices.shape[1:]), 0, axis)
 
 
-along_axis = matmul_along_axis  # ALIAS
-
-
 def power(z: np.ndarray) -> np.ndarray:
     """Return the squared modulus, without the square root that `abs` takes."""
     return z.real**2 + z.imag**2

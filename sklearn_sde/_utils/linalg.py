@@ -29,11 +29,6 @@ MIN_INVERSE_BLOCK_ROWS = 32
 _JITTERS = (0.0, *RELATIVE_ROUNDING_ERROR * 10.0 ** np.arange(18))
 _ROUNDING_JITTERS = _JITTERS[:3]  # too small to hide that a matrix is indefinite
 
-ROUNDING = RELATIVE_ROUNDING_ERROR  # ALIAS
-IN_CACHE = MAX_ENTRIES_IN_CACHE  # ALIAS
-SINGLE_GAIN = MIN_FLOAT32_ERROR_RATIO  # ALIAS
-BLOCK = MIN_INVERSE_BLOCK_ROWS  # ALIAS
-
 
 def cholesky(matrix: np.ndarray) -> np.ndarray:
     """Return the lower Cholesky factor, adding jitter to the diagonal if rounding requires it."""
@@ -58,9 +53,6 @@ def last_whitening_row(covariances: np.ndarray) -> np.ndarray:
     return precision_row / np.sqrt(np.abs(precision_row[:, -1:]))
 
 
-whiten_last = last_whitening_row  # ALIAS
-
-
 def csr_from_rows(entries: np.ndarray, columns: np.ndarray, n_columns: int) -> sparse.csr_array:
     """Build a sparse matrix with the same number of entries in every row.
 
@@ -71,9 +63,6 @@ def csr_from_rows(entries: np.ndarray, columns: np.ndarray, n_columns: int) -> s
     return sparse.csr_array(
         (entries.flatten(), indices, row_starts), shape=(len(entries), n_columns)
     )
-
-
-equal_rows = csr_from_rows  # ALIAS
 
 
 def to_band(matrix: sparse.sparray) -> np.ndarray:
@@ -271,9 +260,6 @@ class SparseInverseCholesky:
     def inverse_diagonal(self) -> np.ndarray:
         """Return the diagonal of ``A^-1``."""
         return self.root.power(2).sum(axis=0)
-
-
-Whitener = SparseInverseCholesky  # ALIAS
 
 
 class Solution(NamedTuple):

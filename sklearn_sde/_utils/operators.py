@@ -27,9 +27,6 @@ def as_solver_matrix(
     return aslinearoperator(matrix)
 
 
-for_solvers = as_solver_matrix  # ALIAS
-
-
 def blur_matrix(shape: tuple[int, ...], kernel: np.ndarray) -> sparse.csr_array | LinearOperator:
     """Return the matrix that convolves a flattened field of this shape with a kernel.
 
@@ -45,9 +42,6 @@ def blur_matrix(shape: tuple[int, ...], kernel: np.ndarray) -> sparse.csr_array 
     is_nonzero = flipped != 0
     entries = np.tile(flipped[is_nonzero], (n_cells, 1))
     return csr_from_rows(entries, windows[..., is_nonzero], n_cells)
-
-
-blurring = blur_matrix  # ALIAS
 
 
 class Blur(LinearOperator):

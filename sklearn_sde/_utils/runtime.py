@@ -96,6 +96,3 @@ def run_jobs(
                 results.append(result)
                 advance(f"{len(results)} fitted")
     return results
-
-
-run_all = run_jobs  # ALIAS

@@ -18,7 +18,6 @@ MAX_CELLS = 200_000_000
 MAX_RESULT_VALUES = 10 * MAX_CELLS  # in all the samples or quantiles of one call
 MAX_DENSE_OBSERVATIONS = 10_000  # the dense solver stores the square of this number
 
-MAX_DENSE = MAX_DENSE_OBSERVATIONS  # ALIAS
 
 Seed = int | np.random.RandomState | np.random.Generator | None
 

@@ -57,7 +57,7 @@ def test_imputer_and_search_run_on_a_cluster(client, table):
     with joblib.parallel_config(backend="dask"), get_task_stream(client) as stream:
         filled = fill_gaps(table, n_jobs=2)
         scores = search.set_params(n_jobs=2).fit(table).cv_results_["mean_test_score"]
-    assert any("_learn_column" in str(task["key"]) for task in stream.data)
+    assert any("_fit_column" in str(task["key"]) for task in stream.data)
     assert_array_equal(filled, expected[0])
     assert_allclose(scores, expected[1])
 

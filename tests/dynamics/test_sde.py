@@ -16,14 +16,14 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sklearn_sde import LinearSDE, SpectralDensityEstimator, datasets
-from sklearn_sde._data.observations import Observations
+from sklearn_sde._data.gridded import Observations
 from sklearn_sde._dynamics.modes import Modes
 from sklearn_sde._dynamics.operator import Operator
 from sklearn_sde._dynamics.solution import stable_form
 from sklearn_sde._dynamics.terms import pure_terms
-from sklearn_sde._gp.kernel import Kernel
-from sklearn_sde._gp.solvers.dense import DensePosterior
-from sklearn_sde._spectrum.objective.optimize import Whittle
+from sklearn_sde._gp.kernels import Kernel
+from sklearn_sde._gp.solvers.dense import DenseSolver
+from sklearn_sde._spectrum.objective.whittle import Whittle
 from sklearn_sde._utils.fft import Grid
 
 
@@ -182,7 +182,7 @@ def test_the_gradient_is_that_of_the_marginal_likelihood(seed, shape, periodic):
     def posterior(step):
         operator = replace(start, parameters=start.parameters + step[:-1])
         total = modes.as_spectrum(np.exp(operator.log_power(basis))) + 0.2 * np.exp(step[-1])
-        return DensePosterior(data, Kernel(grid, total))
+        return DenseSolver(data, Kernel(grid, total))
 
     step = 1e-7 * rng.normal(size=len(terms) + 1)
     here = posterior(0 * step)
@@ -210,3 +210,10 @@ def test_other_bad_input_is_refused(oscillator):
         oscillator[0].impulse_response([np.nan])
     with pytest.warns(ConvergenceWarning, match="max_iter=1"):
         LinearSDE(2, max_iter=1, tol=1e-9).fit(oscillator[1])
+
+
+def test_a_few_short_records_give_the_equation_that_they_share(rng):
+    """An AR(1) process with the memory 0.8 samples a decay at the rate -log(0.8)."""
+    records = signal.lfilter([1], [1, -0.8], rng.normal(size=(5, 400)))[:, -100:]
+    coef = LinearSDE(1, layout="rows", solver="dense").fit(records).coef_
+    assert coef[0,] / coef[1,] == pytest.approx(-np.log(0.8), rel=0.4)

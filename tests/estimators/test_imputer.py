@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator, fill_gaps
-from sklearn_sde._preprocessing.transforms import Warp
+from sklearn_sde._preprocessing.log_transform import LogTransform
 
 
 def fill(X, **params):
@@ -180,7 +180,7 @@ def test_log_fill_has_lognormal_moments_and_density(gappy):
 
 @pytest.mark.parametrize("sign", [1.0, -1.0])
 def test_warp_is_invertible_on_both_sides_of_its_knee(sign):
-    warp, x = Warp(1.0, sign, 0.5), np.linspace(-5, 5, 2001)
+    warp, x = LogTransform(1.0, sign, 0.5), np.linspace(-5, 5, 2001)
     assert_allclose(warp.inverse(warp.forward(x)), x, atol=1e-12)
     assert_allclose(np.gradient(warp.forward(x), x), warp.slope(x), rtol=0.01)
 

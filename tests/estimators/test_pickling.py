@@ -89,7 +89,7 @@ def test_a_pinned_case_has_the_mean_that_it_is_named_for(name, term, has_logarit
 @pytest.mark.parametrize(
     ("name", "tag", "field", "without"),
     [
-        ("PCHIP", "column", "corners", 0.0),
+        ("PCHIP", "column", "pchip_weight", 0.0),
         ("angles", "imputation", "kinds", {}),
         ("meter", "imputation", "kinds", {}),
     ],

@@ -16,7 +16,7 @@ from scipy import stats
 
 from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator, fill_gaps
 from sklearn_sde._estimators.base import fitted
-from sklearn_sde._gp import process
+from sklearn_sde._gp import covariance
 
 N, TRAINED = 2600, 2000
 TIMES = pd.date_range("2024", periods=N, freq="h", name="time")
@@ -67,7 +67,7 @@ def test_a_window_of_related_columns_agrees_with_dense_algebra(n, allowed, table
 
 def test_new_rows_continue_the_training_data_and_old_ones_do_not(table, joined):
     blank = table[TRAINED + 2 : TRAINED + 6] * np.nan
-    recent = table[TRAINED + 2 - process.MEMORY_CELLS // 3 : TRAINED]
+    recent = table[TRAINED + 2 - covariance.MEMORY_CELLS // 3 : TRAINED]
     assert_allclose(joined.transform(blank), joined.transform(pd.concat([recent, blank]))[-4:])
     for rows in (blank.to_numpy(), table[TRAINED - 1 : TRAINED + 3] * np.nan):
         filled = joined.transform(pd.DataFrame(rows, columns=table.columns))
@@ -113,7 +113,7 @@ def test_the_context_is_bounded_and_refuses_old_rows(table):
 
 
 def test_a_causal_fill_is_the_textbook_one_given_the_rows_so_far(monkeypatch, rng):
-    monkeypatch.setattr(process, "MEMORY_CELLS", 150)
+    monkeypatch.setattr(covariance, "MEMORY_CELLS", 150)
     x = autoregression(rng, 1000, 1.2, -0.5) + rng.normal(0, 0.3, 1000)
     estimator, x = SpectralDensityEstimator(lines=False), x - x.mean()
     imputer = GaussianFieldImputer(estimator, causal=True).fit(x)

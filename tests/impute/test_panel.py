@@ -115,7 +115,7 @@ def test_a_panel_in_a_pipeline_a_plot_and_a_cross_validation(rng):
 
 def test_series_that_cannot_be_told_apart_are_reported(rng):
     frame = long_table(rng, 3, 30)[0]
-    with pytest.warns(UserWarning, match="duplicate stamp.*by="):
+    with pytest.warns(UserWarning, match="duplicate timestamp.*by="):
         fill_gaps(frame.assign(site=frame["site"].str[1:].astype(int)))
     with pytest.warns(UserWarning, match=r"one at a time.*GaussianFieldImputer\(by="):
         SpectralDensityEstimator().fit(frame.set_index(["site", "time"]))

@@ -19,7 +19,7 @@ from sklearn_sde import (
     SpectralDensityEstimator,
     fill_gaps,
 )
-from sklearn_sde._preprocessing.transforms import choose_warp
+from sklearn_sde._preprocessing.log_transform import choose_log_transform
 from sklearn_sde.model_selection import cross_validate_gaps
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -119,8 +119,8 @@ def test_nightly_visits_tell_a_cycle_and_its_harmonic_from_their_echoes(period, 
 def test_a_cycle_is_not_taken_for_skew(rng):
     t = np.sort(rng.uniform(0, 2000, 2000))
     x = rng.normal(3 * np.sin(t * np.pi / 12) + np.cos(t * np.pi / 6), 0.3)
-    assert choose_warp(x, t) is None
-    assert choose_warp(np.exp(x / 2), t).sign == 1
+    assert choose_log_transform(x, t) is None
+    assert choose_log_transform(np.exp(x / 2), t).sign == 1
 
 
 @pytest.mark.parametrize("width", [3, 24])
@@ -145,9 +145,9 @@ def test_repeated_stamps_are_repeated_measurements(rng):
     t = np.arange(100.0).repeat(4) * 10
     field = wander(t, rng)
     x = field + rng.normal(0, 0.5, 400)
-    with pytest.warns(UserWarning, match="duplicate stamp.*by="):
+    with pytest.warns(UserWarning, match="duplicate timestamp.*by="):
         model = SpectralDensityEstimator().fit(x, times=t)
-    with pytest.warns(UserWarning, match="duplicate stamp.*by="):
+    with pytest.warns(UserWarning, match="duplicate timestamp.*by="):
         mean, std = model.predict(x, True, times=t)
     best, least = exact(t, x, 0.5)
     assert_allclose(model.noise_variance_, 0.25, rtol=0.2)

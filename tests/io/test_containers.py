@@ -288,7 +288,7 @@ def test_arrow_keeps_its_types_when_rows_are_inserted(gappy):
 
 def test_a_data_array_with_a_repeated_stamp_gets_its_absent_rows(logged, expected):
     array = xr.DataArray(pd.concat([logged[:9], logged[8:]]))
-    with pytest.warns(UserWarning, match="duplicate stamp.*unstack"):
+    with pytest.warns(UserWarning, match="duplicate timestamp.*unstack"):
         filled = fill_gaps(array.assign_coords(time=array.time.assign_attrs(axis="T")))
     assert_allclose(filled.drop_duplicates("time"), expected)
     assert filled.time.attrs == {"axis": "T"}

@@ -139,7 +139,7 @@ def test_uneven_stamps_get_no_rows_and_count_as_times(gappy, hours, rng):
 def test_a_repeated_stamp_counts_as_the_mean_of_its_rows(gappy, hours):
     series = pd.Series(gappy, hours)
     twice = pd.concat([series.drop(hours[29]), series.iloc[[29, 29]] + np.array([-1, 1])])
-    with pytest.warns(UserWarning, match="duplicate stamp 2024-01-02 05:00.*by="):
+    with pytest.warns(UserWarning, match="duplicate timestamp 2024-01-02 05:00.*by="):
         filled = fill_gaps(twice)
     assert_allclose(filled[:-2], fill_gaps(series).drop(hours[29]), atol=1e-6)
     assert_array_equal(filled[-2:], twice[-2:])
@@ -294,3 +294,10 @@ def test_a_series_of_times_is_matched_by_label(gappy, rng):
     times = pd.Series(np.arange(200), dtype=object)
     assert_allclose(fill_gaps(values[order], times=times), fill_gaps(gappy)[order])
     assert_allclose(fill_gaps(values, times=times.set_axis(times + 1)), fill_gaps(gappy))
+
+
+def test_a_rejected_time_column_inserts_no_rows(gappy):
+    table = pd.DataFrame({"time": pd.Timestamp("2024-01-01"), "level": gappy})
+    with pytest.warns(UserWarning, match="position"):
+        filled = fill_gaps(table, insert=True)
+    assert_allclose(filled["level"], fill_gaps(gappy))

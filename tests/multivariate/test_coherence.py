@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator
-from sklearn_sde._data.observations import Observations
-from sklearn_sde._gp.kernel import Factors
+from sklearn_sde._data.gridded import Observations
+from sklearn_sde._gp.relations import Factors
 from sklearn_sde._gp.solvers import conjugate_gradient, masked
 from sklearn_sde._multivariate import coherence, factors, links
 from sklearn_sde._spectrum.initial import common_grid
@@ -44,7 +44,7 @@ def test_coherent_posterior_matches_dense_algebra(rng, monkeypatch, stage_iterat
     std = np.sqrt(np.diag(K[np.ix_(~seen, ~seen)] - gain @ K[np.ix_(seen, ~seen)]))
 
     data = Observations(grid, values.reshape(3, n))
-    posterior = masked.MaskedPosterior(data, model, seed=0)
+    posterior = masked.MaskedSolver(data, model, seed=0)
     mean = posterior.mean[data.window].ravel()[~seen]
     assert np.max(np.abs(mean - gain @ values[seen]) / std) < 0.01
     cells = ~seen.reshape(3, n)
@@ -65,7 +65,7 @@ def test_smooth_coherent_series_are_solved_in_few_steps(rng, monkeypatch):
     values = hide(rng.normal(size=(3, n)).cumsum(1).cumsum(1) / 1e4, rng.random((3, n)) < 0.2)
     monkeypatch.setattr(conjugate_gradient, "MAX_ITERATIONS", 30)
     model = coherence.Coherence(np.zeros(1), matrix[None])
-    posterior = masked.MaskedPosterior(Observations(grid, values), model.kernel(grid, spectra))
+    posterior = masked.MaskedSolver(Observations(grid, values), model.kernel(grid, spectra))
     pull = posterior.kernel.precision(posterior.mean)
     assert posterior.converged
     assert rms(pull[~posterior.data.observed]) < 1e-3 * rms(pull[posterior.data.observed])
@@ -104,7 +104,7 @@ def test_slow_coherence_comes_close_to_the_true_model(rng):
     gappy = with_gaps(X := X[:n], rng, 40)
     spectra, missing = np.outer(loadings**2, slow) + own, np.isnan(gappy)
     truth = Factors(loadings[:, None], slow[None], grid.size).kernel(grid, spectra)
-    best = masked.MaskedPosterior(Observations(grid, gappy.T), truth).mean[:, :n].T
+    best = masked.MaskedSolver(Observations(grid, gappy.T), truth).mean[:, :n].T
     filled, std = GaussianFieldImputer().fit(gappy).impute(gappy, return_std=True)
     assert rms(filled - X) < 1.15 * rms(best - X)
     assert rms((filled - X)[missing] / std[missing]) == pytest.approx(1, abs=0.1)
@@ -144,7 +144,7 @@ def test_duplicated_and_collinear_columns_fill_each_other(rng):
 
 
 def test_many_columns_are_split_into_groups_of_their_like(rng, monkeypatch):
-    monkeypatch.setattr(links, "MAX_GROUP", 6)
+    monkeypatch.setattr(links, "MAX_GROUP_SERIES", 6)
     drivers = np.column_stack([autoregression(rng, 600, 0.8) for _ in range(2)])
     X = np.tile(drivers, 6) + rng.normal(0, 0.3, (600, 12))
     imputer, ratio = errors(X, with_gaps(X, rng), "multivariate")

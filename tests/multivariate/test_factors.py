@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sklearn_sde import GaussianFieldImputer
-from sklearn_sde._data.observations import Observations
-from sklearn_sde._gp.kernel import Factors
-from sklearn_sde._gp.preconditioners.banded import TwoLevels
-from sklearn_sde._gp.solvers.iterative import MaskedPosterior
+from sklearn_sde._data.gridded import Observations
+from sklearn_sde._gp.preconditioners.banded import TwoLevelPreconditioner
+from sklearn_sde._gp.relations import Factors
+from sklearn_sde._gp.solvers.masked import MaskedSolver
 from sklearn_sde._multivariate.factor_analysis import principal_factors
 from sklearn_sde._multivariate.periodogram import smooth_power
 from sklearn_sde._utils.fft import Grid
@@ -47,10 +47,10 @@ def test_the_posterior_matches_dense_algebra(rng, n_sets):
         Observations(grid, hide(values.reshape(-1, n), missing)),
         np.einsum("iik->ik", cross),
     )
-    posterior = MaskedPosterior(data, model.kernel(grid, np.tile(spectra, (n_sets, 1))))
+    posterior = MaskedSolver(data, model.kernel(grid, np.tile(spectra, (n_sets, 1))))
     assert np.max(np.abs(posterior.mean[data.window][missing] - gain @ values[seen]) / std) < 0.01
     assert rms(np.sqrt(posterior.variance(missing, False)) / std - 1) < 0.05
-    guide = TwoLevels(data, posterior.kernel)
+    guide = TwoLevelPreconditioner(data, posterior.kernel)
     assert_allclose(guide.inverse_diagonal(), guide.solve(np.eye(len(data.free))).diagonal())
     density = stats.multivariate_normal(cov=K[np.ix_(seen, seen)]).logpdf(values[seen])
     assert posterior.log_likelihood() == pytest.approx(density, abs=0.01 * seen.sum())

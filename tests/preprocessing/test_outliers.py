@@ -9,7 +9,7 @@ from scipy import ndimage, signal
 
 from sklearn_sde import FillDisplay, GaussianFieldImputer, SpectralDensityEstimator, fill_gaps
 from sklearn_sde._gp.continuous_time import LaggedKernel
-from sklearn_sde._preprocessing.outliers import confirmed
+from sklearn_sde._preprocessing.outliers.confirmation import confirm_outliers
 
 N = 2000
 T = np.arange(N)
@@ -165,7 +165,7 @@ def test_the_model_tells_a_run_from_the_end_of_a_level(is_step, rng):
     run = (T[:500] >= 250) & (T[:500] < 253)
     values += 15 * (T[:500] < 253 if is_step else run)
     kernel, standard = LaggedKernel([model], None, False), (values - model.mean) / model.scale
-    found = confirmed(kernel, 1.0 * T[:500], standard, np.zeros(500), run)
+    found = confirm_outliers(kernel, 1.0 * T[:500], standard, np.zeros(500), run)
     assert_array_equal(found, run & (not is_step))
 
 

@@ -8,9 +8,9 @@ The autoregression is fitted to a smoothed version of the spectrum S.
 import numpy as np
 from scipy import fft
 
-from ..._data.observations import Observations
+from ..._data.gridded import Observations
 from ..._utils.fft import two_point_matrix
-from ..._utils.linalg import ROUNDING, BandedCholesky
+from ..._utils.linalg import RELATIVE_ROUNDING_ERROR, BandedCholesky
 from ..kernels import CoherentKernel, FactorKernel, Kernel
 
 DEFAULT_ORDER = 16
@@ -222,9 +222,6 @@ class TwoLevelPreconditioner:
         return (weights @ factors).take(self._data.free)
 
 
-TwoLevels = TwoLevelPreconditioner  # ALIAS
-
-
 def _yule_walker_precision(autocovariance: np.ndarray) -> np.ndarray:
     """Fit vector autoregressions by the Yule-Walker equations, and return their precision by lag.
 
@@ -237,7 +234,7 @@ def _yule_walker_precision(autocovariance: np.ndarray) -> np.ndarray:
     # The block Toeplitz covariance of n_lags consecutive times, latest first.
     blocks = two_sided[:, np.arange(n_lags) - np.arange(n_lags)[:, None]]
     toeplitz = blocks.swapaxes(2, 3).reshape(n_models, n_lags * n_series, -1)
-    np.einsum("sii->si", toeplitz)[:] *= 1 + ROUNDING * n_lags
+    np.einsum("sii->si", toeplitz)[:] *= 1 + RELATIVE_ROUNDING_ERROR * n_lags
 
     # The first block column of its inverse is the prediction-error filter, times the precision of
     # the innovations. The precision of the process is the autocorrelation of that filter.

@@ -11,7 +11,7 @@ from scipy import sparse
 from sklearn.utils import gen_batches
 
 from ..._utils.fft import Grid
-from ..._utils.linalg import IN_CACHE, equal_rows, whiten_last
+from ..._utils.linalg import MAX_ENTRIES_IN_CACHE, csr_from_rows, last_whitening_row
 
 # A larger ratio of correlation lengths would leave some axis without neighbours.
 MAX_ANISOTROPY = 16
@@ -118,11 +118,11 @@ def regress_on_neighbours(
     pattern_shifts = np.append(shifts, np.full(n_neighbours, centre_shift))[patterns.neighbours]
     n_columns = column_of.max() + 1
     blocks = []
-    for batch in gen_batches(len(cells), IN_CACHE // n_neighbours):
+    for batch in gen_batches(len(cells), MAX_ENTRIES_IN_CACHE // n_neighbours):
         pattern = patterns.of_cell[batch]
         columns = padded_columns.take(pattern_shifts.take(pattern, 0) + corners[batch, None])
         entries = (weights.take(pattern, axis=0) * (columns >= 0)).astype(dtype)
-        block = equal_rows(entries, columns.clip(0), n_columns)
+        block = csr_from_rows(entries, columns.clip(0), n_columns)
         block.eliminate_zeros()
         blocks.append(block)
     return sparse.vstack(blocks, format="csr"), residual_variance[patterns.of_cell]
@@ -194,9 +194,9 @@ def _kriging_weights(
 
     members = np.pad(patterns, [(0, 0), (0, 1)], constant_values=size - 1)
     batches = []
-    for batch in gen_batches(len(members), IN_CACHE // n_neighbours**2):
+    for batch in gen_batches(len(members), MAX_ENTRIES_IN_CACHE // n_neighbours**2):
         index = members[batch]
-        batches.append(whiten_last(joint.take(size * index[:, :, None] + index[:, None])))
+        batches.append(last_whitening_row(joint.take(size * index[:, :, None] + index[:, None])))
     # Each row is (-weights, 1) divided by the residual standard deviation.
     rows = np.concatenate(batches)
     return -rows[:, :-1] / rows[:, -1:], rows[:, -1] ** -2

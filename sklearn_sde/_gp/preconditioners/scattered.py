@@ -13,9 +13,15 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from sklearn.utils import gen_batches
 
-from ..._data.observations import ResponseData
+from ..._data.indirect import ResponseData
 from ..._utils.fft import power
-from ..._utils.linalg import IN_CACHE, DenseCholesky, Whitener, equal_rows, whiten_last
+from ..._utils.linalg import (
+    MAX_ENTRIES_IN_CACHE,
+    DenseCholesky,
+    SparseInverseCholesky,
+    csr_from_rows,
+    last_whitening_row,
+)
 from ..lags import LagTable, compact_rows, row_variances
 from .neighbours import correlation_lengths
 
@@ -86,7 +92,7 @@ def _sparse_response(data: ResponseData) -> _SparseResponse:
     position = np.unravel_index(data.cells[middle], data.window_shape)
     row_at_origin = np.roll(normalised_row, np.negative(position), grid.axes)
     transfer = np.sqrt(grid.size) * grid.forward(row_at_origin).conj()
-    sampling = equal_rows(row_sums[:, None], data.cells, data.matrix.shape[1])
+    sampling = csr_from_rows(row_sums[:, None], data.cells, data.matrix.shape[1])
     return _SparseResponse(sampling, transfer)
 
 
@@ -112,7 +118,9 @@ class Neighbourhoods:
         self._pairs = np.divmod(distinct_keys, n_observed)
         self._pair_index = pair_index.reshape(keys.shape).astype(np.int32)
 
-    def preconditioner(self, spectrum: np.ndarray, noise_variance: np.ndarray) -> Whitener:
+    def preconditioner(
+        self, spectrum: np.ndarray, noise_variance: np.ndarray
+    ) -> SparseInverseCholesky:
         """Regress each observation on its neighbours, which gives a sparse factor of ``C^-1``.
 
         `spectrum` is that of the noise-free field, and `noise_variance` the diagonal of N.
@@ -120,15 +128,15 @@ class Neighbourhoods:
         pair_covariances = self._pair_covariances(spectrum)
         n_observed, n_members = self._members.shape
         rows = np.empty((n_observed, n_members))
-        for batch in gen_batches(n_observed, IN_CACHE // n_members**2):
+        for batch in gen_batches(n_observed, MAX_ENTRIES_IN_CACHE // n_members**2):
             is_valid = self._is_valid[batch]
             is_valid_pair = is_valid[:, :, None] & is_valid[:, None]
             matrices = pair_covariances.take(self._pair_index[batch]) * is_valid_pair
             np.einsum("bii->bi", matrices)[:] += noise_variance[self._members[batch]]
-            rows[batch] = whiten_last(matrices)
-        root = equal_rows(rows, self._members, n_observed)
+            rows[batch] = last_whitening_row(matrices)
+        root = csr_from_rows(rows, self._members, n_observed)
         root.eliminate_zeros()
-        return Whitener(root, self._order)
+        return SparseInverseCholesky(root, self._order)
 
     def _pair_covariances(self, spectrum: np.ndarray) -> np.ndarray:
         """Return the entry of ``R P R'`` for each distinct pair of neighbouring observations."""

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage, sparse
 
-from ..._data.observations import Observations
+from ..._data.gridded import Observations
 from ..._utils.fft import Grid, power
-from ..._utils.linalg import IN_CACHE, NUGGET, Whitener
+from ..._utils.linalg import MAX_ENTRIES_IN_CACHE, NUGGET, SparseInverseCholesky
 from .base import VariancePreconditioner
 from .neighbours import (
     correlation_lengths,
@@ -104,7 +104,7 @@ class SchwarzPreconditioner:
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         """Return ``M^-1 b`` for each row of b, in the dtype of b."""
-        if len(b) > 1 and b.size > IN_CACHE:
+        if len(b) > 1 and b.size > MAX_ENTRIES_IN_CACHE:
             return np.concatenate([self.solve(row[None]) for row in b])
         rhs = b.astype(np.float32, copy=False)
         total = np.zeros(b.shape, np.float32)
@@ -124,7 +124,7 @@ class SchwarzPreconditioner:
 
 def _approximate_inverse(
     data: Observations, spectrum: np.ndarray, subset: np.ndarray, lengths: np.ndarray
-) -> Whitener:
+) -> SparseInverseCholesky:
     """Return a factored sparse approximate inverse ``U' U`` of A on a `subset` of the free cells.
 
     A is treated as a covariance, under which each cell is regressed on its nearest earlier ones,
@@ -145,7 +145,7 @@ def _approximate_inverse(
     )
     root = sparse.eye_array(n_cells, dtype=np.float32, format="csr") - weights
     root.data *= np.repeat(residual_variance**-0.5, np.diff(root.indptr))
-    return Whitener(root)
+    return SparseInverseCholesky(root)
 
 
 class PrismSolver:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..._data.observations import Observations
+from ..._data.gridded import Observations
 from .neighbours import correlation_lengths, dilated, neighbour_offsets, regress_on_neighbours
 
 NEIGHBOURS_PER_AXIS = 8

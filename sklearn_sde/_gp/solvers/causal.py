@@ -17,7 +17,7 @@ import numpy as np
 from scipy.linalg import blas, cho_solve, solve_triangular
 
 from ..._utils.linalg import TINY, DenseCholesky, cholesky
-from ..mean import moved_share
+from ..level import moved_level_weight
 
 # Cells in a block of the Kalman filter. Fewer would take more calls, and more a larger factor.
 KALMAN_BLOCK_CELLS = 96
@@ -196,10 +196,7 @@ class KalmanFilter:
         state.covariance = joint[first_recent:, first_recent:]
 
 
-Filter = KalmanFilter  # ALIAS
-
-
-class FilteredPosterior:
+class FilteredMarginals:
     """The results of a causal filter, with those methods of `Conditional` that apply to it.
 
     All results are computed in advance, and have shape (n_records, n_rows). Each column of each
@@ -207,8 +204,8 @@ class FilteredPosterior:
 
     Parameters
     ----------
-    results : sequence of tuple
-        For each table, the three arrays of a `FilterResult`.
+    results : sequence of FilterResult
+        One for each table.
     level, scale : ndarray of shape (n_records, 1) or (1, 1)
         The mean and the scale by which the records were standardised.
     """
@@ -216,7 +213,7 @@ class FilteredPosterior:
     converged = True
 
     def __init__(
-        self, results: Sequence[tuple[np.ndarray, ...]], level: np.ndarray, scale: np.ndarray
+        self, results: Sequence[FilterResult], level: np.ndarray, scale: np.ndarray
     ) -> None:
         mean, variance, innovations = (
             np.concatenate([table.T for table in tables]) for tables in zip(*results, strict=True)
@@ -225,24 +222,17 @@ class FilteredPosterior:
         self._std = scale * np.sqrt(variance)
         self._innovations = innovations
 
-    def mean(self, field: bool, where: np.ndarray | None = None) -> np.ndarray:
+    def mean(self, where: np.ndarray | None = None, *, noise: bool) -> np.ndarray:
         """Return the causal mean of each missing cell in the units of the data, else NaN."""
         return self._mean
 
-    def std(self, where: np.ndarray, field: bool, error: float = 0.0) -> np.ndarray:
+    def std(self, where: np.ndarray, *, noise: bool, rtol: float = 0.0) -> np.ndarray:
         """Return the causal standard deviation of each missing cell, else NaN."""
         return self._std
-
-    def loosened(self) -> Self:
-        """Return self, since a filter has no tolerance that could be relaxed."""
-        return self
 
     def residuals(self) -> np.ndarray:
         """Return the standardised innovation of each observed cell, else NaN."""
         return self._innovations
-
-
-Filtered = FilteredPosterior  # ALIAS
 
 
 def level_shift_weights(lag_table: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -264,10 +254,7 @@ def level_shift_weights(lag_table: np.ndarray, values: np.ndarray) -> np.ndarray
     by_count = np.cumsum(2 * np.cumsum(autocovariance, axis=0) - autocovariance[0], axis=0)
     if_consecutive = np.take_along_axis(by_count, count.astype(int) - 1, 0)
     variance = if_consecutive + count * autocovariance[0]
-    return moved_share(total, variance, LEVEL_SHIFT_Z_SCORE).max(axis=1, keepdims=True)
-
-
-moved_rows = level_shift_weights  # ALIAS
+    return moved_level_weight(total, variance, LEVEL_SHIFT_Z_SCORE).max(axis=1, keepdims=True)
 
 
 def sliding_filter(
@@ -344,7 +331,7 @@ def _level_correction(
     """
     score = regressors @ innovations
     information = np.sum(regressors**2, axis=1) + TINY
-    weight = moved_share(score, information, LEVEL_SHIFT_Z_SCORE)
+    weight = moved_level_weight(score, information, LEVEL_SHIFT_Z_SCORE)
     # Kriging already reproduces a part of any level, which must not be added twice.
     sensitivity = weight * (1 - np.sum(gain * regressors, axis=1))
     return sensitivity * score / information, sensitivity**2 / information
@@ -367,6 +354,3 @@ def lookup_covariance(lag_table: np.ndarray, first: np.ndarray, second: np.ndarr
     first_term = ((first_row + n_lags // 2) * n_columns + first_column) * n_columns
     second_term = second_column - second_row * n_columns**2
     return lag_table.take(np.add.outer(first_term, second_term))
-
-
-covariance = lookup_covariance  # ALIAS

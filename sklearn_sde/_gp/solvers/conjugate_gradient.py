@@ -13,13 +13,14 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from ..._data.observations import Observations
+from ..._data.gridded import Observations
 from ..._utils.fft import power
-from ..._utils.linalg import IN_CACHE, SINGLE_GAIN, conjugate_gradients
+from ..._utils.linalg import MAX_ENTRIES_IN_CACHE, MIN_FLOAT32_ERROR_RATIO, conjugate_gradients
 from ..kernels import Kernel
-from ..posterior import STD_ERROR, Estimate, GridPosterior
+from ..posterior import STD_RTOL
 from ..preconditioners.base import FactoredPreconditioner, Preconditioner
 from ..preconditioners.scattered import Neighbourhoods
+from .base import Estimate, GridSolver
 from .variance import N_INITIAL_DRAWS, VarianceEstimator
 
 MAX_ITERATIONS = 2000
@@ -105,7 +106,7 @@ class VarianceSampler(NamedTuple):
     add_draws: Callable[[int], None]  # makes this many more draws, and adds them to `estimator`
 
 
-class IterativePosterior(GridPosterior):
+class IterativeSolver(GridSolver):
     """A posterior that takes one iterative solve for its mean, and one for each probe or draw.
 
     Parameters
@@ -121,7 +122,7 @@ class IterativePosterior(GridPosterior):
     tolerance : float, optional
         The bound on the squared error e of a solve, measured as ``e' A e``. That is relative to
         the posterior covariance if A is the posterior precision. None or 0 selects a default.
-    previous : IterativePosterior, optional
+    previous : IterativeSolver, optional
         A posterior of the same data under another spectrum. Its probes are reused, its solutions
         are the starting points, and its preconditioner is kept if the spectra are similar.
     """
@@ -133,7 +134,7 @@ class IterativePosterior(GridPosterior):
         noise: float = 0.0,
         seed: int = 0,
         tolerance: float | None = None,
-        previous: Self | None = None,
+        previous: "IterativeSolver | None" = None,
     ) -> None:
         super().__init__(data, kernel, noise)
         self._seed = seed
@@ -166,10 +167,8 @@ class IterativePosterior(GridPosterior):
         if np.array_equal(self.data.free, other.data.free):
             self._state.preconditioner = other._state.preconditioner
 
-    borrow = reuse_preconditioner  # ALIAS
-
     def variance(
-        self, targets: np.ndarray | sparse.csr_array, field: bool, error: float = STD_ERROR
+        self, targets: np.ndarray | sparse.csr_array, field: bool, error: float = STD_RTOL
     ) -> np.ndarray:
         """Estimate the posterior variance at the targets from draws.
 
@@ -252,14 +251,14 @@ class IterativePosterior(GridPosterior):
             max_iterations = min(stages[self._state.stage].max_iterations, max_iterations)
 
         precondition = self._preconditioner.solve
-        n_batches = min(ceil(len(b) * self.data.values.size / IN_CACHE), len(b))
+        n_batches = min(ceil(len(b) * self.data.values.size / MAX_ENTRIES_IN_CACHE), len(b))
         batches: list[np.ndarray] = np.array_split(b.astype(dtype), n_batches)
         solutions = [
             conjugate_gradients(self._multiply, precondition, batch, tolerance, max_iterations)
             for batch in batches
         ]
         n_iterations = max(len(alphas) for solution in solutions for alphas in solution.alphas)
-        self.struggled |= n_iterations >= self._slow_iterations
+        self.converged_slowly |= n_iterations >= self._slow_iterations
         x = np.concatenate([solution.x for solution in solutions], dtype=float)
         converged = all(solution.converged for solution in solutions)
 
@@ -269,7 +268,7 @@ class IterativePosterior(GridPosterior):
         elif dtype is float:
             self.converged &= converged
             return x
-        elif converged and SINGLE_GAIN * np.vdot(x, b) <= len(b) * tolerance:
+        elif converged and MIN_FLOAT32_ERROR_RATIO * np.vdot(x, b) <= len(b) * tolerance:
             # x'b is the squared error at the start, which single precision cuts by a fixed ratio.
             return x
         return x + self._solve(b - self._multiply(x), tolerance)

@@ -10,13 +10,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..._data.observations import Observations
+from ..._data.gridded import Observations
 from ..._utils.fft import power
 from ..._utils.linalg import DenseCholesky
 from ..kernels import Kernel
 from ..lags import LagTable, as_rows, compact_rows, row_variances
-from ..posterior import STD_ERROR, Estimate, GridPosterior
-from .window import WindowPosterior as Window  # noqa: F401  # ALIAS
+from ..posterior import STD_RTOL
+from .base import Estimate, GridSolver
 
 # Limits on memory.
 MAX_CELL_PAIRS = 2**25  # between which the covariance is looked up, unless C itself is larger
@@ -25,7 +25,7 @@ MAX_BATCH_ENTRIES = 2**21  # of the temporary matrix for a batch of targets
 FFT_COST_PER_CELL = 30
 
 
-class DensePosterior(GridPosterior):
+class DenseSolver(GridSolver):
     """The exact posterior of one record, for any response.
 
     If the rows of R touch few cells, covariances are looked up by lag. Otherwise each row costs
@@ -48,7 +48,7 @@ class DensePosterior(GridPosterior):
         self._cholesky = DenseCholesky(covariance)
 
     def variance(
-        self, targets: np.ndarray | sparse.csr_array, field: bool, error: float = STD_ERROR
+        self, targets: np.ndarray | sparse.csr_array, field: bool, error: float = STD_RTOL
     ) -> np.ndarray:
         """Return the posterior variance at the targets. It is exact, so `error` is ignored."""
         rows = as_rows(targets)

@@ -12,17 +12,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..._data.observations import ResponseData, row_span
+from ..._data.indirect import ResponseData
+from ..._data.matrices import row_span
 from ..._utils.fft import power
-from ..._utils.linalg import BLOCK, Whitener, to_band
+from ..._utils.linalg import MIN_INVERSE_BLOCK_ROWS, SparseInverseCholesky, to_band
 from ..lags import as_rows, row_variances
-from ..posterior import Estimate
 from ..preconditioners.banded import PermutedBand, autoregression, longest_order
 from ..preconditioners.scattered import LocalKriging, Locations, Neighbourhoods
+from .base import Estimate
 from .conjugate_gradient import (
     CHEAP_STAGE_ITERATIONS,
     MAX_ITERATIONS,
-    IterativePosterior,
+    IterativeSolver,
     PreconditionerStage,
     VarianceSampler,
 )
@@ -62,7 +63,7 @@ class ControlVariate(NamedTuple):
     evaluate: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
-class IndirectPosterior(IterativePosterior):
+class IndirectSolver(IterativeSolver):
     """The posterior of one record that is observed through a response.
 
     Traces and variances are estimated by simulating fields and their observations from the prior,
@@ -87,7 +88,7 @@ class IndirectPosterior(IterativePosterior):
             if self.converged:
                 _ = self._probe_estimate
         else:
-            self._estimate(self.data.readings[None], tolerance=LOOSE_TOLERANCE)
+            self._estimate(self.data.observed_values[None], tolerance=LOOSE_TOLERANCE)
         self._max_iterations = MAX_ITERATIONS
         return self.converged
 
@@ -118,7 +119,7 @@ class IndirectPosterior(IterativePosterior):
                 tolerance = DRAW_TOLERANCE
             return self._condition(readings, Estimate(truth, np.zeros_like(readings)), tolerance)
         if tolerance is None:
-            tolerance = MEAN_TOLERANCE * self.mean_share
+            tolerance = MEAN_TOLERANCE * self.tolerance_factor
         estimate = self._condition(readings, self._state.estimate, tolerance)
         self._state.estimate = estimate
         return estimate
@@ -174,7 +175,7 @@ class IndirectPosterior(IterativePosterior):
         return VarianceSampler(targets, field, estimator, add_draws)
 
 
-class BandedPosterior(IndirectPosterior):
+class BandedSolver(IndirectSolver):
     """Solve for a series with its posterior precision ``A = P^-1 + R' N^-1 R``.
 
     The second term is banded if the rows of R are short. The preconditioner replaces the first by
@@ -183,7 +184,7 @@ class BandedPosterior(IndirectPosterior):
 
     @staticmethod
     def suits(data: ResponseData) -> bool:
-        """Return whether this solver is affordable, and faster than `ScatteredPosterior`."""
+        """Return whether this solver is affordable, and faster than `ScatteredSolver`."""
         if data.grid.ndim != 1:
             return False
         n_cells, bandwidth = data.grid.size, data.span
@@ -192,7 +193,7 @@ class BandedPosterior(IndirectPosterior):
             and n_cells * bandwidth**2 <= MAX_BAND_OPERATIONS
         )
         is_sparse = (
-            data.is_sketched
+            data.has_locations
             and data.n_observed <= MAX_SPARSE_OBSERVATIONS
             and MIN_CELLS_PER_COVERED_CELL * data.n_observed * bandwidth < n_cells
         )
@@ -254,7 +255,7 @@ class BandedPosterior(IndirectPosterior):
         """
         approximation = self._banded_approximation(SHORT_ORDER)
         target_span = row_span(targets)
-        if target_span > max(len(approximation.cholesky.factor), BLOCK):
+        if target_span > max(len(approximation.cholesky.factor), MIN_INVERSE_BLOCK_ROWS):
             return None
         inverse_band = approximation.cholesky.inverse_band(target_span)[:, approximation.rank]
 
@@ -278,7 +279,7 @@ class BandedPosterior(IndirectPosterior):
         return of_prior_and_noise + self._system_log_det(self.grid.size)
 
 
-class ScatteredPosterior(IndirectPosterior):
+class ScatteredSolver(IndirectSolver):
     """Solve for the weights ``C^-1 d``, so that the system matrix is C.
 
     Observations that have a location are preconditioned by kriging from their neighbours. Others,
@@ -290,16 +291,16 @@ class ScatteredPosterior(IndirectPosterior):
         return Locations(self.data, self.prior.spectrum)
 
     def _preconditioner_stages(self) -> list[PreconditionerStage]:
-        build = self._vecchia_factor if self.data.is_sketched else self._diagonal_scaling
+        build = self._vecchia_factor if self.data.has_locations else self._diagonal_scaling
         return [PreconditionerStage(build, MAX_ITERATIONS)]
 
-    def _vecchia_factor(self) -> Whitener:
+    def _vecchia_factor(self) -> SparseInverseCholesky:
         """Return Vecchia's approximation of C. The neighbours are found only once in a fit."""
         if self._state.neighbourhoods is None:
             self._state.neighbourhoods = Neighbourhoods(self.data, self._locations)
         return self._state.neighbourhoods.preconditioner(self.prior.spectrum, self.noise_variance)
 
-    def _diagonal_scaling(self) -> Whitener:
+    def _diagonal_scaling(self) -> SparseInverseCholesky:
         """Return the diagonal of C as a preconditioner, estimated from draws of the prior."""
         rng = np.random.default_rng(self._seed)
         sum_of_squares = np.zeros(self.data.n_observed)
@@ -307,7 +308,7 @@ class ScatteredPosterior(IndirectPosterior):
             fields, _ = self._simulate(*self._white(batch_size, rng))
             sum_of_squares += np.sum(self.data.observe(fields) ** 2, axis=0)
         variance = sum_of_squares / N_SCALING_DRAWS + self.noise_variance
-        return Whitener(sparse.diags_array(variance**-0.5, format="csr"))
+        return SparseInverseCholesky(sparse.diags_array(variance**-0.5, format="csr"))
 
     @cached_property
     def _tolerance_scale(self) -> float:
@@ -317,10 +318,10 @@ class ScatteredPosterior(IndirectPosterior):
         keeps only a fraction of the prior variance. That fraction is taken from the residuals of
         Vecchia's regressions.
         """
-        if not self.data.is_sketched:
+        if not self.data.has_locations:
             return 1.0
         vecchia = self._preconditioner
-        assert isinstance(vecchia, Whitener)
+        assert isinstance(vecchia, SparseInverseCholesky)
         field_variance = self.grid.total(self.prior.spectrum) / self.grid.size
         prior_variance = field_variance * self.data.footprints.sums**2 + self.noise_variance
         unexplained_fraction = vecchia.root.diagonal() ** -2.0 / prior_variance
@@ -349,7 +350,7 @@ class ScatteredPosterior(IndirectPosterior):
 
     def _control_variate(self, targets: sparse.csr_array) -> ControlVariate | None:
         """Use the squared errors of local kriging, if the observations have locations."""
-        if not self.data.is_sketched:
+        if not self.data.has_locations:
             return None
         kriging = LocalKriging(
             self.data, self.prior.spectrum, self.noise_variance, self._locations, targets

@@ -30,7 +30,7 @@ from ..preconditioners.vecchia import VecchiaPreconditioner
 from .conjugate_gradient import (
     CHEAP_STAGE_ITERATIONS,
     MAX_ITERATIONS,
-    IterativePosterior,
+    IterativeSolver,
     PreconditionerStage,
     VarianceSampler,
 )
@@ -57,7 +57,7 @@ N_SMOOTHED_MODES = 25  # per axis, over which the resolved fraction is averaged
 MIN_POWER_FRACTION = 1 / 16  # of the estimate that cannot be negative; a floor for the mixture
 
 
-class MaskedPosterior(IterativePosterior):
+class MaskedSolver(IterativeSolver):
     """The posterior of records with gaps, under any kernel.
 
     Exactly observed cells are not unknowns, so the size of the system follows that of the gaps.
@@ -72,7 +72,7 @@ class MaskedPosterior(IterativePosterior):
         x = start[None]
         misfit = self._free_values(data.values[None]) - self._free_values(x)
         residual = data.weight * misfit - self._free_values(self.kernel.precision(x))
-        step = self._solve(residual, self._tolerance * self.mean_share, self._solve_dtype)
+        step = self._solve(residual, self._tolerance * self.tolerance_factor, self._solve_dtype)
         mean = (x + self._to_grid(step))[0]
         self._state.mean = mean
         return mean

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ..._data.observations import Observations
+from ..._data.gridded import Observations
 from ..._utils.linalg import cholesky
 from ..preconditioners.neighbours import correlation_lengths, dilated
 

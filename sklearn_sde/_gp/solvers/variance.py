@@ -16,10 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._data.observations import Observations
+from ..._data.gridded import Observations
 from ..._utils.linalg import TINY
 from ..kernels import Kernel
-from ..posterior import STD_ERROR
+from ..posterior import STD_RTOL
 from ..preconditioners.base import Preconditioner, VariancePreconditioner
 from .tiles import Tiles
 
@@ -95,7 +95,7 @@ class VarianceEstimator:
         """
         n_draws = self._extrapolated_draws(error)
         if self._control_mean.any():
-            return max(n_draws, self._min_controlled_draws * (STD_ERROR / error) ** 2)
+            return max(n_draws, self._min_controlled_draws * (STD_RTOL / error) ** 2)
         return n_draws
 
     def _extrapolated_draws(self, error: float) -> float:
@@ -145,7 +145,7 @@ class _Draws(NamedTuple):
 
 
 class MaskedVarianceEstimator(VarianceEstimator):
-    """The variance estimator of a `MaskedPosterior`, whose module defines x and A.
+    """The variance estimator of a `MaskedSolver`, whose module defines x and A.
 
     A draw is ``v = A^-1 b``, for a random b with covariance A. For the preconditioner M, the
     elementwise product of v and ``M^-1 b`` has the mean ``diag(M^-1)``, and is the control

@@ -11,11 +11,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..._utils.linalg import TINY, DenseCholesky
-from ..mean import moved_level
-from ..posterior import STD_ERROR
+from ..level import level_prior
+from ..posterior import STD_RTOL
 
 
-class WindowPosterior:
+class WindowSolver:
     """The posterior of one set of related series, by a Cholesky factor of C.
 
     Cells are numbered in order of time: series i at row t is cell ``t * n_series + i``. Targets
@@ -74,7 +74,7 @@ class WindowPosterior:
             averaging = in_series / (1 + error_variance)
             averaging /= np.maximum(averaging.sum(axis=1, keepdims=True), TINY)
             mean_variance = np.sum(averaging @ covariance * averaging, axis=1)
-            self._level, self._level_variance = moved_level(averaging @ observations, mean_variance)
+            self._level, self._level_variance = level_prior(averaging @ observations, mean_variance)
         if self._level_variance.any():
             covariance += (in_series.T * self._level_variance) @ in_series
 
@@ -89,7 +89,7 @@ class WindowPosterior:
         cross_covariance = self._prior_covariance(cells, self._observed_cells, field)
         return self._level[self._series_of(cells)] + cross_covariance @ self.weights
 
-    def variance(self, targets: np.ndarray, field: bool, error: float = STD_ERROR) -> np.ndarray:
+    def variance(self, targets: np.ndarray, field: bool, error: float = STD_RTOL) -> np.ndarray:
         """Return the posterior variance at the targets. It is exact, so `error` is ignored."""
         cells = self._cells[targets]
         prior_variance = self._variances + self._level_variance

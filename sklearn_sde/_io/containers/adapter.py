@@ -114,14 +114,6 @@ class Adapter:
         self.input_name = input_name
         self._inspect()
 
-    @property
-    def called(self) -> str:  # ALIAS
-        return self.input_name
-
-    @property
-    def named(self) -> Any:  # ALIAS
-        return self.feature_frame
-
     def _inspect(self) -> None:
         """Set the attributes that describe the container's axes, timestamps and series."""
         self._check_names_no_label("time")

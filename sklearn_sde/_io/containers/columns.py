@@ -115,10 +115,6 @@ class Column:
         code_of_cell = {cell: code_of_level[level] for cell, level in level_of_cell.items()}
         return Factorized(np.array([code_of_cell[cell] for cell in self.cells]), levels)
 
-    @property
-    def factors(self) -> Factorized:  # ALIAS
-        return self.factorized
-
     def to_numpy(self) -> np.ndarray:
         """Return numbers as floats with NaN for nulls, and anything else as objects.
 

@@ -15,6 +15,8 @@ def plan_insertion(source: Adapter, all_series: list[Series]) -> Insertion | Non
     """Return the rows to add for absent timestamps, or None if none are to be added."""
     if source.time is None or not source.inserts_rows:
         return None
+    if not any(series.timeline and series.timeline.has_absent_rows for series in all_series):
+        return None
     new_timestamps = []
     new_cells = []
     template_rows = []
@@ -28,8 +30,6 @@ def plan_insertion(source: Adapter, all_series: list[Series]) -> Insertion | Non
             new_cells.append(record_start + series.start + absent)
             template_rows.append(np.full(len(absent), series.rows[0]))
         record_start += series.length
-    if not new_timestamps:
-        return None
 
     old_timestamps = source.time.timestamps
     n_old = len(old_timestamps)

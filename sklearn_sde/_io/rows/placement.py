@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.record import Key
-from ..._data.times import longest_gap, typical_step
+from ..._data.times import campaign_gap_length, typical_step
 from ..._utils.runtime import warn
 from ..._utils.validation import MAX_CELLS, advise, is_number
 from ..containers.adapter import Adapter, SeriesKeys
@@ -290,7 +290,7 @@ class _RowPlacer:
         )
         cells = cell_of_rank[group.ranks]
         series = Series(group.key, group.rows, cells, group.central, timeline.step, timeline, start)
-        if self.is_lazy or np.isinf(longest_gap(cells)):
+        if self.is_lazy or np.isinf(campaign_gap_length(cells)):
             return series
 
         # The grid is mostly long gaps between campaigns of measurements. The model can shorten
@@ -366,8 +366,8 @@ class _RowPlacer:
         if not self.time.is_given:
             remedy += f" If they follow each other in time, {self._advice_to_ignore_times()}."
         warn(
-            f"The times of {self.input_name} hold the duplicate stamp {examples}. Such rows count "
-            f"as repeated measurements. {remedy}"
+            f"The times of {self.input_name} hold the duplicate timestamp {examples}. Such rows "
+            f"count as repeated measurements. {remedy}"
         )
 
     def _advice_to_ignore_times(self) -> str:

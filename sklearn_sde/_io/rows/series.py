@@ -57,7 +57,3 @@ class Series:
     def length(self) -> int:
         """The number of cells in the record. It is undefined if `rows` is a slice."""
         return len(self.rows) if self.cells is None else int(self.cells[-1]) + 1
-
-    @property
-    def stamps(self) -> Timestamps | None:  # ALIAS
-        return self.timestamps

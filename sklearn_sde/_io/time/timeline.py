@@ -92,14 +92,6 @@ class Timeline(NamedTuple):
         clock, n_units = self.step
         return from_counts(self.timestamps, clock, self.origin + positions * n_units)
 
-    @property
-    def stamps_at(self):  # type: ignore[no-untyped-def]  # ALIAS
-        return self.timestamps_at
-
-    @property
-    def stamps(self) -> Timestamps:  # ALIAS
-        return self.timestamps
-
 
 def find_timeline(timestamps: Timestamps, max_jitter: float, allow_finer: bool) -> Timeline | None:
     """Find the clock and step that best fit two or more timestamps.

@@ -96,14 +96,6 @@ class TimeAxis:
     is_complete: bool = False
     is_given: bool = False
 
-    @property
-    def stamps(self) -> Timestamps:  # ALIAS
-        return self.timestamps
-
-    @property
-    def write(self) -> Callable[[Timestamps, str], Any]:  # ALIAS
-        return self.to_native_times
-
     def append_to_index(self, index: Any, new: list[tuple[Timestamps, str]]) -> Any:
         """Append new timestamps, each batch with its clock, to the pandas index of this axis."""
         import pandas as pd

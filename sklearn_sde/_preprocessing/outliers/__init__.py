@@ -49,9 +49,3 @@ __all__ = [
     "confirm_outliers",
     "may_have_spikes",
 ]
-
-ABSURD = GROSS_OUTLIER_FACTOR  # ALIAS
-FEWEST = MIN_VALUES_FOR_OUTLIERS  # ALIAS
-Outliers = OutlierDetector  # ALIAS
-Yardstick = JumpScale  # ALIAS
-confirmed = confirm_outliers  # ALIAS

@@ -55,7 +55,7 @@ def confirm_outliers(
         middle = np.searchsorted(trusted, start)
         neighbours = trusted[max(middle - MAX_NEIGHBOURS, 0) : middle + MAX_NEIGHBOURS]
         distances = np.abs(positions[neighbours] - positions[start])
-        neighbours = neighbours[distances < kernel.reach / 4]
+        neighbours = neighbours[distances < kernel.max_lag / 4]
 
         # With the run last, the whitened values before it are those of the neighbours alone.
         indices = np.r_[neighbours, start:stop]

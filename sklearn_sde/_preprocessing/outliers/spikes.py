@@ -51,23 +51,23 @@ class SpikeFinder:
     period : int
         What is removed before the search: `NO_DETRENDING`, `LOCAL_SLOPE` in a smooth series, or
         else a cycle of so many rows.
-    usual : JumpScale
+    jump_scale : JumpScale
         The size of the ordinary changes.
-    reach : float
+    radius : float
         The radius of the training data about their median, without gross outliers.
     pulse : float
         The signed height of a pulse that recurs, and so is signal, or 0.
-    plain : SpikeFinder or None
+    acyclic : SpikeFinder or None
         If `period` is that of a cycle, the finder that ignores it. It serves for causal fills,
         and for records too short to show the cycle.
     """
 
     usual_step: float
     period: int
-    usual: JumpScale
-    reach: float
+    jump_scale: JumpScale
+    radius: float
     pulse: float
-    plain: "SpikeFinder | None" = None
+    acyclic: "SpikeFinder | None" = None
 
     @classmethod
     def learn(cls, lines: np.ndarray, line_times: np.ndarray) -> Self | None:
@@ -103,27 +103,27 @@ class SpikeFinder:
             if period:
                 cyclic_scale, pulse = calibrate(times, values, period / step, radius)
                 if cyclic_scale.threshold < MAX_CYCLIC_THRESHOLD_RATIO * scale.threshold:
-                    return cls(step, period, cyclic_scale, radius, pulse, plain=acyclic)
+                    return cls(step, period, cyclic_scale, radius, pulse, acyclic=acyclic)
         return acyclic
 
     def find(self, steps: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Mark the outliers among the values by rules 1 to 9."""
-        if self.plain is not None and len(values) < MIN_CYCLES * self.period:
-            return self.plain.find(steps, values)
+        if self.acyclic is not None and len(values) < MIN_CYCLES * self.period:
+            return self.acyclic.find(steps, values)
         # Most series have no jump anywhere near the threshold, and need no search.
-        if len(values) < 3 or np.abs(np.diff(values)).max() < self.usual.threshold / 2:
+        if len(values) < 3 or np.abs(np.diff(values)).max() < self.jump_scale.threshold / 2:
             return np.zeros(len(values), bool)
 
-        is_outlier = is_gross_outlier(values, self.reach)
+        is_outlier = is_gross_outlier(values, self.radius)
         remaining = ~is_outlier
         times = times_from_steps(steps, self.usual_step)[remaining]
-        period = self.period if self.plain is None else self.period / self.usual_step
+        period = self.period if self.acyclic is None else self.period / self.usual_step
         detrended = detrend(times, values[remaining], period)
-        if np.abs(np.diff(detrended)).max(initial=0) > self.usual.threshold:
-            spikes = RunSearch(times, detrended, self.usual).find_spikes()
+        if np.abs(np.diff(detrended)).max(initial=0) > self.jump_scale.threshold:
+            spikes = RunSearch(times, detrended, self.jump_scale).find_spikes()
             is_outlier[remaining] = (
                 (spikes.heights != 0)
-                & ~_may_be_level_shift(spikes, self.usual.step)
+                & ~_may_be_level_shift(spikes, self.jump_scale.step)
                 & ~_matches_pulse(spikes.heights, self.pulse)
             )
         return is_outlier
@@ -133,14 +133,14 @@ class SpikeFinder:
 
         A level shift is flagged too, until it has lasted long enough to move that median.
         """
-        if self.plain is not None:
-            return self.plain.find_causally(steps, values)
+        if self.acyclic is not None:
+            return self.acyclic.find_causally(steps, values)
         times = times_from_steps(steps, self.usual_step)
         first, second, third = values[:-3], values[1:-2], values[2:-1]
         medians = np.clip(third, np.minimum(first, second), np.maximum(first, second))
         heights = values[3:] - medians
         lags = times[3:] - times[:-3]
-        is_high = np.abs(heights) > self.usual.threshold + 2 * self.usual.change_std(lags)
+        is_high = np.abs(heights) > self.jump_scale.threshold + 2 * self.jump_scale.change_std(lags)
         is_candidate = is_high & (lags < RECORD_SEPARATION) & ~_matches_pulse(heights, self.pulse)
 
         candidates = 3 + np.flatnonzero(is_candidate)
@@ -164,7 +164,7 @@ class SpikeFinder:
         past_jumps = np.abs(np.diff(values[past.clip(0)]))
         sorted_jumps = np.sort(np.where(in_record[:, 1:], past_jumps, 0))
         local_scale = sorted_jumps[:, int(VOLATILITY_QUANTILE * VOLATILITY_WINDOW)]
-        is_gross = heights > GROSS_OUTLIER_FACTOR * np.maximum(self.reach, sorted_jumps[:, -1])
+        is_gross = heights > GROSS_OUTLIER_FACTOR * np.maximum(self.radius, sorted_jumps[:, -1])
         is_isolated = in_record.all(axis=1) & (heights > MIN_SPIKE_SIGMAS * local_scale)
         return is_gross | is_isolated
 

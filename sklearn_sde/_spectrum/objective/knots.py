@@ -21,9 +21,8 @@ from math import ceil, prod
 import numpy as np
 from scipy import sparse
 
-from ..._utils.fft import Grid, along_axis, two_point_matrix
+from ..._utils.fft import Grid, matmul_along_axis, two_point_matrix
 from .sampling import Sampling
-from .sampling import observed_span as observed_span  # ALIAS
 
 KNOT_STEP = 0.1  # default spacing of the knots, relative to their distance from k = 0
 LINE_KNOT_STEP = 0.6  # largest spacing relative to their distance from a line
@@ -160,10 +159,8 @@ class Knots:
         """Interpolate values of shape (n_nodes,) to the modes, of shape ``grid.half_shape``."""
         result = values.reshape([len(nodes) for nodes in self.nodes])
         for axis, matrix in enumerate(self._nodes_to_modes):
-            result = along_axis(matrix, result, axis)
+            result = matmul_along_axis(matrix, result, axis)
         return np.ascontiguousarray(result)
-
-    spread = interpolate_to_modes  # ALIAS
 
     def sum_to_nodes(self, values: np.ndarray) -> np.ndarray:
         """Sum values of shape ``grid.half_shape`` into the nodes, counting both k and -k.
@@ -172,10 +169,8 @@ class Knots:
         """
         result = values * self.grid.multiplicity
         for axis, matrix in enumerate(self._modes_to_nodes):
-            result = along_axis(matrix, result, axis)
+            result = matmul_along_axis(matrix, result, axis)
         return result.ravel()
-
-    gather = sum_to_nodes  # ALIAS
 
     def interpolate_from(self, other: "Knots", values: np.ndarray) -> np.ndarray:
         """Interpolate the parameters of a series from other knots to these."""

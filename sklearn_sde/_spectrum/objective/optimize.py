@@ -11,9 +11,6 @@ from scipy.optimize import minimize
 
 from ..._utils.linalg import BandedCholesky
 from .hamiltonian import Hamiltonian, Spectrum, curvature_band
-from .outer_loop import OuterLoop as Rounds  # noqa: F401  # ALIAS
-from .whittle import Candidate as Candidate  # ALIAS
-from .whittle import Whittle as Whittle  # ALIAS
 
 MAX_RESTARTS = 30
 MAX_STEPS_PER_RESTART = 12

@@ -10,10 +10,10 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from ..._data.observations import Observations
-from ..._gp.kernel import Kernel
-from ..._gp.posterior import GridPosterior
-from ..._gp.process import condition
+from ..._data.gridded import Observations
+from ..._gp.kernels import Kernel
+from ..._gp.solvers.base import AnyGridSolver
+from ..._gp.solvers.select import grid_solver
 
 
 class Model(Protocol):
@@ -52,8 +52,8 @@ class OuterLoop(NamedTuple):
     seed: int
 
     def condition_field(
-        self, data: Observations, model: Model, gains: list[float], previous: GridPosterior | None
-    ) -> GridPosterior:
+        self, data: Observations, model: Model, gains: list[float], previous: AnyGridSolver | None
+    ) -> AnyGridSolver:
         """Return the field's posterior under `model`, warm-started from the `previous` one.
 
         The solves need only be accurate relative to what the iteration can gain, which is judged
@@ -63,7 +63,7 @@ class OuterLoop(NamedTuple):
         expected_gain = min(len(data.free), 2 * last_gain)
         tolerance = max(self.goal / 4, expected_gain / 100)
         kernel = Kernel(data.grid, model.total)
-        return condition(data, kernel, self.solver, self.seed, tolerance, previous, model.noise)
+        return grid_solver(data, kernel, self.solver, self.seed, tolerance, previous, model.noise)
 
     def should_continue(self, gains: list[float]) -> bool:
         """Return whether to run another iteration, given the nats that each one has gained."""
@@ -73,8 +73,8 @@ class OuterLoop(NamedTuple):
         self,
         data: Observations,
         model: ModelT,
-        step: Callable[[ModelT, GridPosterior], tuple[ModelT, float]],
-    ) -> tuple[ModelT, list[float], GridPosterior]:
+        step: Callable[[ModelT, AnyGridSolver], tuple[ModelT, float]],
+    ) -> tuple[ModelT, list[float], AnyGridSolver]:
         """Run the loop for a model that is its only state.
 
         `step` fits the model to a posterior's moments, and returns it with the nats gained.
@@ -85,7 +85,7 @@ class OuterLoop(NamedTuple):
             The fitted model.
         gains : list of float
             The nats gained in each iteration.
-        posterior : GridPosterior
+        posterior : AnyGridSolver
             The field's posterior before the last step.
         """
         gains: list[float] = []

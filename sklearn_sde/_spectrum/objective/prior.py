@@ -24,7 +24,6 @@ import numpy as np
 
 from ..._utils.linalg import to_band
 from .knots import Frequencies, Knots
-from .penalties import LINE_FLANK_RADIUS as FLANK  # noqa: F401  # ALIAS
 from .penalties import free_slope_correction, random_walk_log_power, smoothness_forms
 
 LINE_DELTA_WEIGHT = 100.0  # factor on W near a line, whose shape is left to tau

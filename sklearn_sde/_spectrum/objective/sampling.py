@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._data.observations import Observations
+from ..._data.gridded import Observations
 
 MAX_MASK_RECORDS = 64  # the gaps of the first records are taken as typical of all
 # This fraction of the steps between observations may be unusually short, or long, without

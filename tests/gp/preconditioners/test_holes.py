@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 from scipy.linalg import solve_triangular
 
-from sklearn_sde._data.observations import Observations
-from sklearn_sde._gp.kernel import Kernel
+from sklearn_sde._data.gridded import Observations
+from sklearn_sde._gp.kernels import Kernel
 from sklearn_sde._gp.preconditioners.banded import separate_autoregressions
 from sklearn_sde._gp.preconditioners.neighbours import eroded
 from sklearn_sde._gp.preconditioners.schwarz import (
@@ -16,7 +16,7 @@ from sklearn_sde._gp.preconditioners.schwarz import (
     SchwarzPreconditioner,
     unobserved_sections,
 )
-from sklearn_sde._gp.solvers.iterative import MaskedPosterior
+from sklearn_sde._gp.solvers.masked import MaskedSolver
 from sklearn_sde._gp.solvers.tiles import Tiles
 from sklearn_sde._gp.solvers.variance import pooled_means
 from sklearn_sde._utils.fft import Grid
@@ -74,7 +74,7 @@ def test_fill_and_std_match_exact_kriging_deep_in_holes(gaps, exponent, rng):
     data, spectrum = simulate(hidden, rng, exponent)
     cells = np.flatnonzero(data.embed(hidden[None]))
     mean, std = krige(data, spectrum, cells)
-    posterior = MaskedPosterior(data, Kernel(data.grid, spectrum), seed=0)
+    posterior = MaskedSolver(data, Kernel(data.grid, spectrum), seed=0)
     assert np.max(np.abs(posterior.mean.take(cells) - mean) / std) < 0.01
     error = np.sqrt(posterior.variance(hidden[None], False)) / std - 1
     assert rms(error) < 0.04
@@ -141,7 +141,7 @@ def test_many_deep_holes_need_few_draws_and_no_tiles(rng, monkeypatch):
     exact[hole] = np.sqrt(np.linalg.inv(precision_matrix(one, spectra[0])).diagonal())
 
     data = Observations(grid, np.where(np.tile(hole, (7, 7)), np.nan, 0)[None])
-    posterior, counts = MaskedPosterior(data, Kernel(grid, spectra[1]), seed=0), []
+    posterior, counts = MaskedSolver(data, Kernel(grid, spectra[1]), seed=0), []
     white = posterior._white
     monkeypatch.setattr(posterior, "_white", lambda n, rng: counts.append(n) or white(n, rng))
     monkeypatch.delattr(Tiles, "grow")
@@ -182,7 +182,7 @@ def test_the_fields_std_is_right_at_error_bars_beside_a_deep_hole(bar, rng):
     known = kernel.take(data.grid.lags(seen, seen)) + (noise + bar**2) * np.eye(len(seen))
     cross = kernel.take(data.grid.lags(seen, cells))
     exact = kernel.flat[0] - np.sum(cross * np.linalg.solve(known, cross), axis=0)
-    posterior = MaskedPosterior(data, Kernel(data.grid, spectrum), noise)
+    posterior = MaskedSolver(data, Kernel(data.grid, spectrum), noise)
     error = np.sqrt(posterior.variance(values != 0, True) / exact) - 1
     assert rms(error) < 0.04
     assert np.abs(error).max() < 0.25

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse, stats
 from scipy.sparse.linalg import aslinearoperator
 
-from sklearn_sde._data.observations import ResponseData
-from sklearn_sde._gp.kernel import Kernel
-from sklearn_sde._gp.process import condition
+from sklearn_sde._data.indirect import ResponseData
+from sklearn_sde._gp.kernels import Kernel
+from sklearn_sde._gp.solvers.select import grid_solver
 from sklearn_sde._spectrum.iterate import Settings, fit_spectrum
 from sklearn_sde._spectrum.noise import noise_prior
 from sklearn_sde._spectrum.objective.hamiltonian import Hamiltonian, Spectrum
@@ -73,7 +73,7 @@ class Textbook:
         self.std = np.sqrt(self.covariance.diagonal())
 
     def posterior(self, solver):
-        return condition(self.data, self.total, solver, 0, noise=self.noise)
+        return grid_solver(self.data, self.total, solver, 0, noise=self.noise)
 
 
 @pytest.mark.parametrize("solver", ["dense", "iterative"])
@@ -140,7 +140,7 @@ def test_gradient_of_the_marginal_hamiltonian(shape, n_rows, form, with_errors, 
     direction = rng.normal(size=spectrum.theta.shape)
 
     def posterior(s):
-        return condition(data, Kernel(grid, s.total), "dense", 0, noise=s.noise)
+        return grid_solver(data, Kernel(grid, s.total), "dense", 0, noise=s.noise)
 
     def change(function, in_theta, in_noise, h=1e-5):
         ends = (function(spectrum.moved(x * in_theta * direction, x * in_noise)) for x in (h, -h))

@@ -8,11 +8,11 @@ from scipy.optimize import minimize
 from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_sde import SpectralDensityEstimator
-from sklearn_sde._data.observations import Observations
-from sklearn_sde._gp.kernel import Kernel
+from sklearn_sde._data.gridded import Observations
+from sklearn_sde._gp.kernels import Kernel
 from sklearn_sde._gp.preconditioners.vecchia import VecchiaPreconditioner
 from sklearn_sde._gp.solvers import conjugate_gradient, masked
-from sklearn_sde._gp.solvers.dense import DensePosterior
+from sklearn_sde._gp.solvers.dense import DenseSolver
 from sklearn_sde._spectrum.iterate import Settings, fit_spectrum
 from sklearn_sde._spectrum.objective.hamiltonian import curvature_band
 from sklearn_sde._spectrum.objective.prior import Hyperpriors
@@ -97,11 +97,11 @@ def test_iterative_fit_ends_within_a_nat_of_the_dense_minimum(shape, rng):
 
     def marginal(step):
         spectrum = start.moved(factor.solve_factor(step, transpose=True))
-        posterior = DensePosterior(data, Kernel(grid, spectrum.total))
+        posterior = DenseSolver(data, Kernel(grid, spectrum.total))
         a, q = posterior.moments()
         energy, gradient, _ = spectrum.prior_energy()
         per_mode = (q - a) / 2 * (1 - spectrum.noise / spectrum.total)
-        gradient += (knots.from_nodes @ knots.gather(per_mode))[:, None]
+        gradient += (knots.from_nodes @ knots.sum_to_nodes(per_mode))[:, None]
         return energy - posterior.log_likelihood(), factor.solve_factor(gradient.ravel())
 
     origin = np.zeros(start.theta.size)

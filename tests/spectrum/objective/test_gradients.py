@@ -12,9 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from sklearn_sde._data.observations import Observations
-from sklearn_sde._gp.kernel import Kernel
-from sklearn_sde._gp.process import condition
+from sklearn_sde._data.gridded import Observations
+from sklearn_sde._gp.kernels import Kernel
+from sklearn_sde._gp.solvers.select import grid_solver
 from sklearn_sde._spectrum.objective.derivatives import log_derivatives
 from sklearn_sde._spectrum.objective.hamiltonian import Hamiltonian, NoisePrior, Spectrum
 from sklearn_sde._spectrum.objective.knots import Knots
@@ -125,7 +125,7 @@ def test_gradient_of_the_dense_marginal_hamiltonian(problem, missing_fraction, w
     direction = rng.normal(size=spectrum.theta.shape)
 
     def posterior(s):
-        return condition(data, Kernel(grid, s.total), "dense", 0)
+        return grid_solver(data, Kernel(grid, s.total), "dense", 0)
 
     def along_direction(function):
         return central_difference(lambda h: function(spectrum.moved(h * direction, h)))

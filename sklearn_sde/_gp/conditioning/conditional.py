@@ -1,0 +1,103 @@
+"""The `Posterior` that turns a solver's flat, standardised results into arrays in data units."""
+
+import numpy as np
+from scipy import sparse
+
+from ..posterior import STD_RTOL
+from ..solvers.base import Solver, Targets
+from .units import Units
+
+
+class Conditional:
+    """The posterior of a stack of records.
+
+    Parameters
+    ----------
+    solver : Solver
+        Has conditioned on the standardised observations.
+    observed : boolean ndarray
+        Marks the observations in the stack.
+    units : Units
+    shape : tuple of int, optional
+        The shape of the results, if they are the fields behind a response.
+    interpolation : sparse array of shape (n_rows, n_cells), optional
+        Gives each row from the solver's cells, if the rows lie between these.
+    unresolved_variance : float
+        A standardised variance at scales finer than the observations resolve, added to each entry.
+    widening : float
+        A factor on the solver's standard deviations, for the uncertainty of the fitted spectrum.
+    """
+
+    def __init__(
+        self,
+        solver: Solver,
+        observed: np.ndarray,
+        units: Units,
+        shape: tuple[int, ...] | None = None,
+        interpolation: sparse.csr_array | None = None,
+        unresolved_variance: float = 0.0,
+        widening: float = 1.0,
+    ) -> None:
+        self._solver = solver
+        self._observed = observed
+        self._shape = shape or observed.shape
+        by_record = (-1, *[1] * len(self._shape[1:]))
+        self._level = units.level.reshape(by_record)
+        self._scale = units.scale.reshape(by_record)
+        self._interpolation = interpolation
+        self._unresolved_variance = unresolved_variance
+        self._widening = widening
+        self._last_targets: tuple[np.ndarray, Targets] | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self._solver.converged
+
+    def mean(self, where: np.ndarray | None = None, *, noise: bool) -> np.ndarray:
+        where, targets = self._targets(where)
+        mean = self._scatter(self._solver.predict(targets, not noise), where)
+        return self._level + self._scale * mean
+
+    def std(self, where: np.ndarray, *, noise: bool, rtol: float = STD_RTOL) -> np.ndarray:
+        where, targets = self._targets(where)
+        variance = self._scatter(self._solver.variance(targets, not noise, rtol), where)
+        return self._scale * np.sqrt(self._widening**2 * variance + self._unresolved_variance)
+
+    def sample(self, where: np.ndarray, n: int, seed: int, *, noise: bool) -> np.ndarray:
+        rng = np.random.default_rng(seed)
+        where, targets = self._targets(where)
+        draws = self._solver.draw(targets, not noise, n, rng)
+        if self._widening != 1:
+            deviations = draws - self._solver.predict(targets, not noise)
+            draws += (self._widening - 1) * deviations
+        draws = rng.normal(self._scatter(draws, where), np.sqrt(self._unresolved_variance))
+        return self._level + self._scale * draws
+
+    def residuals(self) -> np.ndarray:
+        residuals = np.full(self._observed.shape, np.nan)
+        residuals[self._observed] = self._solver.weights
+        return residuals
+
+    def log_likelihood(self) -> float:
+        counts = self._observed.reshape(len(self._observed), -1).sum(axis=1)
+        log_jacobian = -float(np.sum(counts * np.log(self._scale.ravel())))
+        return self._solver.log_likelihood() + log_jacobian
+
+    def _targets(self, where: np.ndarray | None) -> tuple[np.ndarray, Targets]:
+        """Return the mask of the needed entries, and the same as the solver takes it.
+
+        A solver goes on from its earlier draws if it is given the very same object again.
+        """
+        if where is None:
+            where = np.ones(self._shape, bool)
+        if self._interpolation is None:
+            return where, where
+        if self._last_targets is None or where is not self._last_targets[0]:
+            self._last_targets = where, self._interpolation[np.flatnonzero(where)]
+        return self._last_targets
+
+    def _scatter(self, flat: np.ndarray, where: np.ndarray) -> np.ndarray:
+        """Put the last axis of a solver's result in the marked entries, and 0 elsewhere."""
+        result = np.zeros(flat.shape[:-1] + self._shape)
+        result[..., where] = flat
+        return result

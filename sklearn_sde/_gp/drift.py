@@ -1,0 +1,123 @@
+"""A random walk for records that depart from the fitted trend or steps.
+
+Once a trend or steps are removed, the fitted spectrum may be nearly white. It would then pull a
+fill to the mean, even between neighbours that lie far from it. So a record whose residuals show
+clear excess power at low frequencies gets a random walk added to the spectrum.
+
+A walk's variance is given per step, in units of the model's squared `scale`.
+"""
+
+from dataclasses import replace
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from .._data.indirect import ResponseOperator
+from .._data.times import interpolation_matrix
+from .._utils.linalg import TINY
+from .spectrum import SpectrumModel
+
+MAX_DCT_FREQUENCIES = 256  # the lowest ones along each axis, which hold nearly all of a walk
+MIN_LOG_LIKELIHOOD_GAIN = 12.0  # that a walk must bring, so that chance almost never adds one
+# Candidate peak ratios of the walk's spectrum to the fitted spectrum.
+WALK_POWER_RATIOS = np.geomspace(1, 1e12, 49)
+TINY_FREQUENCY = 1e-10  # keeps a walk's spectrum finite at frequency 0
+MAX_CELLS_PER_ROW = 8  # of the grid onto which residuals at uneven times are projected
+
+
+class ProjectedResiduals(NamedTuple):
+    """The residuals ``C^-1 d`` of a stack of records, projected onto a regular grid."""
+
+    values: np.ndarray  # (n_records, ...), and 0 where nothing was observed
+    step: float  # of that grid in time, in cells of the fitted grid
+    density: float  # effective observations per fitted cell
+
+
+def project_residuals(
+    residuals: np.ndarray, positions: np.ndarray | None, response: ResponseOperator | None
+) -> ProjectedResiduals:
+    """Return ``R' C^-1 d``, where R is the response, the interpolation to the rows, or the mask."""
+    projected = np.nan_to_num(residuals)
+    n_observed = np.sum(~np.isnan(residuals))
+    step = 1.0
+    if response:
+        projected = (response.matrix.T @ projected.T).T.reshape(-1, *response.window)
+        n_observed *= np.mean(response.sums**2) / response.gain
+    elif positions is not None:
+        positions = positions - positions.min(axis=1, keepdims=True)
+        n_cells = int(np.clip(positions.max() + 1, 4, MAX_CELLS_PER_ROW * positions.shape[1]))
+        if positions.max() > 0:
+            step = positions.max() / (n_cells - 1)
+        records = projected.reshape(*positions.shape, -1)
+        in_cells = [
+            interpolation_matrix(times, n_cells).T @ record
+            for times, record in zip(positions / step, records, strict=True)
+        ]
+        projected = np.reshape(in_cells, (len(projected), n_cells, *projected.shape[2:]))
+    return ProjectedResiduals(projected, step, n_observed / projected.size / step + TINY)
+
+
+def estimate_walk_variance(model: SpectrumModel, residuals: ProjectedResiduals) -> float:
+    """Return the variance of the most likely random walk, or 0 if there is no clear need for one.
+
+    The coefficients of the discrete cosine transform (DCT) are nearly independent with and without
+    a walk. If a coefficient has r times its expected power, and a walk adds the fraction w to that
+    expectation, the log likelihood gains ``(r w / (1 + w) - log(1 + w)) / 2``.
+    """
+    shape, grid = residuals.values.shape[1:], model.grid
+    steps = residuals.step, *[1] * (len(shape) - 1)
+    lowest = slice(MAX_DCT_FREQUENCIES)
+    frequencies = np.ix_(
+        *(np.arange(n)[lowest] / (2 * n * step) for n, step in zip(shape, steps, strict=True))
+    )
+    coefficients = fft.dctn(residuals.values, axes=grid.axes, norm="ortho")
+    squares = coefficients[:, *[lowest] * len(shape)] ** 2
+
+    # The model's power at these frequencies. Sparser observations have more noise for each cell.
+    modes = [
+        np.rint(along_axis.clip(0, 0.5) * (n - 1)).astype(int)
+        for along_axis, n in zip(frequencies, grid.shape, strict=True)
+    ]
+    power = model.spectrum[*modes] + model.noise * (1 / residuals.density - 1)
+
+    # The constant mode is left out, since the level has a test of its own.
+    power_ratios = (squares.mean(axis=0) * power / residuals.step).ravel()[1:]
+    relative_walk = (_walk_spectrum(frequencies, TINY_FREQUENCY) / power).ravel()[1:]
+    candidates = WALK_POWER_RATIOS / relative_walk.max(initial=1e-12)
+    added = np.outer(candidates, relative_walk)
+    by_mode = power_ratios * added / (1 + added) - np.log1p(added)
+    gains = len(residuals.values) * np.sum(by_mode, axis=1) / 2
+    if gains.max() > MIN_LOG_LIKELIHOOD_GAIN:
+        return float(candidates[gains.argmax()])
+    return 0.0
+
+
+def walk_variance_for_slopes(model: SpectrumModel, slopes: np.ndarray) -> float:
+    """Return the variance of the random walk under which a filter follows such a slope best.
+
+    A filter with the gain g lags a slope b by ``b / g``, and lets through noise of variance about
+    ``g s``, for the innovation variance s. The best gain is that of a walk with the variance
+    ``(b**4 s) ** (1 / 3)``, up to a factor near 1.
+    """
+    innovation_variance = np.exp(np.log(model.spectrum).mean())  # Kolmogorov's formula
+    squared_slope = np.sum((slopes / model.scale) ** 2)
+    return float((squared_slope**2 * innovation_variance) ** (1 / 3))
+
+
+def with_random_walk(model: SpectrumModel, variance: float) -> SpectrumModel:
+    """Return the model with a walk added to its spectrum. It is not tested for another."""
+    grid, spacing = model.grid, model.geometry.spacing
+    axes = [model.frequencies] if grid.ndim == 1 else model.frequencies
+    cycles_per_cell = np.ix_(*map(np.multiply, axes, spacing))
+    walk = _walk_spectrum(cycles_per_cell, knee=0.5 / max(grid.shape))
+    sides = grid.multiplicity if grid.ndim == 1 else 1.0  # the `psd` of a series is one-sided
+    psd = model.psd + variance * model.scale**2 * prod(spacing) * sides * walk
+    return replace(model, psd=psd, drift=0.0)
+
+
+def _walk_spectrum(frequencies: tuple[np.ndarray, ...], knee: float) -> np.ndarray:
+    """Return the spectrum of Brownian motion or of a Brownian field, flat below the `knee`."""
+    squared = sum((2 * np.pi * frequency) ** 2 for frequency in frequencies)
+    return (squared + (2 * np.pi * knee) ** 2) ** (-(len(frequencies) + 1) / 2)
