@@ -46,7 +46,7 @@ def learn_equation(
     max_iter: int,
     tol: float,
 ) -> tuple[SpectrumModel, Equation]:
-    """Fit an equation to a record, starting from the free spectrum that `learner` fits.
+    """Fit an equation to a record, starting from the nonparametric spectrum that `learner` fits.
 
     `terms`, `forcing`, `max_iter` and `tol` are the parameters of `LinearSDE`.
 
@@ -66,7 +66,7 @@ def learn_equation(
     learn_noise = learner.noise_variance is None
     data = learner.standardize(record).data.on(free_model.grid)
     modes = Modes(free_model.grid, free_model.geometry.periodic, learner.center)
-    search = EquationSearch(modes, _free_posterior(free_model, data, learner), learn_noise)
+    search = EquationSearch(modes, _nonparametric_solver(free_model, data, learner), learn_noise)
     if given_terms is None:
         start = search.select_terms(given_forcing)
     else:
@@ -115,7 +115,10 @@ def learn_equation(
 def _check_enough_data(
     free_model: SpectrumModel, terms: Sequence[Term] | None, forcing: int | None
 ) -> None:
-    """Refuse data that are constant, or too few for the equation or the smallest one to choose."""
+    """Refuse data that are constant, or too few for the equation.
+
+    If `terms` is None, they are yet to be chosen, and the smallest candidate equation counts.
+    """
     if terms is None:
         terms = pure_terms([1] * free_model.grid.ndim)
     n_terms = len(terms) if forcing is None else len(terms) + forcing
@@ -132,11 +135,12 @@ def _check_enough_data(
         )
 
 
-def _free_posterior(
+def _nonparametric_solver(
     free_model: SpectrumModel, data: Observations, learner: Learner
 ) -> AnyGridSolver:
-    """Condition the field on the data, under the free spectrum."""
-    # The solvers take the noise as a white part of the field, before the response's gain.
+    """Return a solver that conditions the field on the data, under the nonparametric spectrum."""
+    # The solvers take the noise as a white part of the field. The response multiplies the variance
+    # of such a field by `gain`, so that is divided out.
     model = replace(free_model, noise_variance=free_model.noise_variance / data.gain)
     kernel = Kernel(free_model.grid, model.spectrum)
     return grid_solver(data, kernel, learner.solver, learner.seed, noise=model.noise)
@@ -155,7 +159,7 @@ class _MarginalLikelihood:
         self._modes = modes
         self._learn_noise = learn_noise
         self._tol = tol
-        self._floor = power_floors(data)[0]
+        self._floor = power_floors(data).initial
         self._mode_basis = modes.basis(trial.terms, modes.frequencies, trial.forcing)
         self._bin_basis = modes.basis(trial.terms, modes.bin_frequencies, trial.forcing)
 
@@ -194,7 +198,11 @@ class _MarginalLikelihood:
 
 
 def _stable_coefficients(trial: Trial, operator: Operator) -> tuple[np.ndarray, np.ndarray]:
-    """Return the coefficients of L and of M, constant included, each in its stable form."""
+    """Return the coefficients of L and of M, constant included, each in its stable form.
+
+    Several equations have the same spectrum. The stable form is the one with the fewest growing
+    solutions.
+    """
     of_terms, of_forcing = np.split(operator.coefficients, [len(trial.terms)])
     return (
         stable_form(trial.terms, of_terms),
@@ -224,9 +232,9 @@ def _parameter_covariance(
         if scale == 0:
             scale = 1.0
         scaled = part.with_observed_values(rhs / scale)
-        posterior = grid_solver(scaled, kernel, learner.solver, 0, noise=fit.noise)
-        solution = scale * posterior.weights
-        converged.append(posterior.converged)
+        solver = grid_solver(scaled, kernel, learner.solver, 0, noise=fit.noise)
+        solution = scale * solver.weights
+        converged.append(solver.converged)
         return solution
 
     # The derivative of C in the log noise level is this multiple of the identity.
@@ -238,7 +246,7 @@ def _parameter_covariance(
         rows = [part.observe(data.grid.filter(field, derivative)) for derivative in jacobian]
         vectors = np.vstack([*rows, noise_derivative * weights])  # C_i C^-1 d
         products = vectors @ np.transpose([solve(part, vector) for vector in vectors])
-        information += (products + products.T) / 4
+        information += (products + products.T) / 4  # half the products, made exactly symmetric
     return _positive_definite_inverse(information)[:-1, :-1], all(converged)
 
 

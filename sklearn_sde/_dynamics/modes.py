@@ -70,7 +70,7 @@ class Modes:
         weight : ndarray of shape (n_bins,)
             Effective number of observations in each bin.
         ratio : ndarray of shape (n_bins,)
-            The periodogram over the spectrum under which the posterior was computed.
+            The periodogram divided by the spectrum that the solver `posterior` was given.
         """
         observed_power, expected_power = posterior.moments()
         weight = self._bin_sums(expected_power.ravel())

@@ -1,8 +1,8 @@
 """The search for an equation's terms, and for starting values of its coefficients.
 
 The likelihood has many local maxima, so many starts are tried. To make that cheap, all are fitted
-by Whittle's likelihood to one periodogram, which the posterior under the free spectrum provides.
-A *misfit* is a negative log likelihood, in nats.
+by Whittle's likelihood to one periodogram, which is corrected for the gaps under the *free*
+spectrum, the nonparametric fit. A *misfit* is a negative log likelihood, in nats.
 """
 
 from collections.abc import Iterator, Sequence
@@ -75,9 +75,9 @@ class EquationSearch:
     modes : Modes
         The frequency bins.
     posterior : AnyGridSolver
-        The posterior of the field under the free spectrum.
+        The solver that has conditioned the field on the data, under the nonparametric spectrum.
     learn_noise : bool
-        Whether to fit the noise level too, rather than keep the posterior's.
+        Whether to fit the noise level too, rather than keep the solver's.
     """
 
     def __init__(self, modes: Modes, posterior: AnyGridSolver, learn_noise: bool) -> None:
@@ -91,15 +91,18 @@ class EquationSearch:
         if not learn_noise:
             self._initial_noise = posterior.noise
         elif observes_single_cells:
+            # Noise then looks just like a white field, so start below the spectrum's lowest level.
             self._initial_noise = INITIAL_NOISE_FRACTION * lowest_decile(total, weight)
         else:
+            # The periodogram misses how noise differs from a white field. A prior supplies that.
             prior = noise_prior(posterior.noise, *posterior.noise_terms())
             self._initial_noise = prior.median
 
-        floor = power_floors(posterior.data)[0]
+        floor = power_floors(posterior.data).initial
         self._all_bins = Whittle(modes.bin_frequencies, weight, ratio * total, floor, prior)
+        # Schwarz's penalty, log(n) / 2, for the effective number n of observations.
         self._penalty_per_coefficient = np.log(max(weight.sum(), 3)) / 2
-        # The signal is the free spectrum without the noise, in each bin.
+        # The signal is the nonparametric spectrum without the noise, in each bin.
         self._signal_fraction = np.maximum(1 - self._initial_noise / total, MIN_SIGNAL_FRACTION)
         self._signal = total * self._signal_fraction
         self._is_sampled, self._sampled_bins = self._sample_bins(total)
@@ -108,8 +111,8 @@ class EquationSearch:
         """Draw an importance sample of the bins. Return its mask, and the likelihood on it.
 
         Half of the sample favours strong signal, since a resonance has few bins. The other half is
-        uniform, which constrains the noise level. The smooth free spectrum `total` takes the place
-        of the periodogram.
+        uniform, which constrains the noise level. The smooth nonparametric spectrum `total` takes
+        the place of the periodogram.
         """
         importance = np.sqrt(total) * self._signal_fraction**2
         probability = N_SAMPLED_BINS * (importance / importance.sum() + 1 / len(total)) / 2
@@ -161,12 +164,15 @@ class EquationSearch:
         return trial.fit.misfit + self._penalty_per_coefficient * n_coefficients
 
     def fit(self, terms: Sequence[Term], forcing: int = 0) -> Trial:
-        """Fit given terms: from several starts on the sampled bins, and the best on all bins."""
+        """Fit given terms: from several starts on the sampled bins, and the best on all bins.
+
+        `forcing` is the order of M in ``L phi = M xi``. The starts are compared on a sample of the
+        frequency bins, which is cheaper.
+        """
         if forcing:
             power = self._all_bins.weight * self._signal
-            frequencies = weighted_quantile(
-                self._modes.bin_frequencies[0], FORCING_ZERO_QUANTILES, power
-            )
+            bin_frequencies = self._modes.bin_frequencies[0]
+            frequencies = weighted_quantile(bin_frequencies, FORCING_ZERO_QUANTILES, power)
             zero_omegas = 2 * np.pi * np.maximum(frequencies, 1 / self._modes.grid.size)
         else:
             zero_omegas = [1.0]  # M has no zeros, so the value has no effect
@@ -265,6 +271,7 @@ class EquationSearch:
             poles = np.roots([1, *-ar_coefficients]) + AUTOREGRESSION_JITTER
             # A negative pole has no counterpart in continuous time, so a fast decay replaces it.
             poles = np.where((poles.imag == 0) & (poles.real < 0), FAST_DECAY_POLE, poles)
+            # A pole z of the autoregression corresponds to the root log(z) / step of L.
             monic = polynomial.polyfromroots(np.log(poles + 0j) / step).real
             yield monic[[term[0] for term in terms]]
 

@@ -61,9 +61,8 @@ def refine_coherence(
     if known is not None:
         new_band = _positive_definite_correlation(np.where(np.isnan(known), new_band, known))
     old_nyquist = 0.5
-    return Coherence(
-        np.append(starts, old_nyquist) / factor, np.concatenate([matrices, [new_band]])
-    )
+    new_starts = np.append(starts, old_nyquist) / factor
+    return Coherence(new_starts, np.concatenate([matrices, [new_band]]))
 
 
 def _positive_definite_correlation(pairwise: np.ndarray) -> np.ndarray:
@@ -97,6 +96,7 @@ def _refine_factor_model(
         common = to_density * fine_grid.resample(squared_loadings @ fine_spectra, specific.grid)
         total_psd = specific.psd + common * specific.grid.multiplicity
         fine_models.append(replace(specific, psd=total_psd))
+    # The factors' spectra are per cell, so they scale with the number of cells per unit of time.
     return fine_models, factors._replace(spectra=factor * fine_spectra, size=fine_grid.size)
 
 
@@ -110,6 +110,8 @@ def _refine_spectrum(model: SpectrumModel, factor: int) -> SpectrumModel:
     # A fit that had observations between its cells has measured the noise, and needs no minimum.
     moved_to_noise = 0.0
     if model.noise_variance and not geometry.observations_per_cell:
+        # Moving this density from the field to the noise makes the noise the minimum fraction of
+        # their sum, at the frequency where that is lowest.
         shortfall = (
             MIN_NOISE_FRACTION * density.min()
             - (1 - MIN_NOISE_FRACTION) * model.noise_variance * step

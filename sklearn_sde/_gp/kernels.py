@@ -1,6 +1,6 @@
 """Stationary covariances on a periodic grid, applied by FFT.
 
-K is the covariance of a stack of records and ``Q = K^-1`` its precision. Both are diagonal in the
+K is the covariance of an array of records and ``Q = K^-1`` its precision. Both are diagonal in the
 Fourier modes if the records are independent, and have one small matrix per mode if they are
 related. S is a power spectrum, stored on the modes that the real FFT keeps.
 
@@ -71,7 +71,7 @@ class Kernel:
         return Kernel(self.grid, np.maximum(self.spectrum - noise, RELATIVE_ROUNDING_ERROR * noise))
 
     def log_det(self, n_records: int) -> float:
-        """Return the log determinant of K for a stack of `n_records` records."""
+        """Return the log determinant of K for `n_records` independent records."""
         return n_records * float(self.grid.total(np.log(self.spectrum)))
 
 

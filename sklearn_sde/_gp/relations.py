@@ -56,6 +56,7 @@ class Coherence(NamedTuple):
         """The expected gain in log likelihood over independent series, in nats per value."""
         log_dets = np.linalg.slogdet(self.matrices)[1]
         bandwidths = np.diff(self.starts, append=NYQUIST_FREQUENCY)
+        # A value gains -log det / (2 n_series). The 2 cancels, since the bandwidths sum to 1 / 2.
         return -float(bandwidths @ log_dets) / self.matrices.shape[1]
 
     def coherency(self, i: int, j: int, frequencies: np.ndarray) -> np.ndarray:
@@ -89,7 +90,7 @@ class Factors(NamedTuple):
     size : int
         The number of cells of the grid on which `spectra` are given.
     loading_covariance : ndarray of shape (n_series, rank + 1, rank + 1)
-        The posterior covariance of each series' loadings and level, divided by the variance
+        The posterior covariance of each series' loadings and intercept, divided by the variance
         of its residual. Empty until `with_loading_covariance` is called.
     projection : ndarray of shape (rank, n_series)
         The weighted least-squares estimator of the factors from the values of all series at
@@ -155,13 +156,13 @@ class Factors(NamedTuple):
         information = information.reshape(-1, n_coefficients, n_coefficients)
 
         # A residual that has power at the frequencies of a factor reduces the effective sample
-        # size for that loading. The level takes the largest reduction of any factor.
+        # size for that loading. The intercept takes the largest reduction of any factor.
         power_fractions = self.spectra * grid.multiplicity / grid.total(self.spectra)[:, None]
         inflation = np.maximum(residual_spectra @ power_fractions.T / residual_variance, 1)
         std_inflation = np.sqrt(np.column_stack([inflation, inflation.max(axis=1)]))
         information /= std_inflation[:, :, None] * std_inflation[:, None, :]
 
-        # The prior variance of a loading is its mean square over all series, and 1 for the level.
+        # The prior variance of a loading is its mean square over all series. The intercept's is 1.
         prior_variance = np.append(np.mean(self.loadings**2, axis=0) + MIN_LOADING_VARIANCE, 1)
         ridge = residual_variance / prior_variance
         covariance = np.linalg.inv(information + ridge[:, None] * np.eye(n_coefficients))

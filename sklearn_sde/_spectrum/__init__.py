@@ -24,4 +24,8 @@ A *series* has one axis, and a *field* has several. A *record* is one of several
 realisations with the same spectrum; ``a`` and ``q`` are summed over the records. A *line* is a
 narrow peak, such as that of a daily cycle, and the *continuum* is the spectrum without its lines.
 Log probabilities are measured in *nats*, the unit of the natural logarithm.
+
+The spectrum is parameterised at a few frequencies, the *knots*, and the likelihood is summed in
+bins around some more, the *nodes*. A *baseline* is a parametric spectrum that serves as the prior
+mean. The *floor* is a small white power that keeps the covariance solvable.
 """

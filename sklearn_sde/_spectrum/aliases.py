@@ -63,7 +63,7 @@ class Aliases:
         self.weighted_values = weights * data.values[:MAX_MASK_RECORDS]
 
         window = power(data.grid.forward(weights)).sum(axis=0)
-        # Each frequency is known only to the nearest mode.
+        # Each frequency is known only to the nearest mode, so a mode takes its highest neighbour.
         widened = ndimage.maximum_filter1d(window, 3)
         peaks = np.flatnonzero((window == widened) & (window > MIN_ALIAS_SIMILARITY * window[0]))
         self.offsets = np.union1d(peaks, -peaks)
@@ -98,14 +98,14 @@ class Aliases:
         return np.maximum(from_minus_k, from_plus_k)
 
     def subtract_source(self, family: np.ndarray) -> int:
-        """Find the source among a family of aliases, subtract it, and return its mode.
+        """Find the true frequency among a family of aliases, subtract it, and return its mode.
 
         It is the lowest frequency that fits about as well as the best one.
         """
         candidates, heights = self._refine_peaks(family)
 
-        # The residuals next to the best candidate give the power that is worth one nat. The median
-        # of an exponential distribution is log(2) times its mean.
+        # Subtract the best candidate for a moment, to measure the background next to it. The mean
+        # background is worth one nat, and for an exponential distribution is the median / log(2).
         best = candidates[heights.argmax()]
         self._subtract(best)
         nearby = best + OVERSAMPLING * np.arange(-BACKGROUND_RADIUS, BACKGROUND_RADIUS)
@@ -126,7 +126,7 @@ class Aliases:
         ]
 
     def _refine_peaks(self, modes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the best fine frequency near each mode, and the height of its peak.
+        """Return the best frequency near each mode, in oversampled steps, and its peak's height.
 
         The height is the maximum of the parabola through the three nearest fine frequencies.
         """
@@ -186,5 +186,8 @@ def _time_weights(observed: np.ndarray) -> np.ndarray:
 
 
 def _fine_frequencies_near(modes: np.ndarray) -> np.ndarray:
-    """Return the fine frequencies within two modes of each of `modes`, one row for each."""
+    """Return the fine frequencies within two modes of each of `modes`, one row for each.
+
+    A fine frequency counts in steps of ``1 / OVERSAMPLING`` modes.
+    """
     return OVERSAMPLING * modes[:, None] + np.arange(-2 * OVERSAMPLING, 2 * OVERSAMPLING + 1)

@@ -190,6 +190,7 @@ def snap_if_nearly_regular(record: Record, stacked: bool, spacing: float | None)
     if aligned is None:
         return record
 
+    # Shift all rows alike, so that the first observed one lands on its aligned position.
     shift = aligned[0] - positions[observed][0]
     snap = Snap.of(positions + shift)
     time_axis = int(stacked)
@@ -232,6 +233,7 @@ def _automatic_cell_size(
     if is_single_series:
         return series_cell_size(observed_times, record.values.ravel()[observed[0]])
 
+    # For several records or a field, start from a fixed fraction of the median time step.
     cell = typical_step(observed_times) / STACK_CELLS_PER_STEP
     steps = np.diff(observed_times)
     is_field = prod(record.values.shape[1 + int(stacked) :]) > 1
@@ -251,6 +253,7 @@ def series_cell_size(times: np.ndarray, values: np.ndarray, budget_fraction: flo
     step = typical_step(times)
     span = float(times[-1])
 
+    # However small its budget, a series may have a third of the most cells per step.
     max_cells_per_step = max(budget_fraction * MAX_CELLS_PER_STEP, MAX_CELLS_PER_STEP / 3)
     within_budget = span / (budget_fraction * SERIES_CELL_BUDGET)
     cell = np.clip(within_budget, step / max_cells_per_step, step / MIN_CELLS_PER_STEP)
@@ -294,6 +297,8 @@ def _shortest_period(times: np.ndarray, values: np.ndarray, step: float) -> floa
 
     Only periods below `MIN_CELLS_PER_CYCLE` typical steps are searched, since the default cells
     resolve longer ones. Return None if the periodogram of the middle rows has no such peak.
+
+    `step` is the typical step, which is the median time between observations.
     """
     start = max(len(times) - MAX_SCAN_ROWS, 0) // 2
     middle = slice(start, start + MAX_SCAN_ROWS)

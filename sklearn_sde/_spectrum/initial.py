@@ -62,7 +62,8 @@ def _needed_size(data: Observations, length: int, default_size: int) -> int:
     - has empty ends. On a periodic grid, a forecast would be drawn to the other end, and its
       uncertainty would be too small.
     """
-    filled = data.guess[data.window]
+    filled = data.guess[data.window]  # with interpolated gaps, and without the padding
+    # The variance of a random walk is typically below the sum of its squared steps.
     is_smooth = filled.var() > np.sum(np.diff(filled) ** 2) / len(filled)
     if is_smooth or data.is_uneven:
         size = default_size
@@ -89,7 +90,8 @@ def _aligned_to_lines(grid: Grid, series: Sequence[Observations]) -> Grid:
     modes = []
     heights = []
     for data in series:
-        # The threshold is low. A false peak does no harm, since any length is valid.
+        # The threshold is below what pure noise may reach. A false peak does no harm, since any
+        # length is valid.
         search = LineSearch(data)
         min_gain = max(search.chance_gain[-1] - ALIGNMENT_DISCOUNT, 1)
         found, ratio = search.find_before_fit(min_gain)
@@ -117,9 +119,11 @@ def _refine_peaks(periodogram: np.ndarray, modes: np.ndarray, data_fraction: flo
 def initial_hamiltonian(
     data: Observations, line_search: LineSearch | None, floor: float
 ) -> tuple[Knots, Hamiltonian]:
-    """Return knots that have the obvious lines, and a Hamiltonian of the interpolated data.
+    """Return a first parameterisation and objective, from the data with interpolated gaps.
 
-    As a side effect, ``data.guess`` is improved by continuing those lines through the gaps.
+    The knots, at which the spectrum is parameterised, are dense near any obvious lines. The
+    Hamiltonian holds the periodogram, averaged in bins around the nodes and raised by `floor`.
+    As a side effect, the interpolation ``data.guess`` continues those lines through the gaps.
     """
     lines = np.zeros(0, int)
     if line_search is not None:
@@ -139,10 +143,10 @@ def initial_hamiltonian(
     # The gaps keep all power at the lowest modes, and about `coverage` of it at the others. The
     # square root is a compromise between the two.
     transfer = _interpolation_transfer(knots)
-    is_resolved = transfer != 0
+    below_nyquist = transfer != 0
     coverage = min(observed_fraction * knots.sampling.n_aliases, 1)
-    corrected_power = node_power / np.sqrt(coverage) / np.where(is_resolved, transfer, 1)
-    weight = mode_counts * np.where(is_resolved, coverage, UNRESOLVED_WEIGHT) * len(data.values)
+    corrected_power = node_power / np.sqrt(coverage) / np.where(below_nyquist, transfer, 1)
+    weight = mode_counts * np.where(below_nyquist, coverage, UNRESOLVED_WEIGHT) * len(data.values)
     return knots, Hamiltonian(weight, corrected_power + floor)
 
 
@@ -153,7 +157,7 @@ def _interpolate_with_cycles(
     # With zeros in the gaps, a cycle's Fourier amplitude shrinks by the observed fraction.
     line_filter = np.zeros(data.grid.half_shape)
     line_filter[lines] = 1 / observed_fraction
-    # Unlike the values, the guess is free of observations with very large standard errors.
+    # Unlike `values`, the interpolated `guess` omits observations with very large standard errors.
     cycles = data.grid.filter(data.guess * data.observed, line_filter)
     return cycles + data.interpolate(data.values - cycles)
 
@@ -163,6 +167,8 @@ def _interpolation_transfer(knots: Knots) -> np.ndarray:
 
     The interpolation is from the data's sampling step to the grid. Above the data's Nyquist
     frequency it shows only images of lower frequencies, so the fraction there is 0.
+
+    The nodes are the frequencies at which the likelihood is summed.
     """
     per_axis = []
     for k, nyquist, n in zip(knots.nodes, knots.sampling.nyquist, knots.grid.shape, strict=True):
@@ -172,7 +178,7 @@ def _interpolation_transfer(knots: Knots) -> np.ndarray:
 
 
 def _brownian_spectrum(data: Observations, knots: Knots) -> np.ndarray:
-    """Return a Brownian field's spectrum at the nodes, for observations that have no location.
+    """Return a Brownian spectrum in each frequency bin, for observations without a location.
 
     Such data have no periodogram. The level is set so that simulated fields, passed through the
     response, have the mean square of the observations.

@@ -4,7 +4,8 @@
 
 1. Condition the field on the data, under the current spectrum.
 2. Fit the spectrum to the weighted periodogram that this posterior implies. This step also adds
-   lines, and chooses a baseline once the fit has nearly converged.
+   lines and, once the fit has nearly converged, chooses a *baseline*: a parametric spectrum that
+   serves as the prior mean.
 3. Keep the spectrum within the range that the solvers can handle.
 
 `objective.hamiltonian` explains why this minimises the paper's marginal Hamiltonian. A `_Problem`
@@ -139,9 +140,9 @@ class Fit(NamedTuple):
     alternatives : Alternatives
         The noise level and the baseline that were nearly chosen instead.
     baseline_alone : bool
-        Whether the spectrum is a baseline without any deviation at the knots.
+        Whether the spectrum is purely parametric, with no deviation from its baseline.
     posterior : AnyGridSolver or None
-        The field's posterior in the last iteration, if there was one.
+        The solver that conditioned the field in the last iteration, if there was one.
     """
 
     spectrum: Spectrum
@@ -181,7 +182,7 @@ class _State:
     spectrum : Spectrum
         The current estimate.
     noise_information : float
-        How well the data distinguish noise from a white field, as defined in `noise`.
+        The Fisher information that separates noise from a white field; see the module `noise`.
     previous_gain : float
         The nats that the last marginal update gained.
     baseline_choices_left : int
@@ -229,13 +230,14 @@ def flat_fit(data: Observations, settings: Settings) -> Fit:
     prior = Prior(Knots(data.grid, step=COARSEST_KNOT_STEP))
     theta = np.zeros((prior.knots.size, 2))
     spectrum = Spectrum(prior, settings.hyper, theta, floor=0.0, noise=settings.known_noise)
-    q = np.full(data.grid.half_shape, data.n_observed / data.grid.size)
-    hamiltonian = Hamiltonian.tangent(spectrum, a=q, q=q)
+    # With the observed power a equal to its expectation q, the spectrum is a perfect fit.
+    observed_fraction = np.full(data.grid.half_shape, data.n_observed / data.grid.size)
+    hamiltonian = Hamiltonian.tangent(spectrum, a=observed_fraction, q=observed_fraction)
     return Fit(spectrum, hamiltonian, [0.0], converged=True, solves_converged=True, data=data)
 
 
 def power_floors(data: Observations) -> PowerFloors:
-    """Return the bounds on the spectrum's floor for this kind of data."""
+    """Return the bounds on the white power that is added to keep the covariance solvable."""
     return SERIES_FLOORS if data.grid.ndim == 1 else FIELD_FLOORS
 
 
@@ -260,23 +262,32 @@ def _run_outer_loop(problem: _Problem, start: Spectrum) -> Fit:
 
 
 def _marginal_update(problem: _Problem, state: _State, posterior: AnyGridSolver) -> _Update:
-    """Fit the spectrum with the field integrated out, using the posterior's moments a and q."""
-    a, q = posterior.moments()
+    """Update the spectrum by one step of maximising the posterior with the field integrated out.
+
+    The step needs two statistics of each Fourier mode: the power that the whitened data show in it,
+    and the expectation of that power under the current spectrum. Their ratio times the spectrum is
+    a periodogram corrected for the gaps, and the expectation is its weight.
+    """
+    observed_power, expected_power = posterior.moments()
     before = state.spectrum
     if before.noise_prior is not None and not problem.observes_single_cells:
-        # Behind a response, a and q miss a part of the gradient in the noise level.
+        # The two powers treat noise as a white field. For indirect observations it is not, so
+        # they miss a part of the gradient in the noise level. A prior on that level supplies it.
         missed_slope, noise_information = posterior.noise_terms()
-        tangent = Hamiltonian.tangent(before, a, q)
+        tangent = Hamiltonian.tangent(before, observed_power, expected_power)
         before = with_evidence_noise_prior(before, tangent, missed_slope, noise_information)
         state = replace(state, spectrum=before, noise_information=noise_information)
 
-    periodogram = WeightedPeriodogram(a * before.total, q)
+    periodogram = WeightedPeriodogram(observed_power * before.total, expected_power)
     state, hamiltonian, gain = _fit_periodogram(problem, state, periodogram, problem.settings.noise)
 
     # Modes that the gaps confound all respond to the same misfit, so the iterations can oscillate.
-    # A growing gain is the sign of that, and halving the step damps it.
+    # A growing gain is the sign of that, and halving the step damps it. But a new line or baseline
+    # replaces the prior, and may change the frequencies to which the parameters theta belong. The
+    # old and the new theta can then not be averaged.
     after = state.spectrum
-    if gain > state.previous_gain and after.prior is before.prior:
+    same_parameterisation = after.prior is before.prior
+    if gain > state.previous_gain and same_parameterisation:
         after = replace(after, theta=(after.theta + before.theta) / 2)
     return _Update(replace(state, spectrum=after, previous_gain=gain), hamiltonian, gain)
 
@@ -289,6 +300,7 @@ def _joint_update(problem: _Problem, state: _State, posterior: AnyGridSolver) ->
     n_records = np.full(field_power.shape[1:], float(len(field_power)))
     periodogram = WeightedPeriodogram(field_power.sum(axis=0), n_records)
 
+    # The field has no noise, so the noise level is taken out for this fit and then put back.
     state = replace(state, spectrum=replace(state.spectrum, noise=0.0))
     state, hamiltonian, gain = _fit_periodogram(problem, state, periodogram, noise=0.0)
 
@@ -299,7 +311,7 @@ def _joint_update(problem: _Problem, state: _State, posterior: AnyGridSolver) ->
 def _fit_periodogram(
     problem: _Problem, state: _State, periodogram: WeightedPeriodogram, noise: float | None
 ) -> _Update:
-    """Fit theta, the tuned hyperpriors, the lines and the baseline to one periodogram.
+    """Fit the spectrum to one periodogram, with its hyperpriors, lines and prior mean.
 
     `noise` is the known noise level, or None if it is learned.
     """
@@ -317,6 +329,7 @@ def _fit_periodogram(
         gain += line_gain
     state = replace(state, spectrum=spectrum)
 
+    # A parametric prior mean is chosen only once the fit has nearly converged.
     small_gain = max(BASELINE_GOAL_FACTOR * problem.goal, BASELINE_GAIN_PER_VALUE * data.n_observed)
     if state.baseline_choices_left > 0 and gain < small_gain:
         state, move = _choose_baseline(problem, state, periodogram, noise)
@@ -327,10 +340,14 @@ def _fit_periodogram(
 def _choose_baseline(
     problem: _Problem, state: _State, periodogram: WeightedPeriodogram, noise: float | None
 ) -> tuple[_State, float]:
-    """Refit with a baseline as the prior mean, or else with the white level as the noise.
+    """Refit with a baseline, which is a parametric spectrum, as the prior mean.
+
+    If no baseline suits and the noise level is unknown, refit with the spectrum's lowest level as
+    the noise instead.
 
     Also return how far the spectrum has moved, in nats: the second-order approximation
-    ``sum(q log(S_new / S_old)**2) / 4`` to the Kullback-Leibler divergence.
+    ``sum(q log(S_new / S_old)**2) / 4`` to the Kullback-Leibler divergence. S is the total
+    spectrum, and q the periodogram's weight: the effective number of observations of each mode.
     """
     data = problem.data
     weighted_power, q = periodogram
@@ -367,8 +384,9 @@ def _keep_solvable(
 ) -> tuple[Spectrum, float]:
     """Bound the noise level from below, undo an overshoot, and raise the floor for slow solves.
 
-    Return the spectrum and the gain. The last two corrections each add the loop's goal to the
-    gain, so that another iteration follows.
+    The floor is a small white power that keeps the covariance well conditioned. Return the
+    spectrum and the `gain` in nats. The last two corrections each raise the gain by the loop's
+    stopping threshold, so that another iteration follows.
     """
     if spectrum.noise_prior is not None and spectrum.noise < spectrum.floor:
         # A vanishing noise level would gain as much in each iteration, and never converge.
@@ -382,9 +400,8 @@ def _keep_solvable(
         spectrum = spectrum.with_tau_step(-log_excess)
         gain = gain + problem.goal
 
-    if (posterior.converged_slowly or has_overshot) and spectrum.floor < power_floors(
-        problem.data
-    ).limit:
+    can_raise_floor = spectrum.floor < power_floors(problem.data).limit
+    if (posterior.converged_slowly or has_overshot) and can_raise_floor:
         spectrum = replace(spectrum, floor=10 * spectrum.floor)
         gain = gain + problem.goal
     return spectrum, gain
@@ -399,6 +416,7 @@ def _finish(
 ) -> Fit:
     """Make the choices that follow the last iteration, and collect the result."""
     spectrum = state.spectrum
+    # Prefer the parametric prior mean by itself, if the evidence does not support deviations.
     parametric = None if problem.settings.tuned else baseline_alone(spectrum, hamiltonian)
     if parametric is not None:
         spectrum = parametric
@@ -406,7 +424,7 @@ def _finish(
         spectrum = with_undetected_field(hamiltonian, spectrum, state.noise_information)
     alternatives = state.alternatives
     if alternatives is None:
-        # Without a choice of baseline, the alternative is that there is no noise at all.
+        # No parametric fits were compared, so the only alternative model is one without noise.
         alternatives = Alternatives.from_margin(noise=0.0, margin=state.noise_information / 2)
     return Fit(
         spectrum,
@@ -422,11 +440,12 @@ def _finish(
 
 
 def _initial_spectrum(problem: _Problem) -> tuple[Spectrum, np.ndarray]:
-    """Fit a spectrum to the interpolated data. Also return the weight of each node in that fit."""
+    """Fit a spectrum to the interpolated data. Also return the weight of each frequency bin."""
     data, settings, line_search = problem
     floor = power_floors(data).initial
     knots, hamiltonian = initial_hamiltonian(data, line_search, floor)
-    # The search starts from the weighted mean of the log periodogram round each knot.
+    # The log spectrum tau is parameterised at the knots. At each, it starts from the weighted mean
+    # of the log periodogram in the nearby bins.
     tau = knots.from_nodes @ (hamiltonian.weight * np.log(hamiltonian.periodogram))
     tau /= knots.from_nodes @ hamiltonian.weight
     prior = Prior(knots, settings.derivative)
@@ -461,6 +480,7 @@ def _fit_from_low_and_high_noise(problem: _Problem, spectrum: Spectrum) -> Fit:
 
     def fit_from(noise_fraction: float) -> Fit:
         noise = noise_fraction * variance / data.gain
+        # The field gives up the fraction of its power that is now noise.
         start = spectrum.with_tau_step(np.full(spectrum.knots.size, np.log(1 - noise_fraction)))
         return _run_outer_loop(problem, replace(start, noise=noise, noise_prior=noise_prior(noise)))
 

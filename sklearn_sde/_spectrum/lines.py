@@ -95,8 +95,13 @@ class LineSearch:
         self.chance_gain = np.log(cycles * np.log(cycles[-1] + 1))
 
     def find_before_fit(self, min_gain: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
-        """Return the lines that gain `min_gain` nats in the data, and the ratio at every mode."""
-        # Interpolating the gaps keeps a steep continuum from leaking, but hides the faster aliases.
+        """Find the peaks of the data's periodogram that raise the log likelihood by `min_gain`.
+
+        Return their modes, and the ratio of the periodogram to its continuum at every mode.
+        """
+        # Without aliases the gaps are interpolated (`guess`), since zeros would leak a steep
+        # continuum to all modes. With aliases they stay zero (`weighted_values`): interpolation
+        # would suppress the high frequencies, any of which may be the true one among its aliases.
         values = self._aliases.weighted_values if self._aliases.exist else self._data.guess
         periodogram = power(self._data.grid.forward(values)).mean(axis=0)
         ratio = periodogram / running_median(periodogram, self._n_records)
@@ -107,13 +112,14 @@ class LineSearch:
     def add_lines(
         self, spectrum: Spectrum, periodogram: WeightedPeriodogram, tolerance: float
     ) -> tuple[Spectrum, float]:
-        """Search the residuals for new lines, and refit with knots at them, to `tolerance` nats.
+        """Search the residuals for new lines, and refit with more parameters near them.
 
-        Return the spectrum, and the change of its misfit in nats.
+        The fit is accurate to `tolerance` nats. Return the spectrum, and the change of its
+        negative log likelihood.
         """
         knots = spectrum.knots
         lines = self._find_in_residuals(spectrum, periodogram)
-        # A line that was proposed before, and that a baseline has replaced, does not come back.
+        # An earlier line that has since been left to the parametric prior mean does not come back.
         lines = [k for k in lines if k in knots.lines or k not in self._proposed]
         self._proposed.update(lines)
         if len(lines) == len(knots.lines):
@@ -126,19 +132,20 @@ class LineSearch:
 
     def _find_in_residuals(self, spectrum: Spectrum, periodogram: WeightedPeriodogram) -> list[int]:
         """Return the spectrum's lines, followed by the peaks and harmonics that it misses."""
-        weighted_power, q = periodogram
-        # The residual power a should equal q. But q is estimated with random probes, so the
-        # continuum is taken from a itself. The lower bound is for a spectrum at its floor: peaks
+        weighted_power, expected_power = periodogram
+        # Where the spectrum is right, the residual power scatters about its expectation. But that
+        # is estimated with random probes, so the continuum is taken from the residuals themselves.
+        # It is bounded from below for a spectrum that is held up by its numerical floor: peaks
         # that lie far below the floor are no lines.
-        a = weighted_power / spectrum.total
-        smooth_q = ndimage.uniform_filter1d(q, MIN_MEDIAN_RADIUS + 1)
-        continuum = running_median(a, self._n_records)
-        ratio = a / np.maximum(continuum, MIN_CONTINUUM_FRACTION * smooth_q)
+        residual_power = weighted_power / spectrum.total
+        smooth_expected = ndimage.uniform_filter1d(expected_power, MIN_MEDIAN_RADIUS + 1)
+        continuum = running_median(residual_power, self._n_records)
+        ratio = residual_power / np.maximum(continuum, MIN_CONTINUUM_FRACTION * smooth_expected)
 
         known = spectrum.knots.lines
         lines = known[np.argsort(-weighted_power[known])].tolist()
         min_gain = self.chance_gain + RESIDUAL_PEAK_MARGIN + self._small_sample_penalty
-        is_leakage = self._append_peaks(lines, a / smooth_q, ratio, min_gain)
+        is_leakage = self._append_peaks(lines, residual_power / smooth_expected, ratio, min_gain)
         ratio_without_leakage = np.where(is_leakage, np.minimum(ratio, 1), ratio)
         for k in self._harmonics(ratio_without_leakage, lines):
             self._append_if_new(lines, k, self._aliases.family(k))
@@ -155,6 +162,9 @@ class LineSearch:
 
         The strongest peaks come first, since their leakage may explain weaker ones. Return the
         mask of the modes whose power that leakage may explain.
+
+        A peak's source is its true frequency, of which the peak may be an alias. `ratio` is the
+        `periodogram` over its continuum.
         """
         # A line may lie between two modes, so each mode counts with its highest neighbour.
         peak_ratio = ndimage.maximum_filter1d(ratio, 3)
@@ -171,13 +181,17 @@ class LineSearch:
             source = self._source_of(peak, heights, lines)
             if is_significant[source]:
                 self._append_if_new(lines, source, np.array([source]))
-            elif gains[source] > self.chance_gain[source]:  # it may yet become significant
+            elif gains[source] > self.chance_gain[source]:  # a later search may accept it
                 self._aliases.restore_source(source)
             leakage += LEAKAGE_MARGIN * periodogram[peak] * self._aliases.leakage(peak)
         return periodogram < leakage
 
     def _gains(self, ratio: np.ndarray, peak_ratio: np.ndarray) -> np.ndarray:
-        """Return the gain at each mode of a sharp line or of a resonance, whichever is more."""
+        """Return the log likelihood that a sharp line or a broader peak would add at each mode.
+
+        `ratio` is the periodogram over its continuum, and `peak_ratio` the maximum of that over
+        three neighbouring modes.
+        """
         line_gain = _gain(peak_ratio) * self._n_records
         # A resonance raises several modes, each of which holds a fraction of an observation.
         n_values = RESONANCE_WIDTH * self._data.n_observed / self._data.grid.size
@@ -201,7 +215,8 @@ class LineSearch:
     def _is_line_or_harmonic(self, family: np.ndarray, lines: list[int]) -> np.ndarray:
         """Mark the modes of a family of aliases that are near a line, or a harmonic of an anchor.
 
-        Half-integer orders count too, since the anchor may itself be a second harmonic.
+        The anchors are the strongest lines. Half-integer orders count too, since an anchor may
+        itself be a second harmonic.
         """
         orders = np.arange(1, 3 * MAX_DIVISOR + 1) / 2
         distances = np.abs(family[:, None, None] - np.outer(lines[:N_ANCHORS], orders))
@@ -222,7 +237,11 @@ class LineSearch:
             lines.append(int(k))
 
     def _harmonics(self, ratio: np.ndarray, lines: list[int]) -> list[int]:
-        """Return harmonics that are significant together, if not one by one, strongest first."""
+        """Return harmonics that are significant together, if not one by one, strongest first.
+
+        `ratio` is the periodogram over its continuum. The first and strongest `lines` serve as
+        anchors, whose multiples and whose fractions' multiples are tested.
+        """
         # The log likelihood ratio at each mode of a typical harmonic against no line.
         n_records = self._n_records
         excess = HARMONIC_POWER_RATIO
@@ -243,6 +262,8 @@ class LineSearch:
 
     def _significant_multiples(self, log_odds: np.ndarray, anchor: int, divisor: int) -> np.ndarray:
         """Return the first multiples of ``anchor / divisor``, or none if their evidence is weak.
+
+        `anchor` is the mode of a strong line.
 
         The evidence is the Bayes factor against no harmonics, given the `log_odds` of each mode.
         It averages over the anchor's exact frequency, with a flat prior, and over the number n of
@@ -271,6 +292,9 @@ class LineSearch:
 
 
 def _gain(ratio: np.ndarray) -> np.ndarray:
-    """Return the nats gained for each observed value by explaining a ratio; 0 below 1."""
+    """Return the log likelihood that one value gains if its variance is raised by `ratio`.
+
+    `ratio` is the periodogram over its continuum. The gain is 0 for a ratio below 1.
+    """
     ratio = np.maximum(ratio, 1)
     return ratio - 1 - np.log(ratio)

@@ -1,7 +1,7 @@
 """The level of the white noise, which the likelihood can hardly tell from a flat spectral tail.
 
 Observations of single cells cannot tell the two apart at all. Their noise level is set to the
-lowest level of the total spectrum, unless a baseline says otherwise.
+lowest level of the total spectrum, unless a parametric fit says otherwise.
 
 Behind a response R they differ: a white field has a covariance proportional to ``R R'``, and noise
 to the identity. The tangent Hamiltonian treats noise as a white field. The difference enters as a
@@ -42,7 +42,7 @@ PLAUSIBLE_PROBABILITY = 0.05
 
 
 class Alternatives(NamedTuple):
-    """The noise level and the baseline that were nearly chosen, which add to the uncertainty.
+    """The noise level and parametric spectrum that were nearly chosen, which add uncertainty.
 
     Attributes
     ----------
@@ -51,7 +51,7 @@ class Alternatives(NamedTuple):
     weight : float
         The fraction of the squared distance to that alternative which counts as variance.
     log_ratio : ndarray of shape ``grid.half_shape``, or 0
-        The log of the alternative baseline's total spectrum over that of the chosen one.
+        The log of the alternative parametric spectrum over the chosen one, both with noise.
     """
 
     noise: float = 0.0
@@ -120,10 +120,14 @@ def with_evidence_noise_prior(
     - that of the Occam factor, which favours noise;
     - that of a penalty on a small signal fraction, which fades as `noise_information` grows.
       Without it the Occam factor would remove a nearly white field, and its uncertainty too.
+
+    The signal fraction is the field's part of the total spectrum. `noise_information` is the Fisher
+    information that separates noise from a white field.
     """
     power, total = spectrum.on_nodes
     mean_signal_fraction = float(np.average(power / total, weights=hamiltonian.weight))
     signal_fraction = max(mean_signal_fraction, 4 * MIN_SIGNAL_FRACTION)
+    # The penalty is -log(signal_fraction), differentiated in log noise at a fixed total.
     penalty_slope = (1 - signal_fraction) / signal_fraction / (1 + noise_information)
     slope = missed_slope + (occam_slope(hamiltonian, spectrum) + penalty_slope)
     curvature = noise_information + penalty_slope / signal_fraction
@@ -133,17 +137,17 @@ def with_evidence_noise_prior(
 def white_level(spectrum: Spectrum, weights: np.ndarray, width: float) -> float:
     """Return the lowest level of the total spectrum, which is the most that can be white noise.
 
-    `weights` say how well the data resolve each node, and `width` is the number of cells over
-    which an observation averages.
+    `weights` hold the effective number of observations in each frequency bin (node), and `width`
+    is the number of cells over which an observation averages.
     """
     total = spectrum.on_nodes.total
     knots = spectrum.knots
-    resolved_level = lowest_decile(total, weights)
+    observed_level = lowest_decile(total, weights)
     # Above the data's Nyquist frequency the spectrum is extrapolated, and may fall further.
-    extrapolated_level = min(lowest_decile(total, knots.node_counts), resolved_level)
+    extrapolated_level = min(lowest_decile(total, knots.node_counts), observed_level)
     # Coarsely sampled data show the sum over their aliases, so the excess is divided among those.
     n_aliases = max(knots.sampling.n_aliases / max(width, 1), 1)
-    return extrapolated_level + (resolved_level - extrapolated_level) / n_aliases
+    return extrapolated_level + (observed_level - extrapolated_level) / n_aliases
 
 
 def with_noise(spectrum: Spectrum, noise: float) -> Spectrum:
@@ -162,16 +166,16 @@ def with_undetected_field(
     Otherwise the field would be predicted to be zero, with almost no uncertainty.
     """
     power, total = spectrum.on_nodes
-    n_resolved = hamiltonian.weight.sum()
+    n_effective = hamiltonian.weight.sum()  # the effective number of observations
     n_explained = hamiltonian.weight @ (power / total)
-    if (
-        n_explained >= MIN_DETECTION_SCORE * np.sqrt(n_resolved)
-        or power.max() > MIN_DETECTION_PEAK_RATIO * spectrum.noise
-    ):
+    explains_enough = n_explained >= MIN_DETECTION_SCORE * np.sqrt(n_effective)
+    has_clear_peak = power.max() > MIN_DETECTION_PEAK_RATIO * spectrum.noise
+    if explains_enough or has_clear_peak:
         return spectrum
+    # The less the data can tell noise from a white field, the more of the noise may be field.
     ambiguous_fraction = min(1 / (1 + noise_information), 0.5)
     # Even if the noise is known, a field may hide in the sampling error of the data's variance.
-    relative_std_error = np.sqrt(2 / max(n_resolved, 2))
+    relative_std_error = np.sqrt(2 / max(n_effective, 2))
     white_field = max(ambiguous_fraction, relative_std_error) * spectrum.noise
     noise = (1 - ambiguous_fraction) * spectrum.noise
     return replace(spectrum, floor=spectrum.floor + white_field, noise=noise)

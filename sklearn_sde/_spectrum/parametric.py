@@ -165,7 +165,7 @@ def propose_baseline(
     noise: float | None,
     noise_information: float,
 ) -> Proposal | None:
-    """Return the best baseline with the lines on top of it, or None if the data suit none.
+    """Return the best parametric spectrum with the lines on top, or None if the data suit none.
 
     Parameters
     ----------
@@ -176,7 +176,7 @@ def propose_baseline(
     noise : float or None
         The known noise level, or None to learn it.
     noise_information : float
-        How well the data distinguish noise from a white field, as defined in the module `noise`.
+        The Fisher information that separates noise from a white field; see the module `noise`.
     """
     knots = spectrum.knots
     sampling = knots.sampling
@@ -219,7 +219,10 @@ def propose_baseline(
 
 
 def baseline_alone(spectrum: Spectrum, hamiltonian: Hamiltonian) -> Spectrum | None:
-    """Return the refitted baseline without deviations, if the evidence clearly prefers that."""
+    """Return the parametric prior mean by itself, refitted, if the evidence clearly prefers that.
+
+    Return None if the spectrum's deviations from that baseline are worth their complexity.
+    """
     knots = spectrum.knots
     baseline = spectrum.prior.baseline
     if not isinstance(baseline, Arma | PowerLaw) or len(knots.lines):
@@ -253,7 +256,10 @@ def _sharp_lines(knots: Knots, hamiltonian: Hamiltonian, continuum: np.ndarray) 
 
 
 def _resolved_fraction_of_tail(knots: Knots, hamiltonian: Hamiltonian, total: np.ndarray) -> float:
-    """Return how well the data resolve the lowest tenth of a spectrum, relative to the average."""
+    """Return how much the data say about the lowest tenth of a spectrum, from 0 to 1.
+
+    It is the effective number of observations per mode there, over the average of all modes.
+    """
     is_low = total <= lowest_decile(total, knots.node_counts)
     resolved = hamiltonian.weight[is_low].sum() / knots.node_counts[is_low].sum()
     observed_fraction = knots.sampling.n_values / knots.grid.size
@@ -265,9 +271,9 @@ def _decide_on_noise(
 ) -> tuple[BaselineFit, Alternatives]:
     """Choose a fit with noise or one without. Return it, with the other's noise as alternative.
 
-    Where gaps hide the spectrum's tail, the periodogram mostly repeats the previous spectrum. The
-    information then falls with the square of the `resolved` fraction, and the penalty for the
-    noise level rises accordingly.
+    `resolved` says, from 0 to 1, how well the spectrum's tail is observed. Where gaps hide it, the
+    periodogram mostly repeats the previous spectrum. The information then falls with the square
+    of `resolved`, and the penalty for the noise level rises accordingly.
     """
     clean = min(noise_free, key=fitter.criterion)
     noise_penalty = fitter.penalty_per_parameter / resolved**2
@@ -280,7 +286,10 @@ def _decide_on_noise(
 def _start_from_baseline(
     spectrum: Spectrum, prior: Prior, fit: BaselineFit, learn_noise: bool
 ) -> Spectrum:
-    """Return a fitted baseline on the knots of `prior`, with the peaks of `spectrum` at lines."""
+    """Make a parametric `fit` the mean of `prior`, and return a spectrum that starts at it.
+
+    Near the lines, the start keeps the peaks of `spectrum`.
+    """
     knots = prior.knots
     previous_log_power = spectrum.on_knots_of(prior).log_power
     prior = prior.with_baseline(fit.shape)
@@ -295,7 +304,7 @@ def _start_from_baseline(
 
 
 class _ContinuumFitter:
-    """Fits baselines to the continuum: all nodes except k = 0 and those near the `lines`.
+    """Fits parametric spectra to the continuum: the frequencies above 0 and away from `lines`.
 
     Linear least squares give each fit a start, which Fisher scoring then refines. With
     `use_noise_prior`, the fits include the spectrum's prior on the noise level.
@@ -330,12 +339,13 @@ class _ContinuumFitter:
         self._smooth = np.interp(k, k[in_continuum], spectrum.on_nodes.total[in_continuum])
         self.initial_noise = INITIAL_NOISE_FRACTION * lowest_decile(self._smooth, weight)
 
-        # Random probes make each node's weight noisy, and the periodogram was divided by it.
+        # A node is a frequency bin, and its weight the effective number of observations in it.
+        # Random probes make that weight noisy, and the periodogram was divided by it.
         # Dividing by a smoothed weight instead removes that noise.
         counts = knots.node_counts
-        resolved = hamiltonian.weight / counts
-        smooth_resolved = ndimage.uniform_filter1d(resolved, WEIGHT_SMOOTHING_NODES)
-        denoised = periodogram * resolved / smooth_resolved.clip(MIN_POSITIVE)
+        weight_per_mode = hamiltonian.weight / counts
+        smooth_weight = ndimage.uniform_filter1d(weight_per_mode, WEIGHT_SMOOTHING_NODES)
+        denoised = periodogram * weight_per_mode / smooth_weight.clip(MIN_POSITIVE)
         continuum = np.where(in_continuum, denoised, self._smooth) + spectrum.floor
         # Each node's contribution to the variance. Its Fourier transform is the autocovariance.
         self._node_variance = continuum * counts / counts.sum()
@@ -348,7 +358,7 @@ class _ContinuumFitter:
         """Fit a power law, and add bumps for as long as they improve the criterion."""
         f = self.whittle.at.f
         signal_fraction = self._signal_fraction(noise)
-        knee = 4 * f[1]
+        knee = 4 * f[1]  # with a fixed, low knee, the other two parameters enter linearly
         exponent, level = np.polyfit(
             np.log(f**2 + knee**2),
             np.log(self._smooth * signal_fraction),
@@ -385,7 +395,7 @@ class _ContinuumFitter:
         return min(fits, key=self.criterion)
 
     def _with_bump(self, fit: Candidate[PowerLaw]) -> PowerLaw:
-        """Add a bump at the window of nodes in which raising the fit would gain the most."""
+        """Add a bump over the range of frequencies in which that raises the likelihood most."""
         weight = self.whittle.weight
         f = self.whittle.at.f
         cumulative = np.cumsum([weight, weight * self.whittle.periodogram / fit.total], axis=1)
@@ -394,11 +404,13 @@ class _ContinuumFitter:
         ends = np.minimum(starts + BUMP_WINDOWS[:, None], len(f) - 1)
         counts, ratio_sums = cumulative[:, ends] - cumulative[:, None, starts] + MIN_POSITIVE
         ratios = np.maximum(ratio_sums / counts, 1)
+        # Up to a factor, the log likelihood gained by raising each window by its mean ratio.
         gains = counts * (ratios - 1 - np.log(ratios))
         row, start = np.unravel_index(np.argmax(gains), gains.shape)
 
         low, high = f[start], f[ends[row, start]]
         centre = (low + high) / 2
+        # The window spans two widths on either side of the centre.
         width = (high - low + f[0]) / 4
         bump = np.log(ratios[row, start]), centre, np.log(width)
         return PowerLaw(np.append(fit.shape.parameters, bump))

@@ -59,11 +59,12 @@ def fit_sinusoids(
     Parameters
     ----------
     fit : Fit
-        The fit of the spectrum, with its last posterior.
+        The fit of the spectrum, with the solver of its last iteration.
     spectrum : ndarray of shape (n_modes,)
         The field's spectrum, without the noise.
     resolved : ndarray of shape (n_modes,)
-        The fraction of each mode that the data resolve, summed over the records.
+        The effective number of observations of each mode: 1 for each complete record, and less
+        where gaps hide the mode.
     modes : ndarray of shape (n_lines,)
         Initial frequencies, ascending.
     """
@@ -75,18 +76,20 @@ def fit_sinusoids(
     bands = _LineBands(grid, modes, span)
 
     # Keep the lines' part of the posterior mean. Near a line, keep the continuum too and undo its
-    # shrinkage where the data hardly resolve it, which would bias the frequency toward a mode.
+    # shrinkage where gaps hide it, since that would bias the frequency toward a mode.
     total = spectrum + fit.spectrum.noise
     continuum = np.minimum(running_median(total, np.inf), total)
-    boost = np.maximum(coverage * len(weights) / running_median(resolved, np.inf), 1)
+    smooth_resolved = running_median(resolved, np.inf)
+    shrinkage_correction = np.maximum(coverage * len(weights) / smooth_resolved, 1)
     line_fraction = 1 - continuum / total
-    transfer = line_fraction + (1 - line_fraction) * boost * bands.mask
+    transfer = line_fraction + (1 - line_fraction) * shrinkage_correction * bands.mask
     result = _gauss_newton(grid.filter(fit.posterior.mean, transfer), weights, modes)
 
     # Residual power in a band beyond the continuum's comes from drift in amplitude or phase.
     residual_modes = grid.forward(np.sqrt(weights) * result.residuals)
     residual_spectrum = power(residual_modes).mean(axis=0) / coverage
-    background_variance = bands.variance(continuum[bands.indices] * boost[bands.indices])
+    background = continuum * shrinkage_correction
+    background_variance = bands.variance(background[bands.indices])
     residual_variance = bands.variance(residual_spectrum[bands.indices])
     drift_variance = np.maximum(residual_variance - background_variance, 0)
 
@@ -255,6 +258,7 @@ def _adjust_peaks(
     raised = peaks * np.maximum(target_variance / peak_variance, 1)[bands.line]
 
     # An excess is cut from the top only, since a sinusoid between two modes needs the flanks.
+    # The caps start at the height that all the variance would have in one pair of modes, k and -k.
     caps = bands.grid.size * target_variance / 2
     for _ in range(N_CAP_ITERATIONS):
         capped_variance = bands.variance(np.minimum(raised, caps[bands.line]))

@@ -51,7 +51,10 @@ class StandardizedData(NamedTuple):
 def standardized_observations(
     record: Record, geometry: Geometry, grid: Grid, mean: float, scale: float, solver: str
 ) -> Observations:
-    """Return a record as observations of ``(field - mean) / scale`` on a grid."""
+    """Return a record as observations of ``(field - mean) / scale`` on a grid.
+
+    Behind a response, the mean enters each observation times the sum of the response's row.
+    """
     values, errors = geometry.stack(record, solver)
     if errors is not None:
         errors = significant_errors(errors / scale)
@@ -119,6 +122,7 @@ def mean_and_std(record: Record, center: bool) -> tuple[float, float]:
 def _error_weights(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """Return weights that are near 1, unless a standard error exceeds the values' variation."""
     variation = np.ptp(np.quantile(values, ONE_SIGMA_QUANTILES))
+    # If most or all values are equal, fall back to any nonzero scale.
     if not variation:
         variation = np.ptp(values)
     if not variation:

@@ -28,7 +28,7 @@ MAX_RELATIVE_PSD_ERROR = 3  # caps `log_psd_std` where it is used as a relative 
 
 
 def psd_and_report(fit: Fit, scale: float, spacing: tuple[float, ...]) -> tuple[np.ndarray, Report]:
-    """Interpolate a fit from its knots to all modes, and convert it to the user's units.
+    """Evaluate a fitted spectrum at all Fourier modes, and convert it to the user's units.
 
     `scale` is the unit of the standardised values, and `spacing` the cell size along each axis.
     The density is laid out as ``psd_``.
@@ -39,6 +39,8 @@ def psd_and_report(fit: Fit, scale: float, spacing: tuple[float, ...]) -> tuple[
     tan_delta = knots.interpolate_to_modes(knots.to_nodes @ spectrum.theta[:, 1])
     log_power = knots.interpolate_to_modes(spectrum.log_power_on_nodes)
     field_power = np.exp(log_power.clip(-MAX_ABS_LOG_POWER, MAX_ABS_LOG_POWER)) + spectrum.floor
+    # The resolved fraction is the effective number of observations per mode: 1 for each complete
+    # record, and less where gaps hide the mode. The fit has it for each frequency bin, or node.
     resolved_on_nodes = fit.hamiltonian.weight / np.maximum(knots.node_counts, 1e-12)
     resolved = knots.interpolate_to_modes(resolved_on_nodes)
     log_variance = _log_psd_variance(fit, resolved_on_nodes)
@@ -50,7 +52,7 @@ def psd_and_report(fit: Fit, scale: float, spacing: tuple[float, ...]) -> tuple[
         lines = Sinusoids(np.empty(0), np.empty(0), np.empty(0), field_power)
     density = lines.spectrum * scale**2 * prod(spacing)
 
-    # Add the uncertainty in the choices of the noise level and the baseline.
+    # Add the uncertainty in the choices of the noise level and the parametric prior mean.
     noise_std = scale**2 * fit.alternatives.noise_std(spectrum, log_variance)
     log_variance += fit.alternatives.variance(spectrum)
 
@@ -88,22 +90,29 @@ def to_public_psd(grid: Grid, density: np.ndarray) -> np.ndarray:
     return to_public_order(grid, density)
 
 
-def _log_psd_variance(fit: Fit, resolved_on_nodes: np.ndarray) -> np.ndarray:
-    """Return the variance of the log spectrum at each mode, in the Laplace approximation."""
+def _log_psd_variance(fit: Fit, weight_per_mode: np.ndarray) -> np.ndarray:
+    """Return the variance of the log spectrum at each mode, in the Laplace approximation.
+
+    The Hamiltonian's weight is the effective number of observations in each frequency bin.
+    `weight_per_mode` is that weight divided by the number of modes in the bin.
+    """
     knots = fit.spectrum.knots
     weight = fit.hamiltonian.weight
     if knots.grid.ndim == 1:
-        # Scattered gaps mix the modes, so the information goes as the resolved fraction squared.
-        weight = weight * np.minimum(resolved_on_nodes / _covered_fraction(fit.data), 1)
+        # If scattered gaps leave a fraction p of a series, they mix its modes, and the information
+        # falls as p**2. The weight already has one factor of p, and this is the second. Long gaps
+        # only shorten the record, so they are divided out of it.
+        scattered_fraction = np.minimum(weight_per_mode / _covered_fraction(fit.data), 1)
+        weight = weight * scattered_fraction
     hamiltonian = replace(fit.hamiltonian, weight=weight)
-    return knots.interpolate_to_modes(
-        log_power_variance(hamiltonian, fit.spectrum, fit.baseline_alone)
-    )
+    variance = log_power_variance(hamiltonian, fit.spectrum, fit.baseline_alone)
+    return knots.interpolate_to_modes(variance)
 
 
 def _covered_fraction(data: Observations) -> float:
     """Return the fraction of the grid that is outside long gaps, summed over the records."""
     density = ndimage.uniform_filter1d(data.observed.astype(float), MAX_SCATTERED_GAP_CELLS)
+    # Kish's effective sample size counts the cells of nonzero density, if that density is even.
     effective_cells = density.sum() ** 2 / np.sum(density**2)
     return float(effective_cells / data.grid.size)
 
@@ -112,12 +121,12 @@ def _line_centres(candidates: np.ndarray, spectrum: np.ndarray, resolved: np.nda
     """Return the approximate frequencies, in modes, of the candidate lines that remain peaks.
 
     `candidates` holds mode numbers. A frequency is the mean of the three modes round a peak,
-    weighted by their amplitudes.
+    weighted by their amplitudes. `resolved` is the effective number of observations of each mode;
+    a line that the gaps hide is dropped.
     """
     neighbours = candidates[:, None] + np.arange(-1, 2)
-    flanks = spectrum.take(
-        candidates[:, None] + [-LINE_FLANK_RADIUS, LINE_FLANK_RADIUS], mode="clip"
-    ).min(axis=1)
+    flank_modes = candidates[:, None] + [-LINE_FLANK_RADIUS, LINE_FLANK_RADIUS]
+    flanks = spectrum.take(flank_modes, mode="clip").min(axis=1)
     is_peak = spectrum.take(candidates) > MIN_LINE_TO_FLANK_RATIO * flanks
     is_resolved = resolved.take(neighbours, mode="clip").max(axis=1) > MIN_LINE_RESOLVED_FRACTION
     neighbours = neighbours[is_resolved & is_peak]
@@ -179,6 +188,8 @@ def _periodogram_sum_variance(
         observed_fraction = observed_fraction / model.geometry.observations_per_cell
     steady = widths * _sinusoid_density(model)
     random = widths * model.total_psd - steady
+    # A squared Gaussian of mean m has the variance 2 m**2, and gaps reduce the number of modes
+    # that are effectively observed: by `resolved` at each frequency, or by `observed_fraction`.
     return np.sum(2 * (random**2 / resolved + 2 * random * steady / observed_fraction) / n_sides)
 
 

@@ -26,6 +26,8 @@ MIN_FIELD_PADDING_CELLS = 2
 # Search for a grid size that puts spectral lines on modes.
 MAX_CANDIDATE_SIZES = 64
 MIN_CELLS_FOR_FAST_SIZES = 1000  # a shorter FFT is cheap at any size, so that all sizes are tried
+# The cost of a line's leakage is linear up to about this height, and logarithmic beyond it.
+LEAKAGE_COST_SCALE = 10
 
 
 @dataclass(frozen=True)
@@ -80,8 +82,8 @@ class Grid:
                 sizes.append(sizes[-1] + 1)
             else:
                 sizes.append(fft.next_fast_len(sizes[-1] + 1))
-        leakage = heights * np.sin(np.pi * np.outer(sizes, frequencies)) ** 2 / 10
-        best = np.log1p(leakage).sum(axis=1).argmin()
+        leakage = heights * np.sin(np.pi * np.outer(sizes, frequencies)) ** 2
+        best = np.log1p(leakage / LEAKAGE_COST_SCALE).sum(axis=1).argmin()
         return Grid((sizes[best],))
 
     @property

@@ -335,6 +335,7 @@ def conjugate_gradients(
     residual = b.copy()
     direction = precondition(residual)
     squared_error = _rowwise_dot(residual, direction)
+    # Rounding limits the factor by which the error can fall, whatever the tolerance.
     attainable_ratio = MIN_FLOAT32_ERROR_RATIO if b.dtype == np.float32 else NUGGET**2
     target_error = np.maximum(tolerance, attainable_ratio * squared_error)
     is_active = squared_error > 0

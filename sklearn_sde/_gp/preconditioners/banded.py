@@ -66,14 +66,18 @@ def autoregression(
 def separate_autoregressions(
     data: Observations, kernel: Kernel, order: int = DEFAULT_ORDER
 ) -> BandedCholesky:
-    """Return a preconditioner for series with gaps that ignores the coupling between series."""
+    """Return a preconditioner for series with gaps that ignores the coupling between series.
+
+    ``data.free`` lists the unknown cells, and ``data.weight`` is the precision of the observation
+    in each, or 0 in a gap.
+    """
     return autoregression(
         data.free, data.weight[None], kernel.diagonal_precision, data.grid.size, order
     )
 
 
 def longest_order(n_free: float) -> int:
-    """Return the highest order that is affordable for a record with this many free cells.
+    """Return the highest order that is affordable for a record with this many unknown cells.
 
     Unlike the default order, a high one also approximates dominant spectral lines.
     """
@@ -113,7 +117,7 @@ class PermutedBand:
 def joint_autoregression(data: Observations, kernel: CoherentKernel | FactorKernel) -> PermutedBand:
     """Return a preconditioner for related series with gaps, from a vector autoregression.
 
-    Its precision is banded once the free cells are sorted by time, and then by series.
+    Its precision is banded once the unknown cells are sorted by time, and then by series.
     """
     n_cells, n_series = data.grid.size, kernel.n_series
     fft_size = min(n_cells, MAX_FFT_SIZE)
@@ -205,8 +209,8 @@ class TwoLevelPreconditioner:
     def inverse_diagonal(self) -> np.ndarray:
         """Return the diagonal of ``M^-1``.
 
-        Without this control variate, the variance in an outage of all series would take
-        hundreds of draws.
+        It serves as a control variate for the posterior variance. Without it, the variance in an
+        outage of all series would take hundreds of draws.
         """
         diagonal = self.separate.inverse_diagonal()
         if self._factor_solver is None:
@@ -215,7 +219,7 @@ class TwoLevelPreconditioner:
         return diagonal + self._factors_to_series(self.kernel.loadings**2, factor_variance)
 
     def _factors_to_series(self, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Map values in the factors' gaps to the free cells, by weights (n_series, rank)."""
+        """Map values in the factors' gaps to the unknown cells, by weights (n_series, rank)."""
         n_series, rank = weights.shape
         factors = np.zeros((len(self._data.values) // n_series, rank, self._data.grid.size))
         factors.ravel()[self._factor_gaps] = values
@@ -256,6 +260,8 @@ def _factor_band(
 ) -> BandedCholesky:
     """Assemble the banded posterior precision of the free cells, and factor it.
 
+    The free cells are the unknowns: gaps, padding, and observations with a standard error.
+
     Parameters
     ----------
     precision_by_lag : ndarray of shape (n_models, n_lags)
@@ -272,6 +278,7 @@ def _factor_band(
     # A column of zeros serves all lags that are too long, and the cells beyond the last one.
     table = np.pad(precision_by_lag, [(0, 0), (0, 1)])
     extended = np.append(position, np.full(n_diagonals - 1, position[-1] + n_lags))
+    # The lag from each cell to the next ones, which becomes a flat index into the table.
     index = np.lib.stride_tricks.sliding_window_view(extended, n_diagonals) - position[:, None]
     np.minimum(index, n_lags, out=index)
     index += model_of_cell[:, None] * (n_lags + 1)

@@ -71,6 +71,8 @@ def regress_on_neighbours(
 ) -> tuple[sparse.csr_array, np.ndarray]:
     """Regress each cell on its nearest neighbours among the cells of earlier stages.
 
+    The stages put the cells in an order, so that the regressions form a triangular matrix.
+
     Parameters
     ----------
     grid : Grid
@@ -171,7 +173,7 @@ def _distinct_columns(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for start in range(0, len(flags), 8):
         byte = np.zeros(len(hashes), np.uint8)
         for row in flags[start : start + 8]:  # many times faster than packbits across rows
-            byte += byte + row
+            byte += byte + row  # shift left, and append one bit
         hashes = hashes * FNV_PRIME + byte
     return np.unique(hashes, return_index=True, return_inverse=True)[1:]
 

@@ -87,6 +87,7 @@ def _sparse_response(data: ResponseData) -> _SparseResponse:
     row_sums, centres, is_local = data.footprints
     squared_distance = np.sum((centres - np.median(centres[is_local], axis=0)) ** 2, axis=1)
     middle = np.argmin(np.where(is_local, squared_distance, np.inf))
+    # Extract that row, scale it to sum 1, and move it to the origin as the convolution's kernel.
     indicator = np.arange(len(row_sums)) == middle
     normalised_row = data.back_project(indicator[None] / row_sums[middle])[0, 0]
     position = np.unravel_index(data.cells[middle], data.window_shape)

@@ -1,5 +1,8 @@
 """An additive Schwarz preconditioner for fields: a sum of solves on overlapping subdomains.
 
+The *free* cells are the unknowns: gaps, padding, and observations with a standard error. A is their
+posterior precision, and M its approximation.
+
 Most free cells of a three-dimensional field are padding. Each slab of padding is a *prism*: a
 cross-section that is repeated along all other axes. So is *land*, the locations that are missing
 at all times, as in maps of the ocean. A prism is solved exactly by FFT. The remaining holes in the
@@ -41,7 +44,7 @@ CANDIDATES_PER_NEIGHBOUR = 8
 
 
 class _Subdomain(NamedTuple):
-    """Some of the free cells, with an inverse of A restricted to them."""
+    """Some of the unknown cells, with an inverse of the posterior precision restricted to them."""
 
     unknowns: np.ndarray  # indices into ``data.free``, in the shape of the solver's vectors
     solver: VariancePreconditioner
@@ -65,6 +68,7 @@ class SchwarzPreconditioner:
         in_solved_prism = np.zeros(grid.shape, bool)
         in_expensive_prism = np.zeros(grid.shape, bool)
         for section in unobserved_sections(data):
+            # One Cholesky factor, of cubic cost, for each frequency along the prism.
             work_per_cell = float(section.sum()) ** 3 / prod(section.shape)
             if work_per_cell <= max_work:
                 prism = PrismSolver(grid, spectrum, section)
@@ -86,7 +90,9 @@ class SchwarzPreconditioner:
         is_free: np.ndarray,
         free_index: np.ndarray,
     ) -> _Subdomain:
-        """Choose a sparse solver for the `holes`, and extend them to overlap the prisms.
+        """Choose a sparse solver for the `holes`, and extend them to overlap the other subdomains.
+
+        The holes are the unknown cells that the exact solves by FFT leave over.
 
         `free_index` gives the index into ``data.free`` of each cell for which `is_free` is set.
         """
@@ -94,7 +100,8 @@ class SchwarzPreconditioner:
         lengths = correlation_lengths(grid.kernel(spectrum))
         deep = eroded(holes, np.rint(MAX_SHALLOW_DEPTH * lengths))
         is_shallow = deep.sum() <= MAX_DEEP_FRACTION * holes.sum()
-        if grid.ndim > 2 and is_shallow and not data.weight.any():
+        has_standard_errors = data.weight.any()
+        if grid.ndim > 2 and is_shallow and not has_standard_errors:
             unknowns = free_index[is_free & dilated(holes, np.ones(grid.ndim))]
             return _Subdomain(unknowns, _approximate_inverse(data, spectrum, unknowns, lengths))
         if self._subdomains:
@@ -125,11 +132,11 @@ class SchwarzPreconditioner:
 def _approximate_inverse(
     data: Observations, spectrum: np.ndarray, subset: np.ndarray, lengths: np.ndarray
 ) -> SparseInverseCholesky:
-    """Return a factored sparse approximate inverse ``U' U`` of A on a `subset` of the free cells.
+    """Return a factored sparse approximate inverse ``U' U`` of A on a `subset` of the unknowns.
 
     A is treated as a covariance, under which each cell is regressed on its nearest earlier ones,
     so that ``U A U'`` is nearly the identity. Unlike kriging from neighbours, this accounts for
-    all observed cells. But it couples only nearby free cells, so it suits only shallow holes.
+    all observed cells. But it couples only nearby unknowns, so it suits only shallow holes.
     """
     grid, cells, n_cells = data.grid, data.free[subset], len(subset)
     column_of = np.full(data.shape, -1, np.int32)
@@ -149,7 +156,7 @@ def _approximate_inverse(
 
 
 class PrismSolver:
-    """The exact inverse of A restricted to a prism.
+    """The exact inverse of the posterior precision A on a prism, a repeated cross-section.
 
     Along the axes on which the cross-section is repeated, A is circulant. An FFT along them leaves
     one small dense system per frequency, with one unknown per cell of the cross-section.
@@ -207,6 +214,8 @@ class PrismSolver:
 
 def unobserved_sections(data: Observations) -> Iterator[np.ndarray]:
     """Yield the cross-sections of the prisms in which no record has an observation.
+
+    A prism is a region that repeats one cross-section along the remaining axes.
 
     First come the slabs: for each axis, the positions at which nothing is observed, such as its
     padding. Last comes the land, which is unobserved along the whole of the first axis.

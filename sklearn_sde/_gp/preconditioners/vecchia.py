@@ -1,6 +1,7 @@
 """A preconditioner for fields with gaps: kriging from coarse to fine.
 
-The free cells are ordered from a coarse lattice deep inside the holes down to the cells that touch
+The *free* cells are the unknowns: gaps, padding, and observations with a standard error.
+They are ordered from a coarse lattice deep inside the holes down to the cells that touch
 the data. Each is regressed on its nearest observed and earlier cells, which is Vecchia's
 approximation of the posterior. Its precision has a sparse triangular factor, and adapts to any
 mask, smoothness and ratio of correlation lengths.
@@ -45,7 +46,7 @@ class _Stage(NamedTuple):
 
 
 class _Hierarchy(NamedTuple):
-    """The lattices, and the position of each free cell in them."""
+    """The lattices, and the position of each unknown cell in them."""
 
     strides: list[np.ndarray]  # for each level, the spacing of its lattice along the axes
     level: np.ndarray
@@ -57,7 +58,7 @@ class VecchiaPreconditioner:
     """``M = (I - B)' V^-1 (I - B)``, for regression weights B and residual variances V.
 
     The cells of one stage do not depend on each other, so a triangular solve takes one sparse
-    product per stage, and one operation per neighbour of a free cell.
+    product per stage, and one operation per neighbour of an unknown cell.
 
     Parameters
     ----------
@@ -91,7 +92,7 @@ class VecchiaPreconditioner:
         hierarchy.stage[is_precise] = -1
         hierarchy.level[is_precise] = 0
 
-        # `_order` sorts the free cells by stage, and `_rank` undoes that.
+        # `_order` sorts the unknown cells by stage, and `_rank` undoes that.
         self._order = np.argsort(hierarchy.stage.astype(np.int16), kind="stable")
         self._rank = np.empty_like(self._order)
         self._rank[self._order] = np.arange(len(free))
@@ -106,6 +107,7 @@ class VecchiaPreconditioner:
         column_of = _on_grid(np.arange(len(cells)), cells, data.shape, np.int32)
         variance = np.full(len(cells), conditional_variance)
         blocks = [sparse.csr_array((n_precise, len(cells)), dtype=dtype)]
+        # Regress one level at a time, with neighbours from its lattice and the next finer ones.
         for rows in _equal_runs(self._level, first=n_precise):
             strides = hierarchy.strides[: self._level[rows.start] + 1][-N_SEARCHED_LATTICES:]
             offsets = neighbour_offsets(
@@ -145,7 +147,7 @@ class VecchiaPreconditioner:
 
         The variance of a cell is its residual variance, plus the squared effects on it of the
         residuals of all earlier cells. One probe vector propagates the residuals of many cells
-        of a level that are far apart. Random signs keep their cross terms from adding a bias.
+        that are far apart on one lattice. Random signs keep their cross terms from adding a bias.
         """
         n_cells = len(self._order)
         propagated_variance = np.zeros(n_cells)
@@ -196,7 +198,7 @@ def _equal_runs(labels: np.ndarray, first: int) -> list[slice]:
 
 
 def _build_hierarchy(is_known: np.ndarray, cells: np.ndarray, lengths: np.ndarray) -> _Hierarchy:
-    """Assign the free `cells` to lattices whose strides double from level to level.
+    """Assign the unknown `cells` to lattices whose strides double from level to level.
 
     A cell moves up a level if it lies on the coarser lattice and no known cell is within half a
     stride of it. Axes with short correlation `lengths` start to coarsen at a later level.

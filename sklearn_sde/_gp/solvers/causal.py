@@ -72,7 +72,7 @@ class KalmanFilter:
     max_variance : ndarray of shape (n_columns,)
         The cap on the variance that is reported for each column.
     free_level : bool
-        Whether the level of each column is estimated from the data. Otherwise it is 0.
+        Whether each column's constant mean, its level, is estimated from the data, or else is 0.
     """
 
     n_columns: int
@@ -161,14 +161,15 @@ class KalmanFilter:
         old = np.flatnonzero(state.uncertain >= start + n_cells)
         new = np.flatnonzero(~is_observed | (error_variance > 0))
 
-        # One triangular solve whitens their covariances with the observations and, in a last row,
-        # the forecast errors.
+        # Stack the covariances of those cells with the observations, and the forecast errors as a
+        # last row, so that one triangular solve whitens them all.
         rows = [cross_covariance[old], covariance[new], np.zeros((1, n_cells))]
         whitened = np.concatenate(rows)[:, observed]
         whitened[-1] = data[observed] - forecast[observed]
         if len(observed):
             factor = cholesky(covariance[observed][:, observed] + np.diag(error_variance[observed]))
             whitened = blas.dtrsm(1.0, factor, whitened, side=1, lower=True, trans_a=True)
+        # The Kalman gain is the covariance of each uncertain cell with each innovation.
         gain, innovations = whitened[:-1], whitened[-1]
 
         # A missing cell may use only the innovations up to its row.
@@ -238,8 +239,9 @@ class FilteredMarginals:
 def level_shift_weights(lag_table: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return for each row the weight, from 0 to 1, of the hypothesis that the level has moved.
 
-    The sum of each column over the last `order` rows is tested against its variance under the
-    model, and the most extreme column counts. The result has shape (n_rows, 1).
+    The level is a column's mean, which is 0 in the training data. The sum of each column over the
+    last `order` rows, the longest lag in the table, is tested against its variance under the
+    model. The most extreme column counts. The result has shape (n_rows, 1).
     """
     order = len(lag_table) // 2
     is_observed = ~np.isnan(values)
@@ -251,6 +253,7 @@ def level_shift_weights(lag_table: np.ndarray, values: np.ndarray) -> np.ndarray
     # Gaps make the variance of the sum hard to compute. It is taken as the variance for as many
     # consecutive values, plus that for as many independent ones.
     autocovariance = np.einsum("tii->ti", lag_table[order:-1])
+    # Value n adds its variance to that of the sum, plus twice its covariance with earlier values.
     by_count = np.cumsum(2 * np.cumsum(autocovariance, axis=0) - autocovariance[0], axis=0)
     if_consecutive = np.take_along_axis(by_count, count.astype(int) - 1, 0)
     variance = if_consecutive + count * autocovariance[0]
@@ -277,7 +280,7 @@ def sliding_filter(
     errors : ndarray of shape (n_rows, n_columns) or None
         The standard errors of the values.
     center : bool
-        Whether a column gets a new level if its recent mean is too far from 0 for the prior.
+        Whether to re-estimate a column's constant mean if its recent values are too far from 0.
     """
     data, n_columns = values.ravel(), values.shape[1]
     error_variance = np.zeros(data.shape) if errors is None else errors.ravel() ** 2
@@ -317,8 +320,9 @@ def _level_correction(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return what an estimated level adds to the mean and to the variance of each missing cell.
 
-    The level of the cell's column is estimated by generalised least squares, as in ordinary
-    kriging. The correction sets in gradually as that estimate becomes significant.
+    The level, which is the constant mean of the cell's column, is estimated by generalised least
+    squares, as in ordinary kriging. The correction sets in gradually as that estimate becomes
+    significant.
 
     Parameters
     ----------
@@ -338,7 +342,7 @@ def _level_correction(
 
 
 def _initial_levels(values: np.ndarray) -> np.ndarray:
-    """Return a causal first guess of the level: each column's first value, and 0 before its row."""
+    """Return a causal estimate of each column's mean: its first value, and 0 before that row."""
     first_row = (~np.isnan(values)).argmax(axis=0)
     first_value = np.nan_to_num(values[first_row, np.arange(values.shape[1])])
     return np.where(np.arange(len(values))[:, None] >= first_row, first_value, 0)

@@ -1,4 +1,4 @@
-"""The base class of the posteriors that are solved by preconditioned conjugate gradients.
+"""The base class of the solvers that use preconditioned conjugate gradients.
 
 A subclass defines a positive definite system matrix A, whose product with a vector costs one FFT
 pair, and a list of preconditioners M. This module solves with A, falls back to better
@@ -62,7 +62,7 @@ class Probes(NamedTuple):
 
 @dataclass
 class WarmStart:
-    """What a posterior passes on to the next one for the same data, during a fit.
+    """What a solver passes on to the next one for the same data, during a fit.
 
     Attributes
     ----------
@@ -107,7 +107,7 @@ class VarianceSampler(NamedTuple):
 
 
 class IterativeSolver(GridSolver):
-    """A posterior that takes one iterative solve for its mean, and one for each probe or draw.
+    """A solver that takes one iterative solve for the mean, and one for each probe or draw.
 
     Parameters
     ----------
@@ -123,7 +123,7 @@ class IterativeSolver(GridSolver):
         The bound on the squared error e of a solve, measured as ``e' A e``. That is relative to
         the posterior covariance if A is the posterior precision. None or 0 selects a default.
     previous : IterativeSolver, optional
-        A posterior of the same data under another spectrum. Its probes are reused, its solutions
+        A solver of the same data under another spectrum. Its probes are reused, its solutions
         are the starting points, and its preconditioner is kept if the spectra are similar.
     """
 
@@ -153,15 +153,16 @@ class IterativeSolver(GridSolver):
     def _can_keep_preconditioner(self, precision_spectrum: np.ndarray) -> bool:
         """Return whether the inherited preconditioner also suits this inverse spectrum."""
         built_for = self._state.precision_spectrum
-        # The later stages resolve spectral lines, so they suit only the spectrum of their build.
+        # The fallback preconditioners follow spectral lines, so they suit only their own spectrum.
         if self._state.stage > 0 or built_for is None:
             return False
         return _rms_log_ratio(precision_spectrum, built_for) <= MAX_LOG_SPECTRUM_CHANGE
 
     def reuse_preconditioner(self, other: Self) -> None:
-        """Start at the stage that a posterior of other data under the same kernel has reached.
+        """Start at the preconditioner that a solver of other data under the same kernel reached.
 
-        If both have the same free cells, its preconditioner is reused as well.
+        This skips the cheaper kinds that were too slow there. If both solvers have the same unknown
+        cells, the preconditioner itself is reused as well.
         """
         self._state.stage = min(other._state.stage, len(self._preconditioner_stages()) - 1)
         if np.array_equal(self.data.free, other.data.free):
@@ -190,8 +191,10 @@ class IterativeSolver(GridSolver):
             if n_missing <= 0:
                 break
             # The required number is itself an estimate, so the draws are at most doubled at once.
-            max_per_check = MAX_BATCHES_PER_CHECK * self._batches(MAX_DRAW_CAP)[0]
-            sampler.add_draws(min(2 * ceil(n_missing / 2), estimator.n_draws, max_per_check))
+            batch_size = self._batches(MAX_DRAW_CAP)[0]
+            max_per_check = MAX_BATCHES_PER_CHECK * batch_size
+            n_even = 2 * ceil(n_missing / 2)
+            sampler.add_draws(min(n_even, estimator.n_draws, max_per_check))
         return estimator.variance
 
     # To be defined by subclasses
@@ -217,7 +220,7 @@ class IterativeSolver(GridSolver):
 
     @property
     def _slow_iterations(self) -> float:
-        """The iterations from which a solve counts as slow, and a fit raises the spectral floor."""
+        """The iterations from which a solve is slow, so that a fit adds white power to ease it."""
         return np.inf
 
     def _factored_preconditioner(self) -> FactoredPreconditioner:
@@ -263,13 +266,14 @@ class IterativeSolver(GridSolver):
         converged = all(solution.converged for solution in solutions)
 
         if not converged and not is_last_stage:
+            # Continue below with the next, more accurate preconditioner.
             self._state.stage += 1
             self._state.preconditioner = None
         elif dtype is float:
             self.converged &= converged
             return x
         elif converged and MIN_FLOAT32_ERROR_RATIO * np.vdot(x, b) <= len(b) * tolerance:
-            # x'b is the squared error at the start, which single precision cuts by a fixed ratio.
+            # Single precision was enough: it cuts the initial squared error, x'b, by a fixed ratio.
             return x
         return x + self._solve(b - self._multiply(x), tolerance)
 
@@ -278,7 +282,7 @@ class IterativeSolver(GridSolver):
         if self._state.probes is None:
             n_probes = min(MAX_PROBES, ceil(PROBED_OBSERVATIONS / max(self.data.n_observed, 1)))
             modes, noise = self._white(n_probes, np.random.default_rng(self._seed))
-            # With moduli of 1, the expected power is exact in the modes that the data resolve.
+            # With moduli of 1, the expected power is exact in the modes that no gap hides.
             self._state.probes = Probes(modes / np.sqrt(power(modes)), noise)
         return self._state.probes
 

@@ -1,7 +1,10 @@
-"""The exact covariance of tiles of free cells, each given all cells outside it.
+"""The exact covariance of tiles of unknown cells, each given all cells outside it.
 
 That covariance is the inverse of the tile's diagonal block of the posterior precision A. The more
 of a hole a tile covers, the less of the variance is left to be estimated from draws.
+
+The unknown cells, ``data.free``, are the gaps, the padding, and any observations with a standard
+error. The *targets* are those of them whose variance is asked for.
 """
 
 from collections.abc import Iterator
@@ -26,19 +29,23 @@ MAX_ENTRIES = 2**26
 # Single precision suffices up to this ratio of the prior variance to the variance of one cell given
 # all others.
 MAX_FLOAT32_VARIANCE_RATIO = 1e4
-# The cost of cutting through a free cell that only borders on a target, relative to a target.
+# The cost of a cut next to a cell that only borders on a target, relative to one next to a target.
 BORDER_CUT_COST = 0.2
+# Added for every cut. Otherwise all cuts through empty space would cost 0, however uneven they are.
+BASE_CUT_COST = 0.2
 
 
 class _Tile(NamedTuple):
-    """A set of free cells, and the factor of their conditional covariance."""
+    """A set of unknown cells, and the factor of their conditional covariance."""
 
     unknowns: np.ndarray  # indices into ``data.free``
     inverse_factor: np.ndarray  # L^-1, where L L' is the tile's block of A
 
 
 class Tiles:
-    """A block-diagonal inverse of A. Until `grow` is called, each free cell is a tile.
+    """A block-diagonal inverse of the posterior precision A, with one block for each tile.
+
+    Until `grow` is called, each unknown cell is a tile by itself.
 
     Parameters
     ----------
@@ -50,7 +57,7 @@ class Tiles:
     Attributes
     ----------
     variance : ndarray of shape (n_free,)
-        The variance of each free cell, given all cells outside its tile.
+        The variance of each unknown cell, given all cells outside its tile.
     """
 
     def __init__(self, data: Observations, precision_spectra: np.ndarray) -> None:
@@ -59,6 +66,7 @@ class Tiles:
         self._tiles: list[_Tile] = []
         prior_precision = data.grid.total(precision_spectra) / data.grid.size
         record = data.free // data.grid.size
+        # An observation with a standard error adds its precision, `weight`, to that of the prior.
         self.variance = 1 / (prior_precision[record % len(prior_precision)] + data.weight)
 
     @property
@@ -77,8 +85,8 @@ class Tiles:
     def grow(self, targets: np.ndarray) -> None:
         """Cover the `targets`, which are indices into ``data.free``, with large tiles.
 
-        The tiles also include the free cells that border on a target, and are cut where the holes
-        are thin.
+        The tiles also include the unknown cells that border on a target, and are cut where the
+        holes are thin.
         """
         data, grid = self._data, self._data.grid
         is_target = np.zeros(data.shape, bool)
@@ -109,8 +117,8 @@ class Tiles:
     def _precision_by_lag(self, prior_variance: float) -> np.ndarray:
         """Return each record's prior precision at every lag, in single precision if that suffices.
 
-        With standard errors it never does: if they are small, the variance of the noise-free field
-        lies in the last digits of the variance that the tiles give.
+        It never suffices if the observations have standard errors: if those are small, the variance
+        of the noise-free field lies in the last digits of the variance that the tiles give.
         """
         precision = self._data.grid.kernel(self._precision_spectra)
         is_well_conditioned = prior_variance * precision.max() < MAX_FLOAT32_VARIANCE_RATIO
@@ -170,7 +178,9 @@ def _bisect(
             layer = coordinate - coordinate.min()
             fraction_below = np.cumsum(np.bincount(layer))[:-1] / len(cells)
             layer_cost = np.bincount(layer, cut_cost[cells])
-            severed = np.sqrt(layer_cost[1:] * layer_cost[:-1]) + BORDER_CUT_COST
+            # A plane severs the geometric mean of the costs of the two layers next to it. That is
+            # 0 if either is empty, and the constant then makes the most even such cut win.
+            severed = np.sqrt(layer_cost[1:] * layer_cost[:-1]) + BASE_CUT_COST
             cost = length * severed / (fraction_below * (1 - fraction_below))
             if cost.min(initial=np.inf) < best_cost:
                 best_cost = cost.min()

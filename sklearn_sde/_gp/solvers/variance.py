@@ -91,7 +91,8 @@ class VarianceEstimator:
     def draws_required(self, error: float) -> float:
         """Return the total number of draws for this relative RMS error of the standard deviations.
 
-        With a control variate there is a minimum, as few draws cannot show a class's common error.
+        With a control variate there is a minimum. Targets of similar depth are then pooled, and
+        a few draws cannot show the error that they have in common.
         """
         n_draws = self._extrapolated_draws(error)
         if self._control_mean.any():
@@ -101,7 +102,7 @@ class VarianceEstimator:
     def _extrapolated_draws(self, error: float) -> float:
         """Extrapolate from the current error to the number of draws that would attain `error`.
 
-        It must hold both on average and when the targets are weighted by their variance.
+        That error must hold both on average and when the targets are weighted by their variance.
         """
         variance, squared_error = self._variance_and_error()
         if not variance.any():
@@ -137,15 +138,18 @@ class VarianceEstimator:
 
 
 class _Draws(NamedTuple):
-    """A batch of posterior draws in the free cells."""
+    """A batch of posterior draws in the unknown cells."""
 
     rhs: np.ndarray  # (n_draws, n_free), with covariance A
     deviations: np.ndarray  # A^-1 rhs
-    preconditioner: Preconditioner | None  # of that solve; None if there are no free cells
+    preconditioner: Preconditioner | None  # of that solve; None if there are no unknowns
 
 
 class MaskedVarianceEstimator(VarianceEstimator):
-    """The variance estimator of a `MaskedSolver`, whose module defines x and A.
+    """The variance estimator of a `MaskedSolver`.
+
+    x is the field plus white noise. Its *free* cells are the unknown ones: gaps, padding, and
+    observations with a standard error. A is their posterior precision.
 
     A draw is ``v = A^-1 b``, for a random b with covariance A. For the preconditioner M, the
     elementwise product of v and ``M^-1 b`` has the mean ``diag(M^-1)``, and is the control
@@ -182,7 +186,7 @@ class MaskedVarianceEstimator(VarianceEstimator):
         self._first_draws: _Draws | None = None
 
         self._is_free = np.isin(cells, data.free, assume_unique=True, kind="table")
-        self._fixed_cells = cells[~self._is_free]  # the targets at which x is known
+        self._known_cells = cells[~self._is_free]  # the targets at which x is known
         self._unknowns = np.searchsorted(data.free, cells[self._is_free])  # the other targets
         # The fraction of a deviation of the noise-free field that shows in x: 1 in the gaps, and
         # less where an observation with a standard error constrains x.
@@ -193,9 +197,8 @@ class MaskedVarianceEstimator(VarianceEstimator):
         self._min_controlled_draws = min(MIN_DRAWS_BUDGET_CELLS // data.values.size, min_draws)
         if data.grid.ndim > 2:
             never_observed = np.broadcast_to(~data.observed.any(axis=1, keepdims=True), data.shape)
-            self._error_ratio = np.where(
-                never_observed.take(cells), NEVER_OBSERVED_ERROR_RATIO, 1.0
-            )
+            is_lenient = never_observed.take(cells)
+            self._error_ratio = np.where(is_lenient, NEVER_OBSERVED_ERROR_RATIO, 1.0)
 
     def add_draws(
         self, rhs: np.ndarray, deviations: np.ndarray, preconditioner: Preconditioner | None
@@ -214,6 +217,7 @@ class MaskedVarianceEstimator(VarianceEstimator):
         tile_variance = self._tiles.variance[unknowns]
         at_targets = deviations[:, unknowns]
         conditional_mean = at_targets - self._tiles.solve(rhs)[:, unknowns]
+        # Convert both parts from x, which includes the white noise, to the noise-free field.
         exact_part = np.maximum(tile_variance - self._noise * coupling, 0) / coupling**2
         self._exact_part[is_free] = exact_part
         squares = (conditional_mean / coupling) ** 2
@@ -230,14 +234,14 @@ class MaskedVarianceEstimator(VarianceEstimator):
 
         if self._noise:
             for row, deviation in zip(samples, deviations, strict=True):
-                row[~is_free] = self._field_deviation_at_fixed_cells(deviation) ** 2
+                row[~is_free] = self._field_deviation_at_known_cells(deviation) ** 2
         self.add_samples(samples, controls)
 
-    def _field_deviation_at_fixed_cells(self, deviation: np.ndarray) -> np.ndarray:
+    def _field_deviation_at_known_cells(self, deviation: np.ndarray) -> np.ndarray:
         """Return, up to its sign, how one draw moves the denoised field where x is known."""
         x = np.zeros(self._data.shape)
         x.ravel()[self._data.free] = deviation
-        return self._noise * self._kernel.precision(x).take(self._fixed_cells)
+        return self._noise * self._kernel.precision(x).take(self._known_cells)
 
     def refine(self, error: float) -> None:
         """Turn on the control variate, and then larger tiles, if they cost less than the draws.
@@ -261,7 +265,7 @@ class MaskedVarianceEstimator(VarianceEstimator):
             self._restart(first)
 
     def _should_add_control(self, error: float) -> bool:
-        """Return whether a control variate is missing and worth its cost, as for any series."""
+        """Return whether a control variate is missing and worth its cost. For a series it is."""
         if self._control_mean.any():
             return False
         return self._data.grid.ndim == 1 or self._extrapolated_draws(error) > DRAWS_WORTH_A_CONTROL
@@ -294,7 +298,7 @@ def pooled_means(samples: np.ndarray, controls: np.ndarray, depth: np.ndarray) -
     controls : ndarray of shape (n_draws, n_targets)
         Control variates with mean 0 and a variance of about 1.
     depth : ndarray of shape (n_targets,)
-        Positive values.
+        A positive measure of how far each target is from the data.
     """
     labels = np.floor(np.log(depth / depth.min()) / DEPTH_CLASS_WIDTH).astype(np.intp)
     class_sizes = np.maximum(np.bincount(labels), 1)
