@@ -93,12 +93,13 @@ def _fill_container(
     filler = Filler(imputer)
     options = replace(filler.options, returns_container=True, insert=insert)
     parsed = ParsedInput(adapt(data, options, "data"), times=times)
-    insertion = plan_insertion(parsed.source, parsed.series)
+    insertion = plan_insertion(parsed.source, parsed.series)  # of rows for absent timestamps
     if parsed.is_lazy:
         fills = [fill_blockwise(filler, parsed, return_std)]
     else:
         fills = _fill_in_memory(filler, parsed, return_std, inserts_rows=insertion is not None)
 
+    # `restore` joins the series in the order of the input, and `rebuild` makes the container.
     values = parsed.restore([fill.values for fill in fills], insertion=insertion)
     results = [parsed.source.rebuild(values, insertion, is_std=False)]
     if return_std:
@@ -113,6 +114,7 @@ def _fill_in_memory(
 ) -> list[Fill]:
     """Fit a model to all the data, and return the fill of each series."""
     model = filler.fit(parsed)
+    # Columns of integer codes, such as status flags, cannot be interpolated.
     flag_columns = filler.codes(model, parsed.values)
     fills = filler.fill(model, parsed, return_std, codes=flag_columns)
     originals = [record.values for record in parsed.records]
@@ -120,6 +122,7 @@ def _fill_in_memory(
         np.isnan(original) & ~np.isnan(fill.values)
         for original, fill in zip(originals, fills, strict=True)
     ]
+    # Warn if a time of the day or week has been filled although it is never observed.
     warn_of_blind_spots(parsed.series, originals, filled_masks, inserted=inserts_rows)
     return fills
 
@@ -127,7 +130,7 @@ def _fill_in_memory(
 def _fill_dataset(
     imputer: GaussianFieldImputer, dataset: Any, return_std: bool, insert: bool | None, times: Any
 ) -> list[Any]:
-    """Fill each variable of an xarray Dataset separately. The result is as `_fill_container`'s."""
+    """Fill a Dataset's variables separately. Return ``[filled]`` or ``[filled, std]``."""
     expected = "None for a Dataset; pass data.to_dataframe()"
     require(imputer.covariates is None, "covariates", imputer.covariates, expected)
     for parameter, value in imputer.get_params(deep=False).items():

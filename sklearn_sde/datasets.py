@@ -43,6 +43,7 @@ def make_field(spectrum: ArrayLike, *, random_state: Seed = None) -> np.ndarray:
     is_valid = power.ndim > 0 and power.size > 0 and np.all(np.isfinite(power) & (power >= 0))
     require(is_valid, "spectrum", power, "an array of finite powers, none negative")
     white_noise = _as_generator(random_state).standard_normal(power.shape)
+    # White noise has a power of 1 in every mode, so scale each mode by the root of its power.
     return fft.ifftn(fft.fftn(white_noise) * np.sqrt(_symmetrize(power))).real
 
 
@@ -108,6 +109,7 @@ def make_oscillator(*, random_state: Seed = None) -> Bunch:
         :class:`~sklearn_sde.SpectralDensityEstimator` repeats the paper's fit.
     """
     gaps = [np.s_[200:260], np.s_[500:600], np.s_[900:]]
+    # The coefficients of x, dx/dt and d2x/dt2.
     spectrum = sde_spectrum([0.5, 1e-3, 3e-4], 1024)
     return _make_case(spectrum, gaps, random_state, noise_variance=16.0, prior_scale=2.0)
 
@@ -144,6 +146,7 @@ def make_structured(*, random_state: Seed = None) -> Bunch:
         As from :func:`make_oscillator`.
     """
     omega, k = _wavenumbers((128, 128))
+    # The factor by which the operator multiplies each mode. Ridges lie where the sine is near 1.
     symbol = 1.1 - np.sin(25e-4 * k**2 - 11e-4 * omega**2) + 1j * (2e-3 * k + 4e-3 * omega)
     spectrum = _symmetrize(2 / np.abs(symbol) ** 2)
     return _make_case(spectrum, _SPACE_TIME_GAPS, random_state, noise_variance=1.0, prior_scale=4.0)

@@ -76,12 +76,13 @@ def cross_validate_gaps(
     check.check_n_jobs(n_jobs)
     filler = Filler(clone(imputer).set_params(sample_posterior=False))
     parsed = ParsedInput(adapt(X, filler.options), times=times)
-    count_observed(*parsed.records)
+    count_observed(*parsed.records)  # raises if every value is missing
+    # Raise if the results of all repeats would not fit in memory.
     check.check_result("n_repeats", n_repeats, parsed.values.size)
     columns = _ReportColumns.from_input(filler, parsed)
 
     rng = np.random.default_rng(check.draw_seed(random_state))
-    gap_masks = filler.target_masks(parsed)
+    gap_masks = filler.target_masks(parsed)  # the missing cells that the imputer would fill
     masks_by_repeat = [
         [
             _choose_hidden(record, gaps, columns, hide, rng)
@@ -152,7 +153,7 @@ def _choose_hidden(
     shifts = rng.integers(1, max(len(gaps), 2), _MAX_SHIFTS)
     for column in range(observed.shape[-1]):
         pattern = gaps[..., column]
-        if not pattern.any():
+        if not pattern.any():  # there are no gaps to copy, so hide single values
             pattern = rng.random(pattern.shape) < fraction
         columns.view(hidden)[..., column] = _hide_shifted_gaps(
             observed[..., column], pattern, shifts, fraction, rng
@@ -178,6 +179,7 @@ def _hide_shifted_gaps(
         gap_ids, n_gaps = ndimage.label(np.roll(pattern, shift, axis=0))  # 0 outside the gaps
         n_visible_by_id = np.bincount(gap_ids[observed & ~hidden], minlength=n_gaps + 1)
         shuffled_ids = 1 + rng.permutation(n_gaps)
+        # Take each gap for which the count of hidden values, before adding it, is still too low.
         n_added = n_visible_by_id[shuffled_ids]
         n_hidden_before = np.cumsum(n_added) - n_added + hidden.sum()
         hidden |= observed & np.isin(gap_ids, shuffled_ids[n_hidden_before < n_to_hide])
@@ -194,11 +196,12 @@ def _fit_and_fill(filler: Filler, parsed: ParsedInput, hidden: list[np.ndarray])
     """
     training = [record.without(mask) for record, mask in zip(parsed.records, hidden, strict=True)]
     model = filler.fit(parsed, training)
-    fills = filler.job(model, parsed, False, _INTERVAL_LEVELS).run(training, hidden)
+    job = filler.job(model, parsed, std=False, levels=_INTERVAL_LEVELS)
+    fills = job.run(training, hidden)
     # Angles that differ by whole turns are equal, so score the one closest to the truth.
     for record, fill in zip(parsed.records, fills, strict=True):
         whole_turns = model.turns_between(fill.values, record.values)
-        for estimate in fill.estimates:
+        for estimate in fill.estimates:  # the fill and its quantiles, changed in place
             estimate += whole_turns
     return fills
 

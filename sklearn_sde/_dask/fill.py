@@ -1,6 +1,8 @@
 """Build the Dask graph that fills each window independently, and joins their cores.
 
-Below, *targets* are masks of the cells to fill. For *depth*, see `overview`.
+A *window* is a block of the array, its *core*, with a margin that overlaps the neighbouring blocks.
+*Targets* are masks of the cells to fill. The *overview* is a subsampled copy of a large field, and
+the *depth* of a cell is its scaled distance from the nearest observation: see `overview`.
 """
 
 from __future__ import annotations
@@ -44,6 +46,7 @@ def fill_blockwise(filler: Filler, parsed: ParsedInput, return_std: bool) -> Fil
     gap_axes, extrapolate, fill_unobserved = filler.gap_rules(parsed)
     allowed = {axis: _allowed_cells(array, axis, extrapolate, fill_unobserved) for axis in gap_axes}
     lower, upper = job.bounds
+    # The arguments of `WindowFiller.__call__`, each with one block for each window.
     inputs = [
         windows_of(array, plan.tiling),
         windows_of(_target_mask(array, max_gap, allowed), plan.tiling),
@@ -77,11 +80,13 @@ class WindowFiller:
         overview: np.ndarray | None = None,
         block_id: Sequence[int] = (),
     ) -> np.ndarray:
-        """Return the packed fill of a window's core, as `map_windows` requires.
+        """Fill a window, and return the result without its margins, in the format of `pack`.
 
-        `lower` and `upper` are the bounds. `overview` is the packed fill of the overview's cells
-        within this window, with NaN where it is not needed.
+        `targets` marks the cells to fill, and `lower` and `upper` bound their values. `overview`
+        is the packed fill of a subsampled copy of the field, cut to this window. It guides the
+        fill of large holes, and is NaN where it is not needed.
         """
+        # `map_windows` has given each input a last axis of length 1.
         values = values[..., 0]
         targets = targets[..., 0]
         check_finite(values, "data")
@@ -120,10 +125,11 @@ def _fill_with_overview(
     overview: Fill,
     positions: list[np.ndarray],
 ) -> Fill:
-    """Fill a window as if the overview's values had been observed in its deep cells.
+    """Fill a window as if the middle of its large holes had been observed on a coarser grid.
 
-    `values`, `targets` and `depth` have the shape of the window. `positions` gives, along each of
-    its axes, the positions of the cells of `overview`.
+    `overview` is the fill on that grid, and `positions` gives the indices of its cells along each
+    axis of the window. It is used where `depth`, the scaled distance from the nearest observation,
+    is at least 1. `values`, `targets` and `depth` have the shape of the window.
     """
     subgrid = np.ix_(*positions)
     augmented = values.copy()
@@ -145,10 +151,11 @@ def _fill_with_overview(
 def _blend_std(
     tile_std: np.ndarray, overview_std: np.ndarray, depth: np.ndarray, positions: list[np.ndarray]
 ) -> np.ndarray:
-    """Blend a tile's standard deviation into the overview's as the depth increases.
+    """Shift from `tile_std` at the edge of a hole to `overview_std` in its middle.
 
-    The overview's is interpolated linearly between its cells, which lie at `positions`. Those of
-    its cells that are NaN contribute the tile's standard deviation instead.
+    `depth` is the scaled distance of each cell from the nearest observation. `overview_std` comes
+    from a coarser grid, whose cells lie at `positions`, and is interpolated linearly between them.
+    Its NaN cells contribute `tile_std` instead.
     """
     cells = np.nonzero((depth > BLEND_START_DEPTH) & ~np.isnan(tile_std))
     coordinates = [  # of these cells, as fractional indices of the overview
@@ -160,6 +167,7 @@ def _blend_std(
     weighted_std = ndimage.map_coordinates(np.nan_to_num(overview_std), coordinates, order=1)
     blend = np.interp(depth[cells], (BLEND_START_DEPTH, BLEND_END_DEPTH), (0, 1))
     std = tile_std.copy()
+    # Add a fraction of the interpolated overview_std - tile_std, to which NaN cells contribute 0.
     std[cells] += blend * (weighted_std - known_weight * tile_std[cells])
     return std
 
@@ -171,7 +179,7 @@ def _overview_windows(
     allowed: dict[int, DaskArray | bool],
     tiling: Tiling,
 ) -> DaskArray:
-    """Lazily fill the overview, and return its packed fill with one block for each tile.
+    """Lazily fill a subsampled copy of the field, and cut the packed result into the tiles.
 
     `max_gap` and `allowed` are as in `_target_mask`, and `tiling` gives the tiles.
     """
@@ -187,7 +195,7 @@ def _overview_windows(
 
 
 def _bound_windows(bound: np.ndarray, tiling: Tiling) -> DaskArray:
-    """Cut a bound, which broadcasts to the data, into windows. Axes of length 1 stay so."""
+    """Cut a bound, which broadcasts to the data, into windows. Axes of length 1 are not cut."""
     import dask.array as da
 
     bound = bound.reshape((1,) * (len(tiling) - bound.ndim) + bound.shape)

@@ -1,7 +1,7 @@
 """Fill holes that are too large for a tile from an overview: a subsampled copy of the field.
 
-A window of the overview covers a much wider area than a tile does. Every few cells of a field form
-a field too, so it is fitted and filled like any other, and gives estimates for those very cells.
+A window of the overview covers a much wider area than a tile does. A subsampled field is a field
+too, so it is fitted and filled like any other, and gives estimates for the cells that it keeps.
 Deep inside a hole, the detail that subsampling loses at the edge hardly matters. There the
 overview's fill guides that of the tiles.
 
@@ -29,10 +29,10 @@ from .windows import Range, Tiling, core_index, make_tiling, pack
 if TYPE_CHECKING:
     from dask.array import Array as DaskArray
 
-# A margin is at most the side of a tile over this. More distant data act through the overview.
+# The side of a tile is at least this many margins. More distant data act through the overview.
 MARGINS_PER_SIDE = 8
-# The overview keeps this many cells along a margin, so that the subsampling hardly shows at
-# greater depths, as far as the limits on its stride allow.
+# The overview keeps this many cells along a margin, if the bounds on its stride allow. The
+# subsampling then hardly affects cells that lie more than a margin from any observation.
 STRIDES_PER_MARGIN = 4
 MIN_STRIDE = 3
 MAX_STRIDE = 8
@@ -75,7 +75,10 @@ class Subgrid:
         return positions
 
     def depth(self, values: np.ndarray, is_subsampled: bool) -> np.ndarray:
-        """Return the depth of each cell in a window of the field, or of the overview."""
+        """Return each cell's distance from the nearest observation, in units of `radii`.
+
+        `values` is a window of the overview if `is_subsampled`, and otherwise one of the field.
+        """
         missing = np.isnan(values)
         if missing.all():
             return np.full(values.shape, np.inf)
@@ -102,10 +105,12 @@ class Overview:
     def __call__(
         self, values: np.ndarray, targets: np.ndarray, block_id: Sequence[int] = ()
     ) -> np.ndarray:
-        """Return the packed fill of a window's core, as `map_windows` requires.
+        """Fit and fill a window, and return it without its margins, in the format of `pack`.
 
-        `targets` marks the cells to fill. A channel with no deep target in the core stays NaN.
+        `targets` marks the cells to fill. A channel stays NaN unless it has a target that is
+        *deep*, or far from all observations, since the tiles can fill the others unaided.
         """
+        # `map_windows` has given each input a last axis of length 1.
         values = values[..., 0]
         targets = targets[..., 0]
         core = core_index(self.tiling, block_id)
@@ -155,7 +160,7 @@ def plan_overview(
         For each axis along which the model has a spectrum, whether it is periodic.
     similar_lags : ndarray of shape (ndim,)
         Along each axis, the lag up to which cells are nearly equal. Along an axis that is not
-        subsampled, an observation within this lag keeps a cell from being deep.
+        subsampled, a cell with an observation within this lag does not need the overview.
     channels : tuple of int
         The axes that list channels.
     with_std : bool
@@ -168,6 +173,7 @@ def plan_overview(
         subsampled = [axis for axis in model_axes[1:] if tile_sizes[axis] < shape[axis]]
 
     tile_margins = np.maximum(np.minimum(tile_sizes, shape) // MARGINS_PER_SIDE, 1)
+    # The distances from all observations at which a cell starts to need the overview.
     radii = np.minimum(similar_lags + 1, tile_margins)
     strides = np.ones(len(shape), int)
     window_sizes = tile_sizes.copy()  # these and the margins count cells of the overview
@@ -179,7 +185,7 @@ def plan_overview(
         widest = TILES_PER_WINDOW * tile_sizes[axis] // strides[axis]
         window_sizes[axis] = min(widest, tile_sizes[axis])
         margins[axis] = window_sizes[axis] // TILES_PER_WINDOW
-    if filler.gap_axis:  # axis 0 lists independent records
+    if filler.gap_axis:  # time is axis 1, and the independent records on axis 0 need no overlap
         margins[0] = 0
 
     lengths = [len(range(0, n, stride)) for n, stride in zip(shape, strides, strict=True)]

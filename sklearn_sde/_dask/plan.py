@@ -56,7 +56,7 @@ class Sample(NamedTuple):
     """The data to which the model is fitted."""
 
     values: np.ndarray
-    layout: tuple[tuple[int, ...], bool]  # as from `Filler.layout`
+    layout: tuple[tuple[int, ...], bool]  # the axes that list columns, and whether each is a field
     window_shape: tuple[int, ...]  # of the tile, or of one of the windows joined in `values`
     is_tile: bool
 
@@ -75,14 +75,14 @@ def make_plan(filler: Filler, parsed: ParsedInput, with_std: bool) -> Plan:
 
     lengths = _correlation_lengths(model, list(periodic), array.ndim, NEGLIGIBLE_CORRELATION)
     margins = np.maximum(CORRELATION_LENGTHS_PER_MARGIN * lengths, MIN_MARGIN)
-    if filler.gap_axis:  # axis 0 lists independent records
+    if filler.gap_axis:  # time is axis 1, and the independent records on axis 0 need no overlap
         margins[0] = 0
     wraps = [periodic.get(axis, False) for axis in range(array.ndim)]
     n_sample_rows, *row_shape = sample.window_shape
     chunk_rows = min(max(array.chunks[0]), MAX_BLOCK_CELLS // prod(row_shape))
 
     if not sample.is_tile:
-        # The margin also covers the delayed effects of covariates.
+        # Cut along time only. The margin also covers the delayed effects of covariates.
         margin = int(min(max(margins[0], model.delay), n_sample_rows))
         if n_sample_rows == len(array):
             core_rows = len(array)
@@ -91,7 +91,7 @@ def make_plan(filler: Filler, parsed: ParsedInput, with_std: bool) -> Plan:
         along_time = AxisWindows.from_core_size(len(array), core_rows, margin, wraps[0])
         return Plan(model, [along_time, *map(AxisWindows.whole, row_shape)], flag_columns)
 
-    # A tile has at least twice the rows of the sample, and more if the chunks are longer.
+    # Cut along all axes. A tile has twice the rows of the sample, or more if the chunks are longer.
     min_tile_sizes = np.array([2 * n_sample_rows, *row_shape])
     tile_sizes = np.array([max(chunk_rows, 2 * n_sample_rows), *row_shape])
     margins = np.minimum(margins, tile_sizes // MARGINS_PER_SIDE)
@@ -105,9 +105,9 @@ def make_plan(filler: Filler, parsed: ParsedInput, with_std: bool) -> Plan:
 
 def _sample_tile(filler: Filler, parsed: ParsedInput, array: DaskArray) -> Sample | None:
     """Load one tile of a large field. Return None if the array is to be cut along time only."""
-    stacked = bool(filler.gap_axis)
-    if array.ndim <= 2:
-        if stacked:
+    holds_records = filler.gap_axis == 1  # axis 0 lists independent records, and axis 1 is time
+    if array.ndim <= 2:  # with two axes, only a single field can be cut into tiles
+        if holds_records:
             return None
         _, is_grid = filler.layout(parsed, array)
         if not is_grid:
@@ -119,8 +119,8 @@ def _sample_tile(filler: Filler, parsed: ParsedInput, array: DaskArray) -> Sampl
     # whenever a tile cuts one, try again with that axis whole.
     uncut_axes = {axis % array.ndim for axis in parsed.bands}
     while True:
-        shape = tile_shape(array.shape, uncut_axes, stacked)
-        if shape[1:] == array.shape[1:]:
+        shape = tile_shape(array.shape, uncut_axes, holds_records)
+        if shape[1:] == array.shape[1:]:  # whole rows fit into a tile
             return None
         check_size(shape, "The smallest block of data")
         tile = typical_tile(array, shape)
@@ -143,16 +143,22 @@ def _sample_windows(filler: Filler, parsed: ParsedInput, array: DaskArray) -> Sa
     channels: tuple[int, ...] = ()
     if array.ndim < 3:  # the channels of a field cannot be found without loading its values
         channels, _ = filler.layout(parsed, array)
-    values, window_rows = sample_rows(array, bool(filler.gap_axis), channels)
+    holds_records = filler.gap_axis == 1  # axis 0 lists independent records, and axis 1 is time
+    values, window_rows = sample_rows(array, holds_records, channels)
     return Sample(values, filler.layout(parsed, values), (window_rows, *row_shape), is_tile=False)
 
 
 def _periodic_axes(
     filler: Filler, parsed: ParsedInput, shape: tuple[int, ...], channels: tuple[int, ...]
 ) -> dict[int, bool]:
-    """Map each axis along which the model has a spectrum to whether it is periodic."""
+    """Map each axis along which the model has a spectrum to whether it is periodic.
+
+    `channels` are the axes that only list columns, as negative indices. They have no spectrum.
+    """
     ndim = len(shape)
-    column_axes = [axis for axis in range(filler.gap_axis, ndim) if axis - ndim not in channels]
+    time_axis = filler.gap_axis  # 1 if axis 0 lists independent records, and otherwise 0
+    column_axes = [axis for axis in range(time_axis, ndim) if axis - ndim not in channels]
+    # The model drops axes of length 1, but keeps at least one axis.
     model_axes = [axis for axis in column_axes if shape[axis] > 1]
     if not model_axes:
         model_axes = column_axes[:1]
@@ -205,10 +211,10 @@ def _without_diagnostics(model: Imputation) -> Imputation:
 def _correlation_lengths(
     model: Imputation, model_axes: list[int], ndim: int, threshold: float
 ) -> np.ndarray:
-    """Return the largest lag along each axis at which any column is correlated by `threshold`.
+    """Return the largest lag along each axis at which an autocorrelation reaches `threshold`.
 
-    The correlation is that of the field without noise, in absolute value. The result has shape
-    (ndim,), counts cells, and is 0 for axes other than `model_axes`.
+    All columns count, each by the absolute autocorrelation of its field without noise. The result
+    has shape (ndim,), counts cells, and is 0 for axes other than `model_axes`.
     """
     lengths = np.zeros(ndim, int)
     for column in model.table.columns:

@@ -31,7 +31,7 @@ MIN_WINDOW_ROWS = 2048  # a sample is split only into windows of at least this l
 MIN_VALUES_PER_COLUMN = 256  # with fewer in the sample, the whole record is searched for more
 # The positions that are tried for a window within its part of the record, from the middle out.
 WINDOW_POSITIONS = (0.5, 0.0, 1.0, 0.25, 0.75)
-SPLICE_DIVISOR = 16  # two windows are aligned on stretches of their length over this
+SPLICE_DIVISOR = 16  # two windows are aligned by comparing 1/16 of their rows
 
 # Tiles.
 N_CANDIDATE_TILES = 8  # that are loaded in order to choose one
@@ -76,6 +76,7 @@ def sample_rows(
     window_rows = max_rows // n_windows
     part_rows = len(array) / n_windows
 
+    # Divide the record into equal parts, and take one window from each.
     windows = {}  # by their first row
     for part in range(n_windows):
         starts = [
@@ -85,6 +86,7 @@ def sample_rows(
         start, window = _well_observed_window(array, starts, window_rows, channels)
         windows[start] = window
 
+    # Add windows for the columns of which these hold too few values.
     counts = _count_by_channel(np.concatenate(list(windows.values())), channels)
     is_scarce = counts < min(MIN_VALUES_PER_COLUMN, window_rows // 2)
     if is_scarce.any():
@@ -98,9 +100,9 @@ def sample_rows(
 def _well_observed_window(
     array: DaskArray, starts: list[int], n_rows: int, channels: tuple[int, ...]
 ) -> tuple[int, np.ndarray]:
-    """Try windows at these starts until one is more than half observed, and keep the best tried.
+    """Return the first row and the values of the best observed window among those tried.
 
-    Return its first row and its values.
+    The `starts` are tried in turn, until a window is more than half observed.
     """
     windows = {}
     scores = {}
@@ -135,7 +137,7 @@ def _splice(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     """Join two windows so that their cycles stay in phase, with a short gap between them.
 
     The start of `after` is dropped up to the point where it best continues `before`, because a
-    jump in phase would broaden each spectral line. The gap allows for a change of level. It is
+    jump in phase would broaden each spectral line. The gap allows for a change in the mean. It is
     short because a long gap makes the fit many times slower.
     """
     n_compared = len(after) // SPLICE_DIVISOR
@@ -170,6 +172,7 @@ def tile_shape(
         max_lengths = shape
 
     def cube(side: int, max_uncut_ratio: float = 1) -> list[int]:
+        """Return a shape with this side, except along the axes that are short or stay uncut."""
         return [
             length if axis in uncut_axes or length <= max_uncut_ratio * side else side
             for axis, length in enumerate(max_lengths)
@@ -187,8 +190,9 @@ def tile_shape(
 def typical_tile(array: DaskArray, shape: tuple[int, ...]) -> np.ndarray:
     """Load a well observed tile whose small-scale variance is typical of the field.
 
-    Candidates lie at quasi-random positions. Among those with at least half as many observations
-    as the best, the one is chosen whose mean squared difference is closest to the average.
+    Candidates lie at quasi-random positions. Those with fewer than half the observations of the
+    best are ruled out. Of the others, choose the one whose mean squared difference between
+    neighbouring cells is closest to the average over all candidates.
     """
     n_positions = np.subtract(array.shape, shape) + 1
     fractions = qmc.Halton(len(shape), seed=0).random(N_CANDIDATE_TILES)
@@ -208,7 +212,8 @@ def tile_with_every_channel(
 ) -> np.ndarray:
     """Return `tile` if enough of each channel is observed in it, or else the field's best tile."""
     counts = _count_by_channel(tile, channels)
-    if counts.min() * len(counts) >= MIN_OBSERVED_FRACTION * tile.size:
+    n_channels = len(counts)
+    if counts.min() * n_channels >= MIN_OBSERVED_FRACTION * tile.size:
         return tile
     indices, counts = _count_in_all_blocks(array, tile.shape, channels)
     return array[indices[_coverage_score(counts).argmax()]].compute()

@@ -38,10 +38,10 @@ class AxisWindows:
 
     @classmethod
     def from_window_size(cls, length: int, size: int, margin: int, wraps: bool) -> Self:
-        """Cover an axis with as few evenly spaced windows of this size as leave this margin."""
+        """Cover an axis with the fewest evenly spaced windows that have at least this margin."""
         if size >= length:
             return cls.whole(length)
-        # The ends of a non-periodic axis need no margin, so the outer cores are longer by as much.
+        # The ends of a non-periodic axis need no margin, so the outer cores are a margin longer.
         extra = 0 if wraps else margin
         n_windows = ceil((length - 2 * extra) / (size - 2 * margin))
         inner_edges = extra + np.arange(1, n_windows) * (length - 2 * extra) // n_windows
@@ -90,7 +90,7 @@ def make_tiling(
 
 
 def core_index(tiling: Tiling, block_id: Sequence[int]) -> tuple[slice, ...]:
-    """Return the index that selects the core from a window. Further axes are kept whole."""
+    """Return the index that removes the margins from a window. Further axes are kept whole."""
     return tuple(axis.core(i) for axis, i in zip(tiling, block_id, strict=False))
 
 
@@ -144,7 +144,7 @@ def unpack(packed: np.ndarray) -> Fill:
 def gather(array: DaskArray, ranges: Sequence[Sequence[Range]]) -> DaskArray:
     """Return a Dask array whose blocks are the given ranges along each axis of `array`.
 
-    The ranges may overlap. `dask.array.overlap` does not serve, because it makes the outer blocks
+    The ranges may overlap. `dask.array.overlap` is unsuitable, because it makes the outer blocks
     smaller, while the model of a field can fill only the shape to which it was fitted.
     """
     import dask.array as da

@@ -5,9 +5,10 @@ A *time index* is the time of each row, in steps of the grid. It need not be who
 
 import numpy as np
 
-# Empty ends are cut off only where that saves much work: from a record of at least so many rows,
+# Empty ends are cut off only where that saves much work: the record must be long, and only a small
+# fraction of its rows may remain.
 MIN_ROWS_TO_TRIM = 2**13
-MAX_OCCUPIED_FRACTION = 1 / 4  # of which less than this fraction would remain.
+MAX_OCCUPIED_FRACTION = 1 / 4
 GAP_LENGTH_TOLERANCE = 1e-6  # steps; keeps rounding error from pushing a gap over the limit
 
 
@@ -48,7 +49,7 @@ def fillable(
     axis : int
         The axis along which gaps are measured.
     time_index : ndarray of shape (missing.shape[axis],), optional
-        By default, the rows are one step apart.
+        The time of each row, in steps. By default, the rows are one step apart.
     """
     if limit is None and extrapolate:
         return missing
@@ -83,7 +84,8 @@ def distance_beyond_observed(
 ) -> np.ndarray:
     """Return how many steps each cell of a mask lies before the first or after the last value.
 
-    It is 0 between the two. All arguments have shape (n_rows,).
+    It is 0 between the two. `cells` is the mask, and `time_index` the time of each row in steps.
+    All arguments have shape (n_rows,).
     """
     observed = ~np.isnan(series)
     first = time_index[observed.argmax()]

@@ -88,7 +88,7 @@ class Observations:
 
     @property
     def parts(self) -> Sequence["Observations"]:
-        """The subsets that each have a single `matrix`. One mask covers all records."""
+        """The groups of records that each have one `matrix`. Here one mask covers all records."""
         return [self]
 
     @cached_property
@@ -98,7 +98,7 @@ class Observations:
 
     @cached_property
     def matrix(self) -> ResponseMatrix:
-        """The response R, with a column for each cell of each record's window."""
+        """The response R, with a column for each cell of each record, without the padding."""
         return selection_matrix(self.observed[self.window])
 
     @cached_property
@@ -112,7 +112,11 @@ class Observations:
         return 0.0 if self.error_variance is None else self.error_variance[self.observed]
 
     def noise_variance(self, noise: float) -> np.ndarray:
-        """Return the diagonal of N, if the spectrum has a white part of level `noise`."""
+        """Return the noise variance of each observation, which is the diagonal of N.
+
+        `noise` is the variance per cell of the spectrum's white part. The factor `gain` converts
+        it to a variance per observation, to which any squared standard errors are added.
+        """
         return np.full(self.n_observed, self.gain * noise) + self.observed_error_variance
 
     def on(self, grid: Grid, records: slice = slice(None)) -> "Observations":
@@ -132,8 +136,8 @@ class Observations:
     def observe(self, fields: np.ndarray, rows: ResponseMatrix | None = None) -> np.ndarray:
         """Apply a response to a batch of padded fields, of shape (n_batch, *shape).
 
-        `rows` is a response matrix or a boolean mask of the window, and defaults to R. The result
-        has shape (n_batch, n_rows).
+        `rows` is a response matrix or a boolean mask of the unpadded cells, and defaults to R. The
+        result has shape (n_batch, n_rows).
         """
         if rows is None:
             rows = self.matrix
@@ -158,26 +162,29 @@ class Observations:
         return WeightedMean(mean, weights, np.sum(weights**2 * variance, axes))
 
     def subtract_levels(self, levels: np.ndarray) -> "Observations":
-        """Return the observations that result if each record's field is lowered by a constant."""
+        """Return the observations that result if the field of record i falls by ``levels[i]``."""
         counts = self.observed.sum(self.grid.axes)
         return self.with_observed_values(self.observed_values - levels.repeat(counts))
 
     def embed(self, array: np.ndarray) -> np.ndarray:
-        """Pad an array that covers the window with zeros."""
+        """Pad an array of shape (n_records, *window_shape) with zeros, to the size of the grid."""
         padded = np.zeros(self.shape, array.dtype)
         padded[self.window] = array
         return padded
 
     @cached_property
     def free(self) -> np.ndarray:
-        """The flat indices of the cells that are missing or have a standard error."""
+        """The flat indices of the cells that the data do not fix exactly, and a solver must find.
+
+        These are the gaps, the padding, and the values that have a standard error.
+        """
         if self.error_variance is None:
             return np.flatnonzero(~self.observed)
         return np.flatnonzero(~self.observed | (self.error_variance > 0))
 
     @cached_property
     def weight(self) -> np.ndarray:
-        """The inverse error variance of each `free` cell, or 0 if it is missing."""
+        """For each cell in `free`, 1 / (standard error)² if it is observed, and otherwise 0."""
         weight = np.zeros(len(self.free))
         if self.error_variance is not None:
             is_observed = self.observed.ravel()[self.free]
@@ -230,7 +237,7 @@ def _interpolate_periodic_lines(flat: np.ndarray, length: int) -> None:
     line_bounds = np.searchsorted(known, np.arange(0, len(flat) + 1, length))
     first = line_bounds[gaps // length]
     stop = line_bounds[gaps // length + 1]
-    rank = gaps - np.arange(len(gaps))
+    rank = gaps - np.arange(len(gaps))  # the number of known cells before each missing one
     has_known = stop > first
     gaps, rank, first, stop = (array[has_known] for array in (gaps, rank, first, stop))
 

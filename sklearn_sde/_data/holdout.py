@@ -29,8 +29,8 @@ def hold_out_runs(missing: np.ndarray, min_remaining: int) -> np.ndarray:
 def hold_out_one_per_row(missing: np.ndarray, min_remaining: int) -> np.ndarray:
     """Choose runs of observed cells whose rows are otherwise complete.
 
-    The candidates are the real gaps, shifted by a third of the record so that their lengths are
-    realistic, and `hold_out_runs` in the rows that those leave untouched.
+    The first candidates are copies of the real gaps, which have realistic lengths, shifted by a
+    third of the record. Rows without such a candidate get random ones from `hold_out_runs`.
     """
     candidates = np.roll(missing, missing.shape[-1] // 3, axis=-1)
     candidates |= hold_out_runs(missing, min_remaining) & ~candidates.any(axis=1, keepdims=True)

@@ -24,7 +24,9 @@ from .matrices import (
     typical_gain,
 )
 
-MIN_LOCAL_ROW_FRACTION = 0.5  # with fewer local rows, the data cannot be approximated on the grid
+# A row is local if it averages the field around one place. With a smaller fraction of such rows,
+# the data cannot be approximated on the grid.
+MIN_LOCAL_ROW_FRACTION = 0.5
 # The standard error, in units of the field, of the placeholder observation of an empty record.
 PLACEHOLDER_ERROR = 1e8
 # Just under one half, so that centres halfway between two cells all round down despite rounding
@@ -55,14 +57,16 @@ class ResponseData(IndirectObservations):
     errors : ndarray of shape (n_rows,), optional
         Their standard errors.
     gain : float, optional
-        The `typical_gain` of the response. By default it is estimated from the remaining rows.
+        The variance of an observation of a white field with variance 1. By default it is the
+        `typical_gain` of the remaining rows.
 
     Attributes
     ----------
     footprints : Footprints
         The location of each remaining row.
     gridded_values : ndarray of shape `window`
-        The gridded approximation, with NaN in the cells that hold the centre of no local row.
+        An approximation of the field, from the rows that average it around one place. NaN in the
+        cells on which no such row is centred.
     """
 
     def __init__(
@@ -96,7 +100,7 @@ class ResponseData(IndirectObservations):
         return [self]
 
     def noise_variance(self, noise: float) -> np.ndarray:
-        """Return the diagonal of N, with a nugget that keeps repeated exact rows solvable."""
+        """Return each observation's noise variance, kept above 0 so repeated rows stay solvable."""
         return np.maximum(super().noise_variance(noise), self.gain * NUGGET)
 
     def on(self, grid: Grid, records: slice = slice(None)) -> "ResponseData":
@@ -113,8 +117,8 @@ class ResponseData(IndirectObservations):
 
     def average(self) -> WeightedMean:
         """Return the weighted least-squares estimate of a constant field."""
-        total_weight = max(self._level_weights @ self.footprints.sums, TINY)
-        weights = self._level_weights[None] / total_weight
+        total_weight = max(self._mean_weights @ self.footprints.sums, TINY)
+        weights = self._mean_weights[None] / total_weight
         return WeightedMean(
             mean=weights @ self.observed_values,
             cell_weights=self.back_project(weights)[0],
@@ -127,20 +131,21 @@ class ResponseData(IndirectObservations):
 
     @cached_property
     def span(self) -> float:
-        """The `row_span` of the matrix, which is taken as infinite for an operator."""
+        """The most columns from a row's first entry to its last. Infinite for an operator."""
         return row_span(self.matrix) if sparse.issparse(self.matrix) else np.inf
 
     @cached_property
     def cells(self) -> np.ndarray:
-        """The flat index, in the window, of the cell nearest to each row's centre."""
+        """The flat index, in the unpadded field, of the cell nearest to each row's centre."""
         nearest = np.floor(self.footprints.centres.T + ROUNDING_OFFSET).astype(np.intp)
         return np.asarray(np.ravel_multi_index(tuple(nearest), self.window_shape, mode="wrap"))
 
     @cached_property
-    def _level_weights(self) -> np.ndarray:
-        """The unnormalised weight of each observation in an estimate of the field's level.
+    def _mean_weights(self) -> np.ndarray:
+        """The unnormalised weight of each observation in an estimate of the field's mean.
 
-        It is the row's sum, divided by the observation's variance relative to an exact one's.
+        A constant field c gives the observation c times its row's sum, so least squares weights
+        it by that sum over its variance. That is taken relative to the variance without errors.
         """
         sums = self.footprints.sums
         signal_variance = np.mean(sums**2)
@@ -156,10 +161,13 @@ class ResponseData(IndirectObservations):
         self.n_observed = len(self.observed_values)  # the base class has counted cells
 
     def _bin_local_rows(self) -> np.ndarray:
-        """Estimate the field in each cell from the local rows that are centred there."""
+        """Estimate the field in each cell from the rows that average it around that cell.
+
+        This is the estimate of `average`, for each cell separately. It is NaN without such rows.
+        """
         sums, _, is_local = self.footprints
         cells = self.cells[is_local]
-        weights = self._level_weights[is_local]
+        weights = self._mean_weights[is_local]
         n_cells = self.matrix.shape[1]
         totals = np.bincount(cells, weights * self.observed_values[is_local], n_cells)
         divisors = np.bincount(cells, weights * sums[is_local], n_cells)
@@ -167,7 +175,7 @@ class ResponseData(IndirectObservations):
 
 
 class ResponseStack(IndirectObservations):
-    """Independent `ResponseData` records with a common grid, window and gain."""
+    """Independent `ResponseData` records that observe fields of one shape through one response."""
 
     def __init__(self, records: Sequence[ResponseData]) -> None:
         first = records[0]
@@ -198,7 +206,7 @@ class ResponseOperator:
     shape : tuple of int
         The shape of the fields to which it applies.
     gain : float
-        The `typical_gain` of the matrix.
+        The variance of an observation of a white field with variance 1, from `typical_gain`.
     """
 
     matrix: ResponseMatrix
@@ -247,7 +255,11 @@ class ResponseOperator:
     def _observe_record(
         self, grid: Grid, values: np.ndarray, errors: np.ndarray | None
     ) -> ResponseData:
-        """Attach one record. The solvers need a value, so an empty one gets a placeholder."""
+        """Attach the values of one record to the response.
+
+        The solvers need at least one value. So an empty record gets a placeholder, whose standard
+        error is so large that it has no effect.
+        """
         if np.isnan(values).all():
             values = values.copy()
             values[0] = 0.0

@@ -14,14 +14,15 @@ from .._utils.linalg import csr_from_rows
 
 ResponseMatrix: TypeAlias = sparse.csr_array | LinearOperator
 
-# A row sum below this fraction of the row's norm counts as 0: single precision may leave so much
-# of a difference.
+# A row sum below this fraction of the row's norm counts as 0. In single precision, the weights
+# of a difference may fail to cancel by this much.
 ZERO_SUM_TOLERANCE = 1e-6
 N_NORM_PROBES = 16  # random vectors, which give an operator's row norms to about 20%
 
-# A row is local if its gains for the slowest wave and for a constant agree to this fraction,
+# A row is local if it averages the field around one place. Its responses to the slowest wave and
+# to a constant must then agree in size to this fraction.
 LOCAL_GAIN_TOLERANCE = 0.1
-# and its sum is at least this fraction of its norm, which rules out differences.
+# Its sum must also be at least this fraction of its norm, which rules out differences.
 MIN_LOCAL_SUM_TO_NORM = 0.5
 MIN_WAVE_PERIOD = 16  # cells; a shorter wave would make rows on a very short axis seem nonlocal
 CENTRE_WRAP_MARGIN = 0.25  # cells before cell 0, within which a centre does not wrap to the far end
@@ -76,7 +77,10 @@ def row_span(matrix: sparse.csr_array) -> int:
 
 
 def row_norms(matrix: ResponseMatrix) -> np.ndarray:
-    """Return the Euclidean norm of each row. For an operator, estimate it from random signs."""
+    """Return the Euclidean norm of each row. For an operator, estimate it from random signs.
+
+    The expected square of a row times a vector of random signs is the row's squared norm.
+    """
     if sparse.issparse(matrix):
         return np.sqrt(matrix.power(2) @ np.ones(matrix.shape[1]))
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (matrix.shape[1], N_NORM_PROBES))
@@ -84,10 +88,11 @@ def row_norms(matrix: ResponseMatrix) -> np.ndarray:
 
 
 def typical_gain(matrix: ResponseMatrix) -> float:
-    """Estimate the number g for which ``R R'`` is closest to g times a projection.
+    """Estimate the factor by which the response R scales the variance of a white field.
 
-    This is ``trace((R R')²) / trace(R R')``, with both traces estimated from one vector of
-    random signs. A mask has a gain of 1.
+    This is the number g for which ``R R'`` is closest to g times a projection, namely
+    ``trace((R R')²) / trace(R R')``. Both traces are estimated from one vector of random signs.
+    A mask has a gain of 1, and means over separate blocks of w cells have 1 / w.
     """
     signs = np.random.default_rng(0).choice([-1.0, 1.0], matrix.shape[0])
     projected = matrix.T @ signs

@@ -56,7 +56,7 @@ class Record:
     labels: np.ndarray | None = None
 
     def __getitem__(self, index: AxisIndex | tuple[AxisIndex, ...]) -> Self:
-        """Index all `arrays` alike. The labels are kept only if the index starts with a slice."""
+        """Index all `arrays` alike. `labels` describes rows, so it is kept only for a row slice."""
         record = self.with_arrays({name: array[index] for name, array in self.arrays.items()})
         if self.labels is None:
             return record

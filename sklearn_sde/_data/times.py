@@ -30,9 +30,9 @@ MAX_OFF_LATTICE_FRACTION = 0.02  # of the rows of a record that still counts as 
 MAX_SNAP_DISPLACEMENT = 2  # cells by which a row may move to free a cell for another
 N_CUBIC_CELLS = 4  # through which the interpolating cubic passes
 
-# A gap separates two campaigns if it lasts so many typical steps,
+# A gap between two campaigns lasts at least this many typical steps.
 MIN_CAMPAIGN_GAP_STEPS = 64.0
-# and so many times all shorter gaps together. This is waived if the grid would be too large.
+# It also exceeds all shorter gaps together by this ratio. That is waived if the grid gets too big.
 MIN_CAMPAIGN_GAP_RATIO = 4.0
 MIN_CAMPAIGN_ROWS = 16  # on average, for that waiver; a shorter burst acts as a single observation
 
@@ -70,8 +70,9 @@ def typical_step(times: np.ndarray) -> float:
 def campaign_gap_length(times: np.ndarray) -> float:
     """Return the length to which gaps between campaigns are shortened, or inf if none needs to be.
 
+    A campaign is a stretch of observations that very long gaps separate from the others.
     Afterwards the campaigns still lie twice their mean duration apart, so that each can keep a
-    separate level and separate phases.
+    separate mean and separate phases.
     """
     n_rows = len(times)
     step = typical_step(times)
@@ -85,6 +86,8 @@ def campaign_gap_length(times: np.ndarray) -> float:
     is_separator = gaps[1:] > np.maximum(MIN_CAMPAIGN_GAP_RATIO * cumulative[:-1], min_gap)
     n_inner = 1 + int(is_separator.argmax()) if is_separator.any() else len(gaps)
     if cumulative[n_inner - 1] > step * max_grid_cells(n_rows):
+        # The campaigns alone would overflow the largest grid. So split at every gap of min_gap
+        # or more, provided that the resulting campaigns have enough rows on average.
         n_short = int(np.searchsorted(gaps, min_gap))
         if n_rows >= MIN_CAMPAIGN_ROWS * (len(gaps) - n_short + 1):
             n_inner = n_short
@@ -115,7 +118,10 @@ def shorten_gaps(times: np.ndarray, observed: np.ndarray, max_gap: float) -> np.
 
 
 def shorten_campaign_gaps(times: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """Move each record's campaigns closer together. All arrays have shape (n_records, n_rows)."""
+    """Return new times, in which the very long gaps between runs of observations are shortened.
+
+    All arrays have shape (n_records, n_rows).
+    """
     new_times = []
     for record_times, record_observed in zip(times, observed, strict=True):
         max_gap = campaign_gap_length(record_times[record_observed])
@@ -128,8 +134,10 @@ def align_to_lattice(positions: np.ndarray) -> np.ndarray | None:
 
     Return None unless nearly all then lie on whole cells. The rows lie along the last axis.
     """
-    phase = np.quantile((positions + 0.5) % 1, 0.5, axis=-1, keepdims=True, method="lower") - 0.5
-    aligned = positions - phase
+    # Adding 0.5 keeps small offsets of either sign together, away from where the modulus wraps.
+    shifted_offsets = (positions + 0.5) % 1
+    median_offset = np.quantile(shifted_offsets, 0.5, axis=-1, keepdims=True, method="lower") - 0.5
+    aligned = positions - median_offset
     is_off_lattice = np.abs(aligned - np.rint(aligned)) >= ON_CELL_TOLERANCE
     return aligned if np.mean(is_off_lattice) <= MAX_OFF_LATTICE_FRACTION else None
 
@@ -204,7 +212,8 @@ class Snap(NamedTuple):
         observed = ~np.isnan(values)
         weights = observed
         if errors is not None and observed.any():
-            # The noise is not known here, so the mean standard error stands in for it.
+            # Weight by inverse variance. The noise is not known here, so the mean standard error
+            # stands in for its standard deviation.
             noise_variance = np.mean(errors[observed]) ** 2
             if noise_variance == 0:
                 noise_variance = 1.0

@@ -127,12 +127,13 @@ class FillDisplay:
             The plot.
         """
         estimator = unwrap_frozen(estimator)
+        # With a response, X holds indirect measurements, whose axes are not those of the field.
         if getattr(estimator, "response", None) is not None:
             arrays = predict_with_response(estimator, X, times, column)
             display = cls(data=arrays.data, filled=arrays.filled, std=arrays.std)
             return display.plot(ax, show=show, **kwargs)
 
-        if hasattr(estimator, "estimators_"):
+        if hasattr(estimator, "estimators_"):  # an imputer
             result = impute_series(estimator, X, times, series)
         else:
             result = predict_series(estimator, X, times)
@@ -140,7 +141,8 @@ class FillDisplay:
         rows = result.timestamped_rows()
         arrays = arrays.map(lambda array: np.atleast_1d(array[rows].squeeze()))
 
-        # The second label of a series names its values. A single value has no axis at all.
+        # A field has two axes. A series has one, so the name of its values comes second. A single
+        # value has none, so an empty Axis completes the pair.
         first_axis, second_axis = [*result.plot_axes(), Axis(value_name), Axis()][:2]
         display = cls(
             data=arrays.data,

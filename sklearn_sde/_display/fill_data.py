@@ -73,7 +73,7 @@ class FilledSeries:
         return self.arrays.map(lambda array: array[indices[position]]), name
 
     def timestamped_rows(self) -> slice:
-        """Return the rows of the record to draw, which leave out distant, isolated timestamps."""
+        """Return the rows of the record to draw: all but those at distant, isolated timestamps."""
         series = self.series
         if series.timestamps is None:
             return slice(None)
@@ -81,7 +81,7 @@ class FilledSeries:
         return slice(series.start, series.start + n_rows)
 
     def plot_axes(self) -> list[Axis]:
-        """Return the name and coordinates of each axis of a column that is longer than 1."""
+        """Return the name and coordinates of each axis of one column, except those of length 1."""
         source = self.parsed.source
         shape = self.parsed.values.shape
         axes = [Axis()] * len(shape)
@@ -93,6 +93,7 @@ class FilledSeries:
         if time_axis is not None:
             axes[0] = time_axis
 
+        # Leave out the axes that `select_column` indexes: those that list records or columns.
         first_axis = 1 if self.holds_records else 0
         return [
             axes[i]
@@ -148,6 +149,7 @@ def predict_with_response(
     assert response is not None
     position = column_position(None, column, len(record.values))
     moments: np.ndarray = field_workflow.posterior_moments(estimator, record, return_std=True)
+    # The axes are (mean or std, record, *field), and the field loses its axes of length 1.
     moments = moments.astype(parsed.dtype).reshape(2, -1, *response.window)
     mean, std = moments[:, position]
     if mean.ndim > 1:  # show no gaps, since an outline around every station would hide the map

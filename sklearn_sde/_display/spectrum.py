@@ -136,7 +136,7 @@ class SpectrumDisplay:
             The plot.
         """
         chosen = unwrap_frozen(estimator)
-        if hasattr(chosen, "estimators_"):
+        if hasattr(chosen, "estimators_"):  # an imputer, which has an estimator for each column
             chosen = _column_estimator(chosen, column)
         model = fitted(chosen).model
         schema = fitted(chosen).schema
@@ -145,10 +145,11 @@ class SpectrumDisplay:
             return cls(frequencies=wavenumbers, psd=density, radial=True).plot(ax, **kwargs)
 
         line_frequencies_std, line_amplitudes = line_details(model)
+        # A step is a pair (clock, count). The clock "unit" means that the times are just numbers.
         step_is_duration = schema.step is not None and schema.step[0] != "unit"
         # On a regular grid, the parameter `spacing` replaces the time step and its unit.
         in_seconds = step_is_duration and (chosen.spacing is None or schema.uneven)
-        # The density of a series is one-sided, so it includes the negative frequencies.
+        # The spectrum of a series is one-sided, so the two-sided noise density is doubled to match.
         noise_density = 2 * model.noise_density if model.psd.ndim == 1 else model.noise_density
         display = cls(
             frequencies=chosen.frequencies_,

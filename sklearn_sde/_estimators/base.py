@@ -44,7 +44,7 @@ class Fitted(Generic[Model]):
 
     @cached_property
     def process(self: "Fitted[SpectrumModel]") -> GaussianProcess:
-        """The Gaussian process with the fitted spectrum. The imputer's model has none."""
+        """The Gaussian process with the fitted spectrum. Not available for the imputer."""
         return GaussianProcess([self.model])
 
 

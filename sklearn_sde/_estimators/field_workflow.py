@@ -40,11 +40,10 @@ if TYPE_CHECKING:
 FieldEstimator: TypeAlias = "SpectralDensityEstimator | LinearSDE"
 Result = TypeVar("Result")
 
-# With noise_variance=0 the field should reproduce the data. A warning is given if it misses one
-# by more than this fraction of their standard deviation,
-MAX_RELATIVE_MISFIT = 1e-3
-# plus this fraction of their largest magnitude, which allows for rounding in constant data.
-ROUNDING_TOLERANCE = 1e-9
+# With noise_variance=0 the field should reproduce the data. A warning is given if it misses a
+# value by more than the sum of these two tolerances.
+MAX_RELATIVE_MISFIT = 1e-3  # of the data's standard deviation
+ROUNDING_TOLERANCE = 1e-9  # of their largest magnitude; allows for rounding in constant data
 
 
 def prepare_fit(
@@ -81,8 +80,10 @@ def prepare_fit(
         parsed = estimator._parse_training_data(X, errors, times, _parsing_options(estimator))
         record = _record_without_outliers(estimator, parsed)
         schema = parsed.schema()
+        # Take `periodic` and `spacing` as resolved for the axes of this container.
         learner = replace(learner, **parsed.source.geometry())
     else:
+        # With a response, X holds measurements and has no feature names. Discard any earlier fit.
         for stale in ("_fitted", "feature_names_in_"):
             estimator.__dict__.pop(stale, None)
         record, parsed = _parse_response_data(estimator, X, errors, times)
@@ -90,7 +91,7 @@ def prepare_fit(
         estimator.n_features_in_ = count_features(parsed.row_shape)
         if learner.spacing is None:
             learner = replace(learner, spacing=response.spacing)
-        # With layout="rows" each row is a whole field. Otherwise the field's axis 0 is the rows'.
+        # The schema holds the shape after axis 0. With layout="rows", that is a whole field.
         schema = Schema(response.shape if estimator.layout == "rows" else response.shape[1:])
     warn_of_marker(parsed.values, "X", by_imputer=False)
     return learner, record, schema
@@ -107,7 +108,7 @@ def parse_for_prediction(
         return _record_without_outliers(estimator, parsed), parsed
 
     record, parsed = _parse_response_data(estimator, X, errors, times)
-    fitted_shape = state.model.geometry.window
+    fitted_shape = state.model.geometry.window  # of the field, without its axes of length 1
     if record.response and record.response.window[1:] != fitted_shape[1:]:
         raise ValueError(
             f"The response has shape {estimator.response.shape}, but the spectrum was fitted to a "
@@ -127,7 +128,8 @@ def posterior_moments(estimator: FieldEstimator, record: Record, return_std: boo
 
     def compute_moments(posterior: Posterior) -> np.ndarray:
         mean = posterior.mean(noise=False)
-        if record.response and not fitted(estimator).model.noise_variance and posterior.converged:
+        is_noise_free = not fitted(estimator).model.noise_variance
+        if record.response and is_noise_free and posterior.converged:
             _warn_if_data_not_reproduced(mean, record)
         if not return_std:
             return np.array([mean])
@@ -179,11 +181,11 @@ def sample(
     seed = check.draw_seed(random_state)
     n_cells = prod(record.response.shape) if record.response else record.values.size
     check.check_result("n_samples", n_samples, n_cells)
-    everywhere = _all_cells(estimator, record)
+    target_mask = _all_cells(estimator, record)
     draws = _evaluate_posterior(
         estimator,
         record,
-        lambda posterior: posterior.sample(everywhere, n_samples, seed, noise=False),
+        lambda posterior: posterior.sample(target_mask, n_samples, seed, noise=False),
     )
     draws = draws.reshape(len(draws), *_field_shape(estimator, record))
     return _to_output(parsed, record, draws, n_leading_axes=1)
@@ -221,7 +223,7 @@ def _parse_response_data(
     -------
     record : Record
         Holds the response, and values of shape (n_fields, n_response_rows).
-    parsed : Reading
+    parsed : ParsedInput
         The input in its original shape.
     """
     response = parameters.checked_response(estimator)
@@ -305,9 +307,11 @@ def _evaluate_posterior(
 ) -> Result:
     """Condition the fitted process on a record, and return ``compute(posterior)``.
 
-    The posterior solves lazily, so only afterwards can a solve that did not converge be reported.
+    The posterior solves its linear systems on demand. So the warning that one did not converge
+    can be given only after `compute` has run.
     """
     state = fitted(estimator)
+    # Reshape to (n_records, n_times, ...), and check that the solver can take so many values.
     values, errors = state.model.geometry.stack(record, estimator.solver)
     posterior = state.process.condition(values, errors, record, estimator.solver)
     result = compute(posterior)
@@ -316,7 +320,7 @@ def _evaluate_posterior(
 
 
 def _all_cells(estimator: FieldEstimator, record: Record) -> np.ndarray:
-    """Return the mask that asks a record's posterior for every cell of its fields."""
+    """Return a target mask that is True everywhere, in the shape that the posterior expects."""
     if record.response:
         return np.ones((len(record.values), *record.response.window), bool)
     values, _ = fitted(estimator).model.geometry.stack(record, estimator.solver)

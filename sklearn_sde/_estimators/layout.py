@@ -89,8 +89,8 @@ def choose_layout(
 
     Parameters
     ----------
-    parsed : Reading
-        The parsed input, whose dimension names may mark it as a map or a raster with bands.
+    parsed : ParsedInput
+        The input, whose dimension names may mark it as a map or a raster with bands.
     values : ndarray
         Its values, or a sample of them with the same axes.
     strategy : {"auto", "univariate", "multivariate", "grid"}

@@ -196,7 +196,7 @@ class LinearSDE(GappyEstimator):
         report = model.report
         warn_if_solver_failed(report.solves_converged, nested=False)
         if report.solves_converged and not report.converged:
-            suggested_max_iter = 10 * max(max_iter, 20)
+            suggested_max_iter = 10 * max(max_iter, 20)  # at least the default of 200
             warn(
                 f"The coefficients did not converge in max_iter={max_iter} iterations. Set "
                 f"max_iter={suggested_max_iter}, or fit fewer terms.",

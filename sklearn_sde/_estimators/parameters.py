@@ -72,7 +72,7 @@ def _check_prior_scale(name: str, value: Any, allow_auto: bool) -> None:
 
 
 def checked_response(estimator: SpectralDensityEstimator | LinearSDE) -> Response:
-    """Return the estimator's `Response`, after validating it and the parameters that it limits.
+    """Return the estimator's `Response`, after checking that the other parameters allow one.
 
     The outlier search and ``method="joint"`` need the data to be cells of the field.
     """
@@ -144,6 +144,7 @@ def make_learner(estimator: SpectralDensityEstimator, advance_random_state: bool
     With ``advance_random_state=False`` the seed is drawn from a copy, so that a generator that
     the user supplied keeps its state.
     """
+    # Pass on each parameter for which `Learner` has a field of the same name.
     names = [field.name for field in fields(Learner) if hasattr(estimator, field.name)]
     random_state = estimator.random_state
     if not advance_random_state:
@@ -259,7 +260,8 @@ def find_covariates(parsed: ParsedInput, records: Sequence[Record], is_table: bo
     expected = "None unless the data are a table of series"
     check.require(is_table, "covariates", list(requested), expected)
 
-    # A frame has resolved the names already, and keeps categorical columns out of its values.
+    # For a data frame, `source.covariates` holds the columns that were requested. The categorical
+    # ones are not among its values, and so have no position.
     numeric: Sequence[Hashable] = requested
     if source.covariates:
         numeric = [column.label for column in source.covariates if column not in source.categories]

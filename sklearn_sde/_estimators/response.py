@@ -86,7 +86,7 @@ class Response:
         """
         shape = _checked_shape(shape)
         per_axis = list(block) if np.iterable(block) else [block] * len(shape)
-        if len(shape) == 1 and len(per_axis) != 1:  # the lengths of the only axis' blocks
+        if len(shape) == 1 and len(per_axis) != 1:  # with one axis, this lists the block lengths
             per_axis = [per_axis]
         expected = f"one length, or one for each axis of shape={shape}"
         check.require(len(per_axis) == len(shape), "block", block, expected)
@@ -146,7 +146,8 @@ class Response:
             Its data have one value for each point.
         """
         check.require(np.iterable(axes) and len(axes) > 0, "axes", axes, "a list of arrays")
-        is_single_axis = np.ndim(next(iter(axes))) == 0  # its coordinates, not wrapped in a list
+        # The coordinates of a single axis may be given without a list around them.
+        is_single_axis = np.ndim(next(iter(axes))) == 0
         grid_axes: Sequence[Any] = [axes] if is_single_axis else axes
         n_axes = len(grid_axes)
         points = np.asarray(coordinates)
@@ -181,11 +182,11 @@ class Response:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if isinstance(self.matrix, tuple):
+        if isinstance(self.matrix, tuple):  # the arrays of a CSR matrix
             _, _, indptr = self.matrix
             shape = (len(indptr) - 1, prod(self.shape))
             self.matrix = sparse.csr_array(self.matrix, shape=shape)
-        elif isinstance(self.matrix, dict):
+        elif isinstance(self.matrix, dict):  # the arguments of a blur
             self.matrix = Blur(**self.matrix)
 
 
@@ -298,6 +299,7 @@ def _interpolation_matrix(
     for length, position in zip(shape, positions, strict=True):
         left = position.astype(np.intp)
         right = np.minimum(left + 1, length - 1)
+        # Linear interpolation along this axis, with exactly two stored entries for each point.
         along_axis = two_point_matrix(left, right, position - left, length)
         axis_cells = along_axis.indices.reshape(-1, 1, 2)
         axis_weights = along_axis.data.reshape(-1, 1, 2)

@@ -122,14 +122,14 @@ def align_to_row(
     labels = [label for axis in axes if axis.labels is not None for label in axis.labels]
     is_known = label_positions(labels, keys) >= 0
 
-    # Warn of keys that are no labels of X, and drop them. If X has several columns and no key is
-    # known, that is left to `align`, which may match them by position.
+    # Warn of keys that are not labels of X. If X has several columns and no key is known, leave
+    # the warning to `align`, which may match them by position.
     if not _is_default_index(keys):
-        if is_known.any():
+        if is_known.any():  # drop the unknown keys
             warn_of_unknown_labels(called, list(compress(keys, ~is_known)), labels)
             values = values[is_known]
             value_axes = [Axis(value_axes[0].name, list(compress(keys, is_known)))]
-        elif not shape and not _is_default_index(labels):
+        elif not shape and not _is_default_index(labels):  # X is one series with another name
             warn_of_unknown_labels(called, keys, labels)
 
     if not shape:  # a single series counts as one column

@@ -63,4 +63,5 @@ def holds_for_most(cells: Sequence[Any], predicate: Callable[[Any], object]) -> 
     sample = sample_cells(cells)
     n_exceptions = sum(not predicate(cell) for cell in sample)
     max_exceptions = max(MAX_EXCEPTIONAL_CELLS, len(sample) // CELLS_PER_EXCEPTION)
-    return 2 * n_exceptions < len(sample) and n_exceptions <= max_exceptions
+    holds_for_majority = 2 * n_exceptions < len(sample)
+    return holds_for_majority and n_exceptions <= max_exceptions

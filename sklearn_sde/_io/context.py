@@ -34,12 +34,12 @@ class Past:
         The values, with NaN in the gaps.
     errors : ndarray of shape (n_rows, ...) or None
         Their standard errors.
-    end : Stamps of length 1
+    end : Timestamps of length 1
         The timestamp of the last row.
     times : ndarray of shape (n_rows,) or None
         The time of each row relative to the last, so at most 0. None on a regular grid.
     labels : ndarray of shape (n_rows, n_labels) or None
-        As `Record.labels`.
+        The local time, UTC offset and categorical covariates of each row, as in `Record.labels`.
     """
 
     values: np.ndarray
@@ -60,12 +60,12 @@ def steps_since_past(context: Context, series: Series) -> int | None:
     The count is 1 if no row lies between them. It is None unless the new rows follow the stored
     ones on the same regular grid.
     """
-    junction = _junction(context, series)
-    if junction is None or series.timeline is None or series.times is not None:
+    boundary = _boundary_timestamps(context, series)
+    if boundary is None or series.timeline is None or series.times is not None:
         return None
-    clock, ticks_per_step = series.timeline.step
-    exact_steps = float(to_counts(junction, clock)[1] / ticks_per_step)
-    if context[series.key].times is not None:
+    clock, units_per_step = series.timeline.step  # such as ("second", 3600.0)
+    exact_steps = float(to_counts(boundary, clock)[1] / units_per_step)
+    if context[series.key].times is not None:  # the stored rows are not on a regular grid
         return None
     n_steps = round(exact_steps)
     if n_steps == 0 or abs(exact_steps - n_steps) > MAX_JITTER:
@@ -76,21 +76,23 @@ def steps_since_past(context: Context, series: Series) -> int | None:
 def records_with_past(context: Context, parsed: ParsedInput, memory: Memory) -> list[Record]:
     """Return the records of `parsed`, each preceded by the stored rows that can affect its fill.
 
-    `Record.past` counts the rows that were put in front.
+    `memory` gives the number of such rows for the key of a series. In each result, `Record.past`
+    counts the rows that were put in front.
     """
     records = []
     for series, record in zip(parsed.series, parsed.records, strict=True):
-        junction = _junction(context, series)
-        if junction is None or series.step is None:
+        boundary = _boundary_timestamps(context, series)
+        if boundary is None or series.step is None:
             records.append(record)
             continue
         past = context[series.key]
         max_rows = memory(series.key)
         n_steps = steps_since_past(context, series)
-        if n_steps is None:
-            elapsed = elapsed_time(junction, series.step[0])[1]
+        if n_steps is None:  # the stored and the new rows are not on one regular grid
+            clock, _ = series.step
+            elapsed = elapsed_time(boundary, clock)[1]
             record = _prepend_off_grid(past, max_rows, elapsed, record)
-        elif n_steps <= max_rows:
+        elif n_steps <= max_rows:  # they are on one grid, and close enough to matter
             n_absent = n_steps - 1
             record = _prepend(past, max_rows - n_absent, n_absent, record)
         records.append(record)
@@ -98,7 +100,10 @@ def records_with_past(context: Context, parsed: ParsedInput, memory: Memory) -> 
 
 
 def updated_context(context: Context, parsed: ParsedInput, memory: Memory) -> Context:
-    """Return a new context in which each series ends with its timestamped rows in `parsed`."""
+    """Return a new context in which each series ends with its timestamped rows in `parsed`.
+
+    `memory` gives, for the key of a series, the number of rows that are worth keeping.
+    """
     n_series = len({*context, *(series.key for series in parsed.series)})
     max_rows = max(MAX_CONTEXT_VALUES // (n_series * parsed.values[0].size), MIN_CONTEXT_ROWS)
     records = records_with_past(context, parsed, memory)
@@ -128,7 +133,7 @@ def check_follows(context: Context, parsed: ParsedInput) -> None:
                 "update needs the time of each row, but X is read by position. Give X, and the "
                 "training data, a time index, a time column or times=."
             )
-        if series.key in context and _junction(context, series) is None:
+        if series.key in context and _boundary_timestamps(context, series) is None:
             of_series = f" of series {series.key}" if series.key else ""
             raise ValueError(
                 f"X holds a row{of_series} at {series.timestamps.describe(0)}, but the rows given "
@@ -137,7 +142,7 @@ def check_follows(context: Context, parsed: ParsedInput) -> None:
             )
 
 
-def _junction(context: Context, series: Series) -> Timestamps | None:
+def _boundary_timestamps(context: Context, series: Series) -> Timestamps | None:
     """Return two timestamps: the last stored one of a series, and its first new one.
 
     The result is None unless all new rows come after the stored ones.
@@ -159,7 +164,7 @@ def _junction(context: Context, series: Series) -> Timestamps | None:
 def _in_time_zone_of(timestamp: Timestamps, reference: Timestamps) -> Timestamps:
     """Give a timestamp the UTC offset of another, keeping its local time.
 
-    This makes the two comparable when only one has a time zone. It warns unless that is UTC.
+    This makes the two comparable when only one has a time zone. It warns unless that zone is UTC.
     """
     assert timestamp.wall is not None
     assert reference.wall is not None

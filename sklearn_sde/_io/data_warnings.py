@@ -32,7 +32,7 @@ _MARKER = re.compile(
 # The range of the other values is measured between these quantiles, to ignore outliers.
 ROBUST_RANGE_QUANTILES = (0.02, 0.98)
 
-# A column of codes has few levels, each occurring several times on average.
+# A column of codes has few distinct values (levels), each occurring several times on average.
 MAX_CODE_LEVELS = 12
 MIN_COUNT_PER_LEVEL = 5
 MAX_FLAG_LEVELS = 3  # for evenly spaced codes, such as 0 and 1
@@ -88,6 +88,7 @@ def warn_of_marker(values: np.ndarray, subject: str, by_imputer: bool) -> None:
             continue
         robust_range = np.ptp(np.quantile(others, ROBUST_RANGE_QUANTILES))
         if np.abs(others - extreme).min() > robust_range:
+            # Suggest the short form only if it is exactly equal to the value.
             marker = float(text) if np.float64(text) == extreme else float(extreme)
             remedy = f"pass missing_values={marker!r}" if by_imputer else "replace it with NaN"
             warn(
@@ -100,8 +101,8 @@ def find_code_columns(values: np.ndarray, indices: list[Any]) -> list[Any]:
     """Find the columns that hold integer status codes, between which one cannot interpolate.
 
     ``values[index]`` is a column for each of `indices`, and those of the code columns are
-    returned. A column qualifies if its few levels are unevenly spaced, such as 0, 4 and 128,
-    or if it is a flag of two or three levels in a table that also has measurements.
+    returned. A column qualifies if its few distinct values are unevenly spaced, such as 0, 4 and
+    128, or if it is a flag with two or three values in a table that also has measurements.
     """
     uneven_codes = []
     flags = []
@@ -179,6 +180,7 @@ def _advances_like_time(values: np.ndarray, label: Hashable) -> bool:
     """
     intervals = np.diff(values) * np.sign(values[-1] - values[0])
     median = np.median(intervals)
+    # Even steps with gaps: no interval is much shorter than the median, but some are longer.
     is_regular = intervals.min() > EQUAL_INTERVAL_RATIO * median > 0
     if is_regular and intervals.max() > median / EQUAL_INTERVAL_RATIO:
         return True
@@ -294,8 +296,9 @@ def _columns_with_many_gaps(
     target_masks: list[np.ndarray],
     inserted: bool,
 ) -> Iterator[tuple[Timeline, np.ndarray, np.ndarray]]:
-    """Yield ``(timeline, is_observed, is_filled)`` for each column that could have a blind spot.
+    """Yield ``(timeline, is_observed, is_filled)`` for the columns that are worth checking.
 
+    Only a column with enough gaps can have a part of the day or week that is never observed.
     The masks have shape (timeline.length,). The parameters are those of `warn_of_blind_spots`.
     """
     max_observed_fraction = 1 - MIN_BLIND_SPOT_SECONDS / SECONDS_PER_WEEK
@@ -332,8 +335,9 @@ def _describe_blind_spot(
 ) -> str | None:
     """Return a filled blind spot of a column as text, such as "19:00 to 06:00", or None.
 
-    The local times `wall` of the observations are folded onto one day, and then onto one week.
-    The candidate is the widest interval between the resulting phases.
+    A blind spot is a part of the day or week that is never observed. `wall` holds the local time
+    of each row. The observed times are folded onto one day, and then onto one week. The candidate
+    is the widest interval between the resulting phases.
     """
     if not is_observed.any():
         return None
@@ -355,9 +359,8 @@ def _describe_blind_spot(
         is_significant = n_expected > 3 * np.log(len(is_observed))
         # Sampling that is merely sparser than the grid leaves gaps that are all alike.
         median_interval = np.median(np.diff(observed_seconds))
-        is_wide = width > max(
-            MIN_BLIND_SPOT_SECONDS, 2 * median_interval, 2 * np.median(phase_gaps)
-        )
+        median_phase_gap = np.median(phase_gaps)
+        is_wide = width > max(MIN_BLIND_SPOT_SECONDS, 2 * median_interval, 2 * median_phase_gap)
         if is_significant and is_wide and is_filled[is_inside].any():
             return f"{_format_phase(start, period)} to {_format_phase(start + width, period)}"
     return None

@@ -78,7 +78,8 @@ class Options:
     frozen : Schema or None
         Layout of the training data of a frozen estimator, whose time step the input must have.
     insert : bool or None
-        Whether to add rows for absent timestamps. See `Adapter.inserts_rows` for None.
+        Whether to add rows for absent timestamps. None adds them only to a single series with a
+        time index.
     holds_records : bool
         Whether axis 0 enumerates independent records (``layout="rows"``) and is not time.
     reads_maps : bool

@@ -16,8 +16,8 @@ ColumnIndexer = tuple[int | slice | EllipsisType, ...]
 # An axis is spatial if the mean squared difference of neighbours is at most this fraction of that
 # of any two values on the same line.
 MAX_NEIGHBOUR_RATIO = 0.75
-# A shorter axis cannot show an order within its lines. Its neighbours are compared with any two
-# values of the whole array instead.
+# An axis shorter than this cannot show an order within its lines. Its neighbours are compared
+# with any two values of the whole array instead.
 MIN_LENGTH_TO_SHOW_ORDER = 8
 MAX_NEIGHBOUR_RATIO_SHORT_AXIS = 0.5
 
@@ -41,7 +41,7 @@ def channel_axes(values: np.ndarray) -> tuple[int, ...]:
     sample = _sample_rows(values)
     channels = tuple(axis for axis in axes if _is_channel_axis(sample, axis))
     if channels and values[0].size <= MAX_SMALL_ROW_SIZE:
-        return tuple(axes)
+        return tuple(axes)  # the row is small, so each of its cells becomes a column
     n_columns = prod(values.shape[axis] for axis in channels)
     return channels if n_columns <= MAX_COLUMNS else ()
 
@@ -58,6 +58,7 @@ def bands_inform_each_other(values: np.ndarray, axis: int) -> bool:
     gaps_differ = np.any(observed.any(axis=0) & ~observed.all(axis=0))
     if not gaps_differ or not observed.reshape(n_bands, -1).any(axis=1).all():
         return False
+    # The fine detail of a band is the differences between its neighbouring cells.
     detail = np.ma.masked_invalid(np.diff(bands).reshape(n_bands, -1))
     detail = detail / detail.std(axis=1, keepdims=True)
     correlations = (detail[1:] * detail[:-1]).mean(axis=1).filled(0)
@@ -104,5 +105,6 @@ def _is_channel_axis(values: np.ndarray, axis: int) -> bool:
         return bool(mean_square > MAX_NEIGHBOUR_RATIO_SHORT_AXIS * 2 * observed.var())
     line_means = np.bincount(line_numbers, observed) / np.maximum(np.bincount(line_numbers), 1)
     within_line_squares = np.sum((observed - line_means[line_numbers]) ** 2)
-    # Each line has as many differences as degrees of freedom.
+    # A line of n values has n - 1 differences and n - 1 degrees of freedom, so dividing by the
+    # number of differences gives the variance within the lines.
     return bool(mean_square > MAX_NEIGHBOUR_RATIO * 2 * within_line_squares / len(differences))

@@ -16,7 +16,8 @@ from .._utils.fft import Grid
 # Expectation maximisation (EM).
 MIN_LOG_DET_DECREASE = 0.005  # per value and iteration; with less, the fill no longer changes
 MAX_OVERRELAXATION = 2.0  # times the EM step; a longer step may diverge
-SOLVE_TOLERANCE = 1e-3  # squared error per free cell, far below the variance of a posterior draw
+# The squared error of a solve per unknown cell, far below the variance of a posterior draw.
+SOLVE_TOLERANCE = 1e-3
 MIN_EIGENVALUE = 1e-3  # keeps the coherence of duplicated columns invertible
 
 # Shrinkage of each band toward averages over its neighbours.
@@ -58,24 +59,28 @@ def fit_coherence(
     shape_by_set = (-1, n_series, *grid.half_shape)
     starts = band_starts(grid, n_series)
     edges = band_edges(starts, grid)
-    # All modes count in full, since gaps reduce an iteration's random error along with its step.
+    # The number of modes in each band, over all sets. It is not reduced for the gaps, since those
+    # shrink the random error of an EM step as they shrink the step itself.
     n_samples = np.diff(edges) * len(data.values) / n_series
     # An EM step covers only about the observed fraction of the way to the optimum.
     overrelaxation = min(data.values.size / data.n_observed, MAX_OVERRELAXATION)
-    tolerance = SOLVE_TOLERANCE * len(data.free)
+    n_unknown = len(data.free)  # cells that are missing or have a standard error
+    tolerance = SOLVE_TOLERANCE * n_unknown
 
+    # Start from independent series.
     coherence = Coherence(starts, np.tile(np.eye(n_series, dtype=complex), (len(starts), 1, 1)))
     kernel = coherence.kernel(grid, spectra)
-    posterior = joint_solver(data, kernel, seed, tolerance)
+    solver = joint_solver(data, kernel, seed, tolerance)
     while True:
         # E step: the expected outer product is that of the mean, plus the posterior covariance.
-        mean_modes = kernel.whiten_each(posterior.mean).reshape(shape_by_set)
-        deviation_modes = kernel.whiten_each(posterior.probe_deviations()).reshape(shape_by_set)
-        covariances = _band_covariances(mean_modes, edges) + _band_covariances(
-            deviation_modes, edges
-        )
+        # The latter is estimated from posterior draws minus their mean.
+        mean_modes = kernel.whiten_each(solver.mean).reshape(shape_by_set)
+        deviation_modes = kernel.whiten_each(solver.probe_deviations()).reshape(shape_by_set)
+        mean_products = _band_covariances(mean_modes, edges)
+        posterior_covariances = _band_covariances(deviation_modes, edges)
+        covariances = mean_products + posterior_covariances
 
-        # M step.
+        # M step: regularise these covariances, and move toward them with a lengthened step.
         target = _shrink_covariances(covariances, n_samples)
         coherence = Coherence(starts, _overrelax(coherence.matrices, target, overrelaxation))
         previous_log_det = kernel.log_det(n_series)
@@ -84,15 +89,16 @@ def fit_coherence(
         # This is twice the gain in log likelihood. A NaN also ends the iteration.
         decrease = previous_log_det - kernel.log_det(n_series)
         if not decrease > MIN_LOG_DET_DECREASE * overrelaxation * data.n_observed:
-            return coherence, posterior.converged
-        posterior = joint_solver(data, kernel, seed, tolerance, posterior)
+            return coherence, solver.converged
+        solver = joint_solver(data, kernel, seed, tolerance, solver)
 
 
 def held_out_gain(grid: Grid, modes: np.ndarray) -> float:
     """Return the log likelihood per value that a coherence gains over independent series.
 
-    The coherence is scored on one fold of the whitened `modes`, of shape
-    (n_series, n_sets, n_modes), and estimated from the other folds.
+    `modes` has shape (n_series, n_sets, n_modes), and holds Fourier coefficients divided by the
+    square root of their spectrum. The coherence is scored on one mode in `N_FOLDS`, and estimated
+    from the others.
     """
     edges = band_edges(band_starts(grid, len(modes)), grid)
     by_set = modes.swapaxes(0, 1)
@@ -104,7 +110,10 @@ def held_out_gain(grid: Grid, modes: np.ndarray) -> float:
     gain = 0.0
     bands = np.split(by_set, edges[1:-1], axis=-1)
     for matrix, band, first_mode in zip(matrices, bands, edges[:-1], strict=True):
-        held_out = np.concatenate(band[..., -first_mode % N_FOLDS :: N_FOLDS], axis=1)
+        first_held_out = -first_mode % N_FOLDS  # counted from the start of the band
+        held_out = np.concatenate(band[..., first_held_out::N_FOLDS], axis=1)
+        # A complex Gaussian z with covariance C has the log density -z' C⁻¹ z - log det C, plus a
+        # constant. Subtract that of independent series, for which C is the identity.
         extra_misfit = np.vdot(held_out, np.linalg.solve(matrix, held_out) - held_out).real
         gain -= extra_misfit + held_out.shape[1] * np.linalg.slogdet(matrix)[1]
     n_values = 2 * by_set[..., ::N_FOLDS].size  # a complex mode holds two real values
@@ -149,11 +158,12 @@ def _shrink_covariances(covariances: np.ndarray, n_samples: np.ndarray) -> np.nd
     band_distances = np.subtract.outer(np.arange(n_bands), np.arange(n_bands))
     estimate = np.broadcast_to(identity, covariances.shape)
     for width in SMOOTHING_WIDTHS:
-        window = np.exp(-0.5 * (band_distances / width) ** 2)
-        weights = window * n_samples / (window @ n_samples)[:, None]
+        gaussian = np.exp(-0.5 * (band_distances / width) ** 2)
+        weights = gaussian * n_samples / (gaussian @ n_samples)[:, None]
         average = _to_correlation(np.tensordot(weights, covariances, 1))
 
         # The squared change, in the metric of the present estimate, over its expectation by chance.
+        # Each of the n_series * (n_series - 1) off-diagonal entries adds its sampling variance.
         change = np.linalg.solve(estimate, average) - identity
         squared_change = np.einsum("bij,bji->b", change, change).real
         entry_variance = weights**2 @ (1 / n_samples)

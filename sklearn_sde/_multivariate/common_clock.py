@@ -27,11 +27,15 @@ MAX_SIMULTANEOUS_FRACTION = 0.1
 
 
 def common_cell_size(parts: Sequence[Record], stacked: bool) -> float:
-    """Return a cell size, in units of the times, that is fine enough to fit every column."""
+    """Return a cell size, in units of the times, that is fine enough to fit every column.
+
+    `parts` holds a record for each column. If `stacked`, axis 0 lists independent records.
+    """
     most_observed = sorted(parts, key=lambda part: -part.n_observed)[:MAX_SCANNED_COLUMNS]
     if stacked:
         return RowPlacement.of(most_observed[0], stacked, None).cell
     times = parts[0].row_times
+    # Many columns must each do with a fraction of the cells that a single series may have.
     budget_fraction = min(1, N_CELL_BUDGETS / len(parts))
     columns = np.array([part.values.ravel() for part in most_observed if part.n_observed])
     observed = ~np.isnan(columns)
@@ -45,7 +49,7 @@ def common_cell_size(parts: Sequence[Record], stacked: bool) -> float:
 def are_asynchronous(parts: Sequence[Record]) -> bool:
     """Return whether columns on a regular grid are hardly ever observed in the same row."""
     first_column_rows = np.flatnonzero(~np.isnan(parts[0].values))
-    if typical_step(first_column_rows) < 2:  # it leaves no rows free for the other columns
+    if typical_step(first_column_rows) < 2:  # observed in most rows, so others must overlap it
         return False
     counts = np.sum([~np.isnan(part.values) for part in parts], axis=0)
     n_simultaneous = counts[counts > 1].sum()
@@ -55,7 +59,9 @@ def are_asynchronous(parts: Sequence[Record]) -> bool:
 def on_common_clock(geometry: Geometry, parts: Sequence[Record]) -> tuple[list[Record], float]:
     """Average the columns within cells about as long as the step between their observations.
 
-    `geometry` is that of the columns' separate fits.
+    Columns that are observed at different times then have values in the same cells, from which
+    their relation can be learned. `parts` holds a record for each column, and `geometry` is that
+    of their separate fits.
 
     Returns
     -------
@@ -64,7 +70,7 @@ def on_common_clock(geometry: Geometry, parts: Sequence[Record]) -> tuple[list[R
         The length of a coarse cell, in cells of the separate fits. It is at least 1.
     """
     stacked = geometry.stacked
-    if parts[0].times is None:
+    if parts[0].times is None:  # on a regular grid, the row numbers serve as times
         time_axis = 1 if stacked else 0
         row_numbers = np.indices(parts[0].values.shape)[time_axis]
         parts = [replace(part, times=row_numbers.astype(float), step=1.0) for part in parts]
@@ -82,15 +88,20 @@ def on_common_clock(geometry: Geometry, parts: Sequence[Record]) -> tuple[list[R
         factor = float(round(factor))
 
     snap = Snap.of(positions / factor)
-    coarse_parts = [Record(*snap.merge(*geometry.stack(part, "auto"))) for part in parts]
+    coarse_parts = []
+    for part in parts:
+        values, errors = geometry.stack(part, "auto")  # (n_records, n_rows)
+        cell_means, cell_errors = snap.merge(values, errors)
+        coarse_parts.append(Record(cell_means, cell_errors))
     if not stacked:
         coarse_parts = [stack_of_one[0] for stack_of_one in coarse_parts]
     return coarse_parts, factor
 
 
 def _coarse_cell_size(positions: np.ndarray, observed: np.ndarray) -> float:
-    """Return the median over the columns of a high quantile of their steps, but at least 1.
+    """Return a cell size, at least 1, that covers most steps between a column's observations.
 
+    It is a high quantile of each column's steps, of which the median over the columns is taken.
     `positions` has shape (n_rows,), and `observed` (n_columns, n_rows).
     """
     steps = [
@@ -104,7 +115,7 @@ def _coarse_cell_size(positions: np.ndarray, observed: np.ndarray) -> float:
 
 
 def short_step_correlation(parts: Sequence[Record], stacked: bool) -> np.ndarray | None:
-    """Correlate the columns' increments over short steps, which the common clock cannot resolve.
+    """Correlate the columns' increments over short steps, which a coarse grid averages away.
 
     The result has shape (n_columns, n_columns), with NaN for the pairs that are too seldom
     observed together. It is None for records without times.

@@ -52,6 +52,7 @@ class InitialFactors(NamedTuple):
     Attributes
     ----------
     level : ndarray of shape (n_series, 1)
+        The intercept of each series.
     loadings : ndarray of shape (n_series, rank)
     scores : ndarray of shape (n_sets, rank, n_times)
         NaN in the rows in which too few series are observed.
@@ -70,22 +71,25 @@ def principal_factors(
 ) -> Components:
     """Find the principal components that stand out from the noise, and each series' noise.
 
-    A component is kept if its eigenvalue lies above the Marchenko-Pastur edge. The noise starts at
-    the whole variance and comes down from there, so that no single series becomes a factor.
+    A component is kept if its eigenvalue lies above the Marchenko-Pastur edge, the largest
+    eigenvalue that pure noise would give. The noise starts at the whole variance and comes down
+    from there, so that no single series becomes a factor.
 
     Parameters
     ----------
     table : ndarray of shape (n_series, n_entries)
         Series without gaps, whose covariance is ``table @ table.T / n_rows``.
     n_rows : int
-        The number of samples. It is less than n_entries if posterior deviations are appended.
+        The number of samples. It is less than n_entries if further entries are appended to add
+        the posterior covariance of filled gaps.
     rng : Generator
     max_rank : int
     """
     n_series = len(table)
     max_rank = min(max_rank, n_series // MIN_SERIES_PER_FACTOR, n_rows // MIN_ROWS_PER_FACTOR)
     max_rank = max(1, max_rank)
-    threshold = EIGENVALUE_MARGIN * (1 + np.sqrt(n_series / n_rows)) ** 2
+    marchenko_pastur_edge = (1 + np.sqrt(n_series / n_rows)) ** 2
+    threshold = EIGENVALUE_MARGIN * marchenko_pastur_edge
     variance = np.sum(table**2, axis=1, keepdims=True) / n_rows + TINY
     noise = variance
     scores = rng.standard_normal((max_rank + N_EXTRA_DIRECTIONS, table.shape[1]))
@@ -99,29 +103,31 @@ def principal_factors(
         directions = basis @ rotation[:, ::-1][:, :rank]
         eigenvalues = eigenvalues[::-1][:rank]
 
-        # The variance that a regression on the components leaves in each series.
+        # The variance that a regression on the components leaves in each series, corrected for
+        # the `rank` degrees of freedom that it uses.
         component_scores = directions.T @ basis @ scores
         explained = (table @ component_scores.T / n_rows) ** 2 @ (1 / eigenvalues)
         unexplained = (variance - explained[:, None]) / (1 - rank / n_rows)
 
         # The components absorb a fraction of each series' noise, its leverage. So solve
-        # noise = unexplained + leverage * noise, with the previous noise for any excess leverage.
+        # noise = unexplained + leverage * noise for the noise. That is unstable for a leverage
+        # near 1, so the part above MAX_SOLVED_LEVERAGE multiplies the previous noise instead.
         leverage = np.sum(directions**2, axis=1, keepdims=True)
         solved = np.minimum(leverage, MAX_SOLVED_LEVERAGE)
         noise = (unexplained + (leverage - solved) * noise) / (1 - solved)
         noise = np.clip(noise, MIN_NOISE_FRACTION * variance, variance)
-    if rank == 0:
-        return Components(
-            np.full((n_series, 1), NEGLIGIBLE_LOADING), np.array([threshold]), variance
-        )
+    if rank == 0:  # no component is significant, but the model needs at least one factor
+        placeholder = np.full((n_series, 1), NEGLIGIBLE_LOADING)
+        return Components(placeholder, np.array([threshold]), variance)
     # Express the directions in units of the final noise.
     directions = np.linalg.qr(directions * noise_std / np.sqrt(noise))[0]
     return Components(directions, eigenvalues, noise)
 
 
 def innovation_rank(values: np.ndarray, filled: np.ndarray, rng: np.random.Generator) -> int:
-    """Count the factors, at least 1, in the innovations of a short common autoregression.
+    """Count the factors, at least 1, in the prediction errors of a short autoregression.
 
+    One autoregression is fitted to all series, and its errors are called the innovations.
     The values themselves would show too many, since even unrelated smooth series have a few
     patterns in common. `values` has gaps, and `filled` is the same with the gaps interpolated.
     Both have shape (n_sets, n_series, n_times).
@@ -144,7 +150,7 @@ def initial_factors(
     Each iteration takes the components of the filled table, regresses the scores and then the
     loadings, and fills the gaps anew with the fit plus noise. Both regressions use only observed
     cells, so that a series that was observed only briefly still gets the right loadings. Without
-    `center`, the levels are 0.
+    `center`, the intercepts (`level`) are 0.
     """
     n_sets = len(values)
     table = np.concatenate(values, axis=1)
@@ -160,6 +166,7 @@ def initial_factors(
         directions, eigenvalues, noise = principal_factors(
             filled - level, n_rows, rng, min(max_rank, MAX_INITIAL_RANK)
         )
+        # Each eigenvalue is the variance of a factor plus that of the noise, which is scaled to 1.
         loadings = directions * np.sqrt((eigenvalues - 1) * noise)
         precision = observed / noise
         scores, score_covariance = _ridge_regression(
@@ -167,6 +174,7 @@ def initial_factors(
         )
 
         # The mean square of all series' loadings is the prior variance of each series' loading.
+        # The intercept has a prior variance of 1, and its regressor has no uncertainty.
         loading_variance = np.maximum(np.mean(loadings**2, axis=0), MIN_NOISE_FRACTION)
         regressors = np.column_stack([scores, intercept])
         coefficients, _ = _ridge_regression(
@@ -181,7 +189,8 @@ def initial_factors(
         fitted = coefficients @ regressors.T
         filled = np.where(observed, table, fitted + np.sqrt(noise) * white_noise)
 
-    scores[np.mean(observed, axis=0) < MIN_RELATIVE_ROW_COVERAGE * np.mean(observed)] = np.nan
+    is_sparse_row = np.mean(observed, axis=0) < MIN_RELATIVE_ROW_COVERAGE * np.mean(observed)
+    scores[is_sparse_row] = np.nan
     return InitialFactors(
         level,
         loadings,

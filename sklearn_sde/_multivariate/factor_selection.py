@@ -51,8 +51,10 @@ class TableFit(NamedTuple):
     fit : FactorFit
         The model of the table minus `level`.
     level : ndarray of shape (n_columns, 1)
+        The intercept of each column.
     typical_factor, typical_specific : SpectrumModel
-        The spectra of a typical factor and of a typical column's specific part.
+        The spectrum of a typical factor, and that of a typical column's specific part, which is
+        what the factors leave unexplained.
     """
 
     fit: FactorFit
@@ -75,9 +77,10 @@ def learn_factors(
     """Return each column's spectrum and the common factors, or None if another model is better.
 
     Given an `alternative` model of the columns, the factors must fill held-out cells better than
-    it does. Otherwise a coherence must not be clearly likelier, unless the table is too wide for
-    one. In a short table, where the likelihood does not show what estimating the loadings costs,
-    they must also fill better than linear interpolation.
+    it does. Without one, they are compared with a coherence (a correlation matrix for each band of
+    frequencies), and lose if that is clearly likelier. A wide table skips this comparison. In a
+    short table the factors must also fill better than linear interpolation, since the likelihood
+    does not show what estimating the loadings costs.
     """
     n_sets, n_columns, n_times = table.values.shape
     n_rows = n_sets * n_times
@@ -101,6 +104,7 @@ def _factors_fill_better(
 ) -> bool:
     """Compare factors on held-out cells with the alternative, or else with linear interpolation."""
     _, n_columns, n_times = table.values.shape
+    # Of very many columns, an evenly spaced subset is compared.
     table = table.select(np.arange(0, n_columns, 1 + n_columns // MAX_SEPARATE_FITS))
     held_out = hold_out_runs(np.isnan(table.values), MIN_OBSERVATIONS_FOR_SPECTRUM)
     training = np.where(held_out, np.nan, table.values)
@@ -110,6 +114,7 @@ def _factors_fill_better(
         held_out &= np.moveaxis((before >= 0) & (after < n_times), 0, -1)
         alternative_fill = interpolate_linearly(training)[1][..., :n_times]
     else:
+        # The alternative model works in the original units of the columns.
         errors = None if table.errors is None else np.concatenate(table.scale * table.errors)
         values = np.concatenate(table.mean + table.scale * training)
         mean = alternative.condition(values, errors).mean(noise=True)
@@ -128,7 +133,8 @@ def _factors_fill_better(
 def _coherence_is_likelier(fit: FactorFit) -> bool:
     """Return whether a coherence describes the filled columns clearly better than the factors.
 
-    It may if the columns lag each other, or have more patterns in common than the factors hold.
+    A coherence is a full correlation matrix for each band of frequencies. It may be better if the
+    columns lag each other, or have more patterns in common than there are factors.
     Only the columns most similar to the first are compared. Both losses are negative log
     likelihoods per value, up to a common constant.
     """
@@ -137,17 +143,24 @@ def _coherence_is_likelier(fit: FactorFit) -> bool:
 
     grid, filled = interpolate_linearly(fit.draw[:, compared])
     modes, spectra = whiten_approximately(grid, filled)
+    # Each loss is half the log determinant of the covariance, per value. The quadratic term of
+    # the likelihood is left out, since it is about the same for any model fitted to these data.
     independent_loss = grid.total(np.log(spectra)).mean() / grid.size / 2
     coherence_loss = independent_loss - held_out_gain(grid, modes)
 
     factor_grid = Grid((fit.factors.size,))
     kernel = fit.factors.among(compared).kernel(factor_grid, fit.spectra[compared])
-    factor_loss = kernel.log_det(0) / (2 * factor_grid.size * len(compared))
+    log_det = kernel.log_det(0)  # this kernel ignores the argument, a number of records
+    factor_loss = log_det / (2 * factor_grid.size * len(compared))
     return coherence_loss + MIN_COHERENCE_ADVANTAGE < factor_loss
 
 
 def _fit_table(learner: Learner, geometry: Geometry, table: StandardisedTable) -> TableFit:
-    """Fit static factors, learn the typical spectra of their parts, and refine all by EM."""
+    """Fit a spectral factor model to a table.
+
+    Start with factors that ignore the order of the rows. Learn one spectrum from their scores and
+    one from their residuals, and then refine everything by expectation maximisation (EM).
+    """
     rng = np.random.default_rng(learner.seed)
     max_initial_rank, max_rank = _max_ranks(table.values, rng)
     initial = initial_factors(table.values, learner.center, rng, max_initial_rank)
@@ -163,7 +176,7 @@ def _fit_table(learner: Learner, geometry: Geometry, table: StandardisedTable) -
 
 
 def _max_ranks(values: np.ndarray, rng: np.random.Generator) -> tuple[int, int]:
-    """Return the largest number of factors for the static start, and that for EM."""
+    """Return the largest numbers of factors that `initial_factors` and `fit_factors` may use."""
     n_sets, _, n_times = values.shape
     n_rows = n_sets * n_times
     filled = interpolate_linearly(values)[1][..., :n_times]
@@ -171,10 +184,10 @@ def _max_ranks(values: np.ndarray, rng: np.random.Generator) -> tuple[int, int]:
     if n_rows >= MIN_ROWS_OF_LONG_TABLE:
         return 2 * rank + 1, MAX_RANK
 
-    # In a short table, each further factor would absorb low-frequency variation of the specific
-    # parts, and so invite more. Each loading also needs two independent rows, and smooth series
-    # have few: about n_rows times (1 - lag-one autocorrelation).
-    decorrelation = np.mean(np.diff(filled) ** 2) / 2
+    # A short table gets no more factors than were counted. A further one would absorb slow
+    # variation that belongs to single columns, and so invite more. Each loading also needs two
+    # independent rows, and smooth series have few: about n_rows times `decorrelation`.
+    decorrelation = np.mean(np.diff(filled) ** 2) / 2  # 1 - lag-one autocorrelation, at variance 1
     n_independent = n_rows * decorrelation
     rank = min(rank, int(n_independent / 2) + 1)
     return rank, rank
@@ -191,9 +204,8 @@ def _learn_typical_spectra(
     residuals = _sample_series(initial.residuals)
     grid = None if geometry.periodic[0] else common_grid(scores.values[None], learner.lines)
     typical_factor = learner.with_relaxed_tolerance(scores).learn(scores, grid)
-    typical_specific = learner.with_relaxed_tolerance(residuals).learn(
-        residuals, typical_factor.grid
-    )
+    residual_learner = learner.with_relaxed_tolerance(residuals)
+    typical_specific = residual_learner.learn(residuals, typical_factor.grid)
     return typical_factor, typical_specific
 
 
@@ -210,7 +222,9 @@ def _column_spectra(
 ) -> list[SpectrumModel]:
     """Return each column's marginal spectrum in its original units.
 
-    The columns have no separate fits, so their diagnostics come from the two typical spectra.
+    The columns have no separate fits. So their diagnostics come from the two spectra that were
+    fitted: that of a typical factor, and that of a typical *specific* part, which is what the
+    factors leave unexplained in a column.
     """
     fit, level, typical_factor, typical_specific = result
     means = (table.mean + table.scale * level).ravel()
@@ -227,10 +241,12 @@ def _column_spectra(
         noise = learner.noise_variance / scales**2
     step = typical_specific.geometry.spacing[0]
     density = (fit.spectra - noise[:, None]) * scales[:, None] ** 2 * step
-    psd = density * typical_specific.grid.multiplicity
+    psd = density * typical_specific.grid.multiplicity  # one-sided: adds the negative frequencies
 
     factor_report = typical_factor.report
     specific_report = typical_specific.report
+    # A report writes the density as exp(tau + tan(delta)). Here all of it goes into tau, below.
+    # `resolved=None` counts all modes as equally well observed.
     report = replace(
         factor_report,
         delta=np.zeros(psd.shape[1]),
@@ -238,10 +254,10 @@ def _column_spectra(
         converged=factor_report.converged and specific_report.converged,
         resolved=None,
     )
-    # One is subtracted for the level, whose uncertainty `Factors` includes with the loadings'.
-    degrees_of_freedom = (
-        typical_specific.degrees_of_freedom * counts / typical_specific.n_observed - 1
-    )
+    # Scale the typical degrees of freedom to each column's number of observations. Subtract one
+    # for the intercept, since `Factors` already accounts for its uncertainty.
+    scaled_dof = typical_specific.degrees_of_freedom * counts / typical_specific.n_observed
+    degrees_of_freedom = scaled_dof - 1
     return [
         replace(
             typical_specific,

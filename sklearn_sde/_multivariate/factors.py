@@ -23,12 +23,12 @@ from .factor_analysis import InitialFactors, principal_factors
 from .periodogram import smooth_power
 
 MIN_LOG_DET_CHANGE = 0.02  # per value; with less, the fill no longer changes
-FACTOR_SOLVE_TOLERANCE = 10 * SOLVE_TOLERANCE  # squared error per free cell
+FACTOR_SOLVE_TOLERANCE = 10 * SOLVE_TOLERANCE  # squared error of a solve per unknown cell
 MIN_POWER = 1e-7  # in the spectrum of a standardised series; keeps duplicated series solvable
 # A factor's spectrum is at least this fraction of the specific power that leaks into its scores.
 MIN_FACTOR_TO_LEAKAGE = 0.05
 
-# The power law that restores the specific power which the levels and loadings absorb.
+# The power law that restores the specific power which the intercepts and loadings absorb.
 POWER_LAW_KNEE = 1 / 64  # cycles per row, below which it levels off
 STEEPEST_SLOPE = -4  # of log power against log frequency
 MIN_RETAINED_FRACTION = 0.01  # of a mode's power; keeps the mode's weight in the fit positive
@@ -65,7 +65,7 @@ class FactorFit(NamedTuple):
 
 
 class _Parameters(NamedTuple):
-    """L, F and D."""
+    """The parameters of the cross-spectrum ``L diag(F) L' + diag(D)``, in that order."""
 
     loadings: np.ndarray  # (n_series, rank)
     factor_spectra: np.ndarray  # (rank, n_modes)
@@ -80,14 +80,19 @@ def fit_factors(
     seed: int,
     max_rank: int,
 ) -> FactorFit:
-    """Fit the loadings, their number, and the factors' and specific spectra by EM.
+    """Fit the number of factors, their loadings and all spectra by expectation maximisation.
+
+    Each series is a weighted sum of the factors, plus a *specific* part that is independent of all
+    other series.
 
     Parameters
     ----------
     data : Observations
-        One or more independent sets of standardised series, set after set, minus ``initial.level``.
+        One or more independent sets of standardised series, set after set, minus their intercepts.
     initial : InitialFactors
+        A fit that ignores the order of the rows. It supplies the first loadings.
     typical : TypicalSpectra
+        The first spectra of the factors and of the specific parts.
     min_noise : ndarray of shape (n_series, 1)
         A lower bound of each specific spectrum: the standardised noise variance, if it is known.
     seed : int
@@ -96,26 +101,29 @@ def fit_factors(
     grid = data.grid
     n_sets, n_series, n_times = initial.residuals.shape
     min_specific = min_noise + MIN_POWER
-    tolerance = FACTOR_SOLVE_TOLERANCE * len(data.free)
+    n_unknown = len(data.free)  # cells that are missing or have a standard error
+    tolerance = FACTOR_SOLVE_TOLERANCE * n_unknown
 
     loadings = initial.loadings
     factor_spectra = np.tile(typical.factor, (loadings.shape[1], 1))
     residual_variance = np.nanmean(initial.residuals**2, axis=(0, 2))[:, None]
     specific_spectra = typical.specific * residual_variance + min_specific
-    posterior = None
+    solver = None
     log_dets: list[float] = []
     while True:
         factors = Factors(loadings, factor_spectra, grid.size)
         total_spectra = specific_spectra + loadings**2 @ factor_spectra
         kernel = factors.kernel(grid, np.tile(total_spectra, (n_sets, 1)))
-        log_dets.append(kernel.log_det(0) / data.values.size)
+        log_det = kernel.log_det(0)  # this kernel ignores the argument, a number of records
+        log_dets.append(log_det / data.values.size)
         if _has_converged(log_dets):
             break
 
         # E step: the expected outer product is that of the mean, plus the posterior covariance.
-        posterior = joint_solver(data, kernel, seed, tolerance, posterior)
-        deviations = posterior.probe_deviations()
-        fields = np.concatenate([posterior.mean[None], deviations / np.sqrt(len(deviations))])
+        # The latter is estimated from posterior draws minus their mean.
+        solver = joint_solver(data, kernel, seed, tolerance, solver)
+        deviations = solver.probe_deviations()
+        fields = np.concatenate([solver.mean[None], deviations / np.sqrt(len(deviations))])
         modes = grid.forward(fields).reshape(-1, n_series, *grid.half_shape)
 
         loadings, factor_spectra, specific_spectra = _maximisation_step(
@@ -123,16 +131,17 @@ def fit_factors(
         )
         specific_spectra = np.maximum(specific_spectra, min_specific)
 
-    assert posterior is not None
-    mean = posterior.mean[data.window].reshape(n_sets, n_series, n_times)
-    draw = mean + deviations[0][data.window].reshape(mean.shape)
-    observed = data.observed[data.window].reshape(mean.shape)
+    assert solver is not None
+    unpadded = data.window
+    mean = solver.mean[unpadded].reshape(n_sets, n_series, n_times)
+    draw = mean + deviations[0][unpadded].reshape(mean.shape)
+    observed = data.observed[unpadded].reshape(mean.shape)
     factors = factors.with_loading_covariance(draw, observed, specific_spectra)
-    return FactorFit(factors, total_spectra, mean, draw, posterior.converged)
+    return FactorFit(factors, total_spectra, mean, draw, solver.converged)
 
 
 def _has_converged(log_dets: list[float]) -> bool:
-    """Return whether the last log determinant is close to any earlier one but the initial guess.
+    """Return whether the last log determinant is close to any earlier one, except the first.
 
     Comparing with all earlier ones also ends a cycle in which a factor comes and goes. And since
     the log determinant is bounded, the iteration must end.
@@ -149,11 +158,13 @@ def _maximisation_step(
     seed: int,
     max_rank: int,
 ) -> _Parameters:
-    """Estimate L, F and D from the filled series, given the previous specific spectra.
+    """Estimate the loadings, the factors' spectra and the specific spectra from the filled series.
 
-    `modes` has shape (n, n_series, n_modes). Its first n_sets entries belong to the posterior
-    mean, and the others to posterior deviations. They are scaled so that a sum of their outer
-    products is the expected sum over the sets.
+    The *specific* part of a series is what the factors leave unexplained.
+
+    `modes` holds Fourier coefficients, of shape (n, n_series, n_modes). Its first n_sets entries
+    belong to the posterior mean, and the others to posterior draws minus that mean. They are
+    scaled so that a sum of their outer products is the expected sum over the sets.
     """
     grid = data.grid
     (n_times,) = data.window_shape
@@ -164,19 +175,22 @@ def _maximisation_step(
 
     # Whitened by the geometric mean of their spectra, the specific parts are nearly white noise,
     # as static factor analysis assumes.
-    shape = np.exp(np.mean(np.log(previous_specific), axis=0))
-    whitened = np.concatenate(grid.inverse(modes / np.sqrt(shape))[..., :n_times], axis=1)
+    common_spectrum = np.exp(np.mean(np.log(previous_specific), axis=0))
+    whitened_modes = modes / np.sqrt(common_spectrum)
+    whitened = np.concatenate(grid.inverse(whitened_modes)[..., :n_times], axis=1)
     rng = np.random.default_rng(seed)
     directions, _, noise = principal_factors(whitened, n_rows, rng, max_rank)
     noise_std = np.sqrt(noise)
     loadings = noise_std * directions
     scores = (directions / noise_std).T @ modes
 
-    # The specific spectra, in units of each series' noise. Each is smoothed toward their mean.
+    # The specific spectra come from the residuals, plus the power that the regression took away.
     periodograms = power(modes - loadings @ scores).sum(axis=0) + TINY
     absorbed = _absorbed_fraction(grid, scores[:n_sets], n_times)
     periodograms += _absorbed_power(grid, periodograms, absorbed)
-    periodograms *= shape.size / np.sum(periodograms / shape, axis=1, keepdims=True)
+    # Scale each to a whitened variance of 1, so that it can be smoothed toward the mean of all.
+    whitened_power = np.sum(periodograms / common_spectrum, axis=1, keepdims=True)
+    periodograms *= common_spectrum.size / whitened_power
     pooled = smooth_power(periodograms.mean(axis=0), typical.specific, n_samples * n_series)
     specific_spectra = smooth_power(periodograms, pooled, n_samples)
 
@@ -185,16 +199,17 @@ def _maximisation_step(
     leakage = directions.T**2 @ specific_spectra
     factor_spectra = np.maximum(score_spectra - leakage, MIN_FACTOR_TO_LEAKAGE * leakage)
 
-    degrees_of_freedom = max(n_rows - len(factor_spectra) - 1, 1)  # the level takes one too
+    # Restore the scale of each series, and inflate it slightly since it is only an estimate.
+    degrees_of_freedom = max(n_rows - len(factor_spectra) - 1, 1)  # the intercept takes one too
     specific_spectra = specific_spectra * noise * (1 + 1 / degrees_of_freedom)
     return _Parameters(loadings, factor_spectra, specific_spectra)
 
 
 def _absorbed_fraction(grid: Grid, scores: np.ndarray, n_times: int) -> np.ndarray:
-    """Return the fraction of each mode's specific power that the level and the loadings absorb.
+    """Return the fraction of the residual power at each frequency that a regression removes.
 
-    It is the mode's leverage in a regression on a constant and on the factors, whose modes are
-    the `scores`, of shape (n_sets, rank, n_modes).
+    The regression is on a constant and on the factors, and the fraction is the leverage of that
+    Fourier mode. `scores` holds the factors' modes, of shape (n_sets, rank, n_modes).
     """
     factor_series = np.concatenate(grid.inverse(scores)[..., :n_times], axis=1)
     regressors = np.vstack([factor_series, np.ones(factor_series.shape[1])])
@@ -206,8 +221,9 @@ def _absorbed_fraction(grid: Grid, scores: np.ndarray, n_times: int) -> np.ndarr
 def _absorbed_power(grid: Grid, periodograms: np.ndarray, absorbed: np.ndarray) -> np.ndarray:
     """Estimate the power that residual periodograms (n_series, n_modes) have lost.
 
-    It is the `absorbed` fraction of a power law, which is fitted mainly to the modes that lost
-    little. All series have the same slope, but separate amplitudes.
+    The regression on the factors has removed the fraction `absorbed` of each mode. The original
+    power is estimated by a power law, which is fitted mainly to the modes that lost little. All
+    series have the same slope, but separate amplitudes.
     """
     log_frequency = np.log(grid.modes(0) / grid.size + POWER_LAW_KNEE)
     weights = np.maximum(1 - absorbed, MIN_RETAINED_FRACTION) ** 2

@@ -37,6 +37,8 @@ PARTIAL_CORRELATION_RIDGE = 1e-9  # keeps the covariance of exactly collinear se
 def linked_groups(values: np.ndarray, link_all: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield the indices and the whitened modes of each group of at least two series.
 
+    A group holds series that are significantly related, directly or through others. The whitened
+    modes are their Fourier coefficients, divided by the square root of an approximate spectrum.
     The values may have gaps. With `link_all`, nothing is tested and all series form one group.
     """
     grid, filled = interpolate_linearly(values)
@@ -79,7 +81,7 @@ def _group_labels(grid: Grid, modes: np.ndarray, values: np.ndarray) -> np.ndarr
 def _partial_correlation_links(values: np.ndarray) -> np.ndarray:
     """Return the pairs, as (2, n_links), whose increments determine each other given all others.
 
-    This finds a small part and the total that includes it, whose coherence alone is weak.
+    This links a total to a small component of it, although their pairwise coherence is weak.
     """
     increments = np.concatenate(np.diff(values), axis=1)
     increments = increments[:, ~np.isnan(increments).any(axis=0)]
@@ -89,6 +91,7 @@ def _partial_correlation_links(values: np.ndarray) -> np.ndarray:
     ridge = PARTIAL_CORRELATION_RIDGE * n_complete * np.eye(n_series)
     precision = np.linalg.inv(increments @ increments.T + ridge)
     diagonal = precision.diagonal()
+    # For a precision matrix P, the squared partial correlation is P_ij² / (P_ii P_jj).
     is_linked = precision**2 > MIN_SQUARED_PARTIAL_CORRELATION * np.outer(diagonal, diagonal)
     return np.argwhere(is_linked).T
 
@@ -110,17 +113,22 @@ def _coherence_links(grid: Grid, modes: np.ndarray, values: np.ndarray) -> Itera
         # Gaps that two series have in common leave fewer independent values than there are modes.
         # That inflates a test's statistic, in proportion to the number of modes that it uses.
         inflation_per_mode = row_weights[batch] @ row_weights.T * observed.shape[1] / n_modes
-        is_linked = np.any(
-            [_is_coherent(modes, batch, test, inflation_per_mode * test[-1]) for test in tests],
-            axis=0,
-        )
+        # A test is a set of band edges, the last of which is the number of modes that it uses.
+        results = [
+            _is_coherent(modes, batch, test, inflation_per_mode * test[-1]) for test in tests
+        ]
+        is_linked = np.any(results, axis=0)
         in_batch, partners = np.nonzero(is_linked)
         yield np.stack([batch[in_batch], partners])
         untested = np.setdiff1d(untested[SERIES_PER_BATCH:], partners)
 
 
 def _bands_to_test(edges: np.ndarray) -> list[np.ndarray]:
-    """Return the band edges of each test of coherence, given those of the narrowest bands."""
+    """Return the band edges of each test of coherence, given those of the narrowest bands.
+
+    Edges are mode numbers. Some tests merge adjacent bands, which reveals a weak relation. Others
+    take only the lowest frequencies, which are all that many series have in common.
+    """
     n_bands = len(edges) - 1
     n_modes = edges[-1]
     merged_counts = {min(count, n_bands) for count in (*MERGED_BAND_COUNTS, n_bands)}
@@ -143,7 +151,8 @@ def _is_coherent(
     """
     n_series = len(modes)
     statistic = np.zeros((len(batch), n_series))
-    for band_by_set in np.split(modes, edges[1:], axis=-1)[:-1]:
+    bands = np.split(modes, edges[1:], axis=-1)[:-1]  # without the modes beyond the last edge
+    for band_by_set in bands:
         band = band_by_set.reshape(n_series, -1)
         normalised = band / np.maximum(np.linalg.norm(band, axis=1, keepdims=True), TINY)
         squared_coherence = np.minimum(power(normalised[batch] @ normalised.conj().T), 1 - NUGGET)

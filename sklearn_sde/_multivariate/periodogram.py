@@ -29,12 +29,13 @@ def interpolate_linearly(values: np.ndarray) -> tuple[Grid, np.ndarray]:
     """
     n_sets, n_series, n_times = values.shape
     grid = Grid.around([n_times + n_times // ROWS_PER_PADDING_CELL], [True])
-    filled = Observations(grid, np.concatenate(values)).guess
+    data = Observations(grid, np.concatenate(values))
+    filled = data.interpolate(data.values)
     return grid, filled.reshape(n_sets, n_series, -1)
 
 
 def whiten_approximately(grid: Grid, filled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Whiten complete series by their smoothed periodograms.
+    """Divide the Fourier modes of complete series by the root of their smoothed periodograms.
 
     Returns
     -------
@@ -47,23 +48,25 @@ def whiten_approximately(grid: Grid, filled: np.ndarray) -> tuple[np.ndarray, np
     return modes / np.sqrt(spectra)[:, None], spectra
 
 
-def smooth_power(periodograms: np.ndarray, guess: np.ndarray, n_samples: float) -> np.ndarray:
+def smooth_power(
+    periodograms: np.ndarray, expected_shape: np.ndarray, n_samples: float
+) -> np.ndarray:
     """Smooth periodograms with a bandwidth that adapts to each frequency.
 
-    The estimate starts as a multiple of `guess`. It is then corrected by ever narrower moving
-    averages of the ratio between periodogram and estimate. Each correction is shrunk by its
-    significance, so a sharp peak survives while noise is averaged out.
+    The estimate starts as a multiple of `expected_shape`. It is then corrected by ever narrower
+    moving averages of the ratio between periodogram and estimate. Corrections of low significance
+    are shrunk toward none, so a sharp peak survives while noise is averaged out.
 
     Parameters
     ----------
     periodograms : ndarray of shape (..., n_modes)
-    guess : ndarray of shape (n_modes,)
-        The expected shape of the spectra.
+    expected_shape : ndarray of shape (n_modes,)
+        A first approximation of the spectra, whose scale does not matter.
     n_samples : float
         The number of independent periodograms of which each is the mean.
     """
     periodograms = periodograms + MIN_PERIODOGRAM
-    estimate = guess * np.mean(periodograms / guess, axis=-1, keepdims=True)
+    estimate = expected_shape * np.mean(periodograms / expected_shape, axis=-1, keepdims=True)
     width = periodograms.shape[-1]
     while width > 1:
         width = (width // WIDTH_RATIO) | 1  # odd, so that the average is centred
@@ -71,9 +74,10 @@ def smooth_power(periodograms: np.ndarray, guess: np.ndarray, n_samples: float) 
         if width > 1:
             for _ in range(2):  # two boxcars make a triangular window
                 ratio = ndimage.uniform_filter1d(ratio, width, mode="mirror")
-        # A running sum cannot resolve terms far below its largest one.
+        # Rounding in the running sum can leave small terms at or below 0, so set a lower bound.
         ratio = np.maximum(ratio, NUGGET * ratio.max(axis=-1, keepdims=True))
-        n_effective = n_samples * (1.5 * width - 0.5)  # independent values under that window
+        # A triangle averages about 1.5 * width independent values, and a width of 1 exactly one.
+        n_effective = n_samples * (1.5 * width - 0.5)
 
         # Twice the log likelihood ratio of the corrected estimate to the present one.
         evidence = 2 * n_effective * (ratio - 1 - np.log(ratio))

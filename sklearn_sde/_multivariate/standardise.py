@@ -63,6 +63,7 @@ def standardise_columns(
 
     mean, scale = np.transpose(list(means_and_scales.values()))[..., None]
     geometry = learner.geometry(parts[usable[0]])
+    # Each column's values and errors get the shape (n_sets, n_rows).
     values, errors = zip(*(geometry.stack(parts[i], "auto") for i in usable), strict=True)
     scaled_errors = None if errors[0] is None else significant_errors(np.stack(errors, 1) / scale)
     scaled_values = (np.stack(values, 1) - mean) / scale

@@ -15,7 +15,7 @@ from .._data.times import typical_step
 # Candidate factors by which the weight of a past direction decays with each observation.
 DECAY_FACTORS = (0.0, 0.7, 0.95, 0.999)
 SCORE_TOLERANCE = 0.05  # mean cosine by which a slower decay may predict worse, and still win
-# A steady rotation counts if it adds up to two turns, and stands out from the scatter.
+# A steady rotation counts if it totals at least two turns, and stands out from the scatter.
 MIN_ROTATION_RADIANS = 4 * np.pi
 MIN_ROTATION_STD_ERRORS = 4
 
@@ -56,6 +56,8 @@ class Angle:
         observed = ~np.isnan(series)
         radians = 2 * np.pi / self.turn * series[observed] - self.rate * times[observed]
         directions = np.exp(1j * radians)
+        # Unwrap the running mean direction, in which noise adds fewer spurious turns. Then place
+        # each angle within half a turn of it.
         reference = np.unwrap(_running_mean_angle(directions, self.memory))
         unwrapped = series.copy()
         unwrapped[observed] = reference + np.angle(directions * np.exp(-1j * reference))
@@ -86,15 +88,16 @@ def _rotation_rate(directions: np.ndarray, times: np.ndarray, max_step: float) -
     increments = (directions[1:] * directions[:-1].conj())[is_short]
     mean_increment = float(np.angle(increments.sum()))
     total = abs(mean_increment) * len(increments)
-    std_error = np.linalg.norm(np.angle(increments))
+    std_error = np.linalg.norm(np.angle(increments))  # of that total, if there is no rotation
     if total >= max(MIN_ROTATION_RADIANS, MIN_ROTATION_STD_ERRORS * std_error):
         return mean_increment / float(steps[is_short].mean())
     return 0.0
 
 
 def _choose_decay(directions: np.ndarray) -> float:
-    """Return the slowest decay whose running mean predicts the next direction nearly best.
+    """Choose the decay factor of the running mean, by how well it predicts the next direction.
 
+    Of the factors that score nearly as well as the best, the slowest is returned.
     A slow decay is preferred because a fast one lets noise add spurious turns.
     """
     scores = np.empty(len(DECAY_FACTORS))

@@ -37,7 +37,7 @@ class Bounds:
             return cls()
         lower = _lower_bound(observed)
         upper = -_lower_bound(-observed)
-        if lower == 0 and _ends_at_full_scale(observed):
+        if lower == 0 and _ends_at_full_scale(observed):  # a fraction or a percentage
             upper = observed.max()
         return cls(float(lower), float(upper))
 
@@ -59,8 +59,8 @@ class Bounds:
 def _lower_bound(observed: np.ndarray) -> float:
     """Return the lower bound of values that are not all equal, or -inf.
 
-    It is their minimum if that is a point mass, and otherwise 0 if they come within a standard
-    deviation of 0 without crossing it.
+    It is their minimum if that occurs clearly more often than the next value. Otherwise it is 0 if
+    they come within a standard deviation of 0 without crossing it.
     """
     lowest = observed.min()
     count = np.count_nonzero(observed == lowest)

@@ -19,7 +19,7 @@ class _Counts(NamedTuple):
     """A meter's observations, with what is needed to join them across resets."""
 
     counts: np.ndarray  # (n_rows,), NaN in gaps and at glitches
-    offsets: np.ndarray  # (n_rows,), NaN likewise
+    offsets: np.ndarray  # (n_rows,), added to the counts to undo earlier resets; NaN likewise
     rate: float  # the mean increase per unit of time
 
 
@@ -42,7 +42,7 @@ class Meter:
         return cls(_find_resets(series, times, default_rate=0.0).rate)
 
     def forward(self, series: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """Return the total minus its linear growth."""
+        """Return the counts as if the meter had never been reset, minus their linear growth."""
         counts, offsets, rate = _find_resets(series, times, self.rate)
         return counts + offsets - rate * times
 
@@ -59,7 +59,7 @@ class Meter:
         # Beyond either end the neighbour's index is -1 or n_rows. Both select this NaN.
         counts = np.append(counts, np.nan)
         offsets = np.append(offsets, np.nan)
-        totals = counts + offsets
+        totals = counts + offsets  # the counts as if the meter had never been reset
         offset_before = np.nan_to_num(offsets[before])
         offset_after = offsets[after]
         gap_has_reset = offset_after > offset_before
@@ -82,8 +82,8 @@ class Meter:
 def _find_resets(series: np.ndarray, times: np.ndarray, default_rate: float) -> _Counts:
     """Drop the glitches of a meter, and take each remaining fall for a reset.
 
-    Across a reset the total is assumed to grow at the mean rate. That is estimated from the
-    series, unless it is short and `default_rate` is not 0.
+    Across a reset, the metered quantity is assumed to grow at the mean rate. The rate is estimated
+    from the series, except that a short series uses `default_rate` if that is not 0.
     """
     counts = _without_glitches(series)
     rows = np.flatnonzero(~np.isnan(counts))
@@ -104,7 +104,7 @@ def _find_resets(series: np.ndarray, times: np.ndarray, default_rate: float) -> 
 
 
 def _without_glitches(series: np.ndarray) -> np.ndarray:
-    """Put NaN at each count that lies outside its two neighbours while these are in order.
+    """Put NaN at each count that is not between its two neighbours, if those do not decrease.
 
     Such a count would otherwise be taken for a reset.
     """

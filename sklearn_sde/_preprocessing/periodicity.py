@@ -23,10 +23,12 @@ def dominant_period(series: np.ndarray, min_correlation: float) -> int:
 
     centred = np.where(observed, series - series[observed].mean(), 0)
     n_fft = fft.next_fast_len(len(series) * 5 // 4, True)  # so that no lag in use wraps around
+    # Autocorrelate by FFT. At each lag, the series gives the sum of products, and its mask gives
+    # the number of observed pairs.
     periodograms = np.abs(fft.rfft(np.stack([centred, observed]), n_fft)) ** 2
     products, n_pairs = fft.irfft(periodograms, n_fft)[:, : max_lag + 1]
     variance = max(products[0] / n_pairs[0], TINY)
-    # A lag with few observed pairs is shrunk toward 0.
+    # A lag with less than a quarter of the pairs of lag 0 is unreliable, and is shrunk toward 0.
     correlation = products / np.maximum(n_pairs, n_pairs[0] / 4) / variance
 
     # A peak counts by its rise from the trough before it, which a slow drift does not have.

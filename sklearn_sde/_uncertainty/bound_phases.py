@@ -30,12 +30,12 @@ def phases_at_bound(at_bound: np.ndarray, period: int, causal: bool) -> np.ndarr
     is_at_bound = at_bound == 1
     indicators = np.stack([is_at_bound, observed]).astype(float)
     n_at_bound, n_cycles = sum_at_same_phase(indicators, period, causal, blur=False)
-    is_candidate = (n_cycles > MIN_WEIGHTED_CYCLES) & (
-        n_at_bound > MIN_FRACTION_AT_BOUND * n_cycles
-    )
+    has_enough_cycles = n_cycles > MIN_WEIGHTED_CYCLES
+    is_candidate = has_enough_cycles & (n_at_bound > MIN_FRACTION_AT_BOUND * n_cycles)
 
-    # Rain is mostly at its bound too, but leaves it at any phase. So compare the two rates of
-    # leaving the bound, cross-multiplied since a count may be 0.
+    # Rain is mostly at its bound too, but leaves it at any phase. So the series must be off
+    # the bound far less often at the candidate steps than overall. The two rates are
+    # cross-multiplied, since a count may be 0.
     count = np.cumsum if causal else np.sum
     is_off_bound = observed & ~is_at_bound
     candidate_rate = count(is_off_bound & is_candidate) * count(observed)

@@ -27,11 +27,11 @@ class RegularSteps(NamedTuple):
         """Place the rows of a series on a grid with the model's typical time between rows."""
         geometry = model.geometry
         if record.times is None or not geometry.has_time or len(geometry.window) > 1:
-            return cls()
+            return cls()  # the rows are regular already, or are not those of a series
         times, _ = row_times_and_observed(record, geometry.stacked)
         cell = record.step if record.step else geometry.spacing[0]
         intervals = np.diff(times, prepend=times[:, :1]) / cell
-        if geometry.observations_per_cell:  # observations per cell
+        if geometry.observations_per_cell:  # convert cells to typical steps between observations
             intervals = intervals * geometry.observations_per_cell
         return cls(Snap.of(np.cumsum(np.minimum(intervals, MAX_PAUSE_STEPS), axis=1)))
 

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import ndimage, signal
 
 MEMORY_CYCLES = 4.0  # cycles over which the weight of a value at the same phase falls by e
-STEPS_PER_BLURRED_PHASE = 48  # a period of so many steps adds one adjacent phase on either side
+# For every so many steps in a period, blurring includes one more adjacent phase on either side.
+STEPS_PER_BLURRED_PHASE = 48
 
 
 def sum_nearby(values: np.ndarray, memory: float, n_excluded: int, causal: bool) -> np.ndarray:
@@ -21,6 +22,7 @@ def sum_nearby(values: np.ndarray, memory: float, n_excluded: int, causal: bool)
     directions = (1,) if causal else (1, -1)
     total = np.zeros(values.shape)
     for direction in directions:
+        # running[t] = values[t] + decay * running[t - 1], forward and then backward in time.
         running = signal.lfilter([1], [1, -decay], values[..., ::direction])
         total[..., ::direction][..., first_lag:] += running[..., :-first_lag]
     return total
@@ -41,5 +43,6 @@ def sum_at_same_phase(values: np.ndarray, period: int, causal: bool, blur: bool)
 
     width = 1 + 2 * (period // STEPS_PER_BLURRED_PHASE)
     if blur and width > 1:
+        # Multiplying by the width turns the moving mean into a sum. Rounding may make it negative.
         return ndimage.uniform_filter1d(total, width, mode="nearest").clip(0) * width
     return total

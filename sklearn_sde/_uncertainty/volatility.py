@@ -20,7 +20,8 @@ PRIOR_WEIGHTS = (1.0, 4.0, 16.0)
 DEGREES_OF_FREEDOM = (3.0, 4.0, 6.0, 10.0, np.inf)
 SELECTION_DEGREES_OF_FREEDOM = 4.0  # assumed while the other fields are chosen
 MIN_LOG_LIKELIHOOD_GAIN = 8.0  # required to add a local variance, and again to add a cycle
-# Adjacent residuals share an error, so in a fit so many on either side may not predict its size.
+# Adjacent residuals have part of their error in common. So when a model is scored on a residual,
+# this many neighbours on either side are left out of its local variance.
 N_CORRELATED_NEIGHBOURS = 2
 
 LONG_MEMORY_FACTOR = 12.0  # the local mean is shrunk toward one with so many times its memory
@@ -63,10 +64,15 @@ class Volatility:
 
     @classmethod
     def learn(cls, squares: np.ndarray) -> "Volatility | None":
-        """Choose the fields by likelihood. Return None if the residuals are few or Gaussian."""
+        """Choose a model by likelihood. Return None if the residuals are few or Gaussian.
+
+        `squares` are squared residuals of shape (n_records, n_steps), with NaN in the gaps.
+        """
+        # Learn from the middle of the first few records, to bound the time.
         n_steps = squares.shape[1]
         start = max(n_steps - MAX_SAMPLE_STEPS, 0) // 2
-        squares = squares[: 1 + MAX_SAMPLE_STEPS // n_steps, start : start + MAX_SAMPLE_STEPS]
+        max_records = 1 + MAX_SAMPLE_STEPS // n_steps
+        squares = squares[:max_records, start : start + MAX_SAMPLE_STEPS]
         observed = ~np.isnan(squares)
         if observed.sum() < MIN_RESIDUALS or not np.any(squares[observed]):
             return None
@@ -76,6 +82,7 @@ class Volatility:
         if not _has_excess_kurtosis(observed_squares):
             return None
 
+        # Choose the memory first, then whether to add a cycle, and finally the tails.
         constant = replace(constant, degrees_of_freedom=SELECTION_DEGREES_OF_FREEDOM)
         best = _select(constant._memory_candidates(squares, observed), observed_squares)
         period = _period_of_variance(squares)
@@ -115,7 +122,7 @@ class Volatility:
     def _local_variance(
         self, squares: np.ndarray, n_excluded: int, causal: bool = False
     ) -> np.ndarray:
-        """Predict each normalised square from the others, skipping `n_excluded` on each side."""
+        """Predict each squared residual from the others, skipping `n_excluded` on each side."""
         totals_and_counts = _stack_with_counts(squares)
         if self.period:
             cycle = self._periodic_factor(totals_and_counts, n_excluded, causal)
@@ -134,10 +141,13 @@ class Volatility:
     def _periodic_factor(
         self, totals_and_counts: np.ndarray, n_excluded: int, causal: bool
     ) -> np.ndarray:
-        """Return the mean square at each step's phase over that at all phases, in nearby cycles."""
+        """Return the factor by which the phase of the cycle scales the variance at each step.
+
+        It is the mean square at that phase in nearby cycles, divided by that at all phases.
+        """
         memory = MEMORY_CYCLES * self.period
         total, count = sum_nearby(totals_and_counts, memory, n_excluded, causal)
-        mean_square = (total + 1) / (count + 1)
+        mean_square = (total + 1) / (count + 1)  # shrunk toward 1, with the weight of one residual
         total, count = sum_at_same_phase(totals_and_counts, self.period, causal, blur=not causal)
         return (total / mean_square + CYCLE_PRIOR_WEIGHT) / (count + CYCLE_PRIOR_WEIGHT)
 
@@ -167,7 +177,7 @@ def _has_excess_kurtosis(unit_squares: np.ndarray) -> bool:
 
     A local variance, a periodic one and Student's tails all raise it.
     """
-    std_error = np.sqrt(24 / len(unit_squares))
+    std_error = np.sqrt(24 / len(unit_squares))  # of the sample kurtosis of Gaussian values
     return bool(np.mean(unit_squares**2) > 3 + MIN_KURTOSIS_STD_ERRORS * std_error)
 
 
@@ -178,7 +188,10 @@ def _count_missing_neighbours(observed: np.ndarray) -> np.ndarray:
 
 
 def _mean_square_by_missing_neighbours(squares: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """Return `Volatility.norms`. A class with few residuals is shrunk toward the overall mean."""
+    """Return the mean square of the residuals with 0, 1 and 2 missing neighbours.
+
+    A class with few residuals is shrunk toward the overall mean.
+    """
     n_missing = _count_missing_neighbours(observed)[observed]
     observed_squares = squares[observed]
     totals = np.bincount(n_missing, observed_squares, minlength=3)
@@ -187,7 +200,7 @@ def _mean_square_by_missing_neighbours(squares: np.ndarray, observed: np.ndarray
 
 
 def _period_of_variance(squares: np.ndarray) -> int:
-    """Return the period of the normalised squares, or 0 if there is none or several records."""
+    """Return the period of the normalised squares, or 0. Several records always give 0."""
     if len(squares) > 1:
         return 0
     # The fourth root makes the squares far less skewed.
@@ -234,6 +247,7 @@ def _log_likelihood(squares: np.ndarray, variance: np.ndarray, nu: float) -> flo
     if np.isinf(nu):
         terms = -ratios / 2
     else:
+        # Student's t has the variance nu / (nu - 2). It is scaled here to a variance of 1.
         log_norm = special.gammaln((nu + 1) / 2) - special.gammaln(nu / 2) - np.log(nu / 2 - 1) / 2
         terms = log_norm - (nu + 1) / 2 * np.log1p(ratios / (nu - 2))
     return float(np.sum(terms - np.log(variance) / 2))
