@@ -8,7 +8,7 @@ from ._estimators.response import Response
 from ._estimators.spectral_density import SpectralDensityEstimator
 from ._fill_gaps import fill_gaps
 
-__version__ = "0.3.0"
+__version__ = "0.4.0.dev0"
 __all__ = [
     "FillDisplay",
     "GaussianFieldImputer",

@@ -123,9 +123,9 @@ class _ReportColumns:
         if parsed.values.ndim < 3:
             _, is_grid = filler.layout(parsed, parsed.values)
             if not is_grid:
-                return cls(parsed.labels, is_table=True, time_axis=filler.gap_axis)
+                return cls(parsed.labels, is_table=True, time_axis=filler.time_axis)
         name = parsed.source.name if parsed.source.name else 0
-        return cls([name], is_table=False, time_axis=filler.gap_axis)
+        return cls([name], is_table=False, time_axis=filler.time_axis)
 
     def view(self, array: np.ndarray) -> np.ndarray:
         """View an array that is shaped like a record as (n_times, ..., n_columns)."""

@@ -1,10 +1,12 @@
 """Simulated records, and textbook Gaussian algebra from an estimator's public attributes."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 from scipy import signal, stats
 
+from sklearn_sde._estimators.imputer import prepare_new_data
 from sklearn_sde.datasets import make_field
 
 
@@ -71,3 +73,12 @@ def textbook(estimator, X, errors=0.0, free_level=False):
         covariance=covariance,
         score=stats.multivariate_normal(np.zeros(len(data)), density).logpdf(data) / len(data),
     )
+
+
+def joint_draws(imputer, X, n):
+    """Return n draws of a single record's fill, as (n, *values.shape), from one conditioning."""
+    filler, model, parsed = prepare_new_data(imputer, X, None, None)
+    job = filler.job(model, parsed, std=False)
+    job = replace(job, request=job.request._replace(n_draws=n))
+    (fill,) = job.run(parsed.records, filler.target_masks(parsed))
+    return np.array(fill.draws)

@@ -185,7 +185,7 @@ def plan_overview(
         widest = TILES_PER_WINDOW * tile_sizes[axis] // strides[axis]
         window_sizes[axis] = min(widest, tile_sizes[axis])
         margins[axis] = window_sizes[axis] // TILES_PER_WINDOW
-    if filler.gap_axis:  # time is axis 1, and the independent records on axis 0 need no overlap
+    if filler.time_axis:  # time is axis 1, and the independent records on axis 0 need no overlap
         margins[0] = 0
 
     lengths = [len(range(0, n, stride)) for n, stride in zip(shape, strides, strict=True)]

@@ -75,7 +75,7 @@ def make_plan(filler: Filler, parsed: ParsedInput, with_std: bool) -> Plan:
 
     lengths = _correlation_lengths(model, list(periodic), array.ndim, NEGLIGIBLE_CORRELATION)
     margins = np.maximum(CORRELATION_LENGTHS_PER_MARGIN * lengths, MIN_MARGIN)
-    if filler.gap_axis:  # time is axis 1, and the independent records on axis 0 need no overlap
+    if filler.time_axis:  # time is axis 1, and the independent records on axis 0 need no overlap
         margins[0] = 0
     wraps = [periodic.get(axis, False) for axis in range(array.ndim)]
     n_sample_rows, *row_shape = sample.window_shape
@@ -105,7 +105,7 @@ def make_plan(filler: Filler, parsed: ParsedInput, with_std: bool) -> Plan:
 
 def _sample_tile(filler: Filler, parsed: ParsedInput, array: DaskArray) -> Sample | None:
     """Load one tile of a large field. Return None if the array is to be cut along time only."""
-    holds_records = filler.gap_axis == 1  # axis 0 lists independent records, and axis 1 is time
+    holds_records = filler.time_axis == 1  # axis 0 lists independent records, and axis 1 is time
     if array.ndim <= 2:  # with two axes, only a single field can be cut into tiles
         if holds_records:
             return None
@@ -143,7 +143,7 @@ def _sample_windows(filler: Filler, parsed: ParsedInput, array: DaskArray) -> Sa
     channels: tuple[int, ...] = ()
     if array.ndim < 3:  # the channels of a field cannot be found without loading its values
         channels, _ = filler.layout(parsed, array)
-    holds_records = filler.gap_axis == 1  # axis 0 lists independent records, and axis 1 is time
+    holds_records = filler.time_axis == 1  # axis 0 lists independent records, and axis 1 is time
     values, window_rows = sample_rows(array, holds_records, channels)
     return Sample(values, filler.layout(parsed, values), (window_rows, *row_shape), is_tile=False)
 
@@ -156,7 +156,7 @@ def _periodic_axes(
     `channels` are the axes that only list columns, as negative indices. They have no spectrum.
     """
     ndim = len(shape)
-    time_axis = filler.gap_axis  # 1 if axis 0 lists independent records, and otherwise 0
+    time_axis = filler.time_axis  # 1 if axis 0 lists independent records, and otherwise 0
     column_axes = [axis for axis in range(time_axis, ndim) if axis - ndim not in channels]
     # The model drops axes of length 1, but keeps at least one axis.
     model_axes = [axis for axis in column_axes if shape[axis] > 1]
@@ -178,12 +178,14 @@ def _fit_sample(
         is_periodic and sample.window_shape[axis] == record.values.shape[axis]
         for axis, is_periodic in periodic.items()
     ]
+    # The slope of a part says little about other windows.
+    is_whole = sample.values.shape == record.values.shape
     model = filler.fit(
         parsed,
         [replace(record, values=sample.values)],
         sample.layout,
         periodic=sample_is_periodic,
-        trend=None,  # the slope of a sample says little about other windows
+        **({} if is_whole else {"trend": None}),
     )
     return _without_diagnostics(model)
 

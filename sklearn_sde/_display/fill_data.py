@@ -121,7 +121,7 @@ def impute_series(
         parsed=parsed,
         series=parsed.series[position],
         channels=model.table.channels if model.table.channels else parsed.bands,
-        holds_records=bool(filler.gap_axis),
+        holds_records=bool(filler.time_axis),
     )
 
 

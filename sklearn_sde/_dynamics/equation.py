@@ -176,8 +176,9 @@ class _MarginalLikelihood:
         prior = None
         if self._learn_noise:
             prior = noise_prior(current.noise, *posterior.noise_terms())
-        # The gradient depends on the periodogram's ratio to the spectrum. Multiplying that ratio
-        # by the spectrum at the bins' frequencies keeps binning from changing it.
+        # The likelihood's gradient depends on the periodogram over the spectrum. `Whittle` divides
+        # by the spectrum at the bins' frequencies, so that ratio is multiplied by it first. The
+        # floor is the white power that keeps the covariance solvable.
         total = np.exp(current.shape.log_power(self._bin_basis)) + self._floor + current.noise
         whittle = Whittle(self._bin_basis, weight, ratio * total, self._floor, prior)
         best = whittle.fit(current.shape, current.noise, self._learn_noise, self._tol / 4)

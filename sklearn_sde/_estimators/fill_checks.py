@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from math import prod
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
 from .._data.record import Record
 from .._impute.pipeline import Imputation
@@ -50,10 +51,17 @@ def check_positive(records: Sequence[Record], covariates: tuple[int, ...]) -> No
 
 
 def warn_about_spectra(model: Imputation, column_names: Sequence[str]) -> None:
-    """Warn of each spectrum that did not converge or had too few observations.
+    """Warn of each regression or spectrum that did not converge or had too few observations.
 
     That covers the series with a separate model, and the model of all other series.
     """
+    for position, name in enumerate(column_names):
+        if model.means and not model.means.converged(position):
+            warn(
+                f"The effects of the covariates on {name} did not settle, so its fill may not be "
+                "the best. Pass fewer covariates, or more rows.",
+                ConvergenceWarning,
+            )
     tables = [*model.panel.separate_models.items(), ((), model.table)]
     for key, table in tables:
         for name, column in zip(column_names, table.columns, strict=False):

@@ -75,7 +75,7 @@ class Filler:
         The fitted state of `template`, if it is frozen.
     outliers : {"ignore", "replace"} or None
         The imputer's parameter, or the estimator's if that is None.
-    gap_axis : int
+    time_axis : int
         The time axis of a record: 1 with ``layout="rows"``, and 0 otherwise.
     options : Options
         How to parse training data.
@@ -94,7 +94,7 @@ class Filler:
             self.frozen = fitted(self.template)
         if imputer.causal:
             parameters.check_causal(imputer, self.template.layout)
-        self.gap_axis = 1 if self._holds_records else 0
+        self.time_axis = 1 if self._holds_records else 0
         self.options = self._parsing_options()
         if self._holds_records:
             expected = "'auto' or None with layout='rows'"
@@ -156,7 +156,7 @@ class Filler:
 
         Parameters
         ----------
-        parsed : Reading
+        parsed : ParsedInput
             The training data.
         records : sequence of Record, default=None
             Fitted in place of ``parsed.records``: a sample of them, or copies with held-out cells.
@@ -217,7 +217,7 @@ class Filler:
         extrapolate = self.params.extrapolate
         fill_unobserved = self.params.fill_unobserved
         if not parsed.is_map:
-            return GapRules([self.gap_axis], extrapolate, fill_unobserved)
+            return GapRules([self.time_axis], extrapolate, fill_unobserved)
 
         # A map has no time axis, so its gaps are measured along each spatial axis.
         ndim = parsed.values.ndim
@@ -240,7 +240,7 @@ class Filler:
 
         Parameters
         ----------
-        parsed : Reading
+        parsed : ParsedInput
             The input.
         records : sequence of Record, default=()
             Its records with the context prepended. If empty, ``parsed.records`` are used.
@@ -299,7 +299,7 @@ class Filler:
 
         The training data count as well, unless the model pools many records or series.
         """
-        never = np.all(missing, axis=self.gap_axis, keepdims=True)
+        never = np.all(missing, axis=self.time_axis, keepdims=True)
         if model is None or self._holds_records or model.panel.is_pooled:
             return never
         return never & model.unobserved.reshape(never.shape)
@@ -339,7 +339,7 @@ class Filler:
         ----------
         model : Imputation
             The result of `fit`.
-        parsed : Reading
+        parsed : ParsedInput
             The input.
         std : bool
             Whether to compute standard deviations.
@@ -378,10 +378,9 @@ class Filler:
         codes: Sequence[Index] = (),
     ) -> FillJob:
         """Return a `FillJob` for records like those of the input; see `fill`."""
-        seed = None
+        request = Request(std, levels, self.params.causal)
         if self.params.sample_posterior:
-            seed = check.draw_seed(self.params.random_state)
-        request = Request(std, seed, levels, self.params.causal)
+            request = request._replace(n_draws=1, seed=check.draw_seed(self.params.random_state))
         low, high = parameters.value_bounds(
             self.params, parsed.axes, parsed.row_shape, parsed.labels
         )
@@ -391,7 +390,7 @@ class Filler:
             _columns_with_learned_bound(model, high, parsed.row_shape),
             self.params.n_jobs,
         )
-        return FillJob(model, request, policy, [low, high], codes)
+        return FillJob(model, request, policy, [low, high], codes, self.params.sample_posterior)
 
     def score(self, model: Imputation, parsed: ParsedInput) -> float:
         """Return the log likelihood of the input per observed value, without the context."""
@@ -442,6 +441,8 @@ class FillJob:
         The user's lower and upper bound, which broadcast to a record. NaN stands for "auto".
     codes : sequence of index tuples
         The columns that hold integer codes.
+    fills_with_draw : bool
+        Whether the first draw takes the place of the posterior mean.
     """
 
     model: Imputation
@@ -449,12 +450,15 @@ class FillJob:
     policy: Policy
     bounds: list[np.ndarray]
     codes: Sequence[Index] = ()
+    fills_with_draw: bool = False
 
     def run(self, records: Sequence[Record], targets: Sequence[np.ndarray]) -> list[Fill]:
         """Fill the cells that `targets` mark, and return one `Fill` for each record."""
         # The filled cells include the outliers, if those are replaced.
         fills, filled_masks = self.model.fill(records, targets, self.request, self.policy)
         warn_if_solver_failed(all(fill.converged for fill in fills), nested=True)
+        if self.fills_with_draw:
+            fills = [replace(fill, values=fill.draws[0], draws=()) for fill in fills]
         if self.codes:
             self._fill_codes(records, filled_masks, fills)
 
@@ -485,7 +489,8 @@ class FillJob:
             valid = record.without(is_invalid).values
             for index in self.codes:
                 nearest = nearest_observed(valid[index], causal, record.time_index)
-                np.copyto(fill.values[index], nearest, where=is_filled[index] & ~np.isnan(nearest))
+                for array in fill.values, *fill.draws:
+                    np.copyto(array[index], nearest, where=is_filled[index] & ~np.isnan(nearest))
 
 
 def _checked_estimator(imputer: GaussianFieldImputer) -> SpectralDensityEstimator:

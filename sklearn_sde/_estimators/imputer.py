@@ -136,7 +136,8 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         The groups of columns that are modelled jointly, as positions in `estimators_`.
     warp_origins_ : ndarray with one entry for each estimator
         The origin of the log transform: the model describes ``log|x - origin|``. NaN where
-        the values are not transformed.
+        the values are not transformed. In a single series, the effects of covariates and steps
+        that the fit found add up on that scale.
     min_value_, max_value_ : ndarray with one entry for each estimator
         The bounds in force, given or learned; -inf and inf where there is none.
     fit_report_ : dict of list
@@ -629,7 +630,7 @@ def prepare_new_data(
         Holds the imputer's parameters and context.
     model : Imputation
         The imputer's model. For a raster with another number of bands, a new one fitted to X.
-    parsed : Reading
+    parsed : ParsedInput
         The data, arranged like those to which the model was fitted.
     """
     state = fitted(imputer)

@@ -35,6 +35,7 @@ _RENAMED_FIELDS_3 = {
     "column": {"warp": "transform", "corners": "pchip_weight"},
     "design": {"spreads": "lag_stds", "reach": "inverse_length_scale"},
     "factors": {"doubt": "loading_covariance"},
+    "regression": {"unknown": "category_variances"},
     "geometry": {"rate": "observations_per_cell"},
     "imputation": {"limits": "bounds"},
     "panel": {"own": "separate_models", "others": "default_model"},
@@ -91,7 +92,62 @@ def _renamed(model: State, new_names: dict[str, str]) -> State:
 
 
 def _model_3_to_4(model: State) -> State:
-    return _renamed(model, _RENAMED_FIELDS_3.get(model[TAG_KEY], {}))
+    tag = model[TAG_KEY]
+    model = _renamed(model, _RENAMED_FIELDS_3.get(tag, {}))
+    if tag == "design":
+        return _design_3_to_4(model)
+    if tag == "regression":
+        return _regression_3_to_4(model)
+    if tag == "means":
+        return _means_3_to_4(model)
+    if tag == "patterns":
+        return model | {"n_phases": 8}
+    if tag == "yardstick":
+        return model | {"lags": 2 ** np.arange(21)}
+    if tag == "group" and len(model["columns"]) > 1:
+        # Format 3 ignores the trend of a given spectrum in columns that are joined.
+        for column in model["columns"]:
+            if isinstance(column["spectrum"], dict):
+                column["spectrum"] = column["spectrum"] | {"trend": None}
+    return model
+
+
+def _design_3_to_4(design: State) -> State:
+    """Add the constants that define the basis, and tell which covariates were constant."""
+    # The knots begin at the minimum and end at the maximum. A constant that its mean missed by
+    # rounding was given a tiny scale, which blew up any later change.
+    lowest, highest = design["centre"] + design["scale"] * design["knots"][[0, -1]]
+    is_constant = highest - lowest <= 1e-12 * np.abs(lowest)
+    return design | {
+        "constants": np.where(is_constant, lowest, np.nan),
+        "known_categories": tuple(np.arange(n) for n in design["n_levels"]),
+        "delays": (1, 2, 3),
+        "decays": (2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0),
+        "n_slow_decays": 3,
+        "interaction_decay_index": 2,
+    }
+
+
+def _regression_3_to_4(regression: State) -> State:
+    """Format 3 holds random errors of the weights, whose mean square is their covariance."""
+    errors = regression.pop("errors")
+    residual_spectrum = regression.pop("residual")
+    return regression | {
+        "covariance_root": errors / np.sqrt(errors.shape[1]),
+        "residual_std": residual_spectrum["scale"],
+        "has_clock": bool(regression["design"]["n_slots"]) and "clock" in regression["terms"],
+    }
+
+
+def _means_3_to_4(means: State) -> State:
+    """In format 3, a mean precedes any automatic logarithm, and a record does not refine it."""
+    is_log = means.pop("is_log")
+    return means | {
+        "transforms": tuple(_tagged("warp") if flag else None for flag in is_log),
+        "stepped": tuple(means.get("stepped", ())),
+        "estimates_weights": False,
+        "min_step_window": 1,
+    }
 
 
 # From format 2 to 3

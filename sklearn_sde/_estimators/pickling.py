@@ -8,9 +8,9 @@ was. `migrations` brings the dicts of older releases up to the present format.
 from dataclasses import fields, is_dataclass
 from typing import Any
 
+from .._gp.mean.trend import Trend
 from .._gp.relations import Coherence, Factors
 from .._gp.spectrum import Geometry, Report, SpectrumModel
-from .._gp.trend import Trend
 from .._impute.column import Column
 from .._impute.group import Group
 from .._impute.means import MeanModel

@@ -75,9 +75,10 @@ class SpectralDensityEstimator(GappyEstimator):
     center : bool, default=True
         Whether to estimate the mean. False fixes it at 0.
     trend : "auto" or None, default="auto"
-        ``"auto"`` adds a linear trend to the mean if the data clearly show one. Forecasts
-        continue it, and the spectrum is that of the detrended data. None keeps the mean
-        constant, as do ``center=False``, ``layout="rows"`` and a periodic axis.
+        ``"auto"`` adds a linear trend to the mean, as far as the data show more of a slope than
+        chance gives. Forecasts continue it, and the spectrum is that of the detrended data. With
+        ``layout="rows"``, each record has its own slope. None keeps the mean constant, as do
+        ``center=False`` and a periodic axis.
     layout : {"grid", "rows"}, default="grid"
         With ``"grid"``, X is one field. With ``"rows"``, each ``X[i]`` is an
         independent field, and all have the same spectrum.

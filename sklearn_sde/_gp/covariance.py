@@ -81,6 +81,14 @@ class Covariance:
         return np.array([model.spectrum_on(grid) for model in self.spectra])
 
     @cached_property
+    def conditional_spectra(self) -> np.ndarray:
+        """Each column's spectrum given all the other columns, on the modes of the fitted grid."""
+        grid = self.first.grid
+        if self.relation is None:
+            return self.spectra_on(grid)
+        return 1 / self.relation.kernel(grid, self.spectra_on(grid)).diagonal_precision
+
+    @cached_property
     def _strongest_lines(self) -> tuple[np.ndarray, np.ndarray]:
         """The frequencies of the strongest lines, in cycles per cell, and their power."""
         frequencies = []

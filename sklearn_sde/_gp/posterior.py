@@ -13,7 +13,8 @@ noise : bool
     True describes what a measurement would have shown, and False the noise-free field.
 """
 
-from typing import Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -51,3 +52,42 @@ class Posterior(Marginals, Protocol):
 
     def log_likelihood(self) -> float:
         """Return the log density of the observations."""
+
+
+class Solution(NamedTuple):
+    """What conditioning makes of k further fields b, which are observed like the data d.
+
+    Each entry is a function, since few callers need all three.
+    """
+
+    # Takes `where` and `noise`. Returns the posterior mean for each b, as (k, *shape).
+    mean: Callable[[np.ndarray | None, bool], np.ndarray]
+    # Returns the `Marginals.residuals` for each b.
+    residuals: Callable[[], np.ndarray]
+    # Takes a number n of equal, independent runs of records. Returns ``[d, b]' C^-1 [d, b]`` for
+    # each run, as (n, 1 + k, 1 + k).
+    gram: Callable[[int], np.ndarray]
+
+
+class Average(NamedTuple):
+    """How far each record's average lies from the fitted level, and its variance by chance."""
+
+    difference: np.ndarray
+    variance: np.ndarray
+
+
+class StationaryPosterior(Posterior, Protocol):
+    """The posterior around the fitted level, with what a linear mean needs besides."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the results."""
+
+    def average(self) -> Average:
+        """Compare each record's average with the fitted level. This takes no solve."""
+
+    def solve(self, fields: np.ndarray, tolerance: float) -> Solution:
+        """Condition a process of mean 0 on each of some fields, of shape (k, *shape), at once.
+
+        `tolerance` bounds the squared error of each, relative to the posterior covariance.
+        """

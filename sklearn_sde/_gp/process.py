@@ -1,4 +1,4 @@
-"""The fitted model as a Gaussian process: a trend, plus a stationary process with known spectra."""
+"""The fitted model as a Gaussian process: a linear mean, plus a stationary process."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,18 +12,31 @@ from .conditioning.positions import row_positions
 from .conditioning.routes import Router
 from .conditioning.units import Stack
 from .covariance import Covariance
-from .drift import estimate_walk_variance, project_residuals, with_random_walk
+from .mean.drift import estimate_walk_variance, project_residuals, with_random_walk
+from .mean.level import moved_levels
+from .mean.linear import (
+    FITTED,
+    UNIT_PRIOR,
+    WIDE_PRIOR,
+    JointPosterior,
+    LinearMean,
+    MarginalsWithMean,
+    MeanTerm,
+)
+from .mean.related import place_along_trends
+from .mean.trend import Coordinates, observe, propose_trend
 from .posterior import Marginals, Posterior
 from .relations import Relation
 from .spectrum import SpectrumModel
-from .trend import Coordinates, MarginalsWithTrend, PosteriorWithTrend, Trend
 
 
 class GaussianProcess:
     """The model of one column or field, or of several columns and their relation.
 
     Its methods take a stack of records (see `posterior`), as `values` and their standard `errors`.
-    A `record` supplies the rows' times or the response, if there are any.
+    A `record` supplies the rows' times or the response, if there are any. The level and the trend
+    of the mean are the process's own. A caller adds the others as `terms`, and removes their
+    offset from the values.
     """
 
     def __init__(self, spectra: Sequence[SpectrumModel], relation: Relation | None = None) -> None:
@@ -42,6 +55,7 @@ class GaussianProcess:
         record: Record | None = None,
         solver: str | None = None,
         approximate: bool = False,
+        terms: tuple[MeanTerm, ...] = (),
     ) -> Posterior:
         """Return the posterior given all the values.
 
@@ -52,70 +66,153 @@ class GaussianProcess:
         the standard deviation, and takes fewer iterations.
         """
         stack = Stack(values, errors)
-        solver = solver or self.spectra[0].solver
-        if not any(model.drift for model in self.spectra):
-            return self._posterior(stack, record, solver, approximate)
+        first = self.spectra[0]
+
+        def posterior_under(process: GaussianProcess) -> Posterior:
+            router = Router(process.covariance, solver or first.solver, approximate)
+            return process._joint_posterior(router, stack, record, terms)
 
         process = self
-        posterior = process._posterior(stack, record, solver)
+        posterior = posterior_under(process)
         walk_variances = process._walk_variances(posterior, record)
-        coordinates = self._trend_coordinates(values, record)
-        if walk_variances.any() and coordinates is not None:
-            open_axes = ~np.array(self.spectra[0].geometry.periodic)
-            trend = Trend.propose(coordinates, values, open_axes)
-            process = GaussianProcess([replace(self.spectra[0], trend=trend)])
-            posterior = process._posterior(stack, record, solver)
+        if walk_variances.any() and first.trend and self._slope_precision == FITTED:
+            coordinates = self._coordinates(values, record)
+            proposal = propose_trend(coordinates, ~np.array(first.geometry.periodic))
+            process = GaussianProcess([replace(first, trend=proposal.trend if proposal else None)])
+            posterior = posterior_under(process)
             walk_variances = process._walk_variances(posterior, record)
-        if not walk_variances.any():
-            return posterior
-        return process._with_walks(walk_variances)._posterior(stack, record, solver, approximate)
+        if walk_variances.any():
+            return posterior_under(process._with_walks(walk_variances))
+        return posterior
 
-    def filter(self, values: np.ndarray, errors: np.ndarray | None, record: Record) -> Marginals:
+    def filter(
+        self,
+        values: np.ndarray,
+        errors: np.ndarray | None,
+        record: Record,
+        terms: tuple[MeanTerm, ...] = (),
+    ) -> Marginals:
         """Return the distribution of each value, given its row and the rows before it."""
-        detrended = Stack(self.without_trend(values, record), errors)
-        marginals = filter_stack(self._causal_covariance, detrended, record)
-        trend, coordinates = self.spectra[0].trend, self._trend_coordinates(values, record)
-        if trend is None or coordinates is None:
-            return marginals
-        return MarginalsWithTrend(marginals, trend, coordinates)
+        mean = LinearMean(terms=terms) + self._causal_trend(values, record)
+        stack = Stack(values - mean.offset, errors)
+        filtered = filter_stack(self._causal_covariance, stack, record)
+        return MarginalsWithMean(filtered, mean, len(self.spectra))
 
     def without_trend(self, values: np.ndarray, record: Record | None) -> np.ndarray:
-        """Return the values minus the fitted trend, if there is one."""
-        trend, coordinates = self.spectra[0].trend, self._trend_coordinates(values, record)
-        if trend is None or coordinates is None:
-            return values
-        return trend.subtract(coordinates, values)
+        """Return the values minus the fitted trends."""
+        return _subtract(values, self.trend(values, record).offset, record)
 
-    def _trend_coordinates(self, values: np.ndarray, record: Record | None) -> Coordinates | None:
-        """Return where the values lie, if a trend applies. It does only to a single record."""
-        if self.spectra[0].trend is None or len(values) > 1:
-            return None
-        positions = row_positions(self.spectra[0].geometry, record)
-        times = None if positions is None else positions[0]
-        return Coordinates(values, times, record.response if record else None)
-
-    def _posterior(
-        self, stack: Stack, record: Record | None, solver: str, approximate: bool = False
+    def _joint_posterior(
+        self, router: Router, stack: Stack, record: Record | None, terms: tuple[MeanTerm, ...]
     ) -> Posterior:
         """Return the posterior under exactly this model."""
-        router = Router(self.covariance, solver, approximate)
-        trend, coordinates = self.spectra[0].trend, self._trend_coordinates(stack.values, record)
-        if trend is None or coordinates is None:
-            return router.condition(stack, record)
-        detrended = Stack(trend.subtract(coordinates, stack.values), stack.errors)
-        return PosteriorWithTrend(router.condition(detrended, record), trend, coordinates)
+        mean = LinearMean(terms=terms) + self.trend(stack.values, record)
+        residuals = _subtract(stack.values, mean.offset, record)
+        stationary = router.condition(Stack(residuals, stack.errors), record)
+
+        # No solve has been made yet, so it costs little to start again from other levels.
+        if self.spectra[0].center:
+            levels = moved_levels(stationary, len(self.spectra))
+            if levels.terms:
+                mean += levels
+                residuals = _subtract(residuals, levels.offset, record)
+                stationary = router.condition(Stack(residuals, stack.errors), record)
+        if not mean.terms and np.ndim(mean.offset) == 0:
+            return stationary
+        return JointPosterior(stationary, mean, len(self.spectra))
+
+    # The trend
+
+    def trend(self, values: np.ndarray, record: Record | None) -> LinearMean:
+        """Return the trends of all columns in a stack."""
+        trend = self._fitted_trend(values, record)
+        if not self._has_related_trends:
+            return trend
+        residuals = values - trend.offset
+        if np.isnan(values).all(axis=1).any():
+            trend += place_along_trends(self.spectra, self._coordinates(values, record), residuals)
+        return trend + self._slope_changes(residuals, record)
+
+    def _causal_trend(self, values: np.ndarray, record: Record) -> LinearMean:
+        """Return the trends, as far as they are known from the first row with a value."""
+        trend = self._fitted_trend(values, record)
+        if not self._has_related_trends:
+            return trend
+        has_values = ~np.isnan(values).all(axis=0)
+        is_first = np.arange(len(has_values)) == has_values.argmax()
+        residuals = np.where(is_first, values - trend.offset, np.nan)
+        coordinates = self._coordinates(values, record)
+        return trend + place_along_trends(self.spectra, coordinates, residuals)
+
+    def _slope_changes(self, residuals: np.ndarray, record: Record | None) -> LinearMean:
+        """Return the lines that the fitted trends leave in related columns, beyond chance.
+
+        The relation would take these for shared variation, so that no random walk is called for.
+        """
+        n_columns = len(self.spectra)
+        offset = np.zeros(residuals.shape)
+        for i, model in enumerate(self.spectra):
+            if model.trend:
+                coordinates = self._coordinates(residuals[i::n_columns], record)
+                proposal = propose_trend(coordinates, np.array([True]))
+                if proposal is not None:
+                    offset[i::n_columns] = proposal.trend.as_mean(coordinates, i, FITTED).offset
+        return LinearMean(offset)
+
+    @property
+    def _has_related_trends(self) -> bool:
+        has_trend = any(model.trend for model in self.spectra)
+        return has_trend and len(self.spectra) > 1 and not self.spectra[0].geometry.stacked
+
+    def _fitted_trend(self, values: np.ndarray, record: Record | None) -> LinearMean:
+        """Return each column's trend as it was fitted, from the column's first observation on."""
+        if not any(model.trend for model in self.spectra):
+            return LinearMean()
+        n_columns = len(self.spectra)
+        response = record.response if record else None
+        offset = np.zeros((len(values), *response.window) if response else values.shape)
+        terms: tuple[MeanTerm, ...] = ()
+        for i, model in enumerate(self.spectra):
+            if model.trend:
+                column = values[i::n_columns]
+                coordinates = self._coordinates(column, record)
+                precision = FITTED if np.isnan(column).all() else self._slope_precision
+                mean = model.trend.as_mean(coordinates, i, precision)
+                offset[i::n_columns] = mean.offset
+                terms += mean.terms
+        return LinearMean(offset, terms)
+
+    @property
+    def _slope_precision(self) -> float:
+        """How far a record may change the fitted slopes; see `MeanTerm`."""
+        if self.spectra[0].geometry.stacked:
+            return UNIT_PRIOR  # the fit knows only how the series' slopes scatter
+        if len(self.spectra) > 1:
+            return WIDE_PRIOR  # it took each column alone, but their slopes must agree in gaps
+        return FITTED
+
+    def _coordinates(self, values: np.ndarray, record: Record | None) -> Coordinates:
+        """Return where the records of one column lie."""
+        geometry = self.spectra[0].geometry
+        response = record.response if record else None
+        return Coordinates(values, row_positions(geometry, record), response, geometry.stacked)
+
+    # The random walk
 
     def _walk_variances(self, posterior: Posterior, record: Record | None) -> np.ndarray:
         """Return the variance per step of the random walk that each column needs, or 0."""
         n_columns = len(self.spectra)
+        variances = np.zeros(n_columns)
+        if not any(model.drift for model in self.spectra):
+            return variances
         positions = row_positions(self.spectra[0].geometry, record)
         response = record.response if record else None
-        variances = np.zeros(n_columns)
+        residuals = posterior.residuals()
         for i, model in enumerate(self.spectra):
             if model.drift:
-                residuals = posterior.residuals()[i::n_columns]
-                projected = project_residuals(residuals, positions, response)
-                variances[i] = estimate_walk_variance(model, projected)
+                projected = project_residuals(residuals[i::n_columns], positions, response)
+                spectrum = self.covariance.conditional_spectra[i]
+                variances[i] = estimate_walk_variance(model, spectrum, projected)
         return variances
 
     def _with_walks(self, variances: Sequence[float] | np.ndarray) -> "GaussianProcess":
@@ -128,3 +225,10 @@ class GaussianProcess:
         if any(variances):
             return self._with_walks(variances).covariance
         return self.covariance
+
+
+def _subtract(values: np.ndarray, offset: np.ndarray | float, record: Record | None) -> np.ndarray:
+    """Return the values as they would be if their fields were lower by an offset."""
+    if not isinstance(offset, np.ndarray):
+        return values
+    return values - observe(offset, record.response if record else None)

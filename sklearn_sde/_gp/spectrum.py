@@ -18,7 +18,7 @@ from scipy import fft
 from .._data.record import Record
 from .._utils.fft import Grid
 from .._utils.validation import MAX_DENSE_OBSERVATIONS
-from .trend import Trend
+from .mean.trend import Trend
 
 MIN_OBSERVATIONS_FOR_SPECTRUM = 3  # with fewer, a white spectrum stands in for a fit
 
@@ -305,8 +305,8 @@ class SpectrumModel:
     def margin(self, length: float) -> int:
         """Return the empty cells to append to a record that is `length` cells long.
 
-        After a fit at uneven times, a record that is longer than the training window gets the
-        training padding as well. Any other record gets none.
+        They come on top of the padding from `grid_for`. A fit at uneven times has much padding,
+        which keeps the ends of a smooth series apart. A longer record gets that padding too.
         """
         training_length = self.geometry.window[0]
         if self.geometry.observations_per_cell and length > training_length:

@@ -1,21 +1,25 @@
 """The fitted model of one column, or of a whole field."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from .._data.gaps import nearest_observed
 from .._data.record import Record
 from .._gp.continuous_time import LaggedKernel
+from .._gp.mean.linear import MeanTerm
 from .._gp.process import GaussianProcess
 from .._gp.spectrum import SpectrumModel
 from .._mean.climatology import Climatology
+from .._mean.column_mean import ColumnMean
 from .._preprocessing.log_transform import LogTransform
 from .._preprocessing.outliers import may_have_spikes
 from .._preprocessing.outliers.confirmation import confirm_outliers
 from .._preprocessing.outliers.detector import OutlierDetector
 from .._uncertainty.bound_phases import phases_at_bound
+from .._uncertainty.distribution import GapDistribution
 from .._uncertainty.inflation import SeriesInflation, volatility_inflation
 from .._uncertainty.predictive import Predictive
 from .._uncertainty.regular_steps import RegularSteps
@@ -32,8 +36,8 @@ RESTING_STD_FRACTION = 0.01  # that is left at a phase at which the series rests
 class Column:
     """A spectrum, and the steps before and after the Gaussian process.
 
-    `find_outliers` flags outliers. `forward` applies the log transform, if any. `predictive` turns
-    the Gaussian posterior into a predictive distribution, with local volatility, the inverse
+    `find_outliers` flags outliers. `forward` applies the log transform, if any. `distribution`
+    turns the Gaussian posterior into a predictive distribution, with local volatility, the inverse
     transform and bounds.
     """
 
@@ -87,8 +91,7 @@ class Column:
     def _confirm_outliers(self, record: Record, proposed: np.ndarray) -> np.ndarray:
         """Keep those of the proposed outliers that the spectrum cannot explain."""
         model = self.spectrum
-        values, errors = model.geometry.stack(self.forward(record), "auto")
-        values = GaussianProcess([model]).without_trend(values, record)
+        values, errors = model.geometry.stack(self.without_trend(record), "auto")
         if errors is None:
             errors = np.zeros(values.shape)
         if record.times is not None and model.geometry.has_time:
@@ -115,25 +118,54 @@ class Column:
 
     # From the Gaussian posterior to the predictive distribution
 
-    def predictive(
+    def without_trend(self, record: Record) -> Record:
+        """Return the transformed record minus its trend: what the spectrum describes."""
+        record = self.forward(record)
+        if self.spectrum.trend is None:
+            return record
+        values, _ = self.spectrum.geometry.stack(record, "auto")
+        residuals = GaussianProcess([self.spectrum]).without_trend(values, record)
+        return replace(record, values=residuals.reshape(record.values.shape))
+
+    def mean_terms(self, position: int, record: Record, mean: ColumnMean) -> list[MeanTerm]:
+        """Return the uncertain weights of a mean, as the process of a group takes them.
+
+        `position` is this column's in the group, and `record` holds the residuals.
+        """
+        slope: np.ndarray | float = 1.0
+        if mean.transform is None and self.transform is not None:
+            # The mean precedes the logarithm, which is linear for the small errors of weights.
+            series: np.ndarray = record.values.reshape(mean.offset.shape)
+            nearest = nearest_observed(series.T, False, np.arange(mean.offset.shape[-1])).T
+            slope = self.transform.slope(np.nan_to_num(nearest, nan=self._typical_value))
+        return [MeanTerm(position, slope * basis, prior) for prior, basis in mean.bases.items()]
+
+    @property
+    def _typical_value(self) -> float:
+        assert self.transform is not None
+        return float(self.transform.inverse(np.array(self.spectrum.mean)))
+
+    def distribution(
         self,
         record: Record,
         targets: np.ndarray,
         mean: np.ndarray,
         std: np.ndarray,
         causal: bool,
+        column_mean: ColumnMean | None,
         residuals: np.ndarray | None = None,
-    ) -> Predictive:
-        """Return the distribution of the missing values.
+    ) -> GapDistribution:
+        """Return the distribution of the missing values, from which every result is read.
 
         Parameters
         ----------
         record : Record
-            This column, with its bounds, before the log transform.
+            This column, with its bounds, before the log transform and without the `column_mean`.
         targets : boolean ndarray with the shape of the record
         mean, std : ndarray of shape (n_targets,)
             The Gaussian posterior of the transformed values.
         causal : bool
+        column_mean : ColumnMean or None
         residuals : ndarray of shape (n_series, n_rows), optional
             With these, the width follows the local volatility.
         """
@@ -160,15 +192,11 @@ class Column:
             width = width * volatility_inflation(local_variance, depth)
             degrees_of_freedom = volatility.degrees_of_freedom
 
-        if record.errors is not None:
-            slope = (
-                1 if self.transform is None else self.transform.slope(self.transform.inverse(mean))
-            )
-            width = np.hypot(width, slope * record.errors[targets])
-
         floor = np.full(len(mean), -np.inf) if record.floor is None else record.floor[targets]
         ceiling = np.full(len(mean), np.inf) if record.ceiling is None else record.ceiling[targets]
-        return Predictive(mean, width, degrees_of_freedom, self.transform, floor, ceiling)
+        residual = Predictive(mean, width, degrees_of_freedom, self.transform, floor, ceiling)
+        errors = None if record.errors is None else record.errors[targets]
+        return GapDistribution(residual, errors, column_mean, targets)
 
     # Phases of a cycle at which the series rests on a bound, as sunlight does at night
 

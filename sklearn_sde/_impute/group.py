@@ -1,22 +1,25 @@
 """The imputer's unit of work: columns that are modelled together, or one whole field.
 
-The methods take `parts`, which is one `Record` for each column of the group.
+The methods take `parts`, which is one `Record` for each column of the group. A column's mean from
+covariates and steps, if it has one, has been removed from its part, and comes beside it in `means`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.special import ndtri
 
 from .._data.gaps import occupied_rows
 from .._data.record import Record
 from .._gp.conditioning.units import Stack
 from .._gp.forecast import wraparound_correction
+from .._gp.mean.linear import MeanTerm
 from .._gp.posterior import COARSE_STD_RTOL, Marginals, Posterior
 from .._gp.process import GaussianProcess
 from .._gp.relations import Factors, Relation
+from .._mean.column_mean import ColumnMean
+from .._uncertainty.distribution import GapDistribution
 from .._uncertainty.inflation import loading_inflation
 from .._uncertainty.regular_steps import RegularSteps
 from .._uncertainty.volatility import MIN_RESIDUALS, Volatility, has_heavy_tails
@@ -30,23 +33,29 @@ MIN_CELLS_FOR_ONE_HOLDOUT = 2**14  # from which one set of held-out values gives
 
 @dataclass(frozen=True)
 class GaussianFill:
-    """The Gaussian posterior of a stack at its targets. What was not needed is 0 or None."""
+    """The Gaussian posterior of a stack at its targets. What was not needed is 0."""
 
     mean: np.ndarray
     # A quick estimate, for the mean under a log transform and for a draw. Since the values never
     # depend on the accurate `std`, they are the same whether or not that was asked for.
     coarse_std: np.ndarray
     std: np.ndarray
-    scores: np.ndarray | None  # a posterior draw minus the mean, over `coarse_std`
+    scores: np.ndarray  # (n_draws, ...), posterior draws minus the mean, over `coarse_std`
 
     def scaled(self, factor: np.ndarray) -> "GaussianFill":
         """Return the same with the standard deviations multiplied by a factor."""
         return replace(self, coarse_std=self.coarse_std * factor, std=self.std * factor)
 
+    def corrected(self, shift: np.ndarray, added_variance: np.ndarray) -> "GaussianFill":
+        """Return the same with something added to the mean and to the variance."""
+        coarse_std = np.sqrt(self.coarse_std**2 + added_variance)
+        std = np.sqrt(self.std**2 + added_variance)
+        return GaussianFill(self.mean + shift, coarse_std, std, self.scores)
+
     def select(self, records: slice, where: np.ndarray) -> "GaussianFill":
         """Return flat arrays of the marked cells in some records of the stack."""
         cells = where[records]
-        scores = None if self.scores is None else self.scores[records][cells]
+        scores = self.scores[:, records][:, cells]
         mean, coarse_std, std = (a[records][cells] for a in (self.mean, self.coarse_std, self.std))
         return GaussianFill(mean, coarse_std, std, scores)
 
@@ -72,12 +81,18 @@ class Group:
 
     @single_threaded_blas()
     def fill(
-        self, parts: Sequence[Record], targets: Sequence[np.ndarray], request: Request
+        self,
+        parts: Sequence[Record],
+        targets: Sequence[np.ndarray],
+        request: Request,
+        means: Mapping[int, ColumnMean],
     ) -> list[Fill]:
         """Return the fill of each column, with one entry for each of its target cells."""
         rows = self._relevant_rows(parts, targets, request.causal)
         parts = [part[rows] for part in parts]
         targets = [cells[rows] for cells in targets]
+        means = {i: mean.select(rows=rows) for i, mean in means.items()}
+        # Values that lie on a bound in every cycle, as sunlight does at night, inform nothing.
         informative = [
             column.without_resting_values(part, request.causal)
             for column, part in zip(self.columns, parts, strict=True)
@@ -86,21 +101,15 @@ class Group:
         where = _interleave_masks(targets, stack.values.shape)
 
         posterior: Marginals
-        draw = None
+        sample = None
+        terms = self._mean_terms(parts, means)
         if request.causal:
-            posterior = self.process.filter(*stack, parts[0])
+            posterior = self.process.filter(*stack, parts[0], terms)
         else:
-            posterior = self._condition(stack, parts[0])
-            if request.seed is not None:
-                draw = partial(posterior.sample, where, 1, request.seed, noise=True)
-        gaussian = self._gaussian_fill(posterior, where, request, draw)
-
-        filled = np.where(where, gaussian.mean, stack.values)
-        if request.needs_uncertainty and isinstance(self.relation, Factors):
-            factor = loading_inflation(self.relation, self.process.spectra, filled)
-            gaussian = gaussian.scaled(factor)
-        if not request.causal and parts[0].times is None and self.columns[0].is_single_series:
-            gaussian = self._correct_forecasts(gaussian, stack.values, filled)
+            posterior = self._condition(stack, parts[0], terms)
+            sample = partial(posterior.sample, where, request.n_draws, request.seed, noise=True)
+        gaussian = self._gaussian_fill(posterior, where, request, sample)
+        gaussian = self._with_model_errors(gaussian, stack.values, where, parts[0], request)
 
         residuals: Sequence[np.ndarray | None] = [None] * len(parts)
         follows_volatility = request.causal or any(column.volatility for column in self.columns)
@@ -110,9 +119,26 @@ class Group:
         fills = []
         for i, column in enumerate(self.columns):
             at_targets = gaussian.select(slice(i, None, len(self.columns)), where)
-            fill = _column_fill(column, parts[i], targets[i], at_targets, residuals[i], request)
+            distribution = partial(
+                column.distribution,
+                parts[i],
+                targets[i],
+                at_targets.mean,
+                causal=request.causal,
+                column_mean=means.get(i),
+            )
+            fill = _column_fill(distribution, at_targets, residuals[i], request.spawn(i))
             fills.append(replace(fill, converged=posterior.converged))
         return fills
+
+    def _mean_terms(
+        self, parts: Sequence[Record], means: Mapping[int, ColumnMean]
+    ) -> tuple[MeanTerm, ...]:
+        """Return the uncertain weights in the means of all columns."""
+        terms = []
+        for i, mean in means.items():
+            terms += self.columns[i].mean_terms(i, parts[i], mean)
+        return tuple(terms)
 
     def _relevant_rows(
         self, parts: Sequence[Record], targets: Sequence[np.ndarray], causal: bool
@@ -125,52 +151,70 @@ class Group:
         used = [cells | ~np.isnan(part.values) for part, cells in zip(parts, targets, strict=True)]
         return occupied_rows(np.any(used, axis=0))
 
-    def _condition(self, stack: Stack, record: Record, approximate: bool = False) -> Posterior:
+    def _condition(
+        self,
+        stack: Stack,
+        record: Record,
+        terms: tuple[MeanTerm, ...] = (),
+        approximate: bool = False,
+    ) -> Posterior:
         """Return the posterior of a stack, whose rows are those of the `record`."""
         climatology = self.columns[0].climatology
         if climatology and record.times is None:
             return climatology.condition(self.process, *stack)
-        return self.process.condition(*stack, record, approximate=approximate)
+        return self.process.condition(*stack, record, approximate=approximate, terms=terms)
 
     def _gaussian_fill(
         self,
         posterior: Marginals,
         where: np.ndarray,
         request: Request,
-        draw: Callable[[], np.ndarray] | None,
+        sample: Callable[[], np.ndarray] | None,
     ) -> GaussianFill:
-        """Compute what the request needs of the posterior. `draw` returns one joint draw."""
+        """Compute what the request needs of the posterior. `sample` returns the joint draws."""
         mean = posterior.mean(where, noise=True)
         coarse_std = std = np.zeros(mean.shape)
-        scores = None
-        if draw or any(column.transform for column in self.columns):
+        scores = np.zeros((0, *mean.shape))
+        if request.n_draws or any(column.transform for column in self.columns):
             coarse_std = posterior.std(where, noise=True, rtol=COARSE_STD_RTOL)
-        if draw:
-            scores = (draw()[0] - mean) / np.where(coarse_std, coarse_std, 1)
+        if request.n_draws:
+            assert sample is not None  # the parameters do not allow draws in a causal fill
+            scores = (sample() - mean) / np.where(coarse_std, coarse_std, 1)
         # This comes last, since it refines the coarse estimate and may change the solver's state.
         if request.std or request.levels:
             std = posterior.std(where, noise=True)
         return GaussianFill(mean, coarse_std, std, scores)
 
-    def _correct_forecasts(
-        self, gaussian: GaussianFill, values: np.ndarray, filled: np.ndarray
+    def _with_model_errors(
+        self,
+        gaussian: GaussianFill,
+        values: np.ndarray,
+        where: np.ndarray,
+        record: Record,
+        request: Request,
     ) -> GaussianFill:
-        """Remove the effect of the periodic grid from the rows beyond all observations."""
+        """Allow for the errors of factor loadings, and for the periodic grid in forecasts."""
+        has_loadings = request.needs_uncertainty and isinstance(self.relation, Factors)
+        is_on_grid = self.columns[0].is_single_series and record.times is None
         observed = ~np.isnan(values).all(axis=0)
-        if observed[0] and observed[-1]:
+        has_forecasts = is_on_grid and not request.causal and not (observed[0] and observed[-1])
+        if not has_loadings and not has_forecasts:
             return gaussian
-        detrended = self.process.without_trend(filled, None)
-        corrections = [
-            wraparound_correction(column.spectrum, series, observed)
-            for column, series in zip(self.columns, detrended, strict=True)
-        ]
-        shift, added_variance = np.stack(corrections, axis=1)
-        return replace(
-            gaussian,
-            mean=gaussian.mean + shift,
-            coarse_std=np.sqrt(gaussian.coarse_std**2 + added_variance),
-            std=np.sqrt(gaussian.std**2 + added_variance),
-        )
+        trends = self.process.trend(values, record).offset
+        filled = np.where(where, gaussian.mean, values) - trends
+
+        if has_loadings:
+            assert isinstance(self.relation, Factors)
+            gaussian = gaussian.scaled(
+                loading_inflation(self.relation, self.process.spectra, filled)
+            )
+        if has_forecasts:
+            corrections = [
+                wraparound_correction(column.spectrum, series, observed)
+                for column, series in zip(self.columns, filled, strict=True)
+            ]
+            gaussian = gaussian.corrected(*np.stack(corrections, axis=1))
+        return gaussian
 
     def _residuals(
         self, posterior: Marginals, parts: Sequence[Record], causal: bool = False
@@ -188,9 +232,12 @@ class Group:
     # Scoring
 
     @single_threaded_blas()
-    def log_likelihood(self, parts: Sequence[Record]) -> tuple[float, bool]:
+    def log_likelihood(
+        self, parts: Sequence[Record], means: Mapping[int, ColumnMean]
+    ) -> tuple[float, bool]:
         """Return the log density of the observed values, and whether the solves converged."""
-        posterior = self._condition(interleave(self.columns, parts), parts[0])
+        terms = self._mean_terms(parts, means)
+        posterior = self._condition(interleave(self.columns, parts), parts[0], terms)
         total = posterior.log_likelihood()
         for column, part in zip(self.columns, parts, strict=True):
             if column.transform:  # the Jacobian of the log transform
@@ -239,26 +286,26 @@ class Group:
 
 
 def _column_fill(
-    column: Column,
-    record: Record,
-    targets: np.ndarray,
+    distribution: Callable[..., GapDistribution],
     gaussian: GaussianFill,
     residuals: np.ndarray | None,
     request: Request,
 ) -> Fill:
-    """Turn the Gaussian posterior at one column's targets into values, quantiles and the std."""
-    predictive = partial(column.predictive, record, targets, gaussian.mean, causal=request.causal)
-    if gaussian.scores is None:
-        # The mean leaves out the local volatility, whose noise would make it less steady.
-        values = predictive(gaussian.coarse_std).moments()[0]
-    else:
-        values = predictive(gaussian.coarse_std, residuals=residuals).at(gaussian.scores)
-    if not request.std and not request.levels:
-        return Fill(values)
+    """Read what a request asks for off the distribution of one column's gaps.
 
-    distribution = predictive(gaussian.std, residuals=residuals)
-    quantiles = tuple(distribution.at(score) for score in ndtri(request.levels))
-    return Fill(values, quantiles, distribution.moments()[1] if request.std else None)
+    `distribution` takes the Gaussian std and the residuals; see `Column.distribution`.
+    """
+    # The mean leaves out the local volatility, whose noise would make it less steady.
+    fill = Fill(distribution(gaussian.coarse_std).moments()[0])
+    if request.n_draws:
+        coarse = distribution(gaussian.coarse_std, residuals=residuals)
+        draws = coarse.draws(gaussian.scores, np.random.default_rng(request.seed))
+        fill = replace(fill, draws=tuple(draws))
+    if request.std or request.levels:
+        accurate = distribution(gaussian.std, residuals=residuals)
+        std = accurate.moments()[1] if request.std else None
+        fill = replace(fill, quantiles=accurate.quantiles(request.levels), std=std)
+    return fill
 
 
 def interleave(columns: Sequence[Column], parts: Sequence[Record]) -> Stack:

@@ -18,8 +18,11 @@ import numpy as np
 from .._data.gaps import occupied_rows
 from .._data.record import Record
 from .._gp.conditioning.routes import grid_problem
+from .._gp.conditioning.units import Stack
 from .._gp.continuous_time import refine_coherence
-from .._gp.relations import Coherence, Factors
+from .._gp.mean.drift import with_trend
+from .._gp.process import GaussianProcess
+from .._gp.relations import Coherence
 from .._gp.solvers.masked import MAX_JOINT_SERIES
 from .._gp.spectrum import MIN_OBSERVATIONS_FOR_SPECTRUM, SpectrumModel
 from .._mean.climatology import learn_field
@@ -49,6 +52,15 @@ from .table import TableModel
 
 # A coherence that explains fewer nats per value may have missed what its columns have in common.
 WEAK_COHERENCE_GAIN = 0.1
+
+
+class RemovedMean(NamedTuple):
+    """What the fit of a column's spectrum must know of the mean that was removed before it."""
+
+    transform: LogTransform | None  # the scale of the mean
+    settles_transform: bool  # whether that scale was chosen for the whole column
+    drift: float  # the `SpectrumModel.drift` of a walk that varies as much as its steps did
+    absorbed_fraction: float  # of the residuals' variance; see `Regression`
 
 
 class _RelatedColumns(NamedTuple):
@@ -81,9 +93,8 @@ class TableLearner:
         The positions of the covariates, which join no group and keep their outliers.
     untransformed : tuple of int
         The positions of the columns that never get a log transform.
-    drifts : dict
-        For each column from which level shifts were removed, what they add to the `drift` of its
-        spectrum.
+    removed_means : dict
+        A `RemovedMean` for each column that had a mean from covariates, the clock or steps.
     """
 
     learner: Learner
@@ -97,7 +108,7 @@ class TableLearner:
     is_grid: bool
     covariates: tuple[int, ...] = ()
     untransformed: tuple[int, ...] = ()
-    drifts: dict[int, float] = field(default_factory=dict)
+    removed_means: dict[int, RemovedMean] = field(default_factory=dict)
 
     @single_threaded_blas()
     def learn(self, record: Record, channels: tuple[int, ...]) -> TableModel:
@@ -123,15 +134,28 @@ class TableLearner:
         volatility_jobs = []
         for group in sorted(groups, key=lambda group: group.positions):
             group_parts = [parts[i] for i in group.positions]
-            volatility_jobs.append((self._with_detectors_and_drifts(group, detectors), group_parts))
+            volatility_jobs.append((self._with_detectors_and_means(group, detectors), group_parts))
         groups = run_jobs(Group.with_volatility, volatility_jobs, self.n_jobs)
         return TableModel(tuple(groups), len(parts), channels, self.is_grid)
 
     def fixed_log_transform(self, position: int) -> LogTransform | None:
-        """Return the transform that ``power="log"`` prescribes for a column, if any."""
-        return (
-            LogTransform() if self.power == "log" and position not in self.untransformed else None
-        )
+        """Return the transform that ``power="log"`` or a removed mean prescribes for a column."""
+        if position in self.removed_means:
+            return self.removed_means[position].transform
+        if self.power == "log" and position not in self.untransformed:
+            return LogTransform()
+        return None
+
+    def may_choose_transform(self, position: int) -> bool:
+        """Return whether a column's automatic logarithm is still to be chosen."""
+        if position in self.removed_means and self.removed_means[position].settles_transform:
+            return False
+        return self.power == "auto" and position not in self.untransformed and self._scale_is_free
+
+    @property
+    def _scale_is_free(self) -> bool:
+        """A given spectrum or noise level, or a mean of zero, refers to the values as they are."""
+        return self.frozen is None and self.learner.center and not self.learner.noise_variance
 
     # Single columns
 
@@ -146,15 +170,23 @@ class TableLearner:
         detector = OutlierDetector.learn(part, stacked=self.learner.layout == "rows")
         return detector, part.without(detector.find(part))
 
-    def _with_detectors_and_drifts(
+    def _with_detectors_and_means(
         self, group: Group, detectors: Sequence[OutlierDetector | None]
     ) -> Group:
-        """Give each column of a group its outlier detector and its entry of `drifts`."""
+        """Give each column of a group its outlier detector, and allow for its removed mean."""
         columns = []
         for position, column in zip(group.positions, group.columns, strict=True):
             model = column.spectrum
-            if position in self.drifts:
-                model = replace(model, drift=model.drift + self.drifts[position])
+            if position in self.removed_means:
+                removed = self.removed_means[position]
+                # `widening` counts each degree of freedom twice: for the variance that the fit has
+                # absorbed, and for its error. The error of the mean's weights is added exactly.
+                n_absorbed = removed.absorbed_fraction * model.n_observed / 2
+                model = replace(
+                    model,
+                    drift=model.drift + removed.drift,
+                    degrees_of_freedom=model.degrees_of_freedom + n_absorbed,
+                )
             columns.append(replace(column, spectrum=model, outliers=detectors[position]))
         return replace(group, columns=tuple(columns))
 
@@ -179,10 +211,8 @@ class TableLearner:
 
         A `grid` is given if the column will be joined with others, whose fits use the same one.
         """
-        # A given spectrum or noise level, or a mean of zero, refers to the untransformed values.
-        may_transform = self.frozen is None and learner.center and not learner.noise_variance
         transform = self.fixed_log_transform(position)
-        if self.power == "auto" and position not in self.untransformed and may_transform:
+        if self.may_choose_transform(position):
             times = part.times.ravel() if part.times is not None and not self.is_grid else None
             transform = choose_log_transform(_flatten_to_series(part.values), times)
         if transform is not None:
@@ -190,11 +220,9 @@ class TableLearner:
 
         if self.frozen is not None:
             return _make_column(self.frozen, transform)
-        if may_transform and self.is_grid:
+        if self._scale_is_free and self.is_grid:
             spectrum, climatology = learn_field(learner, part)
             return replace(_make_column(spectrum, transform), climatology=climatology)
-        if grid is not None:  # a trend that columns have in common is part of their relation
-            learner = learner.with_params(trend=None)
         # The evidence for a baseline assumes Gaussian data, and heavy tails overstate it.
         if not self.is_grid and has_heavy_tails(part.values):
             learner = learner.with_params(baseline=None)
@@ -263,12 +291,14 @@ class TableLearner:
         link_all = is_wide or self.strategy == "multivariate"
         for members, modes in linked_groups(table.values, link_all):
             if allow_factors and len(members) > MAX_JOINT_SERIES:
-                factor_model = learn_factors(self.learner, geometry, table.select(members))
-                if factor_model is not None:
-                    positions = tuple(usable[members].tolist())
-                    yield _factor_group(
-                        positions, *factor_model, [transforms[i] for i in positions]
-                    )
+                positions = tuple(usable[members].tolist())
+                group = self._try_factors(
+                    positions,
+                    [candidates[i] for i in positions],
+                    [transforms[i] for i in positions],
+                )
+                if group is not None:
+                    yield group
                     continue
             for subgroup in split_large_group(modes):
                 submembers = members[subgroup]
@@ -284,7 +314,8 @@ class TableLearner:
 
         `parts` are the group's columns only. Also return whether the linear solves converged.
         """
-        stack = interleave(group.columns, parts)
+        values, errors = interleave(group.columns, parts)
+        stack = Stack(group.process.without_trend(values, parts[0]), errors)
         grid = group.columns[0].spectrum.grid_for(stack.values.shape[1:])
         data, spectra, _ = grid_problem(group.process.covariance, stack, grid)
         coherence, converged = fit_coherence(data, spectra, len(parts), self.seed)
@@ -293,7 +324,7 @@ class TableLearner:
         if not allow_factors or len(parts) > MAX_JOINT_SERIES:
             return group, converged
 
-        if self.power != "log":
+        if not any(self.fixed_log_transform(i) for i in group.positions):
             _, table = standardise_columns(self.learner, parts)
             if table is not None:
                 components = try_principal_components(self.learner, group, parts, table)
@@ -301,31 +332,50 @@ class TableLearner:
                     return components, True
         # If columns have only their lowest frequencies in common, too few modes show a coherence.
         if len(parts) > 2 and coherence.gain < WEAK_COHERENCE_GAIN:
-            factor_group = self._try_factors(group, parts)
+            transformed = list(map(Column.forward, group.columns, parts))
+            transforms = [column.transform for column in group.columns]
+            factor_group = self._try_factors(
+                group.positions, transformed, transforms, group.process
+            )
             if factor_group is not None:
                 return factor_group, True
         return group, converged
 
-    def _try_factors(self, group: Group, parts: list[Record]) -> Group | None:
-        """Return a factor model of a group's columns, if it fills held-out cells better."""
-        transformed = [
-            column.forward(part) for column, part in zip(group.columns, parts, strict=True)
-        ]
-        _, table = standardise_columns(self.learner, transformed)
-        if table is None:
+    def _try_factors(
+        self,
+        positions: tuple[int, ...],
+        parts: list[Record],
+        transforms: Sequence[LogTransform | None],
+        alternative: GaussianProcess | None = None,
+    ) -> Group | None:
+        """Return a factor model of some transformed columns, unless another model is better."""
+        residuals, proposals = zip(*map(self.learner.remove_trend, parts), strict=True)
+        usable, table = standardise_columns(self.learner, residuals)
+        if table is None or len(usable) < len(parts):
             return None
+        if alternative is not None:  # it is compared on the same residuals
+            stationary = [replace(model, trend=None) for model in alternative.spectra]
+            alternative = GaussianProcess(stationary, alternative.relation)
         geometry = self.learner.geometry(parts[0])
-        factor_model = learn_factors(self.learner, geometry, table, group.process)
+        factor_model = learn_factors(self.learner, geometry, table, alternative)
         if factor_model is None:
             return None
-        transforms = [column.transform for column in group.columns]
-        return _factor_group(group.positions, *factor_model, transforms)
+        spectra, factors = factor_model
+        spectra = [
+            with_trend(model, proposal.trend) if proposal else model
+            for model, proposal in zip(spectra, proposals, strict=True)
+        ]
+        return Group(positions, tuple(map(_make_column, spectra, transforms)), factors)
 
     # Groups of columns at different times
 
     def _fit_asynchronous_groups(self, parts: list[Record]) -> list[Group]:
-        """Fit each column at the times of its observations, and the relations on a coarse grid."""
-        learner = self.learner.with_params(trend=None)
+        """Fit each column at the times of its observations, and the relations on a coarse grid.
+
+        Columns that are observed at different times have few cells in common. Averages over longer
+        cells overlap, so their relation can be learned.
+        """
+        learner = self.learner
         stacked = learner.layout == "rows"
         is_uneven = parts[0].times is not None and not parts[0].step
         if is_uneven and not learner.sets_spacing(parts[0]):
@@ -343,25 +393,38 @@ class TableLearner:
         fine_columns = [groups[i].columns[0] for i in positions]
         fine_geometry = fine_columns[0].spectrum.geometry
         transformed = [
-            column.forward(parts[i]) for i, column in zip(positions, fine_columns, strict=True)
+            column.without_trend(parts[i])
+            for i, column in zip(positions, fine_columns, strict=True)
         ]
         coarse_parts, factor = on_common_clock(fine_geometry, transformed)
         coarse_step = factor * fine_geometry.spacing[0]
-        learner = replace(learner, spacing=coarse_step, noise_variance=None, solver="auto")
-        coarse = replace(self, learner=learner, frozen=None, power=None, verbose=0, covariates=())
+        learner = replace(
+            learner, spacing=coarse_step, noise_variance=None, solver="auto", trend=None
+        )
+        coarse = replace(
+            self,
+            learner=learner,
+            frozen=None,
+            power=None,
+            verbose=0,
+            covariates=(),
+            removed_means={},
+        )
 
-        # The positions of a coarse group are indices into the lists above.
+        # The positions of a coarse group are indices into the lists above. Factors cannot be
+        # refined, so they are tried only where the rows may lie between the model's cells anyway.
         for coarse_group in coarse._fit_groups(coarse_parts, allow_factors=is_uneven):
             relation = coarse_group.relation
             columns = [fine_columns[j] for j in coarse_group.positions]
             if isinstance(relation, Coherence):
                 group_parts = [transformed[j] for j in coarse_group.positions]
                 correlation = short_step_correlation(group_parts, stacked)
+                # Extend the coherence to the frequencies that averaging has removed.
                 relation = refine_coherence(relation, factor, correlation)
             elif relation is not None:
                 # Factors stay on the coarse grid, whose model accepts rows between its cells.
                 columns = [
-                    replace(coarse_column, transform=fine_column.transform)
+                    _with_mean_of(fine_column, coarse_column, factor)
                     for coarse_column, fine_column in zip(
                         coarse_group.columns, columns, strict=True
                     )
@@ -379,14 +442,12 @@ def _make_column(spectrum: SpectrumModel, transform: LogTransform | None) -> Col
     return Column(spectrum, transform, span=spectrum.geometry.window[0] if is_series else np.inf)
 
 
-def _factor_group(
-    positions: tuple[int, ...],
-    spectra: Sequence[SpectrumModel],
-    factors: Factors,
-    transforms: Sequence[LogTransform | None],
-) -> Group:
-    """Return the group of a factor model that was fitted to columns under these transforms."""
-    return Group(positions, tuple(map(_make_column, spectra, transforms)), factors)
+def _with_mean_of(fine: Column, coarse: Column, factor: float) -> Column:
+    """Give the transform and trend of a column to its model on a `factor` times coarser grid."""
+    spectrum = coarse.spectrum
+    if fine.spectrum.trend:
+        spectrum = with_trend(spectrum, fine.spectrum.trend.in_cells(factor))
+    return replace(coarse, spectrum=spectrum, transform=fine.transform)
 
 
 def _flatten_to_series(values: np.ndarray) -> np.ndarray:

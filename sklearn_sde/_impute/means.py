@@ -1,34 +1,42 @@
-"""The mean that is removed from a table's series before their fill, and restored after it.
+"""The terms of a table's mean that depend on more than time: covariates, the clock and steps.
 
-It is the sum of a regression on covariates and the local clock, and of any level shifts. Its
-uncertainty is passed to the Gaussian process as an additional standard error of each value.
+`MeanModel` fits them for each column, and evaluates them for a record as `ColumnMean` objects. The
+level and the trend belong to the Gaussian process, which treats all terms as one linear mean.
 """
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._data.record import Key, Record
 from .._data.times import typical_step
+from .._gp.mean.linear import FITTED, UNIT_PRIOR, WIDE_PRIOR, max_fitted_columns
 from .._mean.clock import choose_n_slots
-from .._mean.covariates import CovariateRows, Design
-from .._mean.level_shifts import MIN_SEGMENT_VALUES, find_level_shifts
+from .._mean.column_mean import ColumnMean
+from .._mean.covariates import MAX_LAG_STEPS, CovariateRows, Design
 from .._mean.regression import Regression
-from .._utils.linalg import NUGGET
-from .fill import Fill
-from .grouping import TableLearner
+from .._mean.steps import MIN_WINDOW, Steps, find_steps, may_have_steps
+from .._preprocessing.log_transform import LogTransform, choose_log_transform
+from .._utils.linalg import NUGGET, TINY
+from .fill import Fill, Request
+from .grouping import RemovedMean, TableLearner
 
-MIN_REGRESSION_VALUES = 12  # observations needed to fit a regression
+MIN_REGRESSION_VALUES = 4  # which leave a level, a weight and a variance one degree of freedom
 MAX_REGRESSION_STEPS = 2**15  # time steps on which one is fitted, to bound the time
+MIN_WINDOW_STEPS = 12  # that each series contributes, however many there are
 MAX_POOLED_ROWS = 4 * MAX_REGRESSION_STEPS  # beyond this, the common one skips some series
 MAX_STEPS_PER_ROW = 8  # on average; bounds the regular grid of rows that come in bursts
 # A series of a panel gets separate weights if it has so many observations, and also so many for
 # each series in the panel.
 MIN_VALUES_FOR_SEPARATE_FIT = 500
 MIN_VALUES_PER_PANEL_SERIES = 10
-MAX_LAG_STEPS = 512  # after which a covariate's effect has faded; a longer pause is cut to this
+# The log likelihood per held-out value that a logarithm must gain. Over at most a hundred
+# independent stretches, chance alone gives about that much.
+MIN_HELD_OUT_GAIN = 0.1
+
+RecordMeans = Mapping[int, ColumnMean]  # for each column of a record that has a mean
 
 
 class Covariates(NamedTuple):
@@ -38,47 +46,18 @@ class Covariates(NamedTuple):
     names: tuple[Hashable, ...] = ()  # of the numeric ones, and then of the categorical ones
 
 
-class RecordMean(NamedTuple):
-    """The mean of one record, such that ``values = offset + gain * residuals``.
+class _ColumnFit(NamedTuple):
+    """The mean of one column, fitted on one scale."""
 
-    All arrays have the shape of the record's values.
-    """
-
-    offset: np.ndarray  # 0 in a column that is modelled in logarithms
-    gain: np.ndarray  # 1 in the other columns
-    variance: np.ndarray  # that the uncertainty of the mean adds to the residuals
-
-    def remove(self, record: Record) -> Record:
-        """Return the residuals of a record, with its standard errors and bounds to match."""
-
-        def residual(array: np.ndarray) -> np.ndarray:
-            return (array - self.offset) / self.gain
-
-        errors = None if record.errors is None else record.errors / self.gain
-        if self.variance.any():
-            errors = np.sqrt(self.variance if errors is None else self.variance + errors**2)
-        return replace(
-            record,
-            values=residual(record.values),
-            errors=errors,
-            floor=None if record.floor is None else residual(record.floor),
-            ceiling=None if record.ceiling is None else residual(record.ceiling),
-        )
-
-    def restore(self, fill: Fill, record: Record) -> None:
-        """Put the mean back into a fill of the `record`, in place."""
-        if fill.std is not None:
-            fill.std[...] *= self.gain
-        for estimate in fill.estimates:
-            estimate *= self.gain
-            estimate += self.offset
-            if record.floor is not None:  # rounding must not take a value across its bound
-                np.clip(estimate, record.floor, record.ceiling, out=estimate)
+    regressions: dict[Key | None, Regression]
+    means: list[ColumnMean | None]  # in each training record
+    held_out_errors: np.ndarray  # of the regression in the first record, on that scale; or NaN
+    drift: float  # 0 unless steps were found; see `RemovedMean`
 
 
 @dataclass(frozen=True)
 class MeanModel:
-    """The regressions of a table's columns. Level shifts are found anew in each record.
+    """The regressions of a table's columns. Steps are found anew in each record.
 
     Attributes
     ----------
@@ -89,180 +68,199 @@ class MeanModel:
         series that have no separate one.
     step : float
         The typical time between rows, for records that have no step.
-    is_log : bool ndarray of shape (n_columns,)
-        Whether a column's mean is that of its logarithm.
-    stepped : dict of int to float
-        For each column in which the fit found level shifts, the `SpectrumModel.drift` of a random
-        walk that would vary as much as they do.
+    transforms : tuple of LogTransform or None
+        The scale of each column's mean. Wherever the fit found a mean in a single series, it is
+        that of the column's spectrum too. The series of a panel share weights but not the origin
+        of an automatic logarithm, so there the mean precedes that logarithm.
+    stepped : tuple of int
+        The columns in which the fit found steps.
+    estimates_weights : bool
+        Whether a record's own values set the heights of its steps, jointly with the process, and
+        the effects of categories that are new in it. It is False in pickles of formats 1 to 3.
+    min_step_window : int
+        The fewest values on either side from which a step's height is first measured.
     """
 
     covariates: tuple[int, ...]
     regressions: dict[tuple[Key | None, int], Regression]
     step: float
-    is_log: np.ndarray
-    stepped: dict[int, float] = field(default_factory=dict)
+    transforms: tuple[LogTransform | None, ...]
+    stepped: tuple[int, ...] = ()
+    estimates_weights: bool = True
+    min_step_window: int = MIN_WINDOW
 
     @classmethod
     def learn(
         cls, learner: TableLearner, records: Sequence[Record], covariates: Covariates
-    ) -> tuple[Self, list[Record]]:
-        """Return the fitted model, and the residuals from which to learn the spectra.
+    ) -> tuple[Self, list[Record], dict[int, RemovedMean]]:
+        """Return the model, the residuals from which to learn the spectra, and what was removed.
 
         Rows in which a covariate is missing count as gaps, unless most rows are like that.
         """
         longest = max(records, key=lambda record: len(record.values))
-        n_columns = _as_table(records[0].values).shape[1]
-        is_log = np.array(
-            [learner.fixed_log_transform(column) is not None for column in range(n_columns)]
-        )
-        model = cls(covariates.positions, {}, _time_step(longest), is_log)
+        n_columns = _as_table(longest.values).shape[1]
+        transforms = [learner.fixed_log_transform(column) for column in range(n_columns)]
+        model = cls(covariates.positions, {}, _time_step(longest), tuple(transforms))
 
         numeric = [_as_table(record.values)[:, model.covariates] for record in records]
-        numeric_means = _column_means(np.concatenate(numeric))
+        defaults = _column_means(np.concatenate(numeric))
         rows = [
-            model._covariate_rows(record, table, numeric_means)
+            model._covariate_rows(record, table, defaults)
             for record, table in zip(records, numeric, strict=True)
         ]
         records = model._without_incomplete_rows(records, numeric)
+        may_step = np.any([may_have_steps(_as_table(record.values)) for record in records], axis=0)
 
         regressions = {}
+        removed = {}
+        means: list[dict[int, ColumnMean]] = [{} for _ in records]
         for column in np.flatnonzero(~model._is_covariate).tolist():
             n_slots = model._n_clock_slots(longest, column)
-            if covariates.names or n_slots:
-                series = [model._column_series(record, column) for record in records]
-                fits = _learn_regressions(learner, series, rows, covariates.names, n_slots)
-                regressions.update({(key, column): fit for key, fit in fits.items()})
-        model = replace(model, regressions=regressions)
+            if not (covariates.names or n_slots or may_step[column]):
+                continue
+            series = [_column_of(record, column) for record in records]
+            problem = learner, series, rows, covariates.names, n_slots
+            fit = _fit_column(*problem, transforms[column])
+            if all(mean is None for mean in fit.means):
+                continue
 
-        residuals = []
-        drifts: dict[int, float] = {}
-        for record, record_rows in zip(records, rows, strict=True):
-            mean, record_drifts = model._evaluate(record, record_rows)
-            residuals.append(record if mean is None else mean.remove(record))
-            drifts.update(record_drifts)
-        return replace(model, stepped=drifts), residuals
+            chooses_transform = len(records) == 1 and learner.may_choose_transform(column)
+            if chooses_transform:
+                proposed = _propose_transform(series[0], fit.means[0])
+                if proposed is not None:
+                    transformed_fit = _fit_column(*problem, proposed)
+                    if _is_confirmed(proposed, series[0].values, transformed_fit, fit):
+                        transforms[column], fit = proposed, transformed_fit
+
+            regressions.update({(key, column): one for key, one in fit.regressions.items()})
+            absorbed = max((one.absorbed_fraction for one in fit.regressions.values()), default=0)
+            removed[column] = RemovedMean(
+                transforms[column], chooses_transform, fit.drift, absorbed
+            )
+            for record_means, mean in zip(means, fit.means, strict=True):
+                if mean is not None:
+                    record_means[column] = mean
+
+        stepped = tuple(column for column, mean in removed.items() if mean.drift)
+        model = replace(
+            model, regressions=regressions, transforms=tuple(transforms), stepped=stepped
+        )
+        return model, list(map(remove_means, records, means)), removed
 
     @property
     def has_clock(self) -> bool:
         """Whether any column follows the wall clock, so that new data need local timestamps."""
-        return any("clock" in regression.terms for regression in self.regressions.values())
+        return any(regression.has_clock for regression in self.regressions.values())
 
     def term_names(self, column: int) -> list[str]:
-        """Return the mean terms kept for a column."""
+        """Return the names of a column's terms whose weights are clearly not zero."""
         names: list[str] = []
-        for (_, index), regression in self.regressions.items():
-            if index == column:
-                names.extend(regression.terms)
+        for regression in self._regressions_of(column):
+            names.extend(regression.terms)
         names = list(dict.fromkeys(names))  # drop duplicates
         if column in self.stepped:
             names.append("steps")
         return names
 
+    def converged(self, column: int) -> bool:
+        """Return whether the fit of a column's weights settled."""
+        return all(regression.converged for regression in self._regressions_of(column))
+
     def covariate_gaps(self, record: Record) -> np.ndarray:
         """Mark the missing values of the numeric covariates, which must be filled first."""
         return np.isnan(record.values) & self._is_covariate
 
-    def record_mean(
-        self, record: Record, filled: Fill, with_uncertainty: bool, causal: bool
-    ) -> RecordMean | None:
-        """Return the mean of a record, or None if it is exactly 0.
+    def evaluate(
+        self, record: Record, filled: Fill | None, request: Request, n_cells: int
+    ) -> RecordMeans:
+        """Return the mean of each column of a record that has one.
 
         Parameters
         ----------
         record : Record
-            The record to be filled.
-        filled : Fill
-            Its values with the `covariate_gaps` filled, and their standard deviations.
-        with_uncertainty : bool
-            Whether the variance includes that of the weights and of the shifts' times. That from
-            gaps in the covariates is always included.
-        causal : bool
-            Whether the fill is causal. Level shifts are then not sought.
+        filled : Fill or None
+            The record with its `covariate_gaps` filled, if it has any. It holds their standard
+            deviations, and as many draws as the `request` asks for.
+        request : Request
+        n_cells : int
+            The rows of all the records that are filled together, which bounds the size of a basis.
         """
+        table = _as_table(record.values)
+        may_step = np.zeros(table.shape[1], bool) if request.causal else may_have_steps(table)
+        if not self.regressions and not may_step.any():
+            return {}
+        numeric = table if filled is None else _as_table(filled.values)
+        defaults = np.zeros(len(self.covariates))
+        rows = self._covariate_rows(record, numeric[:, self.covariates], defaults)
+
+        means = {}
+        for column in np.flatnonzero(~self._is_covariate).tolist():
+            regression = self.regressions.get((record.key, column))
+            if regression is None:
+                regression = self.regressions.get((None, column))
+            if regression is None and not may_step[column]:
+                continue
+            transform = self.transforms[column]
+            values = table[:, column] if transform is None else transform.forward(table[:, column])
+            mean = ColumnMean.zero(len(table), request.n_draws, transform)
+            if regression is not None:
+                offset, errors = regression.mean_and_errors(rows, max_fitted_columns(n_cells))
+                mean = _with_basis(replace(mean, offset=offset[None]), errors, FITTED)
+                mean = self._with_unknown_effects(
+                    mean, regression, rows, values, request.spawn(column)
+                )
+                if filled is not None:
+                    mean = self._with_covariate_gaps(mean, regression, rows, filled)
+            if not request.causal:  # a step shows only in the rows after it
+                steps = find_steps(values - mean.offset[0], record.row_times, self.min_step_window)
+                mean = _with_steps(mean, steps, WIDE_PRIOR if self.estimates_weights else FITTED)
+            if regression is not None or mean.bases:
+                means[column] = mean
+        return means
+
+    def _with_unknown_effects(
+        self,
+        mean: ColumnMean,
+        regression: Regression,
+        rows: CovariateRows,
+        values: np.ndarray,
+        request: Request,
+    ) -> ColumnMean:
+        """Add new and missing categories, and covariates that move for the first time."""
+        residuals = (values - mean.offset[0])[~np.isnan(values)]
+        record_std = 0.0 if request.causal or not len(residuals) else float(residuals.std())
+        basis, variance = regression.unknown_effects(rows, record_std)
+        rng = np.random.default_rng(request.seed)
+        deviations = np.sqrt(variance) * rng.standard_normal((request.n_draws, len(variance)))
+        if self.estimates_weights and not request.causal:
+            mean = _with_basis(mean, basis, UNIT_PRIOR)
+        else:  # effects that stay unknown make the observations uncertain too
+            variance = variance + np.sum(basis**2, axis=0)
+            deviations += rng.standard_normal((request.n_draws, len(basis))) @ basis
+        return replace(mean, variance=variance[None], deviations=deviations[:, None])
+
+    def _with_covariate_gaps(
+        self, mean: ColumnMean, regression: Regression, rows: CovariateRows, filled: Fill
+    ) -> ColumnMean:
+        """Add what the filled covariates leave uncertain. Each draw follows theirs."""
         assert filled.std is not None
-        numeric = _as_table(filled.values)[:, self.covariates]
-        numeric_std = _as_table(filled.std)[:, self.covariates]
-        rows = self._covariate_rows(record, numeric, np.zeros(len(self.covariates)))
-        mean, _ = self._evaluate(record, rows, np.nan_to_num(numeric_std), with_uncertainty, causal)
-        return mean
+        covariate_std = np.nan_to_num(_as_table(filled.std)[:, self.covariates])
+        variance = mean.variance + regression.gap_variance(rows, mean.offset[0], covariate_std)
+        deviations = mean.deviations.copy()
+        for deviation, draw in zip(deviations, filled.draws, strict=True):
+            numeric = np.where(covariate_std > 0, _as_table(draw)[:, self.covariates], rows.numeric)
+            deviation += regression.mean(rows._replace(numeric=numeric)) - mean.offset
+        return replace(mean, variance=variance, deviations=deviations)
+
+    def _regressions_of(self, column: int) -> list[Regression]:
+        return [regression for (_, i), regression in self.regressions.items() if i == column]
 
     @property
     def _is_covariate(self) -> np.ndarray:
         """A mask of shape (n_columns,)."""
-        return np.isin(np.arange(len(self.is_log)), self.covariates)
-
-    def _evaluate(
-        self,
-        record: Record,
-        rows: CovariateRows,
-        covariate_std: np.ndarray | None = None,
-        with_uncertainty: bool = False,
-        causal: bool = False,
-    ) -> tuple[RecordMean | None, dict[int, float]]:
-        """Return a record's mean as `record_mean` does, and its level shifts as in `stepped`.
-
-        `covariate_std` is None during the fit, in which the covariates are not filled yet.
-        """
-        values = self._on_model_scale(record.values)
-        drifts: dict[int, float] = {}
-        if not self.regressions and len(values) <= 2 * MIN_SEGMENT_VALUES:
-            return None, drifts  # too short for a level shift, so skip the loop over the columns
-
-        mean, variance = np.zeros((2, *values.shape))
-        for column, series in enumerate(values.T):
-            regression = self._regression_for(record.key, column)
-            if regression is not None:
-                mean[:, column] = regression.mean(rows)
-                if covariate_std is None:  # the spectrum must not learn the first rows' error
-                    added = regression.design.start_up_variance(rows.times, regression.weights)
-                else:
-                    added = regression.covariate_variance(rows, mean[:, column], covariate_std)
-                variance[:, column] = added
-                if with_uncertainty:
-                    observed = ~np.isnan(series)
-                    variance[:, column] += regression.weight_variance(rows, observed, causal)
-
-            if causal or column in self.covariates:
-                continue
-            shifts = find_level_shifts(series - mean[:, column])
-            if shifts is not None:
-                mean[:, column] += shifts.mean
-                if with_uncertainty:
-                    variance[:, column] += shifts.variance
-                drifts[column] = _equivalent_drift(shifts.mean, series - mean[:, column])
-
-        if not mean.any() and not variance.any():
-            return None, drifts
-        return self._in_data_units(mean, variance, values, record.values.shape), drifts
-
-    def _regression_for(self, key: Key, column: int) -> Regression | None:
-        """Return a series' separate regression, or else the common one, if there is either."""
-        return self.regressions.get((key, column), self.regressions.get((None, column)))
-
-    def _in_data_units(
-        self, mean: np.ndarray, variance: np.ndarray, values: np.ndarray, shape: tuple[int, ...]
-    ) -> RecordMean:
-        """Convert tables that are on the model's scale to the mean of a record of this shape."""
-        if self.is_log.any():
-            # The variance of a logarithm is relative, so scale it by a typical residual.
-            log_residual = np.where(self.is_log, _column_means(values - mean), 0)
-            variance = variance * np.exp(2 * log_residual)
-        offset = np.where(self.is_log, 0, mean)
-        gain = np.exp(np.where(self.is_log, mean, 0))
-        return RecordMean(offset.reshape(shape), gain.reshape(shape), variance.reshape(shape))
-
-    def _on_model_scale(self, values: np.ndarray) -> np.ndarray:
-        """Return the values as a table, with logarithms in the columns that use them."""
-        table = _as_table(values)
-        return np.log(table, out=table.copy(), where=self.is_log)
-
-    def _column_series(self, record: Record, column: int) -> Record:
-        """Return one column of a record, and its standard errors, on the model's scale."""
-        errors = None if record.errors is None else _as_table(record.errors)[:, column]
-        if errors is not None and self.is_log[column]:
-            values = _as_table(record.values)[:, column]
-            errors = errors / np.where(values > 0, values, 1)
-        return Record(self._on_model_scale(record.values)[:, column], errors, key=record.key)
+        is_covariate = np.zeros(len(self.transforms), bool)
+        is_covariate[list(self.covariates)] = True
+        return is_covariate
 
     def _covariate_rows(
         self, record: Record, numeric: np.ndarray, defaults: np.ndarray
@@ -309,26 +307,128 @@ class MeanModel:
         return choose_n_slots(series, local_time, utc_offset, self.step)
 
 
+def remove_means(record: Record, means: RecordMeans) -> Record:
+    """Return a record as it would be without the means of its columns."""
+    if not means:
+        return record
+    shape = record.values.shape
+    arrays = {name: np.array(_as_table(array)) for name, array in record.arrays.items()}
+    for column, mean in means.items():
+        for name, array in mean.remove(_column_of(record, column)).arrays.items():
+            if name not in arrays:  # the mean has given the column standard errors
+                arrays[name] = np.zeros(arrays["values"].shape)
+            arrays[name][:, column] = array
+    return record.with_arrays({name: array.reshape(shape) for name, array in arrays.items()})
+
+
+def _with_basis(mean: ColumnMean, basis: np.ndarray, prior_precision: float) -> ColumnMean:
+    """Add uncertain weights, whose basis has the shape (n_weights, n_rows)."""
+    if not len(basis):
+        return mean
+    basis = basis[:, None]
+    if prior_precision in mean.bases:
+        basis = np.concatenate([mean.bases[prior_precision], basis])
+    return replace(mean, bases=mean.bases | {prior_precision: basis})
+
+
+def _with_steps(mean: ColumnMean, steps: Steps | None, prior_precision: float) -> ColumnMean:
+    """Add the steps that were found in what the mean leaves, if any."""
+    if steps is None:
+        return mean
+    mean = replace(
+        mean,
+        offset=mean.offset + steps.offset,
+        step_heights=steps.hidden_heights[None],
+        step_probabilities=steps.hidden_probabilities[None],
+    )
+    return _with_basis(mean, steps.basis, prior_precision)
+
+
+def _fit_column(
+    learner: TableLearner,
+    series: Sequence[Record],
+    covariates: Sequence[CovariateRows],
+    names: Sequence[Hashable],
+    n_slots: int,
+    transform: LogTransform | None,
+) -> _ColumnFit:
+    """Fit the regressions and find the steps of one column, given its series in each record."""
+    if transform is not None:
+        series = [transform.apply(record) for record in series]
+    regressions: dict[Key | None, Regression] = {}
+    held_out_errors = np.full(len(series[0].values), np.nan)
+    if names or n_slots:
+        regressions, held_out_errors = _learn_regressions(
+            learner, series, covariates, names, n_slots
+        )
+
+    means: list[ColumnMean | None] = []
+    drift = 0.0
+    for record, rows in zip(series, covariates, strict=True):
+        mean = ColumnMean.zero(len(record.values), 0, transform)
+        regression = regressions.get(record.key, regressions.get(None))
+        if regression is not None:
+            # The spectrum must not learn the error that the unknown past gives the first rows.
+            variance = regression.design.start_up_variance(rows.times, regression.weights)
+            mean = replace(mean, offset=regression.mean(rows)[None], variance=variance[None])
+        residuals = record.values - mean.offset[0]
+        steps = find_steps(residuals, record.row_times)
+        if steps is not None:
+            mean = replace(mean, offset=mean.offset + steps.offset)
+            drift = _equivalent_drift(steps.offset, residuals - steps.offset)
+        means.append(None if regression is None and steps is None else mean)
+    return _ColumnFit(regressions, means, held_out_errors, drift)
+
+
+def _propose_transform(series: Record, mean: ColumnMean | None) -> LogTransform | None:
+    """Propose an automatic logarithm by the scatter around a mean that was fitted without one."""
+    assert mean is not None
+    expected = mean.offset[0] + np.nanmean(series.values - mean.offset[0])
+    return choose_log_transform(series.values, series.times, expected)
+
+
+def _is_confirmed(
+    transform: LogTransform, values: np.ndarray, transformed: _ColumnFit, untransformed: _ColumnFit
+) -> bool:
+    """Tell whether a transform also makes the errors in held-out stretches likelier, if any.
+
+    The scatter from row to row may call for a logarithm although the effects add up without one.
+    """
+    errors = np.array([transformed.held_out_errors, untransformed.held_out_errors])
+    is_scored = ~np.isnan(errors).any(axis=0)
+    if not is_scored.any():
+        return True
+    log_stds = np.log(np.mean(errors[:, is_scored] ** 2, axis=1) + TINY) / 2
+    log_jacobian = np.log(transform.slope(values[is_scored])).mean()
+    return bool(log_jacobian - log_stds[0] + log_stds[1] > MIN_HELD_OUT_GAIN)
+
+
 def _learn_regressions(
     learner: TableLearner,
     series: Sequence[Record],
     covariates: Sequence[CovariateRows],
     names: Sequence[Hashable],
     n_slots: int,
-) -> dict[Key | None, Regression]:
-    """Fit the regressions of one column, given its series in each record and their covariates."""
+) -> tuple[dict[Key | None, Regression], np.ndarray]:
+    """Fit the regressions of one column, given its series in each record and their covariates.
+
+    Also return the held-out errors of the first series, with NaN where it has none.
+    """
     regressions = {}
+    held_out_errors = np.full(len(series[0].values), np.nan)
     for key, members in _training_sets(series).items():
         n_steps = MAX_REGRESSION_STEPS // len(members)
         windows = [(i, _most_observed_rows(series[i], covariates[i], n_steps)) for i in members]
-        cut_series = [series[i][rows] for i, rows in windows]
+        cut_series = [Record(series[i].values, series[i].errors)[rows] for i, rows in windows]
         if sum(record.n_observed for record in cut_series) >= MIN_REGRESSION_VALUES:
             cut_covariates = [covariates[i].select(rows) for i, rows in windows]
-            design = Design.learn(cut_covariates, names, n_slots)
-            regressions[key] = Regression.learn(
+            design = Design.learn(cut_series, cut_covariates, names, n_slots)
+            regressions[key], errors = Regression.learn(
                 learner.learner, design, cut_series, cut_covariates, learner.drops_outliers
             )
-    return regressions
+            if members[0] == 0:
+                held_out_errors[windows[0][1]] = errors
+    return regressions, held_out_errors
 
 
 def _training_sets(series: Sequence[Record]) -> dict[Key | None, list[int]]:
@@ -351,7 +451,7 @@ def _most_observed_rows(series: Record, covariates: CovariateRows, n_steps: int)
     """
     observed = np.flatnonzero(~np.isnan(series.values))
     times = covariates.times[observed]
-    stops = np.searchsorted(times, times + max(n_steps, MIN_REGRESSION_VALUES))
+    stops = np.searchsorted(times, times + max(n_steps, MIN_WINDOW_STEPS))
     best = np.argmax(stops - np.arange(len(observed)))
     first_row = max(observed[best] - min(n_steps, MAX_LAG_STEPS), 0)
     return slice(first_row, observed[stops[best] - 1] + 1)
@@ -365,14 +465,14 @@ def _time_step(record: Record) -> float:
     return float(max(typical_step(times), np.ptp(times) / (MAX_STEPS_PER_ROW * len(times))))
 
 
-def _equivalent_drift(shifts: np.ndarray, residuals: np.ndarray) -> float:
-    """Return the variance per step of a random walk that varies as much as the level shifts do.
+def _equivalent_drift(steps: np.ndarray, residuals: np.ndarray) -> float:
+    """Return the variance per row of a random walk that varies as much as some steps do.
 
-    Over n steps of variance q, a walk has the expected sample variance ``q n / 6``. The result
+    Over n rows of variance q, a walk has the expected sample variance ``q n / 6``. The result
     is relative to the variance of the residuals.
     """
-    residual_variance = max(np.nanvar(residuals), NUGGET * shifts.var())
-    return float(6 * shifts.var() / residual_variance / len(shifts))
+    residual_variance = max(np.nanvar(residuals), NUGGET * steps.var())
+    return float(6 * steps.var() / residual_variance / steps.size)
 
 
 def _interpolate_in_place(series: np.ndarray, times: np.ndarray, default: float) -> None:
@@ -392,3 +492,8 @@ def _column_means(table: np.ndarray) -> np.ndarray:
 def _as_table(array: np.ndarray) -> np.ndarray:
     """Give a series or a table the shape (n_rows, n_columns)."""
     return array.reshape(len(array), -1)
+
+
+def _column_of(record: Record, column: int) -> Record:
+    """Return one column of a series or table."""
+    return record if record.values.ndim == 1 else record[:, column]

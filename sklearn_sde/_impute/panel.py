@@ -14,6 +14,7 @@ from .._data.record import Key, Record
 from .._utils.runtime import run_jobs
 from .fill import Fill, Request
 from .grouping import TableLearner
+from .means import RecordMeans
 from .pool import Pool
 from .table import Likelihood, TableModel
 
@@ -22,9 +23,6 @@ from .table import Likelihood, TableModel
 REQUIRED_VALUES_PER_SERIES = 10
 MIN_REQUIRED_VALUES = 100
 MAX_REQUIRED_VALUES = 2000
-
-# The seeds of two series' draws lie so far apart, since each takes one for every group of columns.
-SEEDS_PER_SERIES = 2**32
 
 
 @dataclass(frozen=True)
@@ -90,9 +88,9 @@ class PanelModel:
     @property
     def table(self) -> TableModel:
         """The model of the only series, or that of the pool."""
-        return (
-            self.default_model.table if isinstance(self.default_model, Pool) else self.default_model
-        )
+        if isinstance(self.default_model, Pool):
+            return self.default_model.table
+        return self.default_model
 
     def memory(self, key: Key, causal: bool) -> int:
         """Return the number of past rows that inform a fill of the series with this key."""
@@ -112,27 +110,37 @@ class PanelModel:
         records: Sequence[Record],
         targets: Sequence[np.ndarray],
         request: Request,
+        means: Sequence[RecordMeans],
         n_jobs: int | None,
     ) -> list[Fill]:
-        """Fill each record at the cells of its target mask."""
+        """Fill the target cells of each record, and add the `means` that were removed from it."""
         tables, pooled = self._assign_models(records)
         fills = {}
         for i, table in tables.items():
-            seed = None if request.seed is None else request.seed + i * SEEDS_PER_SERIES
-            fills[i] = table.fill(records[i], targets[i], request._replace(seed=seed), n_jobs)
+            fills[i] = table.fill(records[i], targets[i], request.for_series(i), means[i], n_jobs)
         if isinstance(self.default_model, Pool):
             pooled_fills = self.default_model.fill(
-                [records[i] for i in pooled], [targets[i] for i in pooled], request, n_jobs
+                [records[i] for i in pooled],
+                [targets[i] for i in pooled],
+                request.for_series(max(tables, default=-1) + 1),
+                [means[i] for i in pooled],
+                n_jobs,
             )
             fills.update(zip(pooled, pooled_fills, strict=True))
         return [fills[i] for i in range(len(records))]
 
-    def log_likelihood(self, records: Sequence[Record], n_jobs: int | None) -> Likelihood:
+    def log_likelihood(
+        self, records: Sequence[Record], means: Sequence[RecordMeans], n_jobs: int | None
+    ) -> Likelihood:
         """Return the joint log likelihood of the records, which are independent."""
         tables, pooled = self._assign_models(records)
-        results = [table.log_likelihood(records[i], n_jobs) for i, table in tables.items()]
+        results = [
+            table.log_likelihood(records[i], means[i], n_jobs) for i, table in tables.items()
+        ]
         if isinstance(self.default_model, Pool):
-            results += self.default_model.log_likelihoods([records[i] for i in pooled], n_jobs)
+            results += self.default_model.log_likelihoods(
+                [records[i] for i in pooled], [means[i] for i in pooled], n_jobs
+            )
         totals, counts, converged = zip(*results, strict=True)
         return Likelihood(float(sum(totals)), sum(counts), all(converged))
 

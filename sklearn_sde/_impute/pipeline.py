@@ -1,23 +1,26 @@
 """All that an imputer learns, and the order of the steps around the Gaussian process.
 
-A fill goes through these steps, and then back through 2 and 1:
+A fill goes through these steps, and then undoes the first:
 
 1. Angles are unwrapped, and meter readings are joined across their resets.
-2. The mean that covariates, the local clock and steps explain is removed.
-3. Outliers become gaps.
-4. The learned bounds are attached.
-5. The `PanelModel` fills each series.
+2. The learned bounds are attached.
+3. The gaps of the covariates are filled.
+4. The mean that covariates, the local clock and steps explain is evaluated, and removed.
+5. Outliers in what it leaves become gaps.
+6. The `PanelModel` fills each series, and adds the mean with its uncertainty.
 
 The methods take one `Record` for each series of the input.
 """
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from .._data.record import Key, Record, count_observed
+from .._mean.covariates import MAX_LAG_STEPS
 from .._multivariate.channels import column_indexers
 from .._preprocessing.angles import Angle
 from .._preprocessing.bounds import Bounds
@@ -25,9 +28,13 @@ from .._preprocessing.kinds import learn_kind
 from .._preprocessing.meters import Meter
 from .fill import Fill, Index, Request
 from .grouping import TableLearner
-from .means import MAX_LAG_STEPS, Covariates, MeanModel, RecordMean
+from .means import Covariates, MeanModel, RecordMeans, remove_means
 from .panel import PanelModel
 from .table import Likelihood, TableModel
+
+# Keys from which these steps spawn their random numbers.
+COVARIATE_STREAM = 0
+MEAN_STREAM = 1
 
 
 class Policy(NamedTuple):
@@ -40,15 +47,13 @@ class Policy(NamedTuple):
 
 
 class Prepared(NamedTuple):
-    """One series after the first three steps."""
+    """One series after all the steps but the last."""
 
-    record: Record  # unwrapped and without outliers, but still with its mean
-    mean: RecordMean | None
+    record: Record  # unwrapped and with its bounds, but still with its means and outliers
+    covariates: Fill | None  # the record with the gaps of its covariates filled, if it has any
+    means: RecordMeans
+    residual: Record  # without the means and the outliers
     outliers: np.ndarray  # marks them
-
-    def residual(self) -> Record:
-        """Return the record without its mean."""
-        return self.record if self.mean is None else self.mean.remove(self.record)
 
 
 @dataclass(frozen=True)
@@ -95,8 +100,8 @@ class Imputation:
         is_table = not learner.is_grid and records[0].values.ndim < 3
         means = None
         if covariates.names or (mean_is_free and is_table):
-            means, residuals = MeanModel.learn(learner, residuals, covariates)
-            learner = replace(learner, drifts=means.stepped)
+            means, residuals, removed = MeanModel.learn(learner, residuals, covariates)
+            learner = replace(learner, removed_means=removed)
 
         panel = PanelModel.learn(learner, residuals, channels, unobserved)
         flags = panel.find_outliers(residuals, causal=False) if learner.drops_outliers else None
@@ -141,10 +146,11 @@ class Imputation:
         if not self.bounds:
             return self
         remaining = dict(self.bounds)
-        for prepared in self._prepare(records, policy, causal):
+        for prepared in self._prepare(records, policy, Request(causal=causal)):
+            values = prepared.record.without(prepared.outliers).values
             indices = self._indices(prepared.record)
             for i, bounds in remaining.items():
-                floor, ceiling = bounds.unless_crossed(prepared.record.values[indices[i]], False)
+                floor, ceiling = bounds.unless_crossed(values[indices[i]], False)
                 remaining[i] = Bounds(float(floor), float(ceiling))
         return replace(self, bounds=remaining)
 
@@ -160,7 +166,7 @@ class Imputation:
     def find_outliers(self, records: Sequence[Record], causal: bool) -> list[np.ndarray]:
         """Mark the outliers of each record."""
         policy = Policy("ignore", floors=(), ceilings=(), n_jobs=None)
-        return [prepared.outliers for prepared in self._prepare(records, policy, causal)]
+        return [one.outliers for one in self._prepare(records, policy, Request(causal=causal))]
 
     def fill(
         self,
@@ -173,37 +179,51 @@ class Imputation:
 
         Those are the `targets` and, if the policy replaces them, the outliers.
         """
-        series = self._prepare(records, policy, request.causal, request.needs_uncertainty)
+        series = self._prepare(records, policy, request)
         if policy.outliers == "replace":
             for prepared in series:
                 prepared.outliers[: prepared.record.past] = False  # those rows are only context
             targets = [cells | one.outliers for cells, one in zip(targets, series, strict=True)]
-        series = [
-            one._replace(record=self._with_bounds(one.record, policy, request.causal))
-            for one in series
-        ]
 
-        fills = self.panel.fill([one.residual() for one in series], targets, request, policy.n_jobs)
+        remaining = [cells.copy() for cells in targets]
+        for cells in remaining:  # the covariates have been filled
+            cells[..., self.covariates] = False
+        residuals = [one.residual for one in series]
+        means = [one.means for one in series]
+        fills = self.panel.fill(residuals, remaining, request, means, policy.n_jobs)
+        return list(map(self._finish, fills, records, series, targets)), targets
 
-        for record, prepared, cells, fill in zip(records, series, targets, fills, strict=True):
-            if prepared.mean:
-                prepared.mean.restore(fill, prepared.record)
-            self._wrap(fill, record, cells)
-            # All other cells come back exactly as they were.
-            for array in fill.estimates:
-                np.copyto(array, record.values, where=~cells)
-            if fill.std is not None:
-                fill.std[~cells & ~np.isnan(record.values)] = 0
-        return fills, targets
+    def _finish(self, fill: Fill, record: Record, prepared: Prepared, cells: np.ndarray) -> Fill:
+        """Put the covariates into a record's fill, and undo the first step."""
+        if prepared.covariates is not None:
+            for column in self.covariates:
+                index = self._indices(record)[column]
+                column_fill = prepared.covariates.map(itemgetter(index))
+                fill.insert(index, cells[index], column_fill.map(itemgetter(cells[index])))
+            fill = replace(fill, converged=fill.converged and prepared.covariates.converged)
+        if prepared.record.floor is not None:
+            for array in fill.estimates:  # rounding must not take a value across its bound
+                np.clip(array, prepared.record.floor, prepared.record.ceiling, out=array)
+        self._wrap(fill, record, cells)
+
+        # All other cells come back exactly as they were.
+        for array in fill.estimates:
+            np.copyto(array, record.values, where=~cells)
+        if fill.std is not None:
+            fill.std[~cells & ~np.isnan(record.values)] = 0
+        return fill
 
     def log_likelihood(self, records: Sequence[Record], policy: Policy) -> Likelihood:
         """Return the log density of the observations that are not outliers."""
-        series = self._prepare(records, policy, causal=False)
-        result = self.panel.log_likelihood([one.residual() for one in series], policy.n_jobs)
-        # Under a logarithm, the mean is a factor by which the values were divided.
-        log_jacobian = -sum(
-            np.log(one.mean.gain[~np.isnan(one.record.values)]).sum() for one in series if one.mean
-        )
+        series = self._prepare(records, policy, Request())
+        residuals = [one.residual for one in series]
+        result = self.panel.log_likelihood(residuals, [one.means for one in series], policy.n_jobs)
+        log_jacobian = 0.0
+        for one in series:
+            for column, mean in one.means.items():
+                index = self._indices(one.record)[column]
+                values, residual = one.record.values[index], one.residual.values[index]
+                log_jacobian += mean.log_jacobian(values, residual)
         return result._replace(total=result.total + log_jacobian)
 
     def _indices(self, record: Record) -> list[Index]:
@@ -211,58 +231,66 @@ class Imputation:
         return column_indexers(record.values.shape, self.table.channels)
 
     def _prepare(
-        self,
-        records: Sequence[Record],
-        policy: Policy,
-        causal: bool,
-        needs_uncertainty: bool = False,
+        self, records: Sequence[Record], policy: Policy, request: Request
     ) -> list[Prepared]:
-        """Unwrap each record, evaluate its mean, and turn its outliers into gaps."""
+        """Take each record through all the steps but the last."""
         if self.kinds:
             records = [_unwrap(record, self.kinds, self._indices(record)) for record in records]
-        means = self._evaluate_means(records, policy.n_jobs, causal, needs_uncertainty)
-        series = [
-            Prepared(record, mean, np.zeros(record.values.shape, bool))
-            for record, mean in zip(records, means, strict=True)
-        ]
-        if policy.outliers is None:
-            return series
+        covariates = self._fill_covariates(records, policy, request)
+        means: list[RecordMeans] = [{} for _ in records]
+        if self.means is not None:
+            n_rows = sum(len(record.values) for record in records)
+            for i, record in enumerate(records):
+                own_request = request.spawn(MEAN_STREAM, i)
+                means[i] = self.means.evaluate(record, covariates[i], own_request, n_rows)
 
-        cleaned = []
-        all_flags = self.panel.find_outliers([one.residual() for one in series], causal)
-        for (record, mean, _), flags in zip(series, all_flags, strict=True):
-            flags[..., self.covariates] = False
-            if mean is not None:  # a gap in a covariate may hide the cause of an unusual value
-                flags &= mean.variance == 0
-            cleaned.append(Prepared(record.without(flags), mean, flags))
-        return cleaned
+        flags = [np.zeros(record.values.shape, bool) for record in records]
+        if policy.outliers is not None:
+            flags = self.panel.find_outliers(
+                list(map(remove_means, records, means)), request.causal
+            )
 
-    def _evaluate_means(
-        self, records: Sequence[Record], n_jobs: int | None, causal: bool, needs_uncertainty: bool
-    ) -> list[RecordMean | None]:
-        """Return each record's mean, if it has one. The gaps of its covariates are filled first."""
-        if self.means is None:
+        series = []
+        for record, filled, record_means, outliers in zip(
+            records, covariates, means, flags, strict=True
+        ):
+            outliers[..., self.covariates] = False
+            for column, mean in record_means.items():  # which may be the cause of an odd value
+                outliers[self._indices(record)[column]] &= ~mean.has_unknown_effects[0]
+            bounded = self._with_bounds(record, outliers, policy, request.causal)
+            residual = remove_means(bounded.without(outliers), record_means)
+            series.append(Prepared(bounded, filled, record_means, residual, outliers))
+        return series
+
+    def _fill_covariates(
+        self, records: Sequence[Record], policy: Policy, request: Request
+    ) -> Sequence[Fill | None]:
+        """Fill all the gaps of the covariates, with their std, if there are any."""
+        gaps = (
+            [self.means.covariate_gaps(record) for record in records]
+            if self.means and self.covariates
+            else []
+        )
+        if not any(cells.any() for cells in gaps):
             return [None] * len(records)
-        gaps = [self.means.covariate_gaps(record) for record in records]
-        if any(cells.any() for cells in gaps):
-            fills = self.panel.fill(records, gaps, Request(std=True, causal=causal), n_jobs)
-        else:
-            fills = [Fill(record.values, std=np.zeros(record.values.shape)) for record in records]
-        return [
-            self.means.record_mean(record, fill, needs_uncertainty, causal)
-            for record, fill in zip(records, fills, strict=True)
-        ]
+        no_outliers = np.array(False)
+        bounded = [self._with_bounds(one, no_outliers, policy, request.causal) for one in records]
+        request = request.spawn(COVARIATE_STREAM, 0)._replace(std=True)
+        return self.panel.fill(bounded, gaps, request, [{}] * len(records), policy.n_jobs)
 
-    def _with_bounds(self, record: Record, policy: Policy, causal: bool) -> Record:
-        """Attach the learned bounds that the policy keeps, unless the record crosses them."""
+    def _with_bounds(
+        self, record: Record, outliers: np.ndarray, policy: Policy, causal: bool
+    ) -> Record:
+        """Attach the learned bounds that the policy keeps, unless more than outliers cross them."""
         if not self.bounds:
             return record
-        indices, shape = self._indices(record), record.values.shape
+        values = record.without(outliers).values
+        indices, shape = self._indices(record), values.shape
         # In a causal fill, a bound holds until the row that crosses it, and so varies in time.
         bounds_shape = shape if causal else (1, *shape[1:])
         floor, ceiling = np.full(bounds_shape, -np.inf), np.full(bounds_shape, np.inf)
         for i, bounds in self.bounds.items():
-            low, high = bounds.unless_crossed(record.values[indices[i]], causal)
+            low, high = bounds.unless_crossed(values[indices[i]], causal)
             if i in policy.floors:
                 floor[indices[i]] = low
             if i in policy.ceilings:
@@ -276,10 +304,12 @@ class Imputation:
         for i, kind in self.kinds.items():
             index = self._indices(record)[i]
             observed = np.where(cells[index], np.nan, record.values[index]).ravel()
-            unwrapped = [array[index].ravel() for array in fill.estimates]
-            wrapped = kind.backward(unwrapped, observed, record.time_index)
-            for array, column in zip(fill.estimates, wrapped, strict=True):
-                array[index] = column.reshape(array[index].shape)
+            # Quantiles keep their order around the fill, whereas each draw stands alone.
+            for arrays in [fill.values, *fill.quantiles], *([draw] for draw in fill.draws):
+                unwrapped = [array[index].ravel() for array in arrays]
+                wrapped = kind.backward(unwrapped, observed, record.time_index)
+                for array, column in zip(arrays, wrapped, strict=True):
+                    array[index] = column.reshape(array[index].shape)
 
 
 def _unwrap(record: Record, kinds: Mapping[int, Angle | Meter], indices: list[Index]) -> Record:

@@ -17,11 +17,13 @@ from scipy import special
 
 from .._data.record import Key, Record
 from .._data.times import STACK_CELLS_PER_STEP
+from .._mean.column_mean import ColumnMean
 from .._preprocessing.outliers.gross import GROSS_OUTLIER_FACTOR
 from .._preprocessing.outliers.spikes import MIN_VALUES_FOR_OUTLIERS
 from .column import Column
 from .fill import Fill, Request
 from .grouping import TableLearner
+from .means import RecordMeans
 from .table import Likelihood, TableModel
 
 # The training sample.
@@ -117,32 +119,37 @@ class Pool:
         records: Sequence[Record],
         targets: Sequence[np.ndarray],
         request: Request,
+        means: Sequence[RecordMeans],
         n_jobs: int | None,
     ) -> list[Fill]:
-        """Fill each record at the cells of its target mask."""
+        """Fill the target cells of each record, and add the `means` that were removed from it."""
         fills = {}
-        for batch in self._batches(records, request.causal):
+        for number, batch in enumerate(self._batches(records, request.causal)):
             n_rows = batch.stack.values.shape[1]
             stacked_targets = _stack_arrays([targets[i] for i in batch.members], n_rows, False)
-            standardised = batch.table.fill(batch.stack, stacked_targets, request, n_jobs)
+            standardised = batch.table.fill(
+                batch.stack,
+                stacked_targets,
+                request.for_series(number),
+                _stack_means(means, batch),
+                n_jobs,
+            )
             stacked = standardised.map(partial(np.multiply, batch.scales))
             for estimate in stacked.estimates:
                 estimate += batch.levels
 
             for row, i in enumerate(batch.members):
-                record = records[i]
-                fills[i] = stacked.map(partial(_unstack, row=row, shape=record.values.shape))
-                if record.floor is not None:
-                    # Rounding error in the change of units must not take a value past its bound.
-                    for estimate in fills[i].estimates:
-                        np.clip(estimate, record.floor, record.ceiling, out=estimate)
+                shape = records[i].values.shape
+                fills[i] = stacked.map(partial(_unstack, row=row, shape=shape))
         return [fills[i] for i in range(len(records))]
 
-    def log_likelihoods(self, records: Sequence[Record], n_jobs: int | None) -> list[Likelihood]:
+    def log_likelihoods(
+        self, records: Sequence[Record], means: Sequence[RecordMeans], n_jobs: int | None
+    ) -> list[Likelihood]:
         """Return the log likelihood of each batch of records, in their original units."""
         results = []
         for batch in self._batches(records, causal=False):
-            result = batch.table.log_likelihood(batch.stack, n_jobs)
+            result = batch.table.log_likelihood(batch.stack, _stack_means(means, batch), n_jobs)
             observed = ~np.isnan(batch.stack.values)
             log_jacobian = np.sum(observed * np.log(batch.scales))
             results.append(result._replace(total=result.total - log_jacobian))
@@ -278,11 +285,12 @@ def _typical_units(
 def _prior_weight(
     counts: np.ndarray, variances: np.ndarray, typical_scale: np.ndarray
 ) -> np.ndarray:
-    """Return, for each column, as how many values the typical scale counts in a series' scale.
+    """Return each column's prior degrees of freedom, which shrink a variance to the typical one.
 
     The less the series' log variances differ beyond sampling error, the more it counts. With k
     degrees of freedom, the log of a sample variance has the variance ``trigamma(k / 2)``, or
-    about 2 / k.
+    about 2 / k. The result is the k at which that equals the excess, which is taken to be larger
+    by ``1 / n_series``, since few series measure it poorly.
     """
     varies = variances > 0
     squared_deviations = np.log(np.where(varies, variances / typical_scale**2, 1)) ** 2
@@ -363,14 +371,37 @@ def _training_sample(records: Sequence[Record]) -> Record:
 
 
 def _stack_records(records: Sequence[Record], n_rows: int) -> Record:
-    """Pad records to `n_rows`, and stack them. If any has times, all get them."""
+    """Pad records to `n_rows`, and stack them. If any has times or errors, all get them."""
     if any(record.times is not None for record in records):
         records = [record.at(record.row_times) for record in records]
+    if any(record.errors is not None for record in records):
+        records = [
+            replace(record, errors=np.zeros(record.values.shape))
+            if record.errors is None
+            else record
+            for record in records
+        ]
     arrays = {
         name: _stack_arrays([record.arrays[name] for record in records], n_rows, PADDING[name])
         for name in records[0].arrays
     }
     return replace(records[0].with_arrays(arrays), past=0)
+
+
+def _stack_means(means: Sequence[RecordMeans], batch: _Batch) -> dict[int, ColumnMean]:
+    """Stack the means of a batch's series in their units, for each column in which any has one."""
+    members = [means[i] for i in batch.members]
+    examples = {column: mean for member in members for column, mean in member.items()}
+    n_rows = batch.stack.values.shape[1]
+    stacked = {}
+    for column, example in examples.items():
+        zero = ColumnMean.zero(n_rows, len(example.deviations), example.transform)
+        in_units = [
+            member.get(column, zero).in_units(scale)
+            for member, scale in zip(members, batch.scales[:, 0, column], strict=True)
+        ]
+        stacked[column] = ColumnMean.stack(in_units, n_rows)
+    return stacked
 
 
 def _stack_arrays(arrays: Sequence[np.ndarray], n_rows: int, padding: float) -> np.ndarray:

@@ -75,7 +75,7 @@ def _held_out_error(
     """
     masks = [held_out[:, i].reshape(part.values.shape) for i, part in enumerate(parts)]
     training = [part.without(mask) for part, mask in zip(parts, masks, strict=True)]
-    fills = group.fill(training, masks, Request())
+    fills = group.fill(training, masks, Request(), {})
     squared_errors = [
         np.sum((fill.values - part.values[mask]) ** 2)
         for fill, part, mask in zip(fills, parts, masks, strict=True)
@@ -138,5 +138,7 @@ def _with_spectrum(
         noise_variance=noise,
         mean=mean,
         scale=scale,
+        trend=None,  # the components keep it in their spectra
+        drift=0.0,
         report=replace(model.report, tau=np.log(density), delta=np.zeros_like(density)),
     )

@@ -93,11 +93,12 @@ def _relation_name(relation: Relation | None) -> str | None:
 
 
 def _mean_terms(model: Imputation, position: int, column: Column) -> list[str]:
-    """Return the names of the terms in a column's mean."""
+    """Return the names of the terms in a column's mean whose weights are clearly not zero."""
     terms = []
     if column.spectrum.center:
         terms.append("level")
-    if column.spectrum.trend:
+    spectrum = column.climatology.anomalies if column.climatology else column.spectrum
+    if spectrum.trend and spectrum.trend.is_clear:
         terms.append("trend")
     if column.climatology:
         terms.append("climatology")
@@ -108,6 +109,8 @@ def _mean_terms(model: Imputation, position: int, column: Column) -> list[str]:
 
 def _all_converged(model: Imputation, position: int) -> bool:
     """Return whether a column's fit converged, in the main model and in all separate ones."""
+    if model.means and not model.means.converged(position):
+        return False
     tables = [model.table, *model.panel.separate_models.values()]
     columns = [table.columns[position] for table in tables]
     return all(column.converged for column in columns if column is not None)

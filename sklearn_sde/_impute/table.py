@@ -1,6 +1,6 @@
 """The model of all the columns of a record."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, SupportsIndex, cast
@@ -9,6 +9,7 @@ import numpy as np
 
 from .._data.record import Record
 from .._gp.relations import Factors
+from .._mean.column_mean import ColumnMean
 from .._multivariate.channels import column_indexers
 from .._utils import validation as check
 from .._utils.runtime import run_jobs, warn
@@ -32,9 +33,18 @@ class Problem(NamedTuple):
 
     group: Group
     indices: list[Index]  # of each of the group's columns in the record
+    series: slice = slice(None)  # of a stack
 
     def parts(self, record: Record) -> list[Record]:
         return [record[index] for index in self.indices]
+
+    def means(self, means: Mapping[int, ColumnMean]) -> dict[int, ColumnMean]:
+        """Select from the means of a table's columns, and number them within the group."""
+        return {
+            i: means[position].select(self.series)
+            for i, position in enumerate(self.group.positions)
+            if position in means
+        }
 
 
 @dataclass(frozen=True)
@@ -68,18 +78,23 @@ class TableModel:
         return flags
 
     def fill(
-        self, record: Record, targets: np.ndarray, request: Request, n_jobs: int | None
+        self,
+        record: Record,
+        targets: np.ndarray,
+        request: Request,
+        means: Mapping[int, ColumnMean],
+        n_jobs: int | None,
     ) -> Fill:
-        """Return the record with its target cells filled."""
+        """Fill the target cells of a record, and add the `means` that were removed from it."""
         problems = []
         jobs = []
         for i, problem in enumerate(self._problems(record)):
             cells = [targets[index] for index in problem.indices]
             if any(mask.any() for mask in cells):
-                seed = None if request.seed is None else request.seed + i
                 problems.append(problem)
+                parts = problem.parts(record)
                 jobs.append(
-                    (problem.group, problem.parts(record), cells, request._replace(seed=seed))
+                    (problem.group, parts, cells, request.for_problem(i), problem.means(means))
                 )
 
         result = Fill.empty(record.values, request)
@@ -90,15 +105,19 @@ class TableModel:
                 converged &= fill.converged
         return replace(result, converged=converged)
 
-    def log_likelihood(self, record: Record, n_jobs: int | None) -> Likelihood:
+    def log_likelihood(
+        self, record: Record, means: Mapping[int, ColumnMean], n_jobs: int | None
+    ) -> Likelihood:
         """Score a record. Constant columns have no finite density, so they count only if alone."""
         problems = list(self._problems(record))
         varying = [one for one in problems if not one.group.columns[0].spectrum.constant]
         if varying:
             problems = varying
-        jobs = [(problem.group, problem.parts(record)) for problem in problems]
+        jobs = [
+            (problem.group, problem.parts(record), problem.means(means)) for problem in problems
+        ]
         totals, converged = zip(*run_jobs(Group.log_likelihood, jobs, n_jobs), strict=True)
-        n_observed = sum(part.n_observed for _, parts in jobs for part in parts)
+        n_observed = sum(part.n_observed for _, parts, _ in jobs for part in parts)
         return Likelihood(float(sum(totals)), n_observed, all(converged))
 
     def _problems(self, record: Record) -> Iterator[Problem]:
@@ -106,13 +125,15 @@ class TableModel:
         values = record.values
         indices = column_indexers(values.shape, self.channels)
         for group in self.groups:
-            batches: list[Index] = [()]
-            if group.columns[0].spectrum.geometry.stacked:
-                # Results depend slightly on the batches, so these must not depend on n_jobs.
-                size = max(1, MAX_BATCH_CELLS // values[0].size)
-                batches = [(slice(i, i + size),) for i in range(0, len(values), size)]
-            for records in batches:
-                yield Problem(group, [records + indices[i] for i in group.positions])
+            columns = [indices[i] for i in group.positions]
+            if not group.columns[0].spectrum.geometry.stacked:
+                yield Problem(group, columns)
+                continue
+            # Results depend slightly on the batches, so these must not depend on n_jobs.
+            size = max(1, MAX_BATCH_CELLS // values[0].size)
+            for start in range(0, len(values), size):
+                series = slice(start, start + size)
+                yield Problem(group, [(series, *index) for index in columns], series)
 
 
 def coherency(

@@ -11,6 +11,7 @@ from dataclasses import replace
 from functools import cached_property
 from statistics import mode
 from typing import Any
+from zlib import crc32
 
 import numpy as np
 
@@ -298,7 +299,7 @@ class ParsedInput:
         """What the mean may depend on in each row, besides the numeric covariates.
 
         The shape is (n_rows, 2 + n_categorical). The columns are the local time and its UTC offset
-        in seconds, then the code of each categorical covariate, with NaN for an unknown category.
+        in seconds, then the code of each categorical covariate, with NaN for a missing category.
         It is None if no term of the mean can use them.
         """
         options = self.source.options
@@ -314,8 +315,17 @@ class ParsedInput:
         for label, known_names in self.categories.items():
             codes, names = covariates[label].factorized
             known_codes = label_positions(known_names, names)
-            columns.append(np.where(known_codes < 0, np.nan, known_codes)[codes])
+            new_codes = [_new_category_code(name) for name in names]
+            columns.append(np.where(known_codes < 0, new_codes, known_codes)[codes])
         return np.column_stack(columns)
+
+
+def _new_category_code(name: Hashable) -> float:
+    """Return a negative code for a category that the fit did not have, or NaN for a missing one.
+
+    It depends on the name alone, so that rows which are remembered between calls agree on it.
+    """
+    return np.nan if name is None else -1.0 - crc32(repr(name).encode())
 
 
 def _parse_errors(errors: Any, values: np.ndarray, axes: Sequence[Axis]) -> np.ndarray:

@@ -167,7 +167,8 @@ class ClimatologyPosterior:
         """Return the variance of each location's mean, given the anomalies' posterior `std`.
 
         It combines a prior with the location's observations:
-        ``1 / (1 / prior + observations_per_term / variance)``.
+        ``1 / (1 / prior + observations_per_term / variance)``. The terms of a mean are its level
+        and its seasonal sines and cosines, and `variance` is that of an anomaly in data units.
         """
         # Without observations, a mean is about as unknown as the anomalies there. The prior is at
         # least the semivariance between adjacent locations.
@@ -192,15 +193,15 @@ def learn_field(learner: Learner, record: Record) -> tuple[SpectrumModel, Climat
     is_stack = len(geometry.window) > 2 and geometry.window[0] >= MIN_ROWS_FOR_PATTERNS
 
     def learn_spectrum(part: Record) -> SpectrumModel:
-        """Fit at a relaxed tolerance. Only a single map, taken whole, may get a trend."""
-        is_whole_map = part.values.shape == shape and not is_stack
-        trend = learner.trend if is_whole_map else None
-        return replace(learner, trend=trend).with_relaxed_tolerance(part).learn(part)
+        return learner.with_relaxed_tolerance(part).learn_stationary(part)
+
+    def learn_from_some_rows(whole: Record) -> SpectrumModel:
+        return learn_spectrum(_most_observed_rows(whole, ENOUGH_VALUES))
 
     frequencies = pattern_frequencies(maps) if is_stack else ()
     has_patterns = is_stack and (len(frequencies) > 0 or _scales_differ(maps))
     if not has_patterns:
-        return learn_spectrum(_most_observed_rows(record, ENOUGH_VALUES)), None
+        return learner.learn_with_trend(record, learn_from_some_rows), None
 
     base = learn_spectrum(_most_observed_rows(record, 0))
     filled, converged = _approximate_fill(GaussianProcess([base]), values, errors)
@@ -212,7 +213,8 @@ def learn_field(learner: Learner, record: Record) -> tuple[SpectrumModel, Climat
     if errors is not None:
         errors = (errors / patterns.scale(shape[0])).reshape(shape)
     # The fill depends on this spectrum, and anomalies may differ between seasons, so use all rows.
-    spectrum = learn_spectrum(replace(record, values=anomalies.reshape(shape), errors=errors))
+    anomaly_record = replace(record, values=anomalies.reshape(shape), errors=errors)
+    spectrum = learner.learn_with_trend(anomaly_record, learn_spectrum)
     return base, Climatology(patterns, spectrum, patterns.roughness(maps) + TINY)
 
 

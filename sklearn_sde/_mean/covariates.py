@@ -8,7 +8,7 @@ Its columns come in *blocks*, each of which gets one prior variance. In order, t
 - if the series follows the wall clock: an indicator of each slot of a weekday and a weekend day;
 - if there is any covariate: the interactions, as Nyström features of an RBF kernel.
 
-Pickled coefficients depend on this order, and on the constants that define the columns.
+Pickled weights depend on this order. A design stores the constants that define its columns.
 """
 
 from collections.abc import Hashable, Iterator, Sequence
@@ -19,20 +19,23 @@ import numpy as np
 from scipy import signal
 from scipy.spatial.distance import cdist
 
+from .._data.record import Record
 from .._utils.linalg import TINY
 from .clock import calendar_features, clock_slots
 
 KNOT_QUANTILES = np.arange(1, 8) / 8  # at which a covariate's effect may change its slope
 # The lagged versions of a covariate: first pure delays, then exponentially weighted means.
 DELAY_STEPS = (1, 2, 3)
-DECAY_STEPS = 2.0 ** np.arange(1, 8)  # over which the weight falls by about e
+DECAY_STEPS = (2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0)  # over which the weight falls by about e
 N_SLOW_DECAYS = 3  # the last ones form a separate block, since slow effects are far larger or 0
 INTERACTION_DECAY_INDEX = 2  # the entry of `DECAY_STEPS` that also enters the interactions
 BLOCKS_PER_NUMERIC = 4
+MAX_LAG_STEPS = 512  # after which a covariate's effect has faded; a longer pause is cut to this
+CONSTANT_RTOL = 1e-12  # a covariate that varies less than this, relative to its size, is constant
 MIN_LAG_STD = 1e-3  # keeps a nearly constant lagged covariate from being blown up
 
 N_LANDMARKS = 160  # rows on which the RBF kernel is centred
-RBF_INPUT_STD = 0.75  # the root of the inputs' total variance, in length scales of the kernel
+RBF_INPUT_STD = 1.0  # the root of the inputs' total variance, in length scales of the kernel
 MIN_LANDMARK_EIGENVALUE = 1e-6  # smaller ones come from near duplicates, and are dropped
 
 CHUNK_ROWS = 2**14  # of the matrix that are held in memory at once
@@ -47,7 +50,7 @@ class CovariateRows(NamedTuple):
     numeric : ndarray of shape (n_rows, n_numeric)
         The numeric covariates, without gaps.
     codes : ndarray of shape (n_rows, n_categorical)
-        The codes of the categories. NaN for one that is missing, or did not occur in the fit.
+        The codes of the categories. NaN for a missing one, and negative if the fit had none such.
     local_time : ndarray of shape (n_rows,)
         Seconds on the wall clock, or NaN.
     times : ndarray of shape (n_rows,)
@@ -79,8 +82,13 @@ class Design:
         The mean and the standard deviation that standardise each numeric covariate.
     knots : ndarray of shape (n_knots + 2, n_numeric)
         Each standardised covariate's minimum, its `KNOT_QUANTILES` and its maximum.
+    constants : ndarray of shape (n_numeric,)
+        The value of each covariate that did not vary in the observed rows, and NaN for the others.
+        The design holds it at that value, since nothing is known of its effect.
     n_levels : tuple of int
-        The number of categories of each categorical covariate.
+        The number of indicators of each categorical covariate.
+    known_categories : tuple of ndarray
+        The codes that occurred in the observed rows. Only their indicators are ever 1.
     n_slots : int
         The slots in a day, or 0 if the daily cycle is left to the spectrum.
     lag_stds : ndarray of shape (n_numeric, 1, 1 + n_lags), or 1.0
@@ -91,34 +99,51 @@ class Design:
         The kernel's inputs at the landmark rows, times `inverse_length_scale`.
     mixing : ndarray of shape (n_landmarks, n_features)
         An inverse square root of the landmarks' kernel matrix.
+    delays, decays, n_slow_decays, interaction_decay_index
+        The constants `DELAY_STEPS` to `INTERACTION_DECAY_INDEX`, as they were in the fit.
     """
 
     names: tuple[Hashable, ...]
     centre: np.ndarray
     scale: np.ndarray
     knots: np.ndarray
+    constants: np.ndarray
     n_levels: tuple[int, ...]
+    known_categories: tuple[np.ndarray, ...]
     n_slots: int
     lag_stds: np.ndarray | float
     inverse_length_scale: float
     landmarks: np.ndarray
     mixing: np.ndarray
+    delays: tuple[int, ...] = DELAY_STEPS
+    decays: tuple[float, ...] = DECAY_STEPS
+    n_slow_decays: int = N_SLOW_DECAYS
+    interaction_decay_index: int = INTERACTION_DECAY_INDEX
 
     @classmethod
     def learn(
-        cls, covariates: Sequence[CovariateRows], names: Sequence[Hashable], n_slots: int
+        cls,
+        series: Sequence[Record],
+        covariates: Sequence[CovariateRows],
+        names: Sequence[Hashable],
+        n_slots: int,
     ) -> Self:
-        """Learn the scaling, the knots and the landmarks from the covariates of some series."""
+        """Learn the scaling, the knots and the landmarks from some series' covariates."""
         numeric = np.concatenate([rows.numeric for rows in covariates])
         codes = np.concatenate([rows.codes for rows in covariates])
-        centre = numeric.mean(axis=0)
-        scale = numeric.std(axis=0)
-        scale[scale == 0] = 1
+        observed = ~np.isnan(np.concatenate([record.values for record in series]))
+        first = numeric[observed][0]
+        is_constant = np.ptp(numeric[observed], axis=0) <= CONSTANT_RTOL * np.abs(first)
+        numeric[:, is_constant] = first[is_constant]
+        centre = np.where(is_constant, first, numeric.mean(axis=0))
+        scale = np.where(is_constant, 1, numeric.std(axis=0))
         design = cls(
             names=tuple(names),
             centre=centre,
             scale=scale,
             knots=np.quantile((numeric - centre) / scale, [0, *KNOT_QUANTILES, 1], axis=0),
+            constants=np.where(is_constant, first, np.nan),
+            known_categories=tuple(np.unique(own[own >= 0]) for own in codes[observed].T),
             n_levels=tuple((np.fmax.reduce(codes, initial=0) + 1).astype(int).tolist()),
             n_slots=n_slots,
             lag_stds=1.0,
@@ -147,6 +172,14 @@ class Design:
         return names
 
     @property
+    def block_owners(self) -> np.ndarray:
+        """For each block, the number of its covariate; the clock and interactions count too."""
+        n_numeric = len(self.centre)
+        n_others = len(self.block_names) - BLOCKS_PER_NUMERIC * n_numeric
+        sizes = [BLOCKS_PER_NUMERIC] * n_numeric + [1] * n_others
+        return np.arange(len(sizes)).repeat(sizes)
+
+    @property
     def has_interactions(self) -> bool:
         """Whether the last block holds interactions, as it does if there is any covariate."""
         return len(self.names) > 0
@@ -157,6 +190,17 @@ class Design:
         start = BLOCKS_PER_NUMERIC * len(self.centre)
         return slice(start, start + len(self.n_levels))
 
+    @property
+    def clock_block(self) -> int:
+        """The index of the clock's block, if there is one."""
+        return self.categorical_blocks.stop
+
+    def departures(self, covariates: CovariateRows) -> list[np.ndarray]:
+        """Return the change of each covariate that was constant in the fit, and now moves."""
+        changes = (covariates.numeric - self.constants).T
+        moves = np.abs(changes) > CONSTANT_RTOL * np.abs(self.constants)[:, None]  # never for NaN
+        return list(np.where(moves, changes, 0)[moves.any(axis=1)])
+
     def blocks(self, covariates: CovariateRows) -> Iterator[list[np.ndarray]]:
         """Yield the list of all blocks, for `CHUNK_ROWS` rows at a time."""
         lagged = self._lagged(covariates)
@@ -165,7 +209,7 @@ class Design:
             rows = slice(start, start + CHUNK_ROWS)
             blocks = []
             for versions, knots in zip(lagged[:, rows], self.knots.T, strict=True):
-                blocks += _numeric_blocks(versions, knots)
+                blocks += _numeric_blocks(versions, knots, self.n_slow_decays)
             blocks += self._category_indicators(covariates.codes[rows])
             if self.n_slots:
                 slots = clock_slots(covariates.local_time[rows], self.n_slots)
@@ -188,11 +232,10 @@ class Design:
         is their squared error if it was one standard deviation off.
         """
         # The fraction of each lagged version that still comes from before the first row.
-        from_past = np.hstack(
-            [times[:, None] < DELAY_STEPS, (1 - 1 / DECAY_STEPS) ** (times[:, None] + 1)]
-        )
+        retained = 1 - 1 / np.array(self.decays)
+        from_past = np.hstack([times[:, None] < self.delays, retained ** (times[:, None] + 1)])
         n_lags = from_past.shape[1]
-        n_columns = 1 + len(KNOT_QUANTILES) + n_lags  # for each numeric covariate
+        n_columns = len(self.knots) - 1 + n_lags  # for each numeric covariate
         lag_weights = weights[: n_columns * len(self.centre)].reshape(-1, n_columns)[:, -n_lags:]
         return np.sum((from_past @ lag_weights.T) ** 2, axis=1)
 
@@ -215,7 +258,8 @@ class Design:
 
     def _standardised(self, covariates: CovariateRows) -> np.ndarray:
         """Return the numeric covariates with shape (n_numeric, n_rows)."""
-        return ((covariates.numeric - self.centre) / self.scale).T
+        numeric = np.where(np.isnan(self.constants), covariates.numeric, self.constants)
+        return ((numeric - self.centre) / self.scale).T
 
     def _lagged(self, covariates: CovariateRows) -> np.ndarray:
         """Return the numeric covariates and their lags, as (n_numeric, n_rows, 1 + n_lags).
@@ -224,8 +268,8 @@ class Design:
         been at its mean before the first.
         """
         current = self._standardised(covariates)
-        filters = [(np.eye(delay + 1)[delay], [1]) for delay in DELAY_STEPS]
-        filters += [([1 / decay], [1, 1 / decay - 1]) for decay in DECAY_STEPS]
+        filters = [(np.eye(delay + 1)[delay], [1.0]) for delay in self.delays]
+        filters += [(np.array([1 / decay]), [1.0, 1 / decay - 1]) for decay in self.decays]
         if not current.size:
             return np.empty((*current.shape, 1 + len(filters)))
 
@@ -244,17 +288,20 @@ class Design:
 
         They are the numeric covariates, a running mean of each, the calendar and the categories.
         """
-        running_means = lagged[..., 1 + len(DELAY_STEPS) + INTERACTION_DECAY_INDEX]
+        running_means = lagged[..., 1 + len(self.delays) + self.interaction_decay_index]
         calendar = calendar_features(covariates.local_time)
         continuous = np.vstack([self._standardised(covariates), running_means, calendar])
         return np.hstack([continuous.T, *self._category_indicators(covariates.codes)])
 
     def _category_indicators(self, codes: np.ndarray) -> list[np.ndarray]:
         """Return a one-hot block for each categorical covariate."""
-        return [_one_hot(column, n) for column, n in zip(codes.T, self.n_levels, strict=True)]
+        return [
+            _one_hot(np.where(np.isin(column, known), column, np.nan), n)
+            for column, known, n in zip(codes.T, self.known_categories, self.n_levels, strict=True)
+        ]
 
 
-def _numeric_blocks(versions: np.ndarray, knots: np.ndarray) -> list[np.ndarray]:
+def _numeric_blocks(versions: np.ndarray, knots: np.ndarray, n_slow: int) -> list[np.ndarray]:
     """Return the four blocks of a covariate, from its current and lagged `versions` in columns.
 
     The piecewise linear block is constant beyond the training range, so that only the linear
@@ -262,8 +309,8 @@ def _numeric_blocks(versions: np.ndarray, knots: np.ndarray) -> list[np.ndarray]
     """
     current = versions[:, :1]
     piecewise_linear = np.abs(current.clip(knots[0], knots[-1]) - knots[1:-1])
-    fast_lags = versions[:, 1:-N_SLOW_DECAYS]
-    slow_lags = versions[:, -N_SLOW_DECAYS:]
+    fast_lags = versions[:, 1:-n_slow]
+    slow_lags = versions[:, -n_slow:]
     return [current, piecewise_linear, fast_lags, slow_lags]
 
 

@@ -14,7 +14,7 @@ from scipy import ndimage
 from .._utils.linalg import TINY
 
 MIN_CONSTANT_VALUES = 10  # equal values that make a location constant, such as land marked by 0
-N_PHASES = 8  # of a season, at which the variance is estimated; pickled arrays depend on this
+N_PHASES = 8  # of a season, at which the variance is estimated
 N_START_CANDIDATES = 240  # points of the season, among which a new record's start is sought
 VARIANCE_PRIOR_WEIGHT = 1.0  # of the whole field's variance in that of a location, in values
 MIN_SCALING_GAIN = 0.02  # log likelihood per value that a varying scale must gain
@@ -82,6 +82,8 @@ class Patterns:
         unless the scale is seasonal.
     start : float
         The time in the season, in rows, at which the record begins.
+    n_phases : int
+        The phases of a seasonal scale.
     """
 
     frequencies: tuple[float, ...]
@@ -91,6 +93,7 @@ class Patterns:
     scale_rule: ScaleRule
     variances: np.ndarray
     start: float = 0.0
+    n_phases: int = N_PHASES
 
     @classmethod
     def learn(
@@ -241,8 +244,8 @@ class Patterns:
         if not self.scale_rule.seasonal or not self.frequencies:
             return np.ones((n_rows, 1))
         cycles = (self.start + np.arange(n_rows)[:, None]) * self.frequencies[0]
-        phases = np.arange(N_PHASES) / N_PHASES
-        weights = np.exp(N_PHASES * np.cos(2 * np.pi * (cycles - phases)))
+        phases = np.arange(self.n_phases) / self.n_phases
+        weights = np.exp(self.n_phases * np.cos(2 * np.pi * (cycles - phases)))
         return weights / weights.sum(axis=1, keepdims=True)
 
 

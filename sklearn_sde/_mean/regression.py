@@ -1,31 +1,26 @@
-"""The fitted mean ``B beta`` of a series, and its uncertainty.
-
-The fit alternates between the spectrum of the residuals and generalised least squares for the
-weights. Interactions can fit low-frequency variation by chance, which the evidence does not
-reveal. So they count only as far as they improve the fill of held-out stretches.
-"""
+"""The fitted effect ``B beta`` of covariates and the local clock on a series."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import compress
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from .._data.record import Record
 from .._data.times import Snap
-from .._gp.process import GaussianProcess
-from .._gp.spectrum import SpectrumModel
-from .._preprocessing.outliers import OutlierDetector
+from .._gp.mean.linear import random_projection
 from .._spectrum.learn import Learner
 from .covariates import CovariateRows, Design
-from .gls import GeneralisedLeastSquares, WeightPosterior
+from .training import TrainingData, train_weights
 
-# Of the spectrum and the weights. Slow effects emerge only as the spectrum stops explaining them.
-N_ALTERNATIONS = 4
-N_ERROR_DRAWS = 16  # of the weights, which represent their covariance
-MIN_REPORTED_PARAMETERS = 0.5  # effective parameters from which a block counts as a kept term
+# The log evidence that a block must add for its term to count as clearly not zero. For a single
+# weight, that is a z-score of about 3.
+MIN_REPORTED_GAIN = 2.0
+# The variance from gaps is evaluated for so many groups of covariates, which bounds the time.
+MAX_PERTURBED_GROUPS = 8
+MAX_NEW_CATEGORIES = 16  # of each covariate that get an effect; rarer ones count as missing
+MIN_ERROR_VARIANCE_RATIO = 1e-12  # to the largest, of a direction of the weights that is kept
 
 
 @dataclass(frozen=True)
@@ -38,25 +33,34 @@ class Regression:
         Builds the matrix B.
     weights : ndarray of shape (n_weights,)
         The posterior mean of beta.
-    errors : ndarray of shape (n_weights, n_draws)
-        Random deviations with the posterior covariance of beta.
+    covariance_root : ndarray of shape (n_weights, rank)
+        Times its transpose, the posterior covariance of beta.
     centre : ndarray of shape (n_weights,)
         The mean row of B in the fit. It is subtracted, so that the mean is 0 on average.
-    unknown : ndarray of shape (n_categorical,)
+    category_variances : ndarray of shape (n_categorical,)
         The variance between the categories' effects, which is that of an unknown category.
-    residual : SpectrumModel
-        The spectrum of the residuals, with time in the steps of `CovariateRows.times`.
+    residual_std : float
+        The standard deviation of what the regression left in the fit.
     terms : tuple of str
-        The names of the blocks that the data support.
+        The names of the blocks whose weights are clearly not zero.
+    has_clock : bool
+        Whether the local clock is among these.
+    absorbed_fraction : float
+        The number of weights that the data determined, over that of the observations. The fit has
+        absorbed that fraction of the residuals' variance.
+    converged : bool
     """
 
     design: Design
     weights: np.ndarray
-    errors: np.ndarray
+    covariance_root: np.ndarray
     centre: np.ndarray
-    unknown: np.ndarray
-    residual: SpectrumModel
+    category_variances: np.ndarray
+    residual_std: float
     terms: tuple[str, ...]
+    has_clock: bool
+    absorbed_fraction: float = 0.0
+    converged: bool = True
 
     @classmethod
     def learn(
@@ -66,162 +70,107 @@ class Regression:
         series: Sequence[Record],
         covariates: Sequence[CovariateRows],
         drops_outliers: bool,
-    ) -> Self:
-        """Fit one set of weights to some series, each of which has a free level."""
-        data = _on_regular_steps(design, series, covariates)
-        fit, spectrum = _fit_weights(learner, design, data, drops_outliers)
+    ) -> tuple[Self, np.ndarray]:
+        """Fit one set of weights to some series, each of which has a free level.
 
-        eigenvalues, eigenvectors = np.linalg.eigh(fit.covariance)
-        covariance_root = eigenvectors * np.sqrt(eigenvalues.clip(0))
-        signs = np.random.default_rng(0).choice([-1, 1], (len(fit.weights), N_ERROR_DRAWS))
-        squared_norms = np.bincount(data.block_index, fit.weights**2)
-        effect_variances = squared_norms / np.maximum(np.bincount(data.block_index) - 1, 1)
-        n_effective = np.bincount(data.block_index, fit.determined)
-        return cls(
-            design,
-            fit.weights,
-            errors=covariance_root @ signs,
-            centre=data.basis_mean,
-            unknown=effect_variances[design.categorical_blocks],
-            residual=spectrum,
-            terms=tuple(compress(design.block_names, n_effective > MIN_REPORTED_PARAMETERS)),
+        Also return the first series minus its fill, when each stretch of it is held out in turn.
+        """
+        data = TrainingData.of(design, series, covariates)
+        (posterior, spectrum, _), held_out_errors = train_weights(
+            learner, design, data, drops_outliers
         )
+        is_clear = posterior.block_gains > MIN_REPORTED_GAIN
+
+        squared_norms = np.bincount(data.block_index, posterior.mean**2)[design.categorical_blocks]
+        n_known = np.array([len(known) for known in design.known_categories])
+        regression = cls(
+            design,
+            posterior.mean,
+            covariance_root=_with_least_rank(posterior.root),
+            centre=data.basis_mean,
+            category_variances=squared_norms / np.maximum(n_known - 1, 1),
+            residual_std=spectrum.scale,
+            terms=tuple(compress(design.block_names, is_clear)),
+            has_clock=bool(design.n_slots and is_clear[design.clock_block]),
+            absorbed_fraction=posterior.n_effective / spectrum.n_observed,
+            converged=posterior.converged,
+        )
+        return regression, held_out_errors[0, Snap.of(covariates[0].times[None]).cells[0]]
 
     def mean(self, covariates: CovariateRows) -> np.ndarray:
         """Return the mean in each row."""
         return self._centred_dot(covariates, self.weights)
 
-    def covariate_variance(
+    def mean_and_errors(
+        self, covariates: CovariateRows, max_rank: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean, and at most `max_rank` rows whose squares add up to its covariance."""
+        projection = random_projection(self.covariance_root.shape[1], max_rank)
+        weights = np.column_stack([self.weights, self.covariance_root @ projection.T])
+        products = self._centred_dot(covariates, weights).T
+        return products[0], products[1:]
+
+    def gap_variance(
         self, covariates: CovariateRows, mean: np.ndarray, covariate_std: np.ndarray
     ) -> np.ndarray:
-        """Return the variance of the `mean` in each row that gaps in the covariates cause.
+        """Return the variance of the `mean` in each row that gaps in numeric covariates cause.
 
         `covariate_std`, of shape (n_rows, n_numeric), is the standard deviation of the filled
-        numeric covariates, and 0 where they were observed.
+        covariates, and 0 where they were observed.
         """
-        variance = np.isnan(covariates.codes) @ self.unknown
-        for column in np.flatnonzero(covariate_std.any(axis=0)):
+        variance = np.zeros(len(mean))
+        with_gaps = np.flatnonzero(covariate_std.any(axis=0))
+        for first in range(min(len(with_gaps), MAX_PERTURBED_GROUPS)):
+            group = with_gaps[first::MAX_PERTURBED_GROUPS]
             perturbation = np.zeros(covariate_std.shape)
-            perturbation[:, column] = covariate_std[:, column]
+            perturbation[:, group] = covariate_std[:, group]
             # Both directions, since an effect may have a kink at the very value that was filled.
             for numeric in (covariates.numeric + perturbation, covariates.numeric - perturbation):
                 variance += (self.mean(covariates._replace(numeric=numeric)) - mean) ** 2 / 2
         return variance
 
-    def weight_variance(
-        self, covariates: CovariateRows, observed: np.ndarray, causal: bool
-    ) -> np.ndarray:
-        """Return the variance that the uncertain weights add to each missing row; else 0.
+    def unknown_effects(
+        self, covariates: CovariateRows, record_std: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Describe the effects of which the fit could learn nothing.
 
-        An error in the mean also shifts the observed residuals, so their fill cancels part of
-        it. Only the remainder counts. For a causal fill, no cancellation is assumed.
+        These are of categories that it never saw with a value, and of covariates that were
+        constant then. Where nothing tells their size, they may be as large as the residuals of the
+        fit, or as the variation `record_std` of this record.
+
+        Returns
+        -------
+        basis : ndarray of shape (n_effects, n_rows)
+            Each effect, at the size of its prior standard deviation.
+        variance : ndarray of shape (n_rows,)
+            That from missing categories, which is independent between the rows.
         """
-        mean_errors = self._centred_dot(covariates, self.errors)  # (n_rows, n_draws)
-        if observed.any() and not causal:
-            snap = Snap.of(covariates.times[None])
-            level = self.residual.mean
-            gridded, _ = snap.merge(np.where(observed[:, None], mean_errors, np.nan)[None], None)
-            posterior = self._residual_process.condition(
-                level + gridded[0].T, None, approximate=True
-            )
-            mean_errors -= posterior.mean(noise=True).T[snap.cells[0]] - level
-        return np.where(observed, 0, np.mean(mean_errors**2, axis=1))
+        n_rows = len(covariates.times)
+        default_std = max(self.residual_std, record_std)
+        basis = []
+        for departure in self.design.departures(covariates):
+            typical = np.sqrt(np.mean(departure[departure != 0] ** 2))
+            basis.append(default_std * departure / typical)
+
+        variance = np.zeros(n_rows)
+        for codes, known, between in zip(
+            covariates.codes.T, self.design.known_categories, self.category_variances, strict=True
+        ):
+            effect_variance = between if len(known) > 1 else default_std**2
+            is_unknown = ~np.isin(codes, known)
+            new, counts = np.unique(codes[is_unknown & ~np.isnan(codes)], return_counts=True)
+            for code in new[np.argsort(-counts, kind="stable")[:MAX_NEW_CATEGORIES]]:
+                basis.append(np.sqrt(effect_variance) * (codes == code))
+                is_unknown &= codes != code
+            variance[is_unknown] += effect_variance
+        return np.reshape(basis, (-1, n_rows)), variance
 
     def _centred_dot(self, covariates: CovariateRows, weights: np.ndarray) -> np.ndarray:
         """Return ``(B - centre) @ weights``."""
         return self.design.dot(covariates, weights) - self.centre @ weights
 
-    @cached_property
-    def _residual_process(self) -> GaussianProcess:
-        return GaussianProcess([self.residual])
 
-
-class _TrainingData(NamedTuple):
-    """Series and their design matrix on regular steps, each centred on its observed steps."""
-
-    values: np.ndarray  # (n_series, n_steps), NaN in the gaps
-    errors: np.ndarray | None  # (n_series, n_steps), the standard errors
-    basis: np.ndarray  # (n_series, n_steps, n_weights)
-    block_index: np.ndarray  # (n_weights,), the block of each column
-    basis_mean: np.ndarray  # (n_weights,), what the centring removed, averaged over the series
-
-
-def _on_regular_steps(
-    design: Design, series: Sequence[Record], covariates: Sequence[CovariateRows]
-) -> _TrainingData:
-    """Average the rows of each series within regular steps, and stack the series."""
-    n_steps = max(round(rows.times[-1]) for rows in covariates) + 2
-    errors = np.zeros((len(series), n_steps))
-    tables = []  # the values in column 0, and then the design matrix
-    means = []
-    for i, (record, rows) in enumerate(zip(series, covariates, strict=True)):
-        snap = Snap.of(rows.times[None])._replace(length=n_steps)
-        row_errors = None if record.errors is None else record.errors[None]
-        step_values, step_errors = snap.merge(record.values[None], row_errors)
-        if step_errors is not None:
-            errors[i] = step_errors[0]
-        chunks = list(design.blocks(rows))
-        row_basis = np.concatenate([np.hstack(blocks) for blocks in chunks])
-        step_basis, _ = snap.merge(row_basis[None], None)
-
-        table = np.column_stack([step_values[0], step_basis[0]])
-        mean = table[~np.isnan(step_values[0])].mean(axis=0)
-        tables.append(table - mean)
-        means.append(mean)
-
-    stack = np.array(tables)
-    block_sizes = [block.shape[1] for block in chunks[0]]
-    return _TrainingData(
-        values=stack[..., 0],
-        errors=errors if errors.any() else None,
-        basis=stack[..., 1:],
-        block_index=np.arange(len(block_sizes)).repeat(block_sizes),
-        basis_mean=np.mean(means, axis=0)[1:],
-    )
-
-
-def _fit_weights(
-    learner: Learner, design: Design, data: _TrainingData, drops_outliers: bool
-) -> tuple[WeightPosterior, SpectrumModel]:
-    """Fit the additive blocks in turn with the residuals' spectrum, then add the interactions."""
-    is_additive = np.ones(len(data.block_index), bool)
-    if design.has_interactions:
-        is_additive = data.block_index < data.block_index[-1]
-    stacked = len(data.values) > 1
-    learner = learner.for_auxiliary_series(stacked)
-    values = data.values
-    weights = _initial_weights(design, data)
-
-    for iteration in range(N_ALTERNATIONS):
-        residuals = Record(values - data.basis @ weights, data.errors)
-        if not stacked:
-            residuals = residuals[0]
-        # Before the first fit, effects of the covariates would be taken for outliers.
-        if drops_outliers and iteration > 0:
-            residuals = residuals.without(OutlierDetector.learn(residuals, stacked).find(residuals))
-            values = np.where(np.isnan(residuals.values), np.nan, values)
-        spectrum = learner.with_relaxed_tolerance(residuals).learn(residuals)
-        problem = GeneralisedLeastSquares(
-            spectrum, values, data.errors, data.basis, data.block_index
-        )
-        fit = problem.solve(is_additive, weights)
-        weights = fit.weights
-
-    if design.has_interactions:
-        full_fit = problem.solve(np.ones(len(weights), bool), weights)
-        fit = fit.blend(full_fit, problem.best_blend(fit, full_fit))
-    return fit, spectrum
-
-
-def _initial_weights(design: Design, data: _TrainingData) -> np.ndarray:
-    """Return zeros, but for an ordinary least-squares fit of the clock's block.
-
-    Otherwise the first spectrum would explain the daily cycle by spectral lines.
-    """
-    weights = np.zeros(len(data.block_index))
-    if design.n_slots:
-        is_clock = data.block_index == design.block_names.index("clock")
-        observed = ~np.isnan(data.values)
-        clock_basis = data.basis[observed][:, is_clock]
-        weights[is_clock] = np.linalg.lstsq(clock_basis, data.values[observed])[0]
-    return weights
+def _with_least_rank(root: np.ndarray) -> np.ndarray:
+    """Return a root of the same covariance that has no needless columns."""
+    variances, directions = np.linalg.eigh(root.T @ root)
+    return root @ directions[:, variances > MIN_ERROR_VARIANCE_RATIO * variances.max(initial=0)]

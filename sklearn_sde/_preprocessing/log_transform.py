@@ -3,6 +3,7 @@
 ``x`` is a value in the data's units, and ``z`` the transformed value.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -52,6 +53,11 @@ class LogTransform(NamedTuple):
     knee: float = 0.0
     top: float = np.inf
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether this is the natural logarithm."""
+        return self == LogTransform()
+
     def slope(self, x: np.ndarray) -> np.ndarray:
         """Return the derivative dz/dx, which is positive."""
         return 1 / np.clip(self.sign * (x - self.origin), self.knee, self.top)
@@ -95,7 +101,7 @@ class LogTransform(NamedTuple):
 
 
 def choose_log_transform(
-    series: np.ndarray, times: np.ndarray | None = None
+    series: np.ndarray, times: np.ndarray | None = None, expected: np.ndarray | None = None
 ) -> LogTransform | None:
     """Return the transform under which a series is likeliest, or None if none clearly helps.
 
@@ -108,6 +114,9 @@ def choose_log_transform(
         The values, with NaN in the gaps. Zeros and negative values are allowed.
     times : ndarray of shape (n_rows,), optional
         The times of the rows, if they are unevenly spaced.
+    expected : ndarray of shape (n_rows,), optional
+        What covariates or steps predict for each row. It is transformed alike and subtracted, so
+        that only the scatter around it counts (Carroll and Ruppert's "transform both sides").
     """
     rows = np.flatnonzero(~np.isnan(series))
     if len(rows) < 2 * MIN_TRIPLETS:
@@ -126,12 +135,18 @@ def choose_log_transform(
     if len(centres) < MIN_TRIPLETS:
         return None
 
+    fitted = None if expected is None else expected[rows]
+
+    def log_innovation_std(forward: Callable[[np.ndarray], np.ndarray]) -> float:
+        residuals = forward(values) if fitted is None else forward(values) - forward(fitted)
+        return _log_innovation_std(residuals, steps, centres, rows)
+
     best = None
     required_gain = MIN_GAIN_PER_VALUE + MIN_TOTAL_GAIN / len(centres)
-    score_to_beat = required_gain - _log_innovation_std(values, steps, centres, rows)
+    score_to_beat = required_gain - log_innovation_std(np.asarray)
     for transform in _candidates(lowest, highest, std):
         log_jacobian = np.log(transform.slope(values[centres])).mean()
-        score = log_jacobian - _log_innovation_std(transform.forward(values), steps, centres, rows)
+        score = log_jacobian - log_innovation_std(transform.forward)
         if score > score_to_beat and _preserves_std(transform, values):
             best = transform
             score_to_beat = score + MIN_GAIN_PER_VALUE

@@ -14,13 +14,18 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._data.gaps import occupied_rows
 from .._data.record import Record, count_observed
-from .._gp.drift import walk_variance_for_slopes
-from .._gp.process import GaussianProcess
+from .._data.times import row_times_and_observed
+from .._gp.conditioning.positions import row_positions
+from .._gp.conditioning.routes import Router
+from .._gp.conditioning.units import Stack
+from .._gp.covariance import Covariance
+from .._gp.mean.drift import with_trend
+from .._gp.mean.trend import Coordinates, Trend, TrendProposal, propose_trend
 from .._gp.solvers.select import resolve_solver
 from .._gp.spectrum import MIN_OBSERVATIONS_FOR_SPECTRUM, Geometry, SpectrumModel
-from .._gp.trend import Coordinates, Trend
 from .._utils import validation as check
 from .._utils.fft import Grid
+from .._utils.linalg import NUGGET
 from .._utils.runtime import progress, single_threaded_blas, warn
 from .gridding import RowPlacement, snap_if_nearly_regular
 from .iterate import Fit, Settings, fit_spectrum, flat_fit
@@ -35,7 +40,7 @@ from .summary import psd_and_report
 # nats per observation.
 MAX_OBSERVATIONS_AT_FULL_ACCURACY = 1000
 MAX_TOLERANCE_FACTOR = 100
-MIN_SLOPE_STD_ERRORS = 4.0  # a smaller slope may be a random feature of the stationary field
+SLOPE_TOLERANCE = 1e-3  # the squared error of a solve for a slope, in its own variance
 
 
 class _GriddedRecord(NamedTuple):
@@ -104,10 +109,7 @@ class Learner:
         This issues no warnings. The caller passes the model to `warn_about_fit` for those.
         """
         count_observed(record)  # raises if there are none
-        model = self._learn_with_trend(record, padded)
-        if model is None:
-            model = self._learn_stationary(record, padded)
-        return model
+        return self.learn_with_trend(record, lambda rest: self.learn_stationary(rest, padded))
 
     def with_params(self, **params: Any) -> "Learner":
         """Return a copy with some parameters changed, and recorded in `overrides`."""
@@ -250,43 +252,43 @@ class Learner:
         )
         return _GriddedRecord(record, geometry, grid, is_interpolated=True)
 
-    def _learn_with_trend(self, record: Record, padded: Grid | None) -> SpectrumModel | None:
-        """Fit a linear trend and the spectrum of its residuals.
-
-        The slopes are proposed by ordinary least squares, and refined by generalised least squares
-        under that spectrum. Return None if no trend applies, or if it is not significant.
-        """
+    def remove_trend(self, record: Record) -> tuple[Record, TrendProposal | None]:
+        """Return a record without the least-squares slopes that stand out in it, and these."""
         geometry = self.geometry(record)
-        if not self.trend or not self.center or geometry.stacked:
-            return None
-        values, errors = geometry.stack(record, self.solver)
-        coordinates = Coordinates(
-            values, None if record.times is None else record.time_index, record.response
-        )
-        trend = Trend.propose(coordinates, values, ~np.array(geometry.periodic))
-        if trend is None:
-            return None
+        if not self.trend or not self.center or (geometry.stacked and record.response):
+            return record, None
+        values, _ = geometry.stack(record, self.solver)
+        times = None
+        if record.times is not None and geometry.has_time:
+            times = row_times_and_observed(record, geometry.stacked)[0] / (record.step or 1.0)
+        coordinates = Coordinates(values, times, record.response, geometry.stacked)
+        proposal = propose_trend(coordinates, ~np.array(geometry.periodic))
+        if proposal is None:
+            return record, None
+        residuals = proposal.subtract(coordinates, values).reshape(record.values.shape)
+        return replace(record, values=residuals), proposal
 
-        residuals = trend.subtract(coordinates, values).reshape(record.values.shape)
-        model = self._learn_stationary(replace(record, values=residuals), padded)
+    @single_threaded_blas()
+    def learn_with_trend(
+        self, record: Record, learn_spectrum: Callable[[Record], SpectrumModel]
+    ) -> SpectrumModel:
+        """Remove a record's trend, fit the spectrum of the rest, and refine the slopes under it."""
+        residuals, proposal = self.remove_trend(record)
+        model = learn_spectrum(residuals)
+        if proposal is None:
+            return model
+        trend = proposal.trend
+        prior = replace(trend, variances=proposal.prior_variances)
         if record.times is not None and not record.step:
             # A stored trend counts time in cells, whose size is only known after the fit.
             cell = model.geometry.spacing[0]
-            trend = trend.in_cells(cell)
-            coordinates = Coordinates(values, record.time_index / cell, None)
-        process = GaussianProcess([replace(model, mean=0.0, center=False)])
+            trend, prior = trend.in_cells(cell), prior.in_cells(cell)
+        # Each series of a stack gets its slope when it is filled.
+        if not model.constant and not model.geometry.stacked:
+            trend = _refine_slopes(model, residuals, trend, prior.variances)
+        return with_trend(model, trend)
 
-        def apply_inverse_covariance(column: np.ndarray) -> np.ndarray:
-            return process.condition(column, errors, record).residuals() / model.scale
-
-        if not model.constant:
-            centred = residuals.reshape(values.shape) - model.mean
-            trend = trend.refined(coordinates, centred, apply_inverse_covariance)
-        if trend.significance > MIN_SLOPE_STD_ERRORS:
-            return replace(model, trend=trend, drift=walk_variance_for_slopes(model, trend.slopes))
-        return None
-
-    def _learn_stationary(self, record: Record, padded: Grid | None) -> SpectrumModel:
+    def learn_stationary(self, record: Record, padded: Grid | None = None) -> SpectrumModel:
         """Fit the spectrum of a record with a constant mean."""
         standardized = self.standardize(record, padded)
         # Snapping adds noise. Without a baseline, the fit takes the spectrum's floor for noise.
@@ -386,6 +388,35 @@ def _select_axes(name: str, value: Any, axes: list[int], n_axes: int) -> list[An
     if np.ndim(value) == 1 and len(value) == len(axes):
         return list(value)
     return [check.per_axis(name, value, n_axes)[axis] for axis in axes]
+
+
+def _refine_slopes(
+    model: SpectrumModel, residuals: Record, trend: Trend, prior_variances: np.ndarray
+) -> Trend:
+    """Return the posterior of a single record's slopes, by generalised least squares.
+
+    `residuals` are the record minus `trend`. The slopes' prior has the mean 0, and the level is
+    free, since it would otherwise have to explain part of a slope's error.
+    """
+    stack = Stack(*model.stack(residuals))
+    positions = row_positions(model.geometry, residuals)
+    ramps = trend.ramps(Coordinates(stack.values, positions, residuals.response))
+    # The ramps are solved for at the size of their first errors, which the tolerance suits.
+    axes = prior_variances > 0
+    sizes = np.sqrt(trend.variances[axes] + NUGGET * prior_variances[axes])
+    level = np.full_like(ramps[:1], model.scale / np.sqrt(model.n_observed))
+    basis = np.concatenate([(ramps[axes].T * sizes).T, level])
+    router = Router(Covariance([model]), model.solver, approximate=True)
+    gram = router.condition(stack, residuals).solve(basis, SLOPE_TOLERANCE).gram(1)[0]
+
+    prior_precision = np.append(sizes**2 / prior_variances[axes], NUGGET)
+    prior_mean = np.append(-trend.slopes[axes] / sizes, 0)
+    covariance = np.linalg.inv(gram[1:, 1:] + np.diag(prior_precision))
+    corrections = covariance @ (gram[1:, 0] + prior_precision * prior_mean)
+    slopes, variances = trend.slopes.copy(), np.zeros(len(axes))
+    slopes[axes] += sizes * corrections[:-1]
+    variances[axes] = sizes**2 * covariance.diagonal()[:-1]
+    return replace(trend, slopes=slopes, variances=variances)
 
 
 def warn_about_fit(model: SpectrumModel, subject: str, nested: bool) -> None:

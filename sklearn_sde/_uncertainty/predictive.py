@@ -18,6 +18,8 @@ MAX_BOUND_SIGMAS = 4.0  # a bound that is further from the mean does not shape a
 # probability then lies off the bound.
 MIN_BOUND_SIGMAS = 0.2
 
+N_BISECTIONS = 30  # which find the level of a mixture's quantile to 1e-9
+
 # The scores at which distributions are integrated, and the Gaussian weight of each.
 _SCORES = np.linspace(-6, 6, 97)
 _WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
@@ -40,6 +42,8 @@ class Predictive:
         The transform whose inverse leads to the data's units.
     lower, upper : ndarray of shape (n_targets,)
         The bounds, in the data's units. Infinite where there is none.
+    shift : ndarray of shape (n_targets,), or 0
+        A mean that is added after the inverse transform.
     """
 
     mean: np.ndarray
@@ -48,14 +52,19 @@ class Predictive:
     transform: LogTransform | None
     lower: np.ndarray
     upper: np.ndarray
+    shift: np.ndarray | float = 0.0
 
     def at(self, scores: np.ndarray | float) -> np.ndarray:
-        """Return the quantiles at one score, or at one for each target. Random ones give a draw."""
+        """Return the quantiles at one score, or at one for each target."""
+        return self.from_variates(student_variates(scores, self.degrees_of_freedom))
+
+    def from_variates(self, variates: np.ndarray | float) -> np.ndarray:
+        """Return the values that correspond to variates of mean 0 and variance 1."""
         location, scale = self._before_clipping
-        values = location + scale * _student_quantiles(scores, self.degrees_of_freedom)
+        values = location + scale * variates
         if self.transform is not None:
             values = self.transform.inverse(values)
-        return np.clip(values, self.lower, self.upper)
+        return np.clip(values + self.shift, self.lower, self.upper)
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and the standard deviation in the data's units."""
@@ -63,14 +72,14 @@ class Predictive:
         if self.transform is not None:
             # These are a Gaussian's: the exponential of Student's t has no finite moments.
             mean, std = self.transform.moments(mean, std)
-        return np.clip(mean, self.lower, self.upper), std
+        return np.clip(mean + self.shift, self.lower, self.upper), std
 
     def _distances_to_bounds(self) -> np.ndarray:
         """Return how far the mean lies above the lower bound and below the upper one.
 
         The result has shape (2, n_targets), and is in transformed units.
         """
-        bounds = np.array([self.lower, self.upper])
+        bounds = np.array([self.lower, self.upper]) - self.shift
         if self.transform is not None:
             if self.transform.knee == 0:  # a pure logarithm stays above its origin anyway
                 bounds[0, bounds[0] <= self.transform.origin] = -np.inf
@@ -97,7 +106,52 @@ class Predictive:
         return location, scale
 
 
-def _student_quantiles(scores: np.ndarray | float, degrees_of_freedom: float) -> np.ndarray | float:
+@dataclass(frozen=True)
+class StepMixture:
+    """The distribution of values in a gap that hides a step, which has come or has not.
+
+    Attributes
+    ----------
+    before, after : Predictive
+        The distributions at the two levels.
+    probability : ndarray of shape (n_targets,)
+        That the step has come.
+    """
+
+    before: Predictive
+    after: Predictive
+    probability: np.ndarray
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and the standard deviation in the data's units."""
+        mean_before, std_before = self.before.moments()
+        mean_after, std_after = self.after.moments()
+        p = self.probability
+        within = (1 - p) * std_before**2 + p * std_after**2
+        between = p * (1 - p) * (mean_after - mean_before) ** 2
+        return (1 - p) * mean_before + p * mean_after, np.sqrt(within + between)
+
+    def at(self, score: float) -> np.ndarray:
+        """Return the quantiles at a score.
+
+        If a quantile is that of `before` at the level u, and that of `after` at the level v, the
+        mixture's level is ``(1 - p) u + p v``. Bisection finds the u at which the two agree.
+        """
+        level = special.ndtr(score)
+        p = self.probability.clip(TINY, 1 - np.finfo(float).eps)
+        low = np.maximum((level - p) / (1 - p), 0)
+        high = np.minimum(level / (1 - p), 1)
+        for _ in range(N_BISECTIONS):
+            u = (low + high) / 2
+            scores = special.ndtri(np.clip([u, (level - (1 - p) * u) / p], 1e-15, 1 - 1e-15))
+            quantile_before, quantile_after = self.before.at(scores[0]), self.after.at(scores[1])
+            is_too_low = quantile_before < quantile_after
+            low, high = np.where(is_too_low, u, low), np.where(is_too_low, high, u)
+        # If the levels lie far apart, one of the two is lost in its tail, and the other is right.
+        return np.where(np.abs(scores[0]) < np.abs(scores[1]), quantile_before, quantile_after)
+
+
+def student_variates(scores: np.ndarray | float, degrees_of_freedom: float) -> np.ndarray | float:
     """Return the quantiles at these scores of Student's t distribution, scaled to variance 1."""
     if np.isinf(degrees_of_freedom):
         return scores
@@ -116,8 +170,11 @@ class _ClippedMoments(NamedTuple):
 
 @cache
 def _clipped_moments(degrees_of_freedom: float) -> _ClippedMoments:
-    """Tabulate the moments, from an offset that clips all below a score of 3 to almost none."""
-    variates = _student_quantiles(_SCORES, degrees_of_freedom)
+    """Tabulate the moments of ``max(offset + t, 0)`` for a Student's variate t of variance 1.
+
+    The offsets run from one that clips 99.9% of the probability to one that clips almost none.
+    """
+    variates = student_variates(_SCORES, degrees_of_freedom)
     offsets = np.linspace(-np.interp(3, _SCORES, variates), MAX_BOUND_SIGMAS + 1, 400)
     values = np.maximum(offsets[:, None] + variates, 0)
     means = values @ _WEIGHTS

@@ -19,6 +19,7 @@ from sklearn.exceptions import InconsistentVersionWarning
 from sklearn_sde import GaussianFieldImputer
 
 DATA = Path(__file__).parents[1] / "data"
+HIDDEN_STEP = slice(247, 254)
 
 
 @pytest.mark.parametrize("n_series", [1, 4])
@@ -66,8 +67,19 @@ def test_each_mechanism_of_an_old_pickle_fills_new_data_as_it_did(version, name)
     new, new_std = fill_with_std(estimator, X, keywords)
     unknown = std > 0
     assert_array_equal(new_std > 0, unknown)
+    if name == "step under the automatic logarithm":
+        unknown[HIDDEN_STEP] = False  # a corrected result, which the next test checks
     assert rms((new - filled)[unknown] / std[unknown]) < (0.1 if "forecast" in name else 0.02)
     assert rms(np.log(new_std[unknown] / std[unknown])) < 0.06
+
+
+def test_an_old_pickle_fills_a_hidden_step_between_its_two_levels():
+    """The stored std is four times too large, since the step went through the logarithm."""
+    estimator, X, keywords, _, _ = pinned(3)["step under the automatic logarithm"]
+    filled, std = fill_with_std(estimator, X, keywords)
+    chance = np.arange(1, 8) / 8
+    assert_allclose(filled[HIDDEN_STEP], X[246] + chance * (X[254] - X[246]), atol=0.5)
+    assert_allclose(std[HIDDEN_STEP], 25 * np.sqrt(chance * (1 - chance)), rtol=0.05)
 
 
 @pytest.mark.parametrize(

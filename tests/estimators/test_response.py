@@ -101,7 +101,7 @@ def test_results_follow_from_the_public_attributes(kind, rng):
     X = R @ (5 + smooth_field(response.shape, 0).ravel()) + rng.normal(0, np.hypot(0.1, errors))
     X[::9] = np.nan
     shape = response.data_shape or -1
-    estimator = fit(response, X.reshape(shape), errors.reshape(shape))
+    estimator = fit(response, X.reshape(shape), errors.reshape(shape), trend=None)
 
     seen, K = ~np.isnan(X), field_covariance(estimator, response.shape)
     R, level = R[seen], np.full(len(K), estimator.mean_)

@@ -141,3 +141,32 @@ def test_a_pooled_series_without_gaps_needs_no_band(rng):
     table = pd.DataFrame({"day": days, "id": list("abcdefghij") * 30, "v": rng.normal(size=300)})
     table.loc[[3, 14, 24], "v"] = np.nan
     assert_allclose(fill_gaps(table, return_std=True)[1]["v"], table["v"].isna(), rtol=0.3)
+
+
+def test_the_draws_of_different_series_are_independent(rng):
+    """The series are long and short, so some are pooled, and all have the same gap."""
+    lengths = [300, 30, 30, 70, 70, 140]
+    day = np.concatenate([np.arange(n) for n in lengths])
+    hidden = (day >= 10) & (day < 25)
+    table = pd.DataFrame({"site": np.repeat(range(6), lengths), "level": rng.normal(size=len(day))})
+    table["level"] = table["level"].mask(hidden)
+    imputer = GaussianFieldImputer(by="site", sample_posterior=True).fit(table)
+    draws = np.array(
+        [imputer.set_params(random_state=seed).transform(table)[hidden, 0] for seed in range(25)]
+    )
+    by_site = (draws - draws.mean(axis=0)).reshape(25, 6, 15).swapaxes(0, 1).reshape(6, -1)
+    assert np.abs(np.corrcoef(by_site) - np.eye(6)).max() < 0.2
+
+
+def test_the_draws_of_a_new_series_are_independent_of_those_of_a_known_one(rng):
+    day = np.tile(np.arange(30), 9)
+    hidden = (day >= 10) & (day < 25)
+    site = np.repeat(range(9), 30)
+    table = pd.DataFrame({"site": site, "level": site + rng.normal(size=len(day))})
+    table["level"] = table["level"].mask(hidden)
+    imputer = GaussianFieldImputer(by="site", sample_posterior=True).fit(table[site < 8])
+    last_two = site >= 7
+    fills = [imputer.set_params(random_state=seed).transform(table[last_two]) for seed in range(25)]
+    draws = np.array(fills)[:, hidden[last_two], 0]
+    known, new = np.split(draws - draws.mean(axis=0), 2, axis=1)
+    assert abs(np.corrcoef(known.ravel(), new.ravel())[0, 1]) < 0.2

@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import autoregression, blocks, cycle, hide, rms
+from helpers import autoregression, blocks, cycle, hide, joint_draws, rms
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from sklearn_sde import GaussianFieldImputer, fill_gaps
+from sklearn_sde._impute import column
 from sklearn_sde._impute.short_gaps import pchip_correction, pchip_weight
 from sklearn_sde._uncertainty.predictive import Predictive
 from sklearn_sde._uncertainty.regular_steps import RegularSteps
@@ -109,3 +110,40 @@ def test_the_share_of_a_monotone_curve_is_a_regression_slope(rng):
     series = np.array([[0, 0, 0, np.nan, 4, 4, np.nan, 4, np.nan]])
     pulls = pchip_correction(series, np.isnan(series), np.full(3, 5.0), RegularSteps())
     assert_allclose(pulls, [-3, -1, 0])
+
+
+def test_pchip_lowers_the_error_in_the_short_gaps_of_a_clipped_wave(rng, monkeypatch):
+    truth = np.clip(3 * np.sin(np.cumsum(rng.uniform(0.2, 0.6, 1500))), -1, 1)
+    gappy = hide(truth + rng.normal(0, 0.01, 1500), rng.random(1500) < 0.1)
+    imputer = GaussianFieldImputer(outliers=None).fit(gappy)
+    assert imputer.fit_report_["corners"][0] > 0.2
+    gaps = np.isnan(gappy)
+    with_pchip = np.abs(imputer.transform(gappy).ravel() - truth)[gaps].mean()
+    monkeypatch.setattr(column, "pchip_correction", lambda series, cells, fill, steps: 0 * fill)
+    assert with_pchip < 0.95 * np.abs(imputer.transform(gappy).ravel() - truth)[gaps].mean()
+
+
+@pytest.mark.parametrize("skew", [0, 0.6])
+def test_draws_agree_with_the_std_and_the_quantiles_where_the_variance_changes(skew, rng):
+    rows = np.arange(3000)
+    values = autoregression(rng, 3000, 0.7) * np.where(rows // 150 % 2, 1.2, 0.3)
+    gaps = rows % 30 < 3
+    gappy = hide(np.exp(skew * values) if skew else values, gaps)
+    imputer = GaussianFieldImputer(outliers=None).fit(gappy)
+    assert imputer.fit_report_["volatility"] == [True]
+    draws = joint_draws(imputer, gappy, 400)[:, gaps]
+    std = imputer.impute(gappy, return_std=True)[1][gaps]
+    assert rms(draws.std(axis=0) / std) == pytest.approx(1, abs=0.05)
+    levels = [0.3, 0.5, 0.9, 0.975]
+    quantiles = imputer.quantiles(gappy, levels)[:, None, gaps]
+    # A quantile may lie on the lower bound, where many draws do.
+    assert np.all(np.mean(draws < quantiles, axis=(1, 2)) < np.add(levels, 0.015))
+    assert np.all(np.mean(draws <= quantiles, axis=(1, 2)) > np.add(levels, -0.015))
+
+
+def test_the_errors_of_missing_measurements_are_independent_in_a_draw(rng):
+    gaps = np.arange(400) // 40 == 5
+    gappy = hide(autoregression(rng, 400, 0.95), gaps)
+    imputer = GaussianFieldImputer(sample_posterior=True).fit(gappy)
+    draw = imputer.transform(gappy, errors=np.where(gaps, 20, 0)).ravel()
+    assert rms(np.diff(draw[gaps])) / np.sqrt(2) == pytest.approx(20, rel=0.35)

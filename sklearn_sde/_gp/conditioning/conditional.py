@@ -1,15 +1,18 @@
-"""The `Posterior` that turns a solver's flat, standardised results into arrays in data units."""
+"""Turn a solver's flat, standardised results into a posterior with arrays in data units."""
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
 
-from ..posterior import STD_RTOL
+from ..._data.indirect import ResponseOperator
+from ..posterior import STD_RTOL, Average, Solution
 from ..solvers.base import Solver, Targets
 from .units import Units
 
 
 class Conditional:
-    """The posterior of a stack of records.
+    """The `StationaryPosterior` of a stack of records.
 
     Parameters
     ----------
@@ -18,8 +21,10 @@ class Conditional:
     observed : boolean ndarray
         Marks the observations in the stack.
     units : Units
-    shape : tuple of int, optional
-        The shape of the results, if they are the fields behind a response.
+    average : callable
+        Returns each record's `Average`, in standardised units.
+    response : ResponseOperator, optional
+        If given, the results are the fields behind it.
     interpolation : sparse array of shape (n_rows, n_cells), optional
         Gives each row from the solver's cells, if the rows lie between these.
     unresolved_variance : float
@@ -33,15 +38,18 @@ class Conditional:
         solver: Solver,
         observed: np.ndarray,
         units: Units,
-        shape: tuple[int, ...] | None = None,
+        average: Callable[[], Average],
+        response: ResponseOperator | None = None,
         interpolation: sparse.csr_array | None = None,
         unresolved_variance: float = 0.0,
         widening: float = 1.0,
     ) -> None:
         self._solver = solver
         self._observed = observed
-        self._shape = shape or observed.shape
-        by_record = (-1, *[1] * len(self._shape[1:]))
+        self._average = average
+        self._response = response
+        self.shape = (len(observed), *response.window) if response else observed.shape
+        by_record = (-1, *[1] * len(self.shape[1:]))
         self._level = units.level.reshape(by_record)
         self._scale = units.scale.reshape(by_record)
         self._interpolation = interpolation
@@ -74,9 +82,25 @@ class Conditional:
         return self._level + self._scale * draws
 
     def residuals(self) -> np.ndarray:
-        residuals = np.full(self._observed.shape, np.nan)
-        residuals[self._observed] = self._solver.weights
-        return residuals
+        return self._at_observations(self._solver.weights)
+
+    def average(self) -> Average:
+        difference, variance = self._average()
+        scale = self._scale.ravel()
+        return Average(scale * difference, scale**2 * variance)
+
+    def solve(self, fields: np.ndarray, tolerance: float) -> Solution:
+        values = fields / self._scale
+        if self._response:
+            flat = values.reshape(-1, self._response.matrix.shape[1])
+            values = (self._response.matrix @ flat.T).T.reshape(-1, *self._observed.shape)
+        solved = self._solver.solve(values[:, self._observed], tolerance)
+
+        def mean(where: np.ndarray | None, noise: bool) -> np.ndarray:
+            where, targets = self._targets(where)
+            return self._scale * self._scatter(solved.predict(targets, not noise), where)
+
+        return Solution(mean, lambda: self._at_observations(solved.weights()), solved.gram)
 
     def log_likelihood(self) -> float:
         counts = self._observed.reshape(len(self._observed), -1).sum(axis=1)
@@ -89,15 +113,21 @@ class Conditional:
         A solver goes on from its earlier draws if it is given the very same object again.
         """
         if where is None:
-            where = np.ones(self._shape, bool)
+            where = np.ones(self.shape, bool)
         if self._interpolation is None:
             return where, where
         if self._last_targets is None or where is not self._last_targets[0]:
             self._last_targets = where, self._interpolation[np.flatnonzero(where)]
         return self._last_targets
 
+    def _at_observations(self, flat: np.ndarray) -> np.ndarray:
+        """Put the last axis of a solver's result at the observations, and NaN in the gaps."""
+        result = np.full(flat.shape[:-1] + self._observed.shape, np.nan)
+        result[..., self._observed] = flat
+        return result
+
     def _scatter(self, flat: np.ndarray, where: np.ndarray) -> np.ndarray:
         """Put the last axis of a solver's result in the marked entries, and 0 elsewhere."""
-        result = np.zeros(flat.shape[:-1] + self._shape)
+        result = np.zeros(flat.shape[:-1] + self.shape)
         result[..., where] = flat
         return result

@@ -1,10 +1,10 @@
 """Condition a stationary covariance on records, by the route that suits their rows.
 
 Rows lie on a regular grid, at uneven times, or behind a response. Each route standardises the
-data, asks `solvers.select` for a solver, and wraps that as a `Posterior`.
+data, asks `solvers.select` for a solver, and wraps that as a `StationaryPosterior`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from math import ceil
@@ -19,8 +19,7 @@ from ..._data.times import interpolation_matrix
 from ..._utils.fft import Grid, power
 from ..covariance import REFINEMENT, Covariance
 from ..kernels import Kernel
-from ..level import level_prior
-from ..posterior import Posterior
+from ..posterior import Average, StationaryPosterior
 from ..solvers import select
 from ..solvers.base import AnyGridSolver, GridSolver, IndependentSolvers
 from ..solvers.causal import lookup_covariance
@@ -32,6 +31,7 @@ from .units import Stack, Units, standardise
 
 # An approximate mean is solved to so many times the usual tolerance, which leaves 3% of the std.
 APPROXIMATE_TOLERANCE_FACTOR = 1e5
+NEGLIGIBLE_AVERAGE = 1e-9  # in standardised units
 MIN_CUBIC_CELLS = 4  # that cubic interpolation needs
 # A kernel that was tabulated only at short lags serves records up to this fraction of its range.
 MAX_RANGE_FRACTION = 1 / 8
@@ -47,27 +47,24 @@ class GridProblem(NamedTuple):
     spectra: np.ndarray  # on the modes of the grid: one for all records, or one for each
     units: Units
 
+    def average(self) -> Average:
+        """Return each record's standardised average, and its variance under the spectra."""
+        average, weights, variance = self.data.average()
+        if np.abs(average).max() < NEGLIGIBLE_AVERAGE:  # as in the training data; saves an FFT
+            return Average(np.zeros(len(average)), variance)
+        grid = self.data.grid
+        return Average(average, variance + grid.total(self.spectra * power(grid.forward(weights))))
+
 
 def grid_problem(
     covariance: Covariance, stack: Stack, grid: Grid, response: ResponseOperator | None = None
 ) -> GridProblem:
-    """Standardise a stack on a grid, around each record's level if that has moved since the fit."""
-    standard, (level, scale) = standardise(covariance.spectra, stack, response)
+    """Standardise a stack, and put it and its spectra on a grid."""
+    standard, units = standardise(covariance.spectra, stack, response)
     data = response.observations(grid, *standard) if response else Observations(grid, *standard)
-    n_repeats = len(level) // covariance.n_columns
+    n_repeats = len(units.level) // covariance.n_columns
     spectra = np.tile(covariance.spectra_on(grid), (n_repeats, *[1] * grid.ndim))
-
-    average, weights, average_variance = data.average()
-    if covariance.first.center and np.abs(average).max() > 1e-9:
-        average_variance += grid.total(spectra * power(grid.forward(weights)))
-        shift, level_variance = level_prior(average, average_variance)
-        if shift.any():
-            data = data.subtract_levels(shift)
-        level = level + scale * shift.reshape(-1, *scale.shape[1:])
-        if len(spectra) == len(stack.values):
-            # A wide prior on the constant mode lets the solver refine the new level.
-            spectra.reshape(len(spectra), -1)[:, 0] += grid.size * level_variance
-    return GridProblem(data, spectra, Units(level, scale))
+    return GridProblem(data, spectra, units)
 
 
 @dataclass(frozen=True)
@@ -78,7 +75,7 @@ class Router:
     solver: str  # "auto", "dense" or "iterative"
     approximate: bool = False  # whether a quick, less accurate posterior mean will do
 
-    def condition(self, stack: Stack, record: Record | None) -> Posterior:
+    def condition(self, stack: Stack, record: Record | None) -> StationaryPosterior:
         """Return the posterior. `record` supplies the times or the response, if there are any."""
         if record is not None and record.response:
             return self._behind_response(stack, record.response)
@@ -102,15 +99,16 @@ class Router:
             return self._in_windows(stack, lookups, table[n_rows - 1].diagonal())
 
         grid = covariance.grid_for(observed.shape[1:])
-        data, spectra, units = grid_problem(covariance, stack, grid)
+        problem = grid_problem(covariance, stack, grid)
+        data, spectra, units = problem
         if covariance.relation is None:
             kernel, solver_name = Kernel(grid, spectra[0]), self.solver
         else:
             kernel, solver_name = covariance.relation.kernel(grid, spectra), "iterative"
         solver = select.grid_solver(data, kernel, solver_name, first.seed, noise=first.noise)
-        return Conditional(self._with_tolerance(solver), observed, units)
+        return Conditional(self._with_tolerance(solver), observed, units, problem.average)
 
-    def _at_uneven_times(self, stack: Stack, positions: np.ndarray) -> Posterior:
+    def _at_uneven_times(self, stack: Stack, positions: np.ndarray) -> StationaryPosterior:
         """Use the exact times where that is affordable, and otherwise a fine enough grid."""
         covariance, first = self.covariance, self.covariance.first
         positions = with_long_gaps_cut(first, positions, stack.values)
@@ -148,12 +146,13 @@ class Router:
         covariance, first = self.covariance, self.covariance.first
         standard, units = standardise(covariance.spectra, stack)
         windows = [
-            WindowSolver(lookup, variances, values, errors, first.noise, first.center)
+            WindowSolver(lookup, variances, values, errors, first.noise)
             for lookup, (values, errors) in zip(
                 lookups, standard.sets(covariance.n_columns), strict=True
             )
         ]
-        return Conditional(IndependentSolvers(windows), ~np.isnan(stack.values), units)
+        average = partial(_averages, windows)
+        return Conditional(IndependentSolvers(windows), ~np.isnan(stack.values), units, average)
 
     def _snapped(self, stack: Stack, positions: np.ndarray) -> Snapped:
         return Snapped(self.covariance.spectra, self._on_grid, stack, positions)
@@ -165,7 +164,11 @@ class Router:
         problem, solver = self._solve_behind(stack, response)
         observed = ~np.isnan(stack.values)
         return Conditional(
-            self._with_tolerance(solver), observed, problem.units, interpolation=response.matrix
+            self._with_tolerance(solver),
+            observed,
+            problem.units,
+            problem.average,
+            interpolation=response.matrix,
         )
 
     def _behind_response(self, stack: Stack, response: ResponseOperator) -> Conditional:
@@ -174,8 +177,10 @@ class Router:
         problems, solvers = zip(
             *(self._solve_behind(record, response) for record in stack.sets(1)), strict=True
         )
-        levels = np.array([problem.units.level for problem in problems])
         last = problems[-1]
+        # The solver of a record without observations is given an uninformative first one.
+        observed = ~np.isnan(stack.values)
+        observed[~observed.any(axis=1), 0] = True
 
         # Part of the fitted noise may be detail of the field that the observations average over.
         # It is given the noise's standard error, and the same power in each unresolved octave.
@@ -183,9 +188,10 @@ class Router:
         noise_std = model.report.noise_std / model.scale**2 * model.geometry.gain / response.gain
         return Conditional(
             IndependentSolvers(solvers),
-            ~np.isnan(stack.values),
-            Units(levels, last.units.scale),
-            shape=(len(stack.values), *response.window),
+            observed,
+            last.units,
+            partial(_averages, problems),
+            response,
             unresolved_variance=noise_std * np.log(width) / width,
             widening=model.widening or 1,
         )
@@ -211,3 +217,8 @@ class Router:
         if self.approximate and isinstance(solver, GridSolver):
             solver.tolerance_factor = APPROXIMATE_TOLERANCE_FACTOR
         return solver
+
+
+def _averages(parts: Sequence[GridProblem | WindowSolver]) -> Average:
+    """Join the averages of consecutive parts of a stack."""
+    return Average(*np.hstack([part.average() for part in parts]))

@@ -1,13 +1,13 @@
-"""The `Posterior` of rows at uneven times, each of which is moved to its nearest cell."""
+"""The `StationaryPosterior` of rows at uneven times, each of which is moved to its nearest cell."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..._data.times import Snap
 from ..._utils.linalg import TINY
-from ..posterior import STD_RTOL
+from ..posterior import STD_RTOL, Average, Solution
 from ..spectrum import SpectrumModel
 from .conditional import Conditional
 from .units import Stack
@@ -41,6 +41,7 @@ class Snapped:
         n_columns = len(spectra)
         by_record = (-1, *[1] * (values.ndim - 1))
         self._values = values
+        self.shape = values.shape
         # The joint model of several columns does not separate the field from the noise.
         self._knows_field = n_columns == 1
         noise_variances = [model.noise_variance for model in spectra] * len(positions)
@@ -68,21 +69,50 @@ class Snapped:
         return self._posterior.converged
 
     def mean(self, where: np.ndarray | None = None, *, noise: bool) -> np.ndarray:
-        """Return the mean in each row's cell, moved along the field's slope to the row's time."""
-        read = self._snap.read
+        def in_cells(cells: np.ndarray | None, noise: bool) -> np.ndarray:
+            return self._posterior.mean(cells, noise=noise)[None]
+
+        return self._means_at_rows(in_cells, where, noise)[0]
+
+    def average(self) -> Average:
+        return self._posterior.average()
+
+    def solve(self, fields: np.ndarray, tolerance: float) -> Solution:
+        is_gap = np.isnan(self._values)
+        merged = [
+            self._snap.merge(np.where(is_gap, np.nan, one), self._errors)[0] for one in fields
+        ]
+        solution = self._posterior.solve(np.array(merged), tolerance)
+
+        def residuals() -> np.ndarray:
+            return np.where(is_gap, np.nan, self._read(solution.residuals()))
+
+        return Solution(partial(self._means_at_rows, solution.mean), residuals, solution.gram)
+
+    def _means_at_rows(
+        self,
+        means_in_cells: Callable[[np.ndarray | None, bool], np.ndarray],
+        where: np.ndarray | None,
+        noise: bool,
+    ) -> np.ndarray:
+        """Read a batch of means in each row's cell, and follow the field's slope to its time."""
         has_offsets = self._offsets.any() and self._snap.length > 1
         # The slope needs the neighbouring cells too.
         cells = None if where is None or has_offsets else self._cells(where)
-        mean = read(self._posterior.mean(cells, noise=noise))
+        means = self._read(means_in_cells(cells, noise))
         needs_field = has_offsets or (noise and self._shares_cell.any())
         if not (self._knows_field and needs_field):
-            return mean
+            return means
 
-        field = self._posterior.mean(cells, noise=False)
-        mean = np.where(self._shares_cell, read(field), mean)
+        fields = means_in_cells(cells, False)
+        means = np.where(self._shares_cell, self._read(fields), means)
         if has_offsets:
-            mean = mean + self._offsets * read(np.gradient(field, axis=1))
-        return mean
+            means = means + self._offsets * self._read(np.gradient(fields, axis=2))
+        return means
+
+    def _read(self, batch: np.ndarray) -> np.ndarray:
+        """Return each row's cell, from each of a batch of stacks on the grid."""
+        return np.array([self._snap.read(stack) for stack in batch])
 
     def std(self, where: np.ndarray, *, noise: bool, rtol: float = STD_RTOL) -> np.ndarray:
         # A gap in an observed cell is the field there plus fresh noise. Where the field is not
@@ -105,8 +135,7 @@ class Snapped:
             else:
                 variance = variance + self._noise_variance * (2 * self._shares_cell)
         in_cells = self._posterior.sample(self._cells(where), n, seed, noise=noise)
-        draws = [self._snap.read(draw) for draw in in_cells]
-        return np.random.default_rng([seed, 1]).normal(draws, np.sqrt(variance))
+        return np.random.default_rng([seed, 1]).normal(self._read(in_cells), np.sqrt(variance))
 
     def residuals(self) -> np.ndarray:
         residuals = self._snap.read(self._posterior.residuals())

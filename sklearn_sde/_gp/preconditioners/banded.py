@@ -187,6 +187,7 @@ class TwoLevelPreconditioner:
         if len(self._factor_gaps):
             # The few series that are observed in a factor's gap act as a noisy observation of it.
             precision = fraction * information.mean(axis=-1).reshape(-1, 1)
+            # A factor as estimated from all series has its own spectrum plus that of the error.
             spectra = (kernel.factor_spectra + 1 / information).reshape(len(fraction), -1)
             self._factor_solver = autoregression(
                 self._factor_gaps, precision.take(self._factor_gaps[None]), 1 / spectra, grid.size

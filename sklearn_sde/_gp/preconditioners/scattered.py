@@ -141,6 +141,8 @@ class Neighbourhoods:
 
     def _pair_covariances(self, spectrum: np.ndarray) -> np.ndarray:
         """Return the entry of ``R P R'`` for each distinct pair of neighbouring observations."""
+        # R is a convolution with the frequency response `transfer`, followed by `matrix`. The
+        # convolution is folded into the spectrum.
         matrix, transfer = self._response
         lags = LagTable(self._data.grid, self._data.window_shape, spectrum * power(transfer))
 

@@ -7,7 +7,7 @@ matrix. With ``field=True`` a method describes the noise-free field, and otherwi
 measurement of it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol, TypeAlias
 
@@ -25,6 +25,16 @@ MAX_BATCH_CELLS = 2**19  # in the draws that are made at once, so that they stay
 Targets: TypeAlias = np.ndarray | sparse.csr_array
 
 
+class Solved(NamedTuple):
+    """The result of conditioning on each of k further data vectors b, computed on demand."""
+
+    weights: Callable[[], np.ndarray]  # C^-1 b, (k, n_observed)
+    predict: Callable[[Targets, bool], np.ndarray]  # as `Solver.predict`, (k, n_targets)
+    # ``[d, b]' C^-1 [d, b]``, summed within each of n equal runs of records: (n, 1 + k, 1 + k).
+    # An iterative solver takes a form whose error is of second order in that of its solves.
+    gram: Callable[[int], np.ndarray]
+
+
 class Solver(Protocol):
     """The operations from which a fill is made. Nothing is computed until it is asked for."""
 
@@ -33,8 +43,15 @@ class Solver(Protocol):
         """Whether all solves so far have reached their tolerance."""
 
     @property
+    def n_observed(self) -> int:
+        """The number of observations."""
+
+    @property
     def weights(self) -> np.ndarray:
         """``C^-1 d``, with one entry for each observation."""
+
+    def solve(self, rhs: np.ndarray, tolerance: float) -> Solved:
+        """Condition on each row of `rhs` in place of the observations, to this squared error."""
 
     def predict(self, targets: Targets, field: bool) -> np.ndarray:
         """Return the posterior mean."""
@@ -108,8 +125,15 @@ class GridSolver:
         return self._with_noise(self.estimate)[0]
 
     @property
+    def n_observed(self) -> int:
+        return self.data.n_observed
+
+    @property
     def weights(self) -> np.ndarray:
         return self.estimate.weights[0]
+
+    def solve(self, rhs: np.ndarray, tolerance: float) -> Solved:
+        raise NotImplementedError
 
     def predict(self, targets: Targets, field: bool) -> np.ndarray:
         return self.data.observe(self.estimate.field, targets)[0]
@@ -245,8 +269,31 @@ class IndependentSolvers:
         return all(part.converged for part in self.parts)
 
     @property
+    def n_observed(self) -> int:
+        return sum(part.n_observed for part in self.parts)
+
+    @property
     def weights(self) -> np.ndarray:
         return np.concatenate([part.weights for part in self.parts])
+
+    def solve(self, rhs: np.ndarray, tolerance: float) -> Solved:
+        ends = np.cumsum([part.n_observed for part in self.parts])
+        solved = [
+            part.solve(own_rhs, tolerance)
+            for part, own_rhs in zip(self.parts, np.split(rhs, ends[:-1], axis=1), strict=True)
+        ]
+
+        def predict(targets: Targets, field: bool) -> np.ndarray:
+            by_part = zip(solved, np.split(targets, len(solved)), strict=True)
+            return np.hstack([part.predict(cells, field) for part, cells in by_part])
+
+        def gram(n_runs: int) -> np.ndarray:
+            sums = np.zeros((n_runs, 1 + len(rhs), 1 + len(rhs)))
+            for i, part in enumerate(solved):
+                sums[i * n_runs // len(solved)] += part.gram(1)[0]
+            return sums
+
+        return Solved(lambda: np.hstack([part.weights() for part in solved]), predict, gram)
 
     def predict(self, targets: Targets, field: bool) -> np.ndarray:
         return np.hstack([part.predict(cells, field) for part, cells in self._split(targets)])

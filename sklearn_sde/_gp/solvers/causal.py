@@ -17,7 +17,7 @@ import numpy as np
 from scipy.linalg import blas, cho_solve, solve_triangular
 
 from ..._utils.linalg import TINY, DenseCholesky, cholesky
-from ..level import moved_level_weight
+from ..mean.level import moved_level_weight
 
 # Cells in a block of the Kalman filter. Fewer would take more calls, and more a larger factor.
 KALMAN_BLOCK_CELLS = 96

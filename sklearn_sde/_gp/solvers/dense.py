@@ -11,12 +11,13 @@ import numpy as np
 from scipy import sparse
 
 from ..._data.gridded import Observations
+from ..._data.indirect import ResponseData
 from ..._utils.fft import power
 from ..._utils.linalg import DenseCholesky
 from ..kernels import Kernel
-from ..lags import LagTable, as_rows, compact_rows, row_variances
+from ..lags import CompactRows, LagTable, as_rows, compact_rows, row_variances
 from ..posterior import STD_RTOL
-from .base import Estimate, GridSolver
+from .base import Estimate, GridSolver, Solved, Targets
 
 # Limits on memory.
 MAX_CELL_PAIRS = 2**25  # between which the covariance is looked up, unless C itself is larger
@@ -35,17 +36,48 @@ class DenseSolver(GridSolver):
     def __init__(self, data: Observations, kernel: Kernel, noise: float = 0.0) -> None:
         super().__init__(data, kernel, noise)
         self._lags = LagTable(self.grid, data.window_shape, self.prior.spectrum)
-        self._uses_lookup = _lookup_is_cheaper(data)
+
+    @cached_property
+    def _uses_lookup(self) -> bool:
+        return _lookup_is_cheaper(self.data)
+
+    @cached_property
+    def _response(self) -> CompactRows:
+        return compact_rows(self.data.matrix)
+
+    @cached_property
+    def _pair_indices(self) -> np.ndarray:
+        """For each pair of the cells that the response touches, its place in the table of lags."""
+        return self._lags.pair_indices(self._response.cells, self._response.cells)
+
+    @cached_property
+    def _cholesky(self) -> DenseCholesky:
+        """The factor of C."""
         if self._uses_lookup:
-            self._response = compact_rows(data.matrix)
-            rows, cells = self._response
-            self._pair_indices = self._lags.pair_indices(cells, cells)
-            covariance = rows @ (rows @ self._lags.table.take(self._pair_indices)).T
+            covariance = self._lags.table.take(self._pair_indices)
+            if isinstance(self.data, ResponseData):  # a mask's cells are its observations
+                rows = self._response.matrix
+                covariance = rows @ (rows @ covariance).T
         else:
-            unit_vectors = self._in_batches(np.eye(data.n_observed))
-            covariance = np.vstack([data.observe(self._field(batch)) for batch in unit_vectors])
+            unit_vectors = self._in_batches(np.eye(self.data.n_observed))
+            columns = [self.data.observe(self._field(batch)) for batch in unit_vectors]
+            covariance = np.vstack(columns)
         np.einsum("ii->i", covariance)[:] += self.noise_variance
-        self._cholesky = DenseCholesky(covariance)
+        # The transpose is the same matrix in Fortran order, which LAPACK takes without reordering.
+        return DenseCholesky(covariance.T)
+
+    def solve(self, rhs: np.ndarray, tolerance: float) -> Solved:
+        """Condition on each row of `rhs` in place of the observations. The result is exact."""
+
+        def predict(targets: Targets, field: bool) -> np.ndarray:
+            fields = (self._estimate(batch).field for batch in self._in_batches(rhs))
+            return np.vstack([self.data.observe(batch, targets) for batch in fields])
+
+        def gram(n_runs: int) -> np.ndarray:
+            whitened = self._cholesky.whiten(np.vstack([self.data.observed_values, rhs]))
+            return (whitened @ whitened.T)[None]
+
+        return Solved(lambda: self._cholesky.solve(rhs), predict, gram)
 
     def variance(
         self, targets: np.ndarray | sparse.csr_array, field: bool, error: float = STD_RTOL

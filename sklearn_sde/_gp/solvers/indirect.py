@@ -19,7 +19,7 @@ from ..._utils.linalg import MIN_INVERSE_BLOCK_ROWS, SparseInverseCholesky, to_b
 from ..lags import as_rows, row_variances
 from ..preconditioners.banded import PermutedBand, autoregression, longest_order
 from ..preconditioners.scattered import LocalKriging, Locations, Neighbourhoods
-from .base import Estimate
+from .base import Estimate, Solved, Targets
 from .conjugate_gradient import (
     CHEAP_STAGE_ITERATIONS,
     MAX_ITERATIONS,
@@ -91,6 +91,25 @@ class IndirectSolver(IterativeSolver):
             self._estimate(self.data.observed_values[None], tolerance=LOOSE_TOLERANCE)
         self._max_iterations = MAX_ITERATIONS
         return self.converged
+
+    def solve(self, rhs: np.ndarray, tolerance: float) -> Solved:
+        """Condition on each row of `rhs` in place of the observations, to this squared error."""
+        estimate = self._condition(rhs, None, tolerance / self.n_observed)
+
+        def predict(targets: Targets, field: bool) -> np.ndarray:
+            return self.data.observe(estimate.field, targets)
+
+        def gram(n_runs: int) -> np.ndarray:
+            fields = np.concatenate([self.estimate.field, estimate.field])
+            weights = np.concatenate([self.estimate.weights, estimate.weights])
+            observations = np.vstack([self.data.observed_values, rhs])
+            return self._gram(observations, Estimate(fields, weights))[None]
+
+        return Solved(lambda: estimate.weights, predict, gram)
+
+    def _gram(self, observations: np.ndarray, estimate: Estimate) -> np.ndarray:
+        """Return ``b_i' C^-1 b_j`` for the rows b of `observations`, given their estimates."""
+        raise NotImplementedError
 
     def _condition(
         self, observations: np.ndarray, start: Estimate | None, tolerance: float
@@ -268,10 +287,13 @@ class BandedSolver(IndirectSolver):
 
         return ControlVariate(row_variances(targets, paired_covariance), evaluate)
 
+    def _gram(self, observations: np.ndarray, estimate: Estimate) -> np.ndarray:
+        """Return the prior term plus the data term at the means, which minimise that sum."""
+        fields, weights = estimate.field[:, 0], estimate.weights
+        return fields @ self.prior.precision(fields).T + weights * self.noise_variance @ weights.T
+
     def _misfit(self) -> float:
-        """Return ``d' C^-1 d``, as the prior term plus the data term at the posterior mean."""
-        prior_term = self.grid.total(power(self.prior.whiten(self.estimate.field[0, 0])))
-        return float(prior_term + self.weights**2 @ self.noise_variance)
+        return float(self._gram(self.data.observed_values[None], self.estimate)[0, 0])
 
     def _log_det(self) -> float:
         """Return ``log det C = log det P + log det N + log det A``."""
@@ -347,6 +369,12 @@ class ScatteredSolver(IndirectSolver):
             total_tolerance = tolerance * self._tolerance_scale
         weights += self._solve(residual, total_tolerance)
         return Estimate(self._field(weights), weights)
+
+    def _gram(self, observations: np.ndarray, estimate: Estimate) -> np.ndarray:
+        """Return ``b' w + w' b - w' C w``, which the exact weights w maximise."""
+        weights = estimate.weights
+        residuals = observations - self.data.observe(estimate.field) - self.noise_variance * weights
+        return observations @ weights.T + weights @ residuals.T
 
     def _control_variate(self, targets: sparse.csr_array) -> ControlVariate | None:
         """Use the squared errors of local kriging, if the observations have locations."""

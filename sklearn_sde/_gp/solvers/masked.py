@@ -27,6 +27,7 @@ from ..preconditioners.banded import (
 from ..preconditioners.base import FactoredPreconditioner
 from ..preconditioners.schwarz import SchwarzPreconditioner
 from ..preconditioners.vecchia import VecchiaPreconditioner
+from .base import Solved
 from .conjugate_gradient import (
     CHEAP_STAGE_ITERATIONS,
     MAX_ITERATIONS,
@@ -58,7 +59,7 @@ MIN_POWER_FRACTION = 1 / 16  # of the estimate that cannot be negative; a floor 
 
 
 class MaskedSolver(IterativeSolver):
-    """The posterior of records with gaps, under any kernel.
+    """The solver for records with gaps, under any kernel.
 
     Exactly observed cells are not unknowns, so the size of the system follows that of the gaps.
     Targets are a mask of the window.
@@ -69,13 +70,40 @@ class MaskedSolver(IterativeSolver):
         """The posterior mean of x, with shape (n_records, *grid.shape)."""
         data = self.data
         start = data.guess if self._state.mean is None else self._state.mean
-        x = start[None]
-        misfit = self._free_values(data.values[None]) - self._free_values(x)
-        residual = data.weight * misfit - self._free_values(self.kernel.precision(x))
-        step = self._solve(residual, self._tolerance * self.tolerance_factor, self._solve_dtype)
-        mean = (x + self._to_grid(step))[0]
-        self._state.mean = mean
-        return mean
+        tolerance = self._tolerance * self.tolerance_factor
+        self._state.mean = self._posterior_means(data.values[None], start[None], tolerance)[0]
+        return self._state.mean
+
+    def solve(self, rhs: np.ndarray, tolerance: float) -> Solved:
+        """Condition on each row of `rhs` in place of the observations, to this squared error."""
+        data = self.data
+        values = np.zeros((len(rhs), *data.shape))
+        values[:, data.observed] = rhs
+        starts = np.array([data.interpolate(one) for one in values])
+        means = self._posterior_means(values, starts, tolerance)
+
+        def predict(targets: np.ndarray, field: bool) -> np.ndarray:
+            return data.observe(self.denoise(means, self._noise_to_remove(field)), targets)
+
+        def gram(n_runs: int) -> np.ndarray:
+            """Return the prior term plus the data term at the means, which minimise that sum."""
+            x = np.concatenate([self.mean[None], means])
+            result = _inner_products(x, self.kernel.precision(x), n_runs)
+            if data.error_variance is not None:
+                misfit = np.concatenate([data.values[None], values]) - x
+                weighted = self._to_grid(data.weight * self._free_values(misfit))
+                result += _inner_products(misfit, weighted, n_runs)
+            return result
+
+        return Solved(lambda: self.kernel.precision(means)[:, data.observed], predict, gram)
+
+    def _posterior_means(
+        self, values: np.ndarray, starts: np.ndarray, tolerance: float
+    ) -> np.ndarray:
+        """Return the mean of x for each of a batch of padded data, from a guess of each."""
+        misfit = self._free_values(values) - self._free_values(starts)
+        residual = self.data.weight * misfit - self._free_values(self.kernel.precision(starts))
+        return starts + self._to_grid(self._solve(residual, tolerance, self._solve_dtype))
 
     @property
     def weights(self) -> np.ndarray:
@@ -311,3 +339,10 @@ class MaskedSolver(IterativeSolver):
         if not len(data.free):
             return log_det
         return log_det + self._system_log_det(len(data.free))
+
+
+def _inner_products(left: np.ndarray, right: np.ndarray, n_runs: int) -> np.ndarray:
+    """Multiply each of k stacks by each of k others, within equal runs of their records."""
+    left = left.reshape(len(left), n_runs, -1)
+    right = right.reshape(len(right), n_runs, -1)
+    return left.transpose(1, 0, 2) @ right.transpose(1, 2, 0)

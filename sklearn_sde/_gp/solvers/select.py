@@ -31,6 +31,8 @@ DENSE_BUDGET_PER_SERIES_CELL = 30
 DENSE_BUDGET_PER_FIELD_CELL = 400  # on several axes, iterations are more, and more expensive
 DENSE_BUDGET_RANGE = 400**2, 1500**2
 MAX_DENSE_RECORDS = 256  # each has a factor of its own, which costs a few calls
+# The time of an iterative solve for each cell, in the operations of dense algebra.
+ITERATIVE_OPERATIONS_PER_CELL = 8000
 
 # Behind a response, dense algebra is used up to so many observations
 MAX_DENSE_BANDED = 400  # of a series, where each covers a short stretch,
@@ -135,6 +137,18 @@ def resolve_solver(data: Observations, solver: str) -> str:
         counts = np.count_nonzero(data.observed, axis=data.grid.axes)
         is_small = counts @ counts <= budget and len(counts) <= MAX_DENSE_RECORDS
     return "dense" if is_small else "iterative"
+
+
+def solver_for_many(counts: np.ndarray, n_cells: int, n_solves: int) -> str:
+    """Return the solver for many right-hand sides, on series with these numbers of observations.
+
+    One Cholesky factor serves them all, so dense algebra pays for longer series than usual.
+    """
+    counts = counts.astype(float)
+    dense_operations = np.sum(counts**2 * (counts / 3 + n_solves))
+    iterative_operations = ITERATIVE_OPERATIONS_PER_CELL * n_cells * n_solves
+    is_faster = dense_operations < iterative_operations and len(counts) <= MAX_DENSE_RECORDS
+    return "dense" if is_faster else "auto"
 
 
 def _max_dense_observations(data: ResponseData) -> int:

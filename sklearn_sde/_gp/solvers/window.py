@@ -6,17 +6,18 @@ of the observations d.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
 from ..._utils.linalg import TINY, DenseCholesky
-from ..level import level_prior
-from ..posterior import STD_RTOL
+from ..posterior import STD_RTOL, Average
+from .base import Solved
 
 
 class WindowSolver:
-    """The posterior of one set of related series, by a Cholesky factor of C.
+    """The solver for one set of related series, by a Cholesky factor of C.
 
     Cells are numbered in order of time: series i at row t is cell ``t * n_series + i``. Targets
     are a mask with the shape of `values`.
@@ -33,13 +34,6 @@ class WindowSolver:
         Their standard errors, in addition to the white noise.
     noise : float
         The variance of the white noise.
-    center : bool
-        Whether a series gets a new level if its mean is too far from 0 for the prior.
-
-    Attributes
-    ----------
-    weights : ndarray of shape (n_observed,)
-        ``C^-1 d``, for the observations minus their levels.
     """
 
     converged = True
@@ -51,7 +45,6 @@ class WindowSolver:
         values: np.ndarray,
         errors: np.ndarray | None,
         noise: float,
-        center: bool,
     ) -> None:
         self._between = between
         self._variances = variances
@@ -61,42 +54,61 @@ class WindowSolver:
 
         is_observed = ~np.isnan(values)
         self._observed_cells = self._cells[is_observed]
-        observations = values[is_observed]
-        error_variance = np.zeros(len(observations)) if errors is None else errors[is_observed] ** 2
-        covariance = between(self._observed_cells, self._observed_cells)
-        np.einsum("ii->i", covariance)[:] += error_variance
+        self._observations = values[is_observed]
+        self.n_observed = len(self._observations)
+        if errors is None:
+            self._error_variance = np.zeros(self.n_observed)
+        else:
+            self._error_variance = errors[is_observed] ** 2
 
-        # The prior of each series' level, from the weighted mean of its observations.
-        in_series = self._series_of(self._observed_cells) == np.arange(n_series)[:, None]
-        self._level = np.zeros(n_series)
-        self._level_variance = np.zeros(n_series)
-        if center:
-            averaging = in_series / (1 + error_variance)
-            averaging /= np.maximum(averaging.sum(axis=1, keepdims=True), TINY)
-            mean_variance = np.sum(averaging @ covariance * averaging, axis=1)
-            self._level, self._level_variance = level_prior(averaging @ observations, mean_variance)
-        if self._level_variance.any():
-            covariance += (in_series.T * self._level_variance) @ in_series
+    @cached_property
+    def _covariance(self) -> np.ndarray:
+        """C, the covariance of the observations."""
+        covariance = self._between(self._observed_cells, self._observed_cells)
+        np.einsum("ii->i", covariance)[:] += self._error_variance
+        return covariance
 
+    @cached_property
+    def _cholesky(self) -> DenseCholesky:
         # The transpose is the same matrix in Fortran order, which LAPACK takes without reordering.
-        self._cholesky = DenseCholesky(covariance.T)
-        self._anomalies = observations - self._level @ in_series
-        self.weights = self._cholesky.solve(self._anomalies)
+        return DenseCholesky(self._covariance.T)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """``C^-1 d``."""
+        return self._cholesky.solve(self._observations)
+
+    def average(self) -> Average:
+        """Return each series' mean, in which values with a large standard error count less."""
+        in_series = self._series_of(self._observed_cells) == np.arange(len(self._cells))[:, None]
+        averaging = in_series / (1 + self._error_variance)
+        averaging /= np.maximum(averaging.sum(axis=1, keepdims=True), TINY)
+        variance = np.sum(averaging @ self._covariance * averaging, axis=1)
+        return Average(averaging @ self._observations, variance)
 
     def predict(self, targets: np.ndarray, field: bool) -> np.ndarray:
         """Return the posterior mean at the targets."""
-        cells = self._cells[targets]
-        cross_covariance = self._prior_covariance(cells, self._observed_cells, field)
-        return self._level[self._series_of(cells)] + cross_covariance @ self.weights
+        return self._cross_covariance(targets, field) @ self.weights
+
+    def solve(self, rhs: np.ndarray, tolerance: float) -> Solved:
+        """Condition on each row of `rhs` in place of the observations. The result is exact."""
+        weights = self._cholesky.solve(rhs)
+
+        def predict(targets: np.ndarray, field: bool) -> np.ndarray:
+            return weights @ self._cross_covariance(targets, field).T
+
+        def gram(n_runs: int) -> np.ndarray:
+            whitened = self._cholesky.whiten(np.vstack([self._observations, rhs]))
+            return (whitened @ whitened.T)[None]
+
+        return Solved(lambda: weights, predict, gram)
 
     def variance(self, targets: np.ndarray, field: bool, error: float = STD_RTOL) -> np.ndarray:
         """Return the posterior variance at the targets. It is exact, so `error` is ignored."""
-        cells = self._cells[targets]
-        prior_variance = self._variances + self._level_variance
-        if field:
-            prior_variance = prior_variance - self._noise
-        explained = np.sum(self._whitened_cross_covariance(cells, field) ** 2, axis=1)
-        return np.maximum(prior_variance[self._series_of(cells)] - explained, 0)
+        prior_variance = self._variances - self._noise if field else self._variances
+        whitened = self._cholesky.whiten(self._cross_covariance(targets, field))
+        explained = np.sum(whitened**2, axis=1)
+        return np.maximum(prior_variance[self._series_of(self._cells[targets])] - explained, 0)
 
     def draw(
         self, targets: np.ndarray, field: bool, n: int, rng: np.random.Generator
@@ -105,7 +117,7 @@ class WindowSolver:
         cells = self._cells[targets]
         if not len(cells):
             return np.zeros((n, 0))
-        whitened = self._whitened_cross_covariance(cells, field)
+        whitened = self._cholesky.whiten(self._cross_covariance(targets, field))
         covariance = self._prior_covariance(cells, cells, field) - whitened @ whitened.T
         # Targets that are known exactly make the covariance singular, so the factor is pivoted.
         factor, pivots, rank, _ = lapack.dpstrf(covariance, lower=True)
@@ -115,26 +127,19 @@ class WindowSolver:
 
     def log_likelihood(self) -> float:
         """Return the log density of the observations."""
-        constant = len(self._anomalies) * np.log(2 * np.pi)
-        return -float(self._anomalies @ self.weights + self._cholesky.log_det + constant) / 2
+        constant = self.n_observed * np.log(2 * np.pi)
+        return -float(self._observations @ self.weights + self._cholesky.log_det + constant) / 2
 
     def _series_of(self, cells: np.ndarray) -> np.ndarray:
         return cells % len(self._cells)
 
-    def _whitened_cross_covariance(self, cells: np.ndarray, field: bool) -> np.ndarray:
-        """Return V, (n_cells, n_observed), for which ``V V'`` is the explained covariance."""
-        return self._cholesky.whiten(self._prior_covariance(cells, self._observed_cells, field))
+    def _cross_covariance(self, targets: np.ndarray, field: bool) -> np.ndarray:
+        """Return the prior covariance of the targets with the observations."""
+        return self._prior_covariance(self._cells[targets], self._observed_cells, field)
 
     def _prior_covariance(self, rows: np.ndarray, columns: np.ndarray, field: bool) -> np.ndarray:
-        """Return the covariance between two arrays of cells, including that of uncertain levels.
-
-        With `field`, the white noise is left out.
-        """
+        """Return the covariance between two arrays of cells; with `field`, without the noise."""
         covariance = self._between(rows, columns)
         if field:
             covariance -= self._noise * np.equal.outer(rows, columns)
-        if self._level_variance.any():
-            series = self._series_of(rows)
-            same_series = np.equal.outer(series, self._series_of(columns))
-            covariance += same_series * self._level_variance[series, None]
         return covariance

@@ -107,8 +107,11 @@ def _threshold_above_tail(
 ) -> float:
     """Raise the threshold for spikes until it clears the tail of the signal's jumps.
 
-    Runs below the threshold count as signal, and may raise it further. So it climbs a continuous
-    heavy tail, but stops short of spikes that stand apart from that tail.
+    Candidate spikes below the threshold count as signal, and may raise it further. So it climbs a
+    continuous heavy tail, but stops short of spikes that stand apart from that tail.
+
+    `jumps` are the absolute changes of the detrended series, and `is_move` marks those that are not
+    0 and span no gap. `heights` holds each value's signed height as a candidate spike, or 0.
     """
     threshold = gaussian_threshold
     while True:

@@ -32,25 +32,28 @@ class JumpScale(NamedTuple):
         The robust standard deviation of a detrended jump over one typical step.
     threshold : float
         The least height of a spike.
-    changes : ndarray of shape (2, len(LAGS))
+    changes : ndarray of shape (2, len(lags))
         The robust standard deviation of the change over each lag, of the raw series and of the
         detrended one.
     step : float
         The size of the series' largest level shift if it often has them, and otherwise 0.
+    lags : ndarray
+        Those of `changes`, in typical steps.
     """
 
     jump: float
     threshold: float
     changes: np.ndarray
     step: float = 0.0
+    lags: np.ndarray = LAGS
 
     def change_std(self, lags: np.ndarray, detrended: np.ndarray | bool = False) -> np.ndarray:
         """Return the standard deviation of the change over each lag, at least that of a jump.
 
         `detrended` marks the lags over which the trend is known, and has been removed.
         """
-        raw_std = np.interp(lags, LAGS, self.changes[0])
-        detrended_std = np.interp(lags, LAGS, self.changes[1])
+        raw_std = np.interp(lags, self.lags, self.changes[0])
+        detrended_std = np.interp(lags, self.lags, self.changes[1])
         return np.maximum(np.where(detrended, detrended_std, raw_std), self.jump)
 
 

@@ -131,7 +131,8 @@ class SpikeFinder:
     def find_causally(self, steps: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Mark the values that lie far from the median of the three before them.
 
-        A level shift is flagged too, until it has lasted long enough to move that median.
+        Such a value must also follow a quiet stretch or be a gross outlier, and a recurring pulse
+        is exempt. A level shift is flagged too, until it has moved that median.
         """
         if self.acyclic is not None:
             return self.acyclic.find_causally(steps, values)

@@ -1,5 +1,8 @@
 """The Gaussian smoothness priors on tau and delta.
 
+The spectrum is ``exp(tau + tan(delta))``: tau is a smooth background, and delta makes sharp peaks
+(Frank, Steininger and Enßlin, 2017).
+
 With ``u = tau - mean`` and ``t = tan(delta)``, the negative log prior is::
 
     E = u'     (L / sigma**2 + G_tau / eta**2)               u     / 2

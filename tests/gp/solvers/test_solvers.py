@@ -43,7 +43,8 @@ def case(request, X):
     rng = np.random.default_rng(1)
     errors = rng.choice([0, 0.1, 1, 30], X.shape) if request.param == "errors" else None
     params = {"perfect": {"noise_variance": 0}, "periodic": {"periodic": True}}
-    estimator = SpectralDensityEstimator(**params.get(request.param, {})).fit(X, errors=errors)
+    estimator = SpectralDensityEstimator(trend=None, **params.get(request.param, {}))
+    estimator.fit(X, errors=errors)
     return estimator, errors, textbook(estimator, X, 0.0 if errors is None else errors)
 
 

@@ -14,10 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from .._data.indirect import ResponseOperator
-from .._data.times import interpolation_matrix
-from .._utils.linalg import TINY
-from .spectrum import SpectrumModel
+from ..._data.indirect import ResponseOperator
+from ..._data.times import interpolation_matrix
+from ..._utils.linalg import TINY
+from ..spectrum import SpectrumModel
+from .trend import Trend
 
 MAX_DCT_FREQUENCIES = 256  # the lowest ones along each axis, which hold nearly all of a walk
 MIN_LOG_LIKELIHOOD_GAIN = 12.0  # that a walk must bring, so that chance almost never adds one
@@ -59,12 +60,16 @@ def project_residuals(
     return ProjectedResiduals(projected, step, n_observed / projected.size / step + TINY)
 
 
-def estimate_walk_variance(model: SpectrumModel, residuals: ProjectedResiduals) -> float:
+def estimate_walk_variance(
+    model: SpectrumModel, spectrum: np.ndarray, residuals: ProjectedResiduals
+) -> float:
     """Return the variance of the most likely random walk, or 0 if there is no clear need for one.
 
     The coefficients of the discrete cosine transform (DCT) are nearly independent with and without
     a walk. If a coefficient has r times its expected power, and a walk adds the fraction w to that
     expectation, the log likelihood gains ``(r w / (1 + w) - log(1 + w)) / 2``.
+
+    `spectrum` is that of the part of the column that any related ones do not explain.
     """
     shape, grid = residuals.values.shape[1:], model.grid
     steps = residuals.step, *[1] * (len(shape) - 1)
@@ -80,7 +85,8 @@ def estimate_walk_variance(model: SpectrumModel, residuals: ProjectedResiduals) 
         np.rint(along_axis.clip(0, 0.5) * (n - 1)).astype(int)
         for along_axis, n in zip(frequencies, grid.shape, strict=True)
     ]
-    power = model.spectrum[*modes] + model.noise * (1 / residuals.density - 1)
+    noise = np.minimum(model.noise, spectrum[*modes])  # related columns may explain some of it
+    power = spectrum[*modes] + noise * (1 / residuals.density - 1)
 
     # The constant mode is left out, since the level has a test of its own.
     power_ratios = (squares.mean(axis=0) * power / residuals.step).ravel()[1:]
@@ -94,16 +100,17 @@ def estimate_walk_variance(model: SpectrumModel, residuals: ProjectedResiduals) 
     return 0.0
 
 
-def walk_variance_for_slopes(model: SpectrumModel, slopes: np.ndarray) -> float:
-    """Return the variance of the random walk under which a filter follows such a slope best.
+def with_trend(model: SpectrumModel, trend: Trend) -> SpectrumModel:
+    """Return the model with a trend, and the walk under which a filter follows such a slope best.
 
     A filter with the gain g lags a slope b by ``b / g``, and lets through noise of variance about
     ``g s``, for the innovation variance s. The best gain is that of a walk with the variance
     ``(b**4 s) ** (1 / 3)``, up to a factor near 1.
     """
     innovation_variance = np.exp(np.log(model.spectrum).mean())  # Kolmogorov's formula
-    squared_slope = np.sum((slopes / model.scale) ** 2)
-    return float((squared_slope**2 * innovation_variance) ** (1 / 3))
+    squared_slope = np.sum((trend.slopes / model.scale) ** 2)
+    walk_variance = float((squared_slope**2 * innovation_variance) ** (1 / 3))
+    return replace(model, trend=trend, drift=walk_variance)
 
 
 def with_random_walk(model: SpectrumModel, variance: float) -> SpectrumModel:
