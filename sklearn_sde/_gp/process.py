@@ -124,7 +124,11 @@ class GaussianProcess:
     # The trend
 
     def trend(self, values: np.ndarray, record: Record | None) -> LinearMean:
-        """Return the trends of all columns in a stack."""
+        """Return the trends of all columns in a stack.
+
+        The trends of related columns also adapt to the stack: they follow a change of slope, and a
+        column without values rises along with the others.
+        """
         trend = self._fitted_trend(values, record)
         if not self._has_related_trends:
             return trend
@@ -145,9 +149,10 @@ class GaussianProcess:
         return trend + place_along_trends(self.spectra, coordinates, residuals)
 
     def _slope_changes(self, residuals: np.ndarray, record: Record | None) -> LinearMean:
-        """Return the lines that the fitted trends leave in related columns, beyond chance.
+        """Return the slopes that related columns still show once their fitted trends are removed.
 
-        The relation would take these for shared variation, so that no random walk is called for.
+        A single column reveals such a change in the test for a random walk. In related columns that
+        test can miss it, since each column seems to be explained by the others.
         """
         n_columns = len(self.spectra)
         offset = np.zeros(residuals.shape)
@@ -188,11 +193,11 @@ class GaussianProcess:
         if self.spectra[0].geometry.stacked:
             return UNIT_PRIOR  # the fit knows only how the series' slopes scatter
         if len(self.spectra) > 1:
-            return WIDE_PRIOR  # it took each column alone, but their slopes must agree in gaps
+            return WIDE_PRIOR  # the fit took each column alone, so estimate them together now
         return FITTED
 
     def _coordinates(self, values: np.ndarray, record: Record | None) -> Coordinates:
-        """Return where the records of one column lie."""
+        """Return where the records of a stack lie, each counted from its own origin in time."""
         geometry = self.spectra[0].geometry
         response = record.response if record else None
         return Coordinates(values, row_positions(geometry, record), response, geometry.stacked)

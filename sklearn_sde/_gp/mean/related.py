@@ -1,8 +1,9 @@
 """The trends of related columns, in a record that need not be the one they were fitted to.
 
 The trends are removed before the columns are related, so the relation knows nothing of what they
-have in common. A column without values would start its trend afresh, wherever the others have got
-to. So the record is placed in the time of the training data, by how far the others have risen.
+have in common. A column without values would be filled as at the start of the training data,
+however far the others have risen since. So their rise is used to estimate when the record begins,
+in the time of the training data, and every trend is moved to that time.
 """
 
 from collections.abc import Sequence
