@@ -34,6 +34,7 @@ from .._io.rows.series import Series
 from .._io.time.clocks import step_size
 from .._io.time.durations import max_gap_in_steps
 from .._multivariate.channels import column_indexers
+from .._preprocessing.codes import predictable_codes, round_to_codes
 from .._spectrum.learn import Learner, warn_if_solver_failed
 from .._utils import validation as check
 from . import fill_checks, parameters
@@ -346,7 +347,7 @@ class Filler:
         levels : tuple of float, default=()
             The probabilities of the quantiles to compute.
         codes : sequence of index tuples, default=()
-            The columns to fill with the nearest observed code; see the method `codes`.
+            The columns to fill with observed codes; see the method `codes`.
 
         Returns
         -------
@@ -473,24 +474,39 @@ class FillJob:
     def _fill_codes(
         self, records: Sequence[Record], filled_masks: Sequence[np.ndarray], fills: list[Fill]
     ) -> None:
-        """Overwrite the fills of code columns, in place, with the valid code nearest in time.
+        """Overwrite the fills of code columns, in place, with valid codes.
 
-        A weighted mean of codes is not a code. A valid one is within the bounds, and no outlier.
+        A valid one is within the bounds, and no outlier.
         """
         low, high = self.bounds
         causal = self.request.causal
         outlier_masks = self.model.find_outliers(records, causal)
-        for record, is_outlier, is_filled, fill in zip(
-            records, outlier_masks, filled_masks, fills, strict=True
-        ):
+        valid_records = []
+        for record, is_outlier in zip(records, outlier_masks, strict=True):
             is_invalid = (record.values < low) | (record.values > high)
             if self.policy.outliers is not None:
                 is_invalid = is_invalid | is_outlier
-            valid = record.without(is_invalid).values
-            for index in self.codes:
-                nearest = nearest_observed(valid[index], causal, record.time_index)
+            valid_records.append(record.without(is_invalid))
+
+        # Columns without gaps need no test, which takes another fill.
+        codes = [index for index in self.codes if any(mask[index].any() for mask in filled_masks)]
+        predictable = predictable_codes(self._trial_fill, valid_records, codes, causal)
+        for valid, is_filled, fill in zip(valid_records, filled_masks, fills, strict=True):
+            for index in codes:
                 for array in fill.values, *fill.draws:
-                    np.copyto(array[index], nearest, where=is_filled[index] & ~np.isnan(nearest))
+                    if index in predictable:
+                        code = round_to_codes(array[index], valid.values[index])
+                    else:
+                        code = nearest_observed(valid.values[index], causal, valid.time_index)
+                    np.copyto(array[index], code, where=is_filled[index] & ~np.isnan(code))
+
+    def _trial_fill(
+        self, records: Sequence[Record], targets: Sequence[np.ndarray]
+    ) -> list[np.ndarray]:
+        """Return only the filled values of each record."""
+        request = Request(causal=self.request.causal)
+        fills, _ = self.model.fill(records, targets, request, self.policy)
+        return [fill.values for fill in fills]
 
 
 def _checked_estimator(imputer: GaussianFieldImputer) -> SpectralDensityEstimator:

@@ -100,6 +100,8 @@ def _model_3_to_4(model: State) -> State:
         return _regression_3_to_4(model)
     if tag == "means":
         return _means_3_to_4(model)
+    if tag == "spectrum":
+        return model | {"adapts": False}
     if tag == "patterns":
         return model | {"n_phases": 8}
     if tag == "yardstick":

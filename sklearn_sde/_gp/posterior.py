@@ -43,6 +43,12 @@ class Marginals(Protocol):
         returns its standardised innovations instead.
         """
 
+    def residual_variances(self) -> np.ndarray:
+        """Return the variance of each of the `residuals` under the model; NaN in gaps.
+
+        A large problem gives an estimate that is unbiased, but rough.
+        """
+
 
 class Posterior(Marginals, Protocol):
     """The joint distribution of all entries. Nothing is computed until it is asked for."""

@@ -12,8 +12,13 @@ from .conditioning.positions import row_positions
 from .conditioning.routes import Router
 from .conditioning.units import Stack
 from .covariance import Covariance
-from .mean.drift import estimate_walk_variance, project_residuals, with_random_walk
-from .mean.level import moved_levels
+from .mean.drift import (
+    agile_walk_variance,
+    estimate_walk_variance,
+    project_residuals,
+    with_random_walk,
+)
+from .mean.level import moved_levels, recent_move_weights
 from .mean.linear import (
     FITTED,
     UNIT_PRIOR,
@@ -59,11 +64,24 @@ class GaussianProcess:
     ) -> Posterior:
         """Return the posterior given all the values.
 
-        If the fit removed a trend or steps, the record may not follow them. It then gets its own
-        slope, and a random walk for what that leaves; see `drift`.
-
         `solver` overrides the fit's. With `approximate`, the mean may be off by a few percent of
         the standard deviation, and takes fewer iterations.
+        """
+        return self.adapt(values, errors, record, solver, approximate, terms)[1]
+
+    def adapt(
+        self,
+        values: np.ndarray,
+        errors: np.ndarray | None,
+        record: Record | None = None,
+        solver: str | None = None,
+        approximate: bool = False,
+        terms: tuple[MeanTerm, ...] = (),
+    ) -> tuple["GaussianProcess", Posterior]:
+        """Return the process that suits these values, and its posterior; see `condition`.
+
+        A record that does not follow the fitted level or trend gets its own slope, and a random
+        walk for what that leaves; see `drift`. Any other record gets this process itself.
         """
         stack = Stack(values, errors)
         first = self.spectra[0]
@@ -82,8 +100,9 @@ class GaussianProcess:
             posterior = posterior_under(process)
             walk_variances = process._walk_variances(posterior, record)
         if walk_variances.any():
-            return posterior_under(process._with_walks(walk_variances))
-        return posterior
+            process = process._with_walks(walk_variances)
+            posterior = posterior_under(process)
+        return process, posterior
 
     def filter(
         self,
@@ -92,10 +111,19 @@ class GaussianProcess:
         record: Record,
         terms: tuple[MeanTerm, ...] = (),
     ) -> Marginals:
-        """Return the distribution of each value, given its row and the rows before it."""
+        """Return the distribution of each value, given its row and the rows before it.
+
+        Where the recent predictions have erred to one side, the level has moved. A second filter,
+        which follows the latest values closely, then takes over as far as that is evident.
+        """
         mean = LinearMean(terms=terms) + self._causal_trend(values, record)
         stack = Stack(values - mean.offset, errors)
         filtered = filter_stack(self._causal_covariance, stack, record)
+        if self.spectra[0].adapts and self.spectra[0].center:
+            moved = recent_move_weights(filtered.residuals(), len(self.spectra))
+            if moved.any():
+                agile = filter_stack(self._agile_covariance, stack, record)
+                filtered = filtered.mixed(agile, moved)
         return MarginalsWithMean(filtered, mean, len(self.spectra))
 
     def without_trend(self, values: np.ndarray, record: Record | None) -> np.ndarray:
@@ -208,13 +236,13 @@ class GaussianProcess:
         """Return the variance per step of the random walk that each column needs, or 0."""
         n_columns = len(self.spectra)
         variances = np.zeros(n_columns)
-        if not any(model.drift for model in self.spectra):
+        if not any(model.may_wander for model in self.spectra):
             return variances
         positions = row_positions(self.spectra[0].geometry, record)
         response = record.response if record else None
         residuals = posterior.residuals()
         for i, model in enumerate(self.spectra):
-            if model.drift:
+            if model.may_wander:
                 projected = project_residuals(residuals[i::n_columns], positions, response)
                 spectrum = self.covariance.conditional_spectra[i]
                 variances[i] = estimate_walk_variance(model, spectrum, projected)
@@ -225,11 +253,16 @@ class GaussianProcess:
 
     @cached_property
     def _causal_covariance(self) -> Covariance:
-        """A filter cannot wait for evidence of a random walk, so it includes one from the start."""
+        """A filter includes the walk that the training data showed from the start."""
         variances = [model.drift for model in self.spectra]
         if any(variances):
             return self._with_walks(variances).covariance
         return self.covariance
+
+    @cached_property
+    def _agile_covariance(self) -> Covariance:
+        """The covariance under which a filter reaches a new level within a few rows."""
+        return self._with_walks(list(map(agile_walk_variance, self.spectra))).covariance
 
 
 def _subtract(values: np.ndarray, offset: np.ndarray | float, record: Record | None) -> np.ndarray:

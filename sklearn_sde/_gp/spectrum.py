@@ -192,6 +192,9 @@ class SpectrumModel:
     drift : float
         Variance per step, over ``scale**2``, of a random walk that could follow the trend or
         steps that were removed.
+    adapts : bool
+        Whether a record's own evidence may move its level and rescale its error bars, even if the
+        training data showed no such changes. False only for a model from version 0.3 or earlier.
     """
 
     geometry: Geometry
@@ -211,6 +214,7 @@ class SpectrumModel:
     choices: dict[str, str | bool] = field(default_factory=dict)
     trend: Trend | None = None
     drift: float = 0.0
+    adapts: bool = True
 
     @cached_property
     def grid(self) -> Grid:
@@ -223,6 +227,11 @@ class SpectrumModel:
         if self.grid.ndim == 1:
             return fft.rfftfreq(self.grid.size, spacing[0])
         return tuple(fft.fftshift(axis) for axis in map(fft.fftfreq, self.grid_shape, spacing))
+
+    @property
+    def may_wander(self) -> bool:
+        """Whether a record is tested for a random walk in its level."""
+        return bool(self.drift) or (self.adapts and self.center and not self.constant)
 
     @property
     def noise(self) -> float:

@@ -20,9 +20,11 @@ from .._preprocessing.outliers.confirmation import confirm_outliers
 from .._preprocessing.outliers.detector import OutlierDetector
 from .._uncertainty.bound_phases import phases_at_bound
 from .._uncertainty.distribution import GapDistribution
-from .._uncertainty.inflation import SeriesInflation, volatility_inflation
+from .._uncertainty.inflation import SeriesInflation, scale_inflation, volatility_inflation
+from .._uncertainty.local_scale import local_variance_ratio
 from .._uncertainty.predictive import Predictive
 from .._uncertainty.regular_steps import RegularSteps
+from .._uncertainty.residuals import Scatter, equalise
 from .._uncertainty.volatility import Volatility
 from .short_gaps import pchip_correction
 
@@ -153,7 +155,7 @@ class Column:
         std: np.ndarray,
         causal: bool,
         column_mean: ColumnMean | None,
-        residuals: np.ndarray | None = None,
+        scatter: Scatter | None = None,
     ) -> GapDistribution:
         """Return the distribution of the missing values, from which every result is read.
 
@@ -166,8 +168,8 @@ class Column:
             The Gaussian posterior of the transformed values.
         causal : bool
         column_mean : ColumnMean or None
-        residuals : ndarray of shape (n_series, n_rows), optional
-            With these, the width follows the local volatility.
+        scatter : Scatter, optional
+            The result of `scatter`. With it, the width follows the record's own residuals.
         """
         steps = RegularSteps.of(record, self.spectrum)
         if self.pchip_weight and not causal:
@@ -180,23 +182,77 @@ class Column:
             width = self.inflation.forecast_std(width, record, targets)
         mean, width = self._put_on_resting_bounds(record, targets, causal, mean, width)
 
-        volatility = self.volatility
-        if volatility is None and causal and self.spectrum.geometry.stacked:
-            volatility = SCALE_TRACKER
         degrees_of_freedom = np.inf
-        if volatility is not None and residuals is not None:
-            local_variance = steps.read(volatility.variance(steps.merge(residuals**2), causal))
-            local_variance = local_variance.reshape(targets.shape)[targets]
-            # The scale of a whole series holds in a gap of any depth.
-            depth = 1 if volatility is SCALE_TRACKER else self.inflation.gap_depth(std)
-            width = width * volatility_inflation(local_variance, depth)
-            degrees_of_freedom = volatility.degrees_of_freedom
+        if scatter is not None:
+            width = width * self._local_inflation(scatter, steps, targets, std, causal)
+            if self.volatility is not None:
+                degrees_of_freedom = self.volatility.degrees_of_freedom
 
         floor = np.full(len(mean), -np.inf) if record.floor is None else record.floor[targets]
         ceiling = np.full(len(mean), np.inf) if record.ceiling is None else record.ceiling[targets]
         residual = Predictive(mean, width, degrees_of_freedom, self.transform, floor, ceiling)
         errors = None if record.errors is None else record.errors[targets]
         return GapDistribution(residual, errors, column_mean, targets)
+
+    # The record's own residuals
+
+    def follows_residuals(self, causal: bool) -> bool:
+        """Return whether the error bars depend on the residuals."""
+        return self.spectrum.adapts or causal or self.volatility is not None
+
+    def squared_residuals(self, record: Record, residuals: np.ndarray) -> np.ndarray:
+        """Return the squares, of the size that they would have in even rows without errors."""
+        return (residuals * self.inflation.residual_scale(self.forward(record))) ** 2
+
+    def scatter(
+        self,
+        record: Record,
+        residuals: np.ndarray,
+        variances: np.ndarray,
+        classes: np.ndarray,
+        causal: bool,
+    ) -> Scatter:
+        """Compare a posterior's residuals with their `variances`, on regular steps in time.
+
+        The residuals in each of the `classes` have similar variances.
+        """
+        steps = RegularSteps.of(record, self.spectrum)
+        if causal:
+            return Scatter.standardised(steps.merge(residuals**2))
+        scale = self.inflation.residual_scale(self.forward(record))
+        squares = (scale * residuals) ** 2
+        if self.volatility is not None and not self.spectrum.adapts:
+            return self.volatility.scatter(steps.merge(squares))
+        return Scatter(*map(steps.merge, equalise(squares, scale**2 * variances, classes)))
+
+    def _local_inflation(
+        self,
+        scatter: Scatter,
+        steps: RegularSteps,
+        targets: np.ndarray,
+        std: np.ndarray,
+        causal: bool,
+    ) -> np.ndarray:
+        """Return the factor on the std of each target for the size of the residuals around it."""
+
+        def at_targets(on_steps: np.ndarray) -> np.ndarray:
+            return steps.read(on_steps).reshape(targets.shape)[targets]
+
+        depth = self.inflation.gap_depth(std)
+        if self.spectrum.adapts:
+            background = local_variance_ratio(scatter, causal)
+        else:
+            background = np.ones(scatter.squares.shape)
+        inflation = scale_inflation(at_targets(background), depth)
+
+        volatility = self.volatility
+        if volatility is None and causal and self.spectrum.geometry.stacked:
+            volatility = SCALE_TRACKER
+            depth = np.ones(len(depth))  # the scale of a whole series holds in a gap of any depth
+        if volatility is None:
+            return inflation
+        variance = volatility.variance(scatter, background, causal)
+        return inflation * volatility_inflation(at_targets(variance / background), depth)
 
     # Phases of a cycle at which the series rests on a bound, as sunlight does at night
 

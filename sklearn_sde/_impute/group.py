@@ -22,6 +22,7 @@ from .._mean.column_mean import ColumnMean
 from .._uncertainty.distribution import GapDistribution
 from .._uncertainty.inflation import loading_inflation
 from .._uncertainty.regular_steps import RegularSteps
+from .._uncertainty.residuals import Scatter, residual_classes
 from .._uncertainty.volatility import MIN_RESIDUALS, Volatility, has_heavy_tails
 from .._utils.runtime import single_threaded_blas
 from .column import Column
@@ -100,24 +101,23 @@ class Group:
         stack = interleave(self.columns, informative)
         where = _interleave_masks(targets, stack.values.shape)
 
-        posterior: Marginals
-        sample = None
         terms = self._mean_terms(parts, means)
+        posterior: Marginals
         if request.causal:
-            posterior = self.process.filter(*stack, parts[0], terms)
+            group, posterior, sample = self, self.process.filter(*stack, parts[0], terms), None
         else:
-            posterior = self._condition(stack, parts[0], terms)
+            group, posterior = self._adapt(stack, parts[0], terms)
             sample = partial(posterior.sample, where, request.n_draws, request.seed, noise=True)
         gaussian = self._gaussian_fill(posterior, where, request, sample)
-        gaussian = self._with_model_errors(gaussian, stack.values, where, parts[0], request)
+        gaussian = group._with_model_errors(gaussian, stack.values, where, parts[0], request)
 
-        residuals: Sequence[np.ndarray | None] = [None] * len(parts)
-        follows_volatility = request.causal or any(column.volatility for column in self.columns)
-        if request.needs_uncertainty and follows_volatility:
-            residuals = self._residuals(posterior, informative, request.causal)
+        scatters: Sequence[Scatter | None] = [None] * len(parts)
+        follows_residuals = any(column.follows_residuals(request.causal) for column in self.columns)
+        if request.needs_uncertainty and follows_residuals:
+            scatters = self._scatters(posterior, informative, request.causal)
 
         fills = []
-        for i, column in enumerate(self.columns):
+        for i, column in enumerate(group.columns):
             at_targets = gaussian.select(slice(i, None, len(self.columns)), where)
             distribution = partial(
                 column.distribution,
@@ -127,7 +127,7 @@ class Group:
                 causal=request.causal,
                 column_mean=means.get(i),
             )
-            fill = _column_fill(distribution, at_targets, residuals[i], request.spawn(i))
+            fill = _column_fill(distribution, at_targets, scatters[i], request.spawn(i))
             fills.append(replace(fill, converged=posterior.converged))
         return fills
 
@@ -151,18 +151,28 @@ class Group:
         used = [cells | ~np.isnan(part.values) for part, cells in zip(parts, targets, strict=True)]
         return occupied_rows(np.any(used, axis=0))
 
-    def _condition(
+    def _adapt(
         self,
         stack: Stack,
         record: Record,
         terms: tuple[MeanTerm, ...] = (),
         approximate: bool = False,
-    ) -> Posterior:
-        """Return the posterior of a stack, whose rows are those of the `record`."""
+    ) -> tuple["Group", Posterior]:
+        """Return the group with the spectra that suit a stack, and the stack's posterior.
+
+        The rows of the stack are those of the `record`. See `GaussianProcess.adapt`.
+        """
         climatology = self.columns[0].climatology
         if climatology and record.times is None:
-            return climatology.condition(self.process, *stack)
-        return self.process.condition(*stack, record, approximate=approximate, terms=terms)
+            return self, climatology.condition(self.process, *stack)
+        process, posterior = self.process.adapt(
+            *stack, record, approximate=approximate, terms=terms
+        )
+        if process is self.process:
+            return self, posterior
+        pairs = zip(self.columns, process.spectra, strict=True)
+        columns = tuple(replace(column, spectrum=spectrum) for column, spectrum in pairs)
+        return replace(self, columns=columns), posterior
 
     def _gaussian_fill(
         self,
@@ -216,18 +226,20 @@ class Group:
             gaussian = gaussian.corrected(*np.stack(corrections, axis=1))
         return gaussian
 
-    def _residuals(
-        self, posterior: Marginals, parts: Sequence[Record], causal: bool = False
-    ) -> list[np.ndarray]:
-        """Return each column's residuals, on a scale that is the same in all rows."""
-        stacked = posterior.residuals()
-        by_column = []
+    def _scatters(
+        self, posterior: Marginals, parts: Sequence[Record], causal: bool
+    ) -> list[Scatter]:
+        """Return each column's squared residuals, beside what the model expects of them."""
+        residuals, variances = posterior.residuals(), posterior.residual_variances()
+        n_columns = len(self.columns)
+        classes = residual_classes(~np.isnan(residuals), n_columns)
+        scatters = []
         for i, (column, part) in enumerate(zip(self.columns, parts, strict=True)):
-            residuals = stacked[i :: len(parts)]
-            if not causal:  # a filter's innovations are standardised already
-                residuals = residuals * column.inflation.residual_scale(column.forward(part))
-            by_column.append(residuals)
-        return by_column
+            own = slice(i, None, n_columns)
+            scatters.append(
+                column.scatter(part, residuals[own], variances[own], classes[own], causal)
+            )
+        return scatters
 
     # Scoring
 
@@ -237,7 +249,7 @@ class Group:
     ) -> tuple[float, bool]:
         """Return the log density of the observed values, and whether the solves converged."""
         terms = self._mean_terms(parts, means)
-        posterior = self._condition(interleave(self.columns, parts), parts[0], terms)
+        _, posterior = self._adapt(interleave(self.columns, parts), parts[0], terms)
         total = posterior.log_likelihood()
         for column, part in zip(self.columns, parts, strict=True):
             if column.transform:  # the Jacobian of the log transform
@@ -258,10 +270,12 @@ class Group:
         if first.grid.ndim > 1 or stack.values.size < MIN_RESIDUALS * n_columns or is_gaussian:
             return self
 
-        residuals = self._residuals(self._condition(stack, parts[0], approximate=True), parts)
+        _, posterior = self._adapt(stack, parts[0], approximate=True)
+        residuals = posterior.residuals()
         columns = []
-        for column, part, column_residuals in zip(self.columns, parts, residuals, strict=True):
-            squares = RegularSteps.of(part, column.spectrum).merge(column_residuals**2)
+        for i, (column, part) in enumerate(zip(self.columns, parts, strict=True)):
+            squares = column.squared_residuals(part, residuals[i::n_columns])
+            squares = RegularSteps.of(part, column.spectrum).merge(squares)
             columns.append(replace(column, volatility=Volatility.learn(squares)))
         if n_columns == 1 and columns[0].volatility and not first.geometry.stacked:
             columns = [replace(columns[0], pchip_weight=self._learn_pchip_weight(stack, parts[0]))]
@@ -288,21 +302,21 @@ class Group:
 def _column_fill(
     distribution: Callable[..., GapDistribution],
     gaussian: GaussianFill,
-    residuals: np.ndarray | None,
+    scatter: Scatter | None,
     request: Request,
 ) -> Fill:
     """Read what a request asks for off the distribution of one column's gaps.
 
-    `distribution` takes the Gaussian std and the residuals; see `Column.distribution`.
+    `distribution` takes the Gaussian std and the scatter; see `Column.distribution`.
     """
     # The mean leaves out the local volatility, whose noise would make it less steady.
     fill = Fill(distribution(gaussian.coarse_std).moments()[0])
     if request.n_draws:
-        coarse = distribution(gaussian.coarse_std, residuals=residuals)
+        coarse = distribution(gaussian.coarse_std, scatter=scatter)
         draws = coarse.draws(gaussian.scores, np.random.default_rng(request.seed))
         fill = replace(fill, draws=tuple(draws))
     if request.std or request.levels:
-        accurate = distribution(gaussian.std, residuals=residuals)
+        accurate = distribution(gaussian.std, scatter=scatter)
         std = accurate.moments()[1] if request.std else None
         fill = replace(fill, quantiles=accurate.quantiles(request.levels), std=std)
     return fill

@@ -26,6 +26,8 @@ from .._preprocessing.angles import Angle
 from .._preprocessing.bounds import Bounds
 from .._preprocessing.kinds import learn_kind
 from .._preprocessing.meters import Meter
+from .._preprocessing.outliers.gross import data_radius, is_gross_outlier
+from .._preprocessing.outliers.stuck import is_long_plateau
 from .fill import Fill, Index, Request
 from .grouping import TableLearner
 from .means import Covariates, MeanModel, RecordMeans, remove_means
@@ -113,6 +115,8 @@ class Imputation:
             counts[i, 0] = np.count_nonzero(~np.isnan(values))
             if flags and i not in covariates.positions:  # one spike must not hide a bound
                 is_outlier = np.concatenate([found[index].ravel() for found in flags])
+                if means is not None:
+                    is_outlier &= ~_may_rest_on_bound(values)
                 counts[i, 1] = np.count_nonzero(is_outlier)
                 values = values[~is_outlier]
             bounds = Bounds() if i in kinds else Bounds.learn(values)
@@ -255,8 +259,13 @@ class Imputation:
             records, covariates, means, flags, strict=True
         ):
             outliers[..., self.covariates] = False
-            for column, mean in record_means.items():  # which may be the cause of an odd value
-                outliers[self._indices(record)[column]] &= ~mean.has_unknown_effects[0]
+            for column, mean in record_means.items():
+                index = self._indices(record)[column]
+                outliers[index] &= ~mean.has_unknown_effects[0]  # which may cause an odd value
+                # Without its mean, a series that rests on a bound would look like a stuck sensor.
+                bounds, values = self.bounds.get(column, Bounds()), record.values[index]
+                is_on_bound = (values == bounds.floor) | (values == bounds.ceiling)
+                outliers[index] &= ~(is_on_bound & is_long_plateau(values, request.causal))
             bounded = self._with_bounds(record, outliers, policy, request.causal)
             residual = remove_means(bounded.without(outliers), record_means)
             series.append(Prepared(bounded, filled, record_means, residual, outliers))
@@ -310,6 +319,16 @@ class Imputation:
                 wrapped = kind.backward(unwrapped, observed, record.time_index)
                 for array, column in zip(arrays, wrapped, strict=True):
                     array[index] = column.reshape(array[index].shape)
+
+
+def _may_rest_on_bound(values: np.ndarray) -> np.ndarray:
+    """Mark the long plateaus at a series' lowest and highest level, apart from gross outliers."""
+    observed = values[~np.isnan(values)]
+    if not len(observed):
+        return np.zeros(values.shape, bool)
+    plausible = observed[~is_gross_outlier(observed, data_radius(observed))]
+    is_extreme = np.isin(values, [plausible.min(), plausible.max()])
+    return is_extreme & is_long_plateau(values, causal=False)
 
 
 def _unwrap(record: Record, kinds: Mapping[int, Angle | Meter], indices: list[Index]) -> Record:

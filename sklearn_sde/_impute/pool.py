@@ -17,6 +17,7 @@ from scipy import special
 
 from .._data.record import Key, Record
 from .._data.times import STACK_CELLS_PER_STEP
+from .._gp.solvers.select import MAX_SMALL_SET_OBSERVATIONS
 from .._mean.column_mean import ColumnMean
 from .._preprocessing.outliers.gross import GROSS_OUTLIER_FACTOR
 from .._preprocessing.outliers.spikes import MIN_VALUES_FOR_OUTLIERS
@@ -190,9 +191,12 @@ class Pool:
             doublings = ceil(log2(len(record.values) / training_length))
             padded_length = ceil(training_length * 2.0**doublings)
             is_level_known = record.key in self.index_by_key or not np.any(self.level_variance)
-            batch_members[padded_length, is_level_known].append(i)
+            # Few values hardly fix an unknown level. Only a direct solver gets its variance right,
+            # and that takes a batch in which all series have few.
+            has_few_values = record.n_observed <= MAX_SMALL_SET_OBSERVATIONS
+            batch_members[padded_length, is_level_known, is_level_known or has_few_values].append(i)
 
-        for (padded_length, is_level_known), members in batch_members.items():
+        for (padded_length, is_level_known, _), members in batch_members.items():
             units = np.array(
                 [_linear_units(self._units_of(records[i], causal), self.is_log) for i in members]
             )

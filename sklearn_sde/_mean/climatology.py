@@ -158,6 +158,10 @@ class ClimatologyPosterior:
         """Return those of the standardised anomalies."""
         return self._posterior.residuals()
 
+    def residual_variances(self) -> np.ndarray:
+        """Return those of the standardised anomalies."""
+        return self._posterior.residual_variances()
+
     def log_likelihood(self) -> float:
         """Return the log density given the patterns. Constant locations add nothing to it."""
         log_scales = np.log(self._scale[self._has_anomaly])

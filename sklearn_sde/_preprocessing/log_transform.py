@@ -16,13 +16,16 @@ from .._utils.linalg import TINY
 
 # Candidate distances of the origin from the data, in standard deviations, mildest first.
 ORIGIN_OFFSETS = (4.0, 2.0, 1.0)
+# Data are very skewed if half of them lie within so many standard deviations of their extreme. The
+# origin may then come as close to it as the nearest quarter do.
+MAX_SKEWED_MEDIAN = 1 / 3
 # The log likelihood that a transform must gain: so much per value, plus a fixed total.
 MIN_GAIN_PER_VALUE = 0.03
 MIN_TOTAL_GAIN = 5.0
 MIN_TRIPLETS = 10  # of closely spaced observations, on which the candidates are compared
 MAX_SAMPLE_VALUES = 2**13  # a longer series is sampled, to bound the time
 N_SAMPLE_STRETCHES = 8  # evenly spaced, which make up that sample
-MIN_STD_RATIO = 0.7  # of the standard deviation that a transform implies to the actual one
+MAX_TOTAL_BIAS = 0.05  # of the fills under a transform, counted from the nearer extreme
 PERIODOGRAM_FLOOR = 1e-3  # times the mean power; keeps empty frequencies from dominating the log
 MAX_EXPONENT = 345  # exp(345) is about 1e150, whose square is still finite
 
@@ -144,23 +147,29 @@ def choose_log_transform(
     best = None
     required_gain = MIN_GAIN_PER_VALUE + MIN_TOTAL_GAIN / len(centres)
     score_to_beat = required_gain - log_innovation_std(np.asarray)
-    for transform in _candidates(lowest, highest, std):
+    for transform in _candidates(values, lowest, highest, std):
         log_jacobian = np.log(transform.slope(values[centres])).mean()
         score = log_jacobian - log_innovation_std(transform.forward)
-        if score > score_to_beat and _preserves_std(transform, values):
+        if score > score_to_beat and _preserves_total(transform, values):
             best = transform
             score_to_beat = score + MIN_GAIN_PER_VALUE
     return best
 
 
-def _candidates(lowest: float, highest: float, std: float) -> list[LogTransform]:
+def _candidates(
+    values: np.ndarray, lowest: float, highest: float, std: float
+) -> list[LogTransform]:
     """Return transforms with an origin below the data, and then those with one above them.
 
-    They are set by the series' range and standard deviation, so they follow a change of units.
+    They are set by the series' extremes and spread, so they follow a change of units.
     """
     candidates = []
     for sign, extreme in ((1.0, lowest), (-1.0, highest)):
-        for offset in np.multiply(ORIGIN_OFFSETS, std):
+        offsets = np.multiply(ORIGIN_OFFSETS, std)
+        quartile, median = np.quantile(np.abs(values - extreme), [0.25, 0.5])
+        if quartile > 0 and median < MAX_SKEWED_MEDIAN * std:
+            offsets = np.append(offsets, quartile)
+        for offset in offsets:
             origin = float(extreme - sign * offset)
             top = float(offset + 2 * (highest - lowest))
             candidates.append(LogTransform(origin, sign, knee=float(offset / 2), top=top))
@@ -187,15 +196,22 @@ def _triplet_centres(
     return 1 + np.flatnonzero(is_usable[:-1] & is_usable[1:])
 
 
-def _preserves_std(transform: LogTransform, values: np.ndarray) -> bool:
-    """Tell whether a Gaussian fitted to the transformed values implies about their actual std.
+def _preserves_total(transform: LogTransform, values: np.ndarray) -> bool:
+    """Tell whether fills that take the transformed values for Gaussian would keep the total.
 
-    Spikes above a lower bound, as in rainfall, gain likelihood from any transform but fail this
-    test, and their fills would be biased.
+    Each value is predicted by a regression on its two neighbours. Sudden spikes above a floor, as
+    in rainfall or rare sales, gain likelihood from any transform, but fail this test.
     """
     transformed = transform.forward(values)
-    _, implied_std = transform.moments(transformed.mean(), transformed.std())
-    return bool(implied_std > MIN_STD_RATIO * values.std())
+    centres = transformed[1:-1]
+    sides = transformed[:-2] + transformed[2:]
+    sides -= sides.mean()
+    predicted = centres.mean() + sides * (sides @ centres) / (sides @ sides + TINY)
+    fills, _ = transform.moments(predicted, np.std(centres - predicted))
+
+    true_mean = values[1:-1].mean()
+    distance_to_extreme = min(true_mean - values.min(), values.max() - true_mean)
+    return bool(abs(fills.mean() - true_mean) <= MAX_TOTAL_BIAS * distance_to_extreme)
 
 
 def _log_innovation_std(

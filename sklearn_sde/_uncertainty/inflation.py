@@ -132,3 +132,13 @@ class SeriesInflation:
 def volatility_inflation(variance_ratio: np.ndarray, depth: np.ndarray | float) -> np.ndarray:
     """Return the factor on the std for a local variance, which fades with the `depth` in a gap."""
     return variance_ratio ** (depth**-VOLATILITY_FADING_EXPONENT / 2)
+
+
+def scale_inflation(variance_ratio: np.ndarray, depth: np.ndarray) -> np.ndarray:
+    """Return the factor on the std for the variance that the record shows around a gap.
+
+    A wider scatter counts in full. Small residuals may only mean that the record is smooth, so
+    they narrow no more than the part of the variance that a shallow gap has too.
+    """
+    narrowed = 1 - (1 - variance_ratio) / depth
+    return np.sqrt(np.maximum(variance_ratio, narrowed))

@@ -1,7 +1,6 @@
 """Exponentially weighted sums over nearby steps, and over the same phase of nearby cycles.
 
-Time is the last axis, and a sum never includes the step itself. If `causal`, it includes only
-earlier steps.
+If `causal`, a sum includes no later steps.
 """
 
 import numpy as np
@@ -12,10 +11,27 @@ MEMORY_CYCLES = 4.0  # cycles over which the weight of a value at the same phase
 STEPS_PER_BLURRED_PHASE = 48
 
 
+def sum_around(stack: np.ndarray, memory: float, causal: bool) -> np.ndarray:
+    """Sum a stack of records along all their axes, with weights that fall by e over `memory`.
+
+    The cell itself has the weight 1.
+    """
+    numerator = np.ones(1, stack.dtype)
+    denominator = np.array([1, -np.exp(-1 / memory)], stack.dtype)
+    for axis in range(1, stack.ndim):
+        total = signal.lfilter(numerator, denominator, stack, axis)
+        if not causal:
+            backward = signal.lfilter(numerator, denominator, np.flip(stack, axis), axis)
+            total += np.flip(backward, axis) - stack
+        stack = total
+    return stack
+
+
 def sum_nearby(values: np.ndarray, memory: float, n_excluded: int, causal: bool) -> np.ndarray:
     """Sum the values around each step, with weights that fall by e over `memory` steps.
 
-    The nearest `n_excluded` steps on either side are left out, and the next has weight 1.
+    Time is the last axis. The step itself and the nearest `n_excluded` on either side are left out,
+    and the next has weight 1.
     """
     decay = np.exp(-1 / memory)
     first_lag = 1 + n_excluded

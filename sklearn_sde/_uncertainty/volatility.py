@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from .._preprocessing.periodicity import dominant_period
+from .residuals import Scatter, count_missing_neighbours
 from .smoothing import MEMORY_CYCLES, sum_at_same_phase, sum_nearby
 
 # The candidates for the fields of `Volatility`.
@@ -77,66 +78,69 @@ class Volatility:
         if observed.sum() < MIN_RESIDUALS or not np.any(squares[observed]):
             return None
         constant = cls(_mean_square_by_missing_neighbours(squares, observed))
-        squares = constant._normalise(squares)
+        scatter = constant.scatter(squares)
+        squares = scatter.squares
         observed_squares = squares[observed]
         if not _has_excess_kurtosis(observed_squares):
             return None
 
         # Choose the memory first, then whether to add a cycle, and finally the tails.
         constant = replace(constant, degrees_of_freedom=SELECTION_DEGREES_OF_FREEDOM)
-        best = _select(constant._memory_candidates(squares, observed), observed_squares)
+        best = _select(constant._memory_candidates(scatter, observed), observed_squares)
         period = _period_of_variance(squares)
         if period:
             cyclic = replace(best.model, period=period)
-            variance = cyclic._local_variance(squares, N_CORRELATED_NEIGHBOURS)[observed]
+            variance = cyclic.variance(scatter, n_excluded=N_CORRELATED_NEIGHBOURS)[observed]
             best = _select([best, _Candidate(cyclic, variance)], observed_squares)
         tails = max(
             DEGREES_OF_FREEDOM, key=lambda nu: _log_likelihood(observed_squares, best.variance, nu)
         )
         return replace(best.model, degrees_of_freedom=tails)
 
-    def variance(self, squares: np.ndarray, causal: bool = False) -> np.ndarray:
-        """Return the variance at each step, as a multiple of that which the spectrum gives."""
-        if not causal:  # a causal filter's innovations are standardised already
-            squares = self._normalise(squares)
-        return self._local_variance(squares, 0, causal)
+    def scatter(self, squares: np.ndarray) -> Scatter:
+        """Compare squared residuals with those of the training data."""
+        n_missing = count_missing_neighbours(~np.isnan(squares))
+        return Scatter.standardised(squares / self.norms[n_missing])
 
-    def _normalise(self, squares: np.ndarray) -> np.ndarray:
-        """Scale the squares to a mean of about 1, whatever their number of missing neighbours."""
-        return squares / self.norms[_count_missing_neighbours(~np.isnan(squares))]
-
-    def _memory_candidates(self, squares: np.ndarray, observed: np.ndarray) -> list["_Candidate"]:
-        """Return this model of constant variance, and then one for each memory and prior weight."""
-        candidates = [_Candidate(self, np.ones(np.count_nonzero(observed)))]
-        totals_and_counts = _stack_with_counts(squares)
-        for memory in MEMORIES:
-            sums = [
-                sum_nearby(totals_and_counts, length, N_CORRELATED_NEIGHBOURS, False)[:, observed]
-                for length in (LONG_MEMORY_FACTOR * memory, memory)
-            ]
-            for prior in PRIOR_WEIGHTS:
-                model = replace(self, memory=memory, prior=prior)
-                candidates.append(_Candidate(model, _shrunk_mean(*sums, prior=prior)))
-        return candidates
-
-    def _local_variance(
-        self, squares: np.ndarray, n_excluded: int, causal: bool = False
+    def variance(
+        self,
+        scatter: Scatter,
+        background: np.ndarray | float = 1.0,
+        causal: bool = False,
+        n_excluded: int = 0,
     ) -> np.ndarray:
-        """Predict each squared residual from the others, skipping `n_excluded` on each side."""
-        totals_and_counts = _stack_with_counts(squares)
+        """Return the variance at each step, as a multiple of that which the spectrum gives.
+
+        It is shrunk toward the `background`, and leaves out `n_excluded` steps on either side.
+        """
+        totals_and_counts = scatter.stacked()
         if self.period:
             cycle = self._periodic_factor(totals_and_counts, n_excluded, causal)
             # The local mean then compares the squares with what the cycle leads one to expect.
             totals_and_counts[1] *= cycle
         else:
-            cycle = np.ones(squares.shape)
+            cycle = np.ones(scatter.squares.shape)
         if np.isinf(self.memory):
-            return cycle
+            return background * cycle
         long_sums = sum_nearby(
             totals_and_counts, LONG_MEMORY_FACTOR * self.memory, n_excluded, causal
         )
         short_sums = sum_nearby(totals_and_counts, self.memory, n_excluded, causal)
-        return _shrunk_mean(long_sums, short_sums, prior=self.prior) * cycle
+        return _shrunk_mean(long_sums, short_sums, self.prior, background) * cycle
+
+    def _memory_candidates(self, scatter: Scatter, observed: np.ndarray) -> list["_Candidate"]:
+        """Return this model of constant variance, and then one for each memory and prior weight."""
+        candidates = [_Candidate(self, np.ones(np.count_nonzero(observed)))]
+        totals_and_counts = scatter.stacked()
+        for memory in MEMORIES:
+            long_sums, short_sums = (
+                sum_nearby(totals_and_counts, length, N_CORRELATED_NEIGHBOURS, False)[:, observed]
+                for length in (LONG_MEMORY_FACTOR * memory, memory)
+            )
+            for prior in PRIOR_WEIGHTS:
+                model = replace(self, memory=memory, prior=prior)
+                candidates.append(_Candidate(model, _shrunk_mean(long_sums, short_sums, prior)))
+        return candidates
 
     def _periodic_factor(
         self, totals_and_counts: np.ndarray, n_excluded: int, causal: bool
@@ -181,18 +185,12 @@ def _has_excess_kurtosis(unit_squares: np.ndarray) -> bool:
     return bool(np.mean(unit_squares**2) > 3 + MIN_KURTOSIS_STD_ERRORS * std_error)
 
 
-def _count_missing_neighbours(observed: np.ndarray) -> np.ndarray:
-    """Count the missing values beside each step, from 0 to 2. They make its residual smaller."""
-    missing = np.pad(~observed, [(0, 0), (1, 1)], constant_values=True)
-    return missing[:, :-2].astype(int) + missing[:, 2:]
-
-
 def _mean_square_by_missing_neighbours(squares: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """Return the mean square of the residuals with 0, 1 and 2 missing neighbours.
 
     A class with few residuals is shrunk toward the overall mean.
     """
-    n_missing = _count_missing_neighbours(observed)[observed]
+    n_missing = count_missing_neighbours(observed)[observed]
     observed_squares = squares[observed]
     totals = np.bincount(n_missing, observed_squares, minlength=3)
     counts = np.bincount(n_missing, minlength=3)
@@ -208,20 +206,19 @@ def _period_of_variance(squares: np.ndarray) -> int:
     return dominant_period(sizes, MIN_CYCLE_CORRELATION)
 
 
-def _stack_with_counts(squares: np.ndarray) -> np.ndarray:
-    """Stack the squares and an indicator, both 0 in the gaps, so one sum gives total and count."""
-    observed = ~np.isnan(squares)
-    return np.stack([np.where(observed, squares, 0), observed.astype(float)])
-
-
-def _shrunk_mean(long_sums: np.ndarray, short_sums: np.ndarray, *, prior: float) -> np.ndarray:
-    """Return the short-memory mean, shrunk toward the long-memory one, which is shrunk toward 1.
+def _shrunk_mean(
+    long_sums: np.ndarray,
+    short_sums: np.ndarray,
+    prior: float,
+    background: np.ndarray | float = 1.0,
+) -> np.ndarray:
+    """Shrink the long-memory mean toward the background, and the short-memory one toward that.
 
     Each of the sums stacks a total and a count.
     """
     long_total, long_count = long_sums
     short_total, short_count = short_sums
-    long_mean = (long_total + prior) / (long_count + prior)
+    long_mean = (long_total + prior * background) / (long_count + prior)
     return (short_total + prior * long_mean) / (short_count + prior)
 
 

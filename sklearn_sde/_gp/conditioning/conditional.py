@@ -84,6 +84,9 @@ class Conditional:
     def residuals(self) -> np.ndarray:
         return self._at_observations(self._solver.weights)
 
+    def residual_variances(self) -> np.ndarray:
+        return self._at_observations(self._solver.weight_variances())
+
     def average(self) -> Average:
         difference, variance = self._average()
         scale = self._scale.ravel()

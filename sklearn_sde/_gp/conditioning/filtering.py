@@ -22,7 +22,7 @@ def filter_stack(covariance: Covariance, stack: Stack, record: Record) -> Filter
     ]
     positions = row_positions(covariance.first.geometry, record)
     if positions is None:
-        return FilteredMarginals([_filter_table(covariance, *table) for table in tables], *units)
+        return FilteredMarginals.of([_filter_table(covariance, *table) for table in tables], *units)
 
     smooth, cells_per_cell = covariance.interpolable
     kernel = smooth.lagged_kernel(True)
@@ -30,7 +30,7 @@ def filter_stack(covariance: Covariance, stack: Stack, record: Record) -> Filter
     for times, table in zip(positions, tables, strict=True):
         lookup = partial(kernel.between, cells_per_cell * times)
         results.append(sliding_filter(lookup, kernel.variances, *table, covariance.first.center))
-    return FilteredMarginals(results, *units)
+    return FilteredMarginals.of(results, *units)
 
 
 def _filter_table(

@@ -138,8 +138,13 @@ class Snapped:
         return np.random.default_rng([seed, 1]).normal(self._read(in_cells), np.sqrt(variance))
 
     def residuals(self) -> np.ndarray:
-        residuals = self._snap.read(self._posterior.residuals())
-        return np.where(np.isnan(self._values), np.nan, residuals)
+        return self._at_observations(self._posterior.residuals())
+
+    def residual_variances(self) -> np.ndarray:
+        return self._at_observations(self._posterior.residual_variances())
+
+    def _at_observations(self, in_cells: np.ndarray) -> np.ndarray:
+        return np.where(np.isnan(self._values), np.nan, self._snap.read(in_cells))
 
     def log_likelihood(self) -> float:
         """Return the log density of the cells' averages, plus that of the rows around them."""

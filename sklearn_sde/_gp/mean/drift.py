@@ -1,8 +1,8 @@
-"""A random walk for records that depart from the fitted trend or steps.
+"""A random walk for records whose level moves in ways that the fit did not see.
 
-Once a trend or steps are removed, the fitted spectrum may be nearly white. It would then pull a
-fill to the mean, even between neighbours that lie far from it. So a record whose residuals show
-clear excess power at low frequencies gets a random walk added to the spectrum.
+A fitted spectrum may be nearly white, above all once a trend or steps are removed. It would then
+pull a fill to the mean, even between neighbours that lie far from it. So a record whose residuals
+show clear excess power at low frequencies gets a random walk added to the spectrum.
 
 A walk's variance is given per step, in units of the model's squared `scale`.
 """
@@ -20,10 +20,13 @@ from ..._utils.linalg import TINY
 from ..spectrum import SpectrumModel
 from .trend import Trend
 
-MAX_DCT_FREQUENCIES = 256  # the lowest ones along each axis, which hold nearly all of a walk
+# The lowest frequencies hold nearly all of a walk. So many are used along each axis, and in all.
+MAX_FREQUENCIES_PER_AXIS = 256
+MAX_FREQUENCIES = 4096
 MIN_LOG_LIKELIHOOD_GAIN = 12.0  # that a walk must bring, so that chance almost never adds one
 # Candidate peak ratios of the walk's spectrum to the fitted spectrum.
 WALK_POWER_RATIOS = np.geomspace(1, 1e12, 49)
+AGILE_WALK_FRACTION = 0.5  # of the innovation variance; in white noise, a filter's gain is then 1/2
 TINY_FREQUENCY = 1e-10  # keeps a walk's spectrum finite at frequency 0
 MAX_CELLS_PER_ROW = 8  # of the grid onto which residuals at uneven times are projected
 
@@ -67,13 +70,14 @@ def estimate_walk_variance(
 
     The coefficients of the discrete cosine transform (DCT) are nearly independent with and without
     a walk. If a coefficient has r times its expected power, and a walk adds the fraction w to that
-    expectation, the log likelihood gains ``(r w / (1 + w) - log(1 + w)) / 2``.
+    expectation, its log likelihood is ``-(r / (1 + w) + log(1 + w)) / 2``. With or without a walk,
+    the whole spectrum may also be scaled up, since wider swings alone are no sign of one.
 
     `spectrum` is that of the part of the column that any related ones do not explain.
     """
     shape, grid = residuals.values.shape[1:], model.grid
     steps = residuals.step, *[1] * (len(shape) - 1)
-    lowest = slice(MAX_DCT_FREQUENCIES)
+    lowest = slice(min(MAX_FREQUENCIES_PER_AXIS, round(MAX_FREQUENCIES ** (1 / len(shape)))))
     frequencies = np.ix_(
         *(np.arange(n)[lowest] / (2 * n * step) for n, step in zip(shape, steps, strict=True))
     )
@@ -91,10 +95,12 @@ def estimate_walk_variance(
     # The constant mode is left out, since the level has a test of its own.
     power_ratios = (squares.mean(axis=0) * power / residuals.step).ravel()[1:]
     relative_walk = (_walk_spectrum(frequencies, TINY_FREQUENCY) / power).ravel()[1:]
-    candidates = WALK_POWER_RATIOS / relative_walk.max(initial=1e-12)
-    added = np.outer(candidates, relative_walk)
-    by_mode = power_ratios * added / (1 + added) - np.log1p(added)
-    gains = len(residuals.values) * np.sum(by_mode, axis=1) / 2
+    candidates = np.append(0, WALK_POWER_RATIOS / relative_walk.max(initial=1e-12))
+    expected = 1 + np.outer(candidates, relative_walk)
+    misfit = np.sum(power_ratios / expected, axis=1)
+    scale = np.maximum(misfit / max(len(power_ratios), 1), 1)
+    deviance = misfit / scale + len(power_ratios) * np.log(scale) + np.log(expected).sum(axis=1)
+    gains = len(residuals.values) * (deviance[0] - deviance) / 2
     if gains.max() > MIN_LOG_LIKELIHOOD_GAIN:
         return float(candidates[gains.argmax()])
     return 0.0
@@ -107,14 +113,23 @@ def with_trend(model: SpectrumModel, trend: Trend) -> SpectrumModel:
     ``g s``, for the innovation variance s. The best gain is that of a walk with the variance
     ``(b**4 s) ** (1 / 3)``, up to a factor near 1.
     """
-    innovation_variance = np.exp(np.log(model.spectrum).mean())  # Kolmogorov's formula
     squared_slope = np.sum((trend.slopes / model.scale) ** 2)
-    walk_variance = float((squared_slope**2 * innovation_variance) ** (1 / 3))
+    walk_variance = float((squared_slope**2 * _innovation_variance(model)) ** (1 / 3))
     return replace(model, trend=trend, drift=walk_variance)
 
 
+def agile_walk_variance(model: SpectrumModel) -> float:
+    """Return the variance of a walk under which a filter reaches a new level within a few rows."""
+    return model.drift + AGILE_WALK_FRACTION * _innovation_variance(model)
+
+
+def _innovation_variance(model: SpectrumModel) -> float:
+    """Return the standardised variance of a forecast by one step, by Kolmogorov's formula."""
+    return float(np.exp(np.log(model.spectrum).mean()))
+
+
 def with_random_walk(model: SpectrumModel, variance: float) -> SpectrumModel:
-    """Return the model with a walk added to its spectrum. It is not tested for another."""
+    """Return the model with a walk added to its spectrum."""
     grid, spacing = model.grid, model.geometry.spacing
     axes = [model.frequencies] if grid.ndim == 1 else model.frequencies
     cycles_per_cell = np.ix_(*map(np.multiply, axes, spacing))

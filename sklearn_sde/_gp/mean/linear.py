@@ -148,6 +148,10 @@ class JointPosterior:
         explained = self._combine(self.weights.mean[:, None], self._solution.residuals())[0]
         return residuals - explained
 
+    def residual_variances(self) -> np.ndarray:
+        """Neglect the little that the few estimated weights take up."""
+        return self._stationary.residual_variances()
+
     def log_likelihood(self) -> float:
         """Integrate over the estimated weights, and take the fitted ones as known."""
         log_likelihood = self._stationary.log_likelihood()
@@ -246,3 +250,6 @@ class MarginalsWithMean:
 
     def residuals(self) -> np.ndarray:
         return self._filtered.residuals()
+
+    def residual_variances(self) -> np.ndarray:
+        return self._filtered.residual_variances()

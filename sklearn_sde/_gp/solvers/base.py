@@ -50,6 +50,9 @@ class Solver(Protocol):
     def weights(self) -> np.ndarray:
         """``C^-1 d``, with one entry for each observation."""
 
+    def weight_variances(self) -> np.ndarray:
+        """Return the diagonal of ``C^-1``, or an unbiased estimate of it."""
+
     def solve(self, rhs: np.ndarray, tolerance: float) -> Solved:
         """Condition on each row of `rhs` in place of the observations, to this squared error."""
 
@@ -131,6 +134,9 @@ class GridSolver:
     @property
     def weights(self) -> np.ndarray:
         return self.estimate.weights[0]
+
+    def weight_variances(self) -> np.ndarray:
+        return np.sum(self._inverse_root() ** 2, axis=0)
 
     def solve(self, rhs: np.ndarray, tolerance: float) -> Solved:
         raise NotImplementedError
@@ -275,6 +281,9 @@ class IndependentSolvers:
     @property
     def weights(self) -> np.ndarray:
         return np.concatenate([part.weights for part in self.parts])
+
+    def weight_variances(self) -> np.ndarray:
+        return np.concatenate([part.weight_variances() for part in self.parts])
 
     def solve(self, rhs: np.ndarray, tolerance: float) -> Solved:
         ends = np.cumsum([part.n_observed for part in self.parts])

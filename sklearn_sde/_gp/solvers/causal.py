@@ -17,7 +17,7 @@ import numpy as np
 from scipy.linalg import blas, cho_solve, solve_triangular
 
 from ..._utils.linalg import TINY, DenseCholesky, cholesky
-from ..mean.level import moved_level_weight
+from ..mean.level import MAX_RUNNING_Z_SCORE, moved_level_weight
 
 # Cells in a block of the Kalman filter. Fewer would take more calls, and more a larger factor.
 KALMAN_BLOCK_CELLS = 96
@@ -28,8 +28,6 @@ MIN_PAST_OBSERVATIONS_PER_COLUMN = 4
 
 # The prior variance of an unknown level. It is large, so that the earlier rows determine the level.
 FREE_LEVEL_VARIANCE = 100.0
-# Standard errors by which a running mean may differ from the training mean before the level moves.
-LEVEL_SHIFT_Z_SCORE = 4.0
 # White variance that keeps the autoregression of noise-free data stable.
 STABILISING_VARIANCE = 1e-6
 
@@ -198,30 +196,34 @@ class KalmanFilter:
 
 
 class FilteredMarginals:
-    """The results of a causal filter, with those methods of `Conditional` that apply to it.
+    """The `Marginals` of a causal filter, all computed in advance.
 
-    All results are computed in advance, and have shape (n_records, n_rows). Each column of each
-    table is one record. The methods ignore the arguments that they accept for compatibility.
-
-    Parameters
-    ----------
-    results : sequence of FilterResult
-        One for each table.
-    level, scale : ndarray of shape (n_records, 1) or (1, 1)
-        The mean and the scale by which the records were standardised.
+    The arrays are those of a `FilterResult`, in the units of the data and with the shape
+    (n_records, n_rows). The methods ignore the arguments that they accept for compatibility.
     """
 
     converged = True
 
-    def __init__(
-        self, results: Sequence[FilterResult], level: np.ndarray, scale: np.ndarray
-    ) -> None:
+    def __init__(self, mean: np.ndarray, variance: np.ndarray, innovations: np.ndarray) -> None:
+        self._mean = mean
+        self._variance = variance
+        self._innovations = innovations
+
+    @classmethod
+    def of(cls, results: Sequence[FilterResult], level: np.ndarray, scale: np.ndarray) -> Self:
+        """Stack the columns of several tables, and undo their standardisation."""
         mean, variance, innovations = (
             np.concatenate([table.T for table in tables]) for tables in zip(*results, strict=True)
         )
-        self._mean = level + scale * mean
-        self._std = scale * np.sqrt(variance)
-        self._innovations = innovations
+        return cls(level + scale * mean, scale**2 * variance, innovations)
+
+    def mixed(self, other: Self, weight: np.ndarray) -> Self:
+        """Return the moments of a mixture, in which another filter has this weight in each cell."""
+        difference = other._mean - self._mean
+        variance = (1 - weight) * self._variance + weight * other._variance
+        variance += weight * (1 - weight) * difference**2
+        innovations = (1 - weight) * self._innovations + weight * other._innovations
+        return type(self)(self._mean + weight * difference, variance, innovations)
 
     def mean(self, where: np.ndarray | None = None, *, noise: bool) -> np.ndarray:
         """Return the causal mean of each missing cell in the units of the data, else NaN."""
@@ -229,11 +231,15 @@ class FilteredMarginals:
 
     def std(self, where: np.ndarray, *, noise: bool, rtol: float = 0.0) -> np.ndarray:
         """Return the causal standard deviation of each missing cell, else NaN."""
-        return self._std
+        return np.sqrt(self._variance)
 
     def residuals(self) -> np.ndarray:
         """Return the standardised innovation of each observed cell, else NaN."""
         return self._innovations
+
+    def residual_variances(self) -> np.ndarray:
+        """Return 1 for each observed cell, else NaN."""
+        return np.where(np.isnan(self._innovations), np.nan, 1.0)
 
 
 def level_shift_weights(lag_table: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -257,7 +263,7 @@ def level_shift_weights(lag_table: np.ndarray, values: np.ndarray) -> np.ndarray
     by_count = np.cumsum(2 * np.cumsum(autocovariance, axis=0) - autocovariance[0], axis=0)
     if_consecutive = np.take_along_axis(by_count, count.astype(int) - 1, 0)
     variance = if_consecutive + count * autocovariance[0]
-    return moved_level_weight(total, variance, LEVEL_SHIFT_Z_SCORE).max(axis=1, keepdims=True)
+    return moved_level_weight(total, variance, MAX_RUNNING_Z_SCORE).max(axis=1, keepdims=True)
 
 
 def sliding_filter(
@@ -335,7 +341,7 @@ def _level_correction(
     """
     score = regressors @ innovations
     information = np.sum(regressors**2, axis=1) + TINY
-    weight = moved_level_weight(score, information, LEVEL_SHIFT_Z_SCORE)
+    weight = moved_level_weight(score, information, MAX_RUNNING_Z_SCORE)
     # Kriging already reproduces a part of any level, which must not be added twice.
     sensitivity = weight * (1 - np.sum(gain * regressors, axis=1))
     return sensitivity * score / information, sensitivity**2 / information

@@ -143,6 +143,7 @@ class IterativeSolver(GridSolver):
         affordable_draws = DRAW_BUDGET_CELLS // data.values.size
         self._max_draws = int(np.clip(affordable_draws, MIN_DRAW_CAP, MAX_DRAW_CAP))
         self._sampler: VarianceSampler | None = None
+        self._simulated_weights: list[np.ndarray] = []  # C^-1 d for data d from the prior
 
         self._state: WarmStart = WarmStart() if previous is None else replace(previous._state)
         spectrum = self._precision_spectrum
@@ -196,6 +197,18 @@ class IterativeSolver(GridSolver):
             n_even = 2 * ceil(n_missing / 2)
             sampler.add_draws(min(n_even, estimator.n_draws, max_per_check))
         return estimator.variance
+
+    def weight_variances(self) -> np.ndarray:
+        """Estimate the diagonal of ``C^-1`` from the first of the draws that `variance` makes."""
+        if not self._simulated_weights:
+            no_targets = np.zeros((len(self.data.values), *self.data.window_shape), bool)
+            sampler = self._make_sampler(no_targets, False, np.random.default_rng(self._seed))
+            sampler.add_draws(N_INITIAL_DRAWS)
+        return np.mean(np.square(self._simulated_weights[:N_INITIAL_DRAWS]), axis=0)
+
+    @property
+    def _needs_simulated_weights(self) -> bool:
+        return len(self._simulated_weights) < N_INITIAL_DRAWS
 
     # To be defined by subclasses
 

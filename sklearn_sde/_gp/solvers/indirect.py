@@ -184,6 +184,8 @@ class IndirectSolver(IterativeSolver):
             for batch_size in self._batches(n):
                 truth, observations = self._simulate(*self._white(batch_size, rng))
                 estimate = self._estimate(observations, truth, LOOSE_TOLERANCE)
+                if self._needs_simulated_weights:
+                    self._simulated_weights.extend(estimate.weights)
                 errors = self.data.observe(truth - estimate.field, rows)
                 if control is None:
                     controls = np.zeros_like(errors)

@@ -295,13 +295,25 @@ class MaskedSolver(IterativeSolver):
         tolerance = VARIANCE_TOLERANCE_PER_UNKNOWN * len(self.data.free)
 
         def add_draws(n: int) -> None:
-            rhs = np.concatenate(
-                [self._random_rhs(*self._white(size, rng)) for size in self._batches(n)]
-            )
-            deviations = self._solve(rhs, tolerance, self._solve_dtype)
+            batches = [self._draw_with_rhs(size, tolerance, rng) for size in self._batches(n)]
+            rhs, deviations = map(np.concatenate, zip(*batches, strict=True))
             estimator.add_draws(rhs, deviations, self._state.preconditioner)
 
         return VarianceSampler(targets, field, estimator, add_draws)
+
+    def _draw_with_rhs(
+        self, n: int, tolerance: float, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return n vectors b with covariance A, and the posterior deviations ``A^-1 b``."""
+        modes, noise = self._white(n, rng)
+        gradients = self.kernel.whiten_adjoint(modes)  # Q x, for fields x from the prior
+        rhs = self._free_values(gradients) + noise
+        deviations = self._solve(rhs, tolerance, self._solve_dtype)
+        if self._needs_simulated_weights:
+            # A field minus its deviation is the posterior mean, given that field's observations.
+            gradients -= self.kernel.precision(self._to_grid(deviations.astype(self._solve_dtype)))
+            self._simulated_weights.extend(gradients[:, self.data.observed])
+        return rhs, deviations
 
     # The likelihood and its gradient
 

@@ -48,6 +48,9 @@ MAX_WINDOW_SETS = 8
 MAX_WINDOW_OBSERVATIONS = 900
 MAX_WINDOW_OBSERVATIONS_AFTER_LONG_FIT = 1500  # whose large grid would slow every iteration
 LONG_FIT_RATIO = 4  # cells of the fitted grid for each row of the record
+# It takes any number of sets that are short or have few values, while their factors fit in memory.
+MAX_SMALL_SET_OBSERVATIONS = 256
+MAX_SMALL_SET_ENTRIES = 2**24
 
 # It takes series at uneven times up to these.
 MAX_UNEVEN_OBSERVATIONS = 1000
@@ -166,10 +169,12 @@ def suits_window(counts: np.ndarray, shape: tuple[int, ...], fitted_size: int, s
     `fitted_size` counts the cells of the grid on which the spectrum was fitted.
     """
     n_records, n_rows = shape
-    if solver == "iterative" or len(counts) > MAX_WINDOW_SETS:
+    n_cells = n_records * n_rows
+    if solver == "iterative" or n_cells > MAX_WINDOW_CELLS * len(counts):
         return False
-    if n_records * n_rows > MAX_WINDOW_CELLS:
-        return False
+    if len(counts) > MAX_WINDOW_SETS or n_cells > MAX_WINDOW_CELLS:
+        are_small = counts.max() <= MAX_SMALL_SET_OBSERVATIONS
+        return bool(are_small and counts @ counts <= MAX_SMALL_SET_ENTRIES)
     if LONG_FIT_RATIO * n_rows < fitted_size:
         return bool(np.linalg.norm(counts) <= MAX_WINDOW_OBSERVATIONS_AFTER_LONG_FIT)
     return bool(np.linalg.norm(counts) <= MAX_WINDOW_OBSERVATIONS)

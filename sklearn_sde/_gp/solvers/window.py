@@ -78,6 +78,10 @@ class WindowSolver:
         """``C^-1 d``."""
         return self._cholesky.solve(self._observations)
 
+    def weight_variances(self) -> np.ndarray:
+        """Return the diagonal of ``C^-1``."""
+        return np.sum(self._cholesky.inverse_factor() ** 2, axis=0)
+
     def average(self) -> Average:
         """Return each series' mean, in which values with a large standard error count less."""
         in_series = self._series_of(self._observed_cells) == np.arange(len(self._cells))[:, None]

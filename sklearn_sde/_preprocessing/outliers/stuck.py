@@ -53,6 +53,17 @@ def is_stuck(steps: np.ndarray, values: np.ndarray, rule: StuckRule, causal: boo
     return (known_length >= min_length) & (low < values) & (values < high)
 
 
+def is_long_plateau(series: np.ndarray, causal: bool) -> np.ndarray:
+    """Mark the values of a series, with NaN in its gaps, that repeat for longer than any spike."""
+    is_observed = ~np.isnan(series)
+    values = series[is_observed]
+    marks = np.zeros(series.shape, bool)
+    if len(values):
+        any_level = MAX_RUN_LENGTH + 1.0, -np.inf, np.inf
+        marks[is_observed] = is_stuck(np.ones(len(values) - 1), values, any_level, causal)
+    return marks
+
+
 def _plateaus(steps: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the start and the length of each plateau. None extends into the next record."""
     starts = np.flatnonzero(np.r_[True, (np.diff(values) != 0) | np.isinf(steps)])
