@@ -25,6 +25,7 @@ from .._uncertainty.local_scale import local_variance_ratio
 from .._uncertainty.predictive import Predictive
 from .._uncertainty.regular_steps import RegularSteps
 from .._uncertainty.residuals import Scatter, equalise
+from .._uncertainty.unseen_phases import period_with_unseen_phases
 from .._uncertainty.volatility import Volatility
 from .short_gaps import pchip_correction
 
@@ -50,6 +51,7 @@ class Column:
     pchip_weight: float = 0.0  # the weight of PCHIP interpolation in short gaps
     span: float = np.inf  # the rows of the training series; infinite for fields and stacks
     climatology: Climatology | None = None
+    unseen_period: int = 0  # in rows, of a cycle with phases at which the fit saw no value
 
     @property
     def converged(self) -> bool:
@@ -63,6 +65,11 @@ class Column:
         """Whether the column is one series in time, beyond whose ends a fill is a forecast."""
         return bool(np.isfinite(self.span))
 
+    @property
+    def line_frequencies(self) -> np.ndarray:
+        """Those of the spectral lines, in cycles per row."""
+        return self.spectrum.report.line_frequencies * self.spectrum.geometry.spacing[0]
+
     @cached_property
     def inflation(self) -> SeriesInflation:
         return SeriesInflation(self.spectrum, self.span)
@@ -70,6 +77,13 @@ class Column:
     def forward(self, record: Record) -> Record:
         """Return the record on the scale that the spectrum describes."""
         return record if self.transform is None else self.transform.apply(record)
+
+    def with_unseen_period(self, record: Record) -> "Column":
+        """Return the column with its `unseen_period`, given its training data."""
+        if not self.is_single_series or record.times is not None:
+            return self
+        period = period_with_unseen_phases(record.values.ravel(), self.line_frequencies)
+        return replace(self, unseen_period=period)
 
     # Outliers
 

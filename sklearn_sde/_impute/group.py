@@ -19,10 +19,12 @@ from .._gp.posterior import COARSE_STD_RTOL, Marginals, Posterior
 from .._gp.process import GaussianProcess
 from .._gp.relations import Factors, Relation
 from .._mean.column_mean import ColumnMean
+from .._preprocessing.outliers import find_contradictions
 from .._uncertainty.distribution import GapDistribution
 from .._uncertainty.inflation import loading_inflation
 from .._uncertainty.regular_steps import RegularSteps
 from .._uncertainty.residuals import Scatter, residual_classes
+from .._uncertainty.unseen_phases import WithUnseenPhases, correct_profile
 from .._uncertainty.volatility import MIN_RESIDUALS, Volatility, has_heavy_tails
 from .._utils.runtime import single_threaded_blas
 from .column import Column
@@ -78,6 +80,18 @@ class Group:
         rows = self.process.covariance.memory
         return 2 * rows if causal else rows  # a filter must first fill the gaps in those rows
 
+    def find_outliers(self, parts: Sequence[Record], causal: bool) -> list[np.ndarray]:
+        """Mark the outliers that each column shows by itself, and those that the others reveal."""
+        pairs = zip(self.columns, parts, strict=True)
+        flags = [column.find_outliers(part, causal) for column, part in pairs]
+        first = self.columns[0].spectrum
+        if len(parts) == 1 or causal or not first.adapts:
+            return flags
+        remaining = list(map(Record.without, parts, flags))
+        return list(
+            map(np.logical_or, flags, find_contradictions(remaining, first.geometry.stacked))
+        )
+
     # Filling
 
     @single_threaded_blas()
@@ -107,6 +121,7 @@ class Group:
             group, posterior, sample = self, self.process.filter(*stack, parts[0], terms), None
         else:
             group, posterior = self._adapt(stack, parts[0], terms)
+            posterior = group._with_unseen_phases(posterior, parts)
             sample = partial(posterior.sample, where, request.n_draws, request.seed, noise=True)
         gaussian = self._gaussian_fill(posterior, where, request, sample)
         gaussian = group._with_model_errors(gaussian, stack.values, where, parts[0], request)
@@ -173,6 +188,19 @@ class Group:
         pairs = zip(self.columns, process.spectra, strict=True)
         columns = tuple(replace(column, spectrum=spectrum) for column, spectrum in pairs)
         return replace(self, columns=columns), posterior
+
+    def _with_unseen_phases(self, posterior: Posterior, parts: Sequence[Record]) -> Posterior:
+        """Correct a posterior at the phases that neither the fit nor these parts have shown."""
+        if not any(column.unseen_period for column in self.columns) or parts[0].times is not None:
+            return posterior
+        values = interleave(self.columns, parts).values
+        filled = posterior.mean(noise=True) - self.process.trend(values, parts[0]).offset
+        corrections = {
+            i: correct_profile(values[i], filled[i], column.unseen_period, column.line_frequencies)
+            for i, column in enumerate(self.columns)
+            if column.unseen_period
+        }
+        return WithUnseenPhases(posterior, corrections)
 
     def _gaussian_fill(
         self,

@@ -39,6 +39,7 @@ from .._multivariate.links import linked_groups, split_large_group
 from .._multivariate.standardise import standardise_columns
 from .._preprocessing.log_transform import LogTransform, choose_log_transform
 from .._preprocessing.outliers import may_have_spikes
+from .._preprocessing.outliers.contradictions import find_contradictions
 from .._preprocessing.outliers.detector import OutlierDetector
 from .._spectrum.initial import common_grid
 from .._spectrum.learn import Learner, warn_if_solver_failed
@@ -125,6 +126,8 @@ class TableLearner:
         cleaned = run_jobs(self._remove_outliers, outlier_jobs, self.n_jobs)
         detectors = [detector for detector, _ in cleaned]
         parts = [part for _, part in cleaned]
+        if self.drops_outliers and self._may_relate(parts):
+            parts = self._without_contradictions(parts)
 
         if self._may_relate(parts) and (record.times is not None or are_asynchronous(parts)):
             groups = self._fit_asynchronous_groups(parts)
@@ -134,7 +137,7 @@ class TableLearner:
         volatility_jobs = []
         for group in sorted(groups, key=lambda group: group.positions):
             group_parts = [parts[i] for i in group.positions]
-            volatility_jobs.append((self._with_detectors_and_means(group, detectors), group_parts))
+            volatility_jobs.append((self._completed(group, detectors, parts), group_parts))
         groups = run_jobs(Group.with_volatility, volatility_jobs, self.n_jobs)
         return TableModel(tuple(groups), len(parts), channels, self.is_grid)
 
@@ -170,10 +173,19 @@ class TableLearner:
         detector = OutlierDetector.learn(part, stacked=self.learner.layout == "rows")
         return detector, part.without(detector.find(part))
 
-    def _with_detectors_and_means(
-        self, group: Group, detectors: Sequence[OutlierDetector | None]
+    def _without_contradictions(self, parts: list[Record]) -> list[Record]:
+        """Drop the spikes that only related columns reveal. Covariates take no part in this."""
+        positions = [i for i in range(len(parts)) if i not in self.covariates]
+        masks = find_contradictions([parts[i] for i in positions], self.learner.layout == "rows")
+        cleaned = list(parts)
+        for i, is_outlier in zip(positions, masks, strict=True):
+            cleaned[i] = parts[i].without(is_outlier)
+        return cleaned
+
+    def _completed(
+        self, group: Group, detectors: Sequence[OutlierDetector | None], parts: Sequence[Record]
     ) -> Group:
-        """Give each column of a group its outlier detector, and allow for its removed mean."""
+        """Give each column its outlier detector, and allow for its mean and its unseen phases."""
         columns = []
         for position, column in zip(group.positions, group.columns, strict=True):
             model = column.spectrum
@@ -187,7 +199,10 @@ class TableLearner:
                     drift=model.drift + removed.drift,
                     degrees_of_freedom=model.degrees_of_freedom + n_absorbed,
                 )
-            columns.append(replace(column, spectrum=model, outliers=detectors[position]))
+            completed = replace(column, spectrum=model, outliers=detectors[position])
+            if self.frozen is None:
+                completed = completed.with_unseen_period(parts[position])
+            columns.append(completed)
         return replace(group, columns=tuple(columns))
 
     def _fit_columns(

@@ -69,12 +69,14 @@ class TableModel:
         return max(group.memory(causal) for group in self.groups)
 
     def find_outliers(self, record: Record, causal: bool) -> np.ndarray:
-        """Mark the outliers of a record, column by column."""
+        """Mark the outliers of a record, group by group."""
         flags = np.zeros(record.values.shape, bool)
         indices = column_indexers(flags.shape, self.channels)
-        for column, index in zip(self.columns, indices, strict=True):
-            if column is not None:
-                flags[index] = column.find_outliers(record[index], causal)
+        for group in self.groups:
+            problem = Problem(group, [indices[i] for i in group.positions])
+            masks = group.find_outliers(problem.parts(record), causal)
+            for index, is_outlier in zip(problem.indices, masks, strict=True):
+                flags[index] = is_outlier
         return flags
 
     def fill(

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from scipy import fft, stats
 
 from .._data.record import Record
 from .._utils.fft import power
@@ -25,7 +25,10 @@ MIN_TOTAL_GAIN = 5.0
 MIN_TRIPLETS = 10  # of closely spaced observations, on which the candidates are compared
 MAX_SAMPLE_VALUES = 2**13  # a longer series is sampled, to bound the time
 N_SAMPLE_STRETCHES = 8  # evenly spaced, which make up that sample
-MAX_TOTAL_BIAS = 0.05  # of the fills under a transform, counted from the nearer extreme
+# Bounds on the standard deviation that a transform implies, over the actual one.
+MIN_STD_RATIO = 0.7
+MAX_STD_RATIO = 1.25
+MAX_REMAINING_SKEWNESS = 1.0  # of very skewed data, once they are transformed
 PERIODOGRAM_FLOOR = 1e-3  # times the mean power; keeps empty frequencies from dominating the log
 MAX_EXPONENT = 345  # exp(345) is about 1e150, whose square is still finite
 
@@ -148,9 +151,9 @@ def choose_log_transform(
     required_gain = MIN_GAIN_PER_VALUE + MIN_TOTAL_GAIN / len(centres)
     score_to_beat = required_gain - log_innovation_std(np.asarray)
     for transform in _candidates(values, lowest, highest, std):
-        log_jacobian = np.log(transform.slope(values[centres])).mean()
+        log_jacobian = _mean_log_slope(transform, values, centres)
         score = log_jacobian - log_innovation_std(transform.forward)
-        if score > score_to_beat and _preserves_total(transform, values):
+        if score > score_to_beat and _describes_distribution(transform, values):
             best = transform
             score_to_beat = score + MIN_GAIN_PER_VALUE
     return best
@@ -196,22 +199,30 @@ def _triplet_centres(
     return 1 + np.flatnonzero(is_usable[:-1] & is_usable[1:])
 
 
-def _preserves_total(transform: LogTransform, values: np.ndarray) -> bool:
-    """Tell whether fills that take the transformed values for Gaussian would keep the total.
+def _mean_log_slope(transform: LogTransform, values: np.ndarray, centres: np.ndarray) -> float:
+    """Return the mean log Jacobian of the triplets, in which a centre counts as much as its sides.
 
-    Each value is predicted by a regression on its two neighbours. Sudden spikes above a floor, as
-    in rainfall or rare sales, gain likelihood from any transform, but fail this test.
+    The centres alone may be unlike their neighbours, as single sales between days without any are.
+    """
+    log_slopes = np.log(transform.slope(values))
+    sides = (log_slopes[centres - 1] + log_slopes[centres + 1]) / 2
+    return float(np.mean(log_slopes[centres] + sides) / 2)
+
+
+def _describes_distribution(transform: LogTransform, values: np.ndarray) -> bool:
+    """Tell whether a Gaussian fitted to the transformed values implies about their distribution.
+
+    Spikes above a floor, as in rainfall, gain likelihood from any transform but fail this test,
+    and their fills would be biased.
     """
     transformed = transform.forward(values)
-    centres = transformed[1:-1]
-    sides = transformed[:-2] + transformed[2:]
-    sides -= sides.mean()
-    predicted = centres.mean() + sides * (sides @ centres) / (sides @ sides + TINY)
-    fills, _ = transform.moments(predicted, np.std(centres - predicted))
-
-    true_mean = values[1:-1].mean()
-    distance_to_extreme = min(true_mean - values.min(), values.max() - true_mean)
-    return bool(abs(fills.mean() - true_mean) <= MAX_TOTAL_BIAS * distance_to_extreme)
+    _, implied_std = transform.moments(transformed.mean(), transformed.std())
+    std_ratio = implied_std / values.std()
+    has_close_origin = 2 * transform.knee < MAX_SKEWED_MEDIAN * values.std()
+    if not has_close_origin:
+        return bool(std_ratio > MIN_STD_RATIO)
+    # The std of very skewed data rests on a few values, and may be far too large by chance.
+    return bool(std_ratio < MAX_STD_RATIO and abs(stats.skew(transformed)) < MAX_REMAINING_SKEWNESS)
 
 
 def _log_innovation_std(

@@ -32,9 +32,13 @@ Once a series has a fitted model, `confirm_outliers` withdraws some of the flags
 11. Expected values   keeps a run that the model finds plausible    `confirmation._is_expected`
 12. Better as shift   keeps a run that a level shift explains       `confirmation._is_level_shift`
 ====================  ============================================  ================================
+
+Related columns then check each other. Rule 13, `find_contradictions`, applies rules 1 to 9 to the
+difference of two columns, and flags the one that has left its course.
 """
 
 from .confirmation import confirm_outliers
+from .contradictions import find_contradictions
 from .detector import OutlierDetector
 from .gross import GROSS_OUTLIER_FACTOR
 from .jumps import JumpScale
@@ -47,5 +51,6 @@ __all__ = [
     "OutlierDetector",
     "SpikeFinder",
     "confirm_outliers",
+    "find_contradictions",
     "may_have_spikes",
 ]

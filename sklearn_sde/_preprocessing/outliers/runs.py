@@ -44,6 +44,7 @@ class _Runs(NamedTuple):
     contains_gap: np.ndarray  # (n_runs,); the trend across a gap has not been removed
     span: np.ndarray  # (n_runs,), the time from one side to the other
     height: np.ndarray  # (n_runs,), the largest deviation from the baseline, with its sign
+    swing: np.ndarray  # (n_runs,), the same plus the largest deviation to the other side, unsigned
     stands_out: np.ndarray  # (n_runs, length), whether a value is clearly off the baseline
 
 
@@ -93,7 +94,7 @@ class RunSearch:
             runs = self._describe(starts, length)
             run, position = np.nonzero(runs.stands_out & self._is_spike(runs)[:, None])
             members = runs.members[run, position]
-            heights[members] = runs.height[run]
+            heights[members] = np.copysign(runs.swing, runs.height)[run]
             is_ambiguous[members] = allow_open | (runs.borders_gap[run] & (length > 1))
             unexplained[members] = False
             unexplained[members + 1] = False
@@ -148,6 +149,7 @@ class RunSearch:
             contains_gap=self.is_gap[members[:, 1:]].any(axis=1),
             span=np.ptp(times[sides], axis=0),
             height=height,
+            swing=deviations.max(axis=1, initial=0) - deviations.min(axis=1, initial=0),
             stands_out=np.abs(deviations) > min_deviation[:, None],
         )
 
@@ -165,7 +167,8 @@ class RunSearch:
         """Rule 4: a run must exceed the threshold, and by more if the evidence is weaker.
 
         An open end shows only one of the two jumps. A run of several values gives the series
-        time to wander, so it must also exceed the ordinary change over that time.
+        time to wander, so it must also exceed the ordinary change over that time. Both sides of
+        the baseline count, as when a meter books a part of one reading with the next.
         """
         n_weaknesses = runs.is_open + int(runs.length > 1)
         min_height = self.scale.threshold * WEAK_EVIDENCE_FACTOR**n_weaknesses
@@ -173,7 +176,7 @@ class RunSearch:
             lags = np.minimum(runs.span / 2, runs.length)
             change_std = self.scale.change_std(lags, detrended=~runs.contains_gap)
             min_height = np.maximum(min_height, MIN_SPIKE_SIGMAS * change_std)
-        return np.abs(runs.height) > min_height
+        return runs.swing > min_height
 
     def _rejoins(self, runs: _Runs) -> np.ndarray:
         """Rule 5: after a spike the series goes on where it left off, unlike after a level shift.
@@ -214,7 +217,7 @@ class RunSearch:
         nearby = np.hstack([starts - VOLATILITY_WINDOW + window, stops + 1 + window])
         local_std = robust_std(self.unit_jumps.take(nearby, mode="clip"), VOLATILITY_QUANTILE)
         smallest_closed_jump = np.where(runs.is_closed, self.jumps[runs.ends], np.inf).min(axis=0)
-        is_high = np.abs(runs.height) > MIN_SPIKE_SIGMAS * local_std
+        is_high = runs.swing > MIN_SPIKE_SIGMAS * local_std
         return is_high & (smallest_closed_jump > MIN_SHARP_SIGMAS * local_std)
 
     def _is_brief(self, runs: _Runs) -> np.ndarray:
