@@ -89,6 +89,14 @@ class Covariance:
         return 1 / self.relation.kernel(grid, self.spectra_on(grid)).diagonal_precision
 
     @cached_property
+    def unexplained_fractions(self) -> np.ndarray:
+        """The fraction of a single gap's variance, in each column, that the other columns leave."""
+        if self.relation is None:
+            return np.ones(self.n_columns)
+        precisions = np.mean(1 / self.spectra_on(self.first.grid), axis=1)
+        return precisions / np.mean(1 / self.conditional_spectra, axis=1)
+
+    @cached_property
     def _strongest_lines(self) -> tuple[np.ndarray, np.ndarray]:
         """The frequencies of the strongest lines, in cycles per cell, and their power."""
         frequencies = []

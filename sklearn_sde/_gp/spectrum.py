@@ -231,7 +231,8 @@ class SpectrumModel:
     @property
     def may_wander(self) -> bool:
         """Whether a record is tested for a random walk in its level."""
-        return bool(self.drift) or (self.adapts and self.center and not self.constant)
+        has_free_level = self.center and not self.constant and not any(self.geometry.periodic)
+        return bool(self.drift) or (self.adapts and has_free_level)
 
     @property
     def noise(self) -> float:

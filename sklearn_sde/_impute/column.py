@@ -20,8 +20,8 @@ from .._preprocessing.outliers.confirmation import confirm_outliers
 from .._preprocessing.outliers.detector import OutlierDetector
 from .._uncertainty.bound_phases import phases_at_bound
 from .._uncertainty.distribution import GapDistribution
-from .._uncertainty.inflation import SeriesInflation, scale_inflation, volatility_inflation
-from .._uncertainty.local_scale import local_variance_ratio
+from .._uncertainty.inflation import SeriesInflation
+from .._uncertainty.local_scale import LocalScale, local_variance_ratio
 from .._uncertainty.predictive import Predictive
 from .._uncertainty.regular_steps import RegularSteps
 from .._uncertainty.residuals import Scatter, equalise
@@ -29,8 +29,7 @@ from .._uncertainty.unseen_phases import period_with_unseen_phases
 from .._uncertainty.volatility import Volatility
 from .short_gaps import pchip_correction
 
-# A causal fill cannot take a pooled series' scale from its later values, so it tracks the scale
-# with this model, even where the fit found no changes of variance.
+# How a model from version 0.3 or earlier follows the scale of a pooled series in a causal fill.
 SCALE_TRACKER = Volatility(np.ones(3), memory=60.0)
 RESTING_STD_FRACTION = 0.01  # that is left at a phase at which the series rests on a bound
 
@@ -169,7 +168,7 @@ class Column:
         std: np.ndarray,
         causal: bool,
         column_mean: ColumnMean | None,
-        scatter: Scatter | None = None,
+        local_scale: LocalScale | None = None,
     ) -> GapDistribution:
         """Return the distribution of the missing values, from which every result is read.
 
@@ -182,8 +181,8 @@ class Column:
             The Gaussian posterior of the transformed values.
         causal : bool
         column_mean : ColumnMean or None
-        scatter : Scatter, optional
-            The result of `scatter`. With it, the width follows the record's own residuals.
+        local_scale : LocalScale, optional
+            With it, the width follows the record's own residuals.
         """
         steps = RegularSteps.of(record, self.spectrum)
         if self.pchip_weight and not causal:
@@ -197,8 +196,8 @@ class Column:
         mean, width = self._put_on_resting_bounds(record, targets, causal, mean, width)
 
         degrees_of_freedom = np.inf
-        if scatter is not None:
-            width = width * self._local_inflation(scatter, steps, targets, std, causal)
+        if local_scale is not None:
+            width = width * local_scale.inflation(std)
             if self.volatility is not None:
                 degrees_of_freedom = self.volatility.degrees_of_freedom
 
@@ -236,37 +235,39 @@ class Column:
         scale = self.inflation.residual_scale(self.forward(record))
         squares = (scale * residuals) ** 2
         if self.volatility is not None and not self.spectrum.adapts:
-            return self.volatility.scatter(steps.merge(squares))
+            return Scatter.standardised(self.volatility.normalise(steps.merge(squares)))
         return Scatter(*map(steps.merge, equalise(squares, scale**2 * variances, classes)))
 
-    def _local_inflation(
+    def local_scale(
         self,
-        scatter: Scatter,
-        steps: RegularSteps,
+        record: Record,
         targets: np.ndarray,
-        std: np.ndarray,
+        scatter: Scatter,
         causal: bool,
-    ) -> np.ndarray:
-        """Return the factor on the std of each target for the size of the residuals around it."""
+        unexplained_fraction: float,
+    ) -> LocalScale:
+        """Return how the `scatter` around the targets rescales their variance."""
+        steps = RegularSteps.of(record, self.spectrum)
 
         def at_targets(on_steps: np.ndarray) -> np.ndarray:
             return steps.read(on_steps).reshape(targets.shape)[targets]
 
-        depth = self.inflation.gap_depth(std)
         if self.spectrum.adapts:
-            background = local_variance_ratio(scatter, causal)
+            lasting = local_variance_ratio(scatter, causal)
+        elif causal and self.spectrum.geometry.stacked and self.volatility is None:
+            lasting = SCALE_TRACKER.variance(scatter.squares, causal=True)
+            unexplained_fraction = np.inf  # the scale of a whole series holds at any depth
         else:
-            background = np.ones(scatter.squares.shape)
-        inflation = scale_inflation(at_targets(background), depth)
+            lasting = np.ones(scatter.squares.shape)
 
-        volatility = self.volatility
-        if volatility is None and causal and self.spectrum.geometry.stacked:
-            volatility = SCALE_TRACKER
-            depth = np.ones(len(depth))  # the scale of a whole series holds in a gap of any depth
-        if volatility is None:
-            return inflation
-        variance = volatility.variance(scatter, background, causal)
-        return inflation * volatility_inflation(at_targets(variance / background), depth)
+        burst: np.ndarray | float = 1.0
+        if self.volatility is not None:
+            # In a record that comes in bursts, a calm spell is no promise for a whole gap. Only
+            # the volatility model, which was chosen to predict such bursts, may narrow the band.
+            lasting = np.maximum(lasting, 1)
+            burst = at_targets(self.volatility.variance(scatter.squares, lasting, causal) / lasting)
+        isolated_variance = self.inflation.isolated_gap_variance
+        return LocalScale(at_targets(lasting), burst, isolated_variance, unexplained_fraction)
 
     # Phases of a cycle at which the series rests on a bound, as sunlight does at night
 

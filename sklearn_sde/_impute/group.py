@@ -22,8 +22,9 @@ from .._mean.column_mean import ColumnMean
 from .._preprocessing.outliers import find_contradictions
 from .._uncertainty.distribution import GapDistribution
 from .._uncertainty.inflation import loading_inflation
+from .._uncertainty.local_scale import LocalScale
 from .._uncertainty.regular_steps import RegularSteps
-from .._uncertainty.residuals import Scatter, residual_classes
+from .._uncertainty.residuals import residual_classes
 from .._uncertainty.unseen_phases import WithUnseenPhases, correct_profile
 from .._uncertainty.volatility import MIN_RESIDUALS, Volatility, has_heavy_tails
 from .._utils.runtime import single_threaded_blas
@@ -126,10 +127,10 @@ class Group:
         gaussian = self._gaussian_fill(posterior, where, request, sample)
         gaussian = group._with_model_errors(gaussian, stack.values, where, parts[0], request)
 
-        scatters: Sequence[Scatter | None] = [None] * len(parts)
+        scales: Sequence[LocalScale | None] = [None] * len(parts)
         follows_residuals = any(column.follows_residuals(request.causal) for column in self.columns)
         if request.needs_uncertainty and follows_residuals:
-            scatters = self._scatters(posterior, informative, request.causal)
+            scales = self._local_scales(posterior, informative, targets, request.causal)
 
         fills = []
         for i, column in enumerate(group.columns):
@@ -142,7 +143,7 @@ class Group:
                 causal=request.causal,
                 column_mean=means.get(i),
             )
-            fill = _column_fill(distribution, at_targets, scatters[i], request.spawn(i))
+            fill = _column_fill(distribution, at_targets, scales[i], request.spawn(i))
             fills.append(replace(fill, converged=posterior.converged))
         return fills
 
@@ -254,20 +255,24 @@ class Group:
             gaussian = gaussian.corrected(*np.stack(corrections, axis=1))
         return gaussian
 
-    def _scatters(
-        self, posterior: Marginals, parts: Sequence[Record], causal: bool
-    ) -> list[Scatter]:
-        """Return each column's squared residuals, beside what the model expects of them."""
+    def _local_scales(
+        self,
+        posterior: Marginals,
+        parts: Sequence[Record],
+        targets: Sequence[np.ndarray],
+        causal: bool,
+    ) -> list[LocalScale]:
+        """Return how each column's residuals rescale the variance at its targets."""
         residuals, variances = posterior.residuals(), posterior.residual_variances()
         n_columns = len(self.columns)
         classes = residual_classes(~np.isnan(residuals), n_columns)
-        scatters = []
+        fractions = self.process.covariance.unexplained_fractions
+        scales = []
         for i, (column, part) in enumerate(zip(self.columns, parts, strict=True)):
             own = slice(i, None, n_columns)
-            scatters.append(
-                column.scatter(part, residuals[own], variances[own], classes[own], causal)
-            )
-        return scatters
+            scatter = column.scatter(part, residuals[own], variances[own], classes[own], causal)
+            scales.append(column.local_scale(part, targets[i], scatter, causal, fractions[i]))
+        return scales
 
     # Scoring
 
@@ -330,21 +335,21 @@ class Group:
 def _column_fill(
     distribution: Callable[..., GapDistribution],
     gaussian: GaussianFill,
-    scatter: Scatter | None,
+    local_scale: LocalScale | None,
     request: Request,
 ) -> Fill:
     """Read what a request asks for off the distribution of one column's gaps.
 
-    `distribution` takes the Gaussian std and the scatter; see `Column.distribution`.
+    `distribution` takes the Gaussian std and the local scale; see `Column.distribution`.
     """
     # The mean leaves out the local volatility, whose noise would make it less steady.
     fill = Fill(distribution(gaussian.coarse_std).moments()[0])
     if request.n_draws:
-        coarse = distribution(gaussian.coarse_std, scatter=scatter)
+        coarse = distribution(gaussian.coarse_std, local_scale=local_scale)
         draws = coarse.draws(gaussian.scores, np.random.default_rng(request.seed))
         fill = replace(fill, draws=tuple(draws))
     if request.std or request.levels:
-        accurate = distribution(gaussian.std, scatter=scatter)
+        accurate = distribution(gaussian.std, local_scale=local_scale)
         std = accurate.moments()[1] if request.std else None
         fill = replace(fill, quantiles=accurate.quantiles(request.levels), std=std)
     return fill

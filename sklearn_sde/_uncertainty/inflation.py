@@ -1,7 +1,7 @@
 """Corrections to the posterior standard deviation, for what the Gaussian process takes as known.
 
-The process treats its spectrum and its factor loadings as exact, and the variance as constant in
-time. Each function here widens, or narrows, the standard deviation for one of these.
+The process treats its spectrum and its factor loadings as exact. The functions here widen the
+standard deviation for that. See `local_scale` for a variance that is not constant.
 """
 
 from collections.abc import Sequence
@@ -21,11 +21,6 @@ from .regular_steps import RegularSteps
 FORECAST_VARIANCE_RATE = 4.0
 # A frequency with more cycles than this in the record has shown its power, and adds none.
 MAX_UNCERTAIN_CYCLES = 8
-
-# Residuals measure the scatter from one row to the next, which says ever less deep in a gap. The
-# local variance counts in full up to this multiple of the variance of an isolated gap,
-MAX_SHALLOW_VARIANCE_RATIO = 8.0
-VOLATILITY_FADING_EXPONENT = 0.5  # and beyond that, its logarithm fades with this power.
 
 
 def loading_inflation(
@@ -64,10 +59,6 @@ class SeriesInflation:
         relative_variance = FORECAST_VARIANCE_RATE * horizon / self._observed_span
         return np.sqrt(std**2 + relative_variance * np.minimum(std**2, self._slow_variance))
 
-    def gap_depth(self, std: np.ndarray) -> np.ndarray:
-        """Return how deep in a gap the cells with this posterior std lie; 1 near its edges."""
-        return np.maximum(std**2 / (MAX_SHALLOW_VARIANCE_RATIO * self._isolated_gap_variance), 1)
-
     def residual_scale(self, record: Record) -> np.ndarray:
         """Return the factor that gives residuals the size that they have in even, exact rows.
 
@@ -86,7 +77,7 @@ class SeriesInflation:
             variance = self._interpolation_variance(before, after)
             variance_ratio = variance / self._interpolation_variance(1, 1)
         if errors is not None:
-            variance_ratio = variance_ratio + errors**2 / self._isolated_gap_variance
+            variance_ratio = variance_ratio + errors**2 / self.isolated_gap_variance
         return np.sqrt(variance_ratio)
 
     def _interpolation_variance(
@@ -121,24 +112,9 @@ class SeriesInflation:
         return float(2 * model.scale**2 * model.spectrum[:n_modes].sum() / model.grid.size)
 
     @cached_property
-    def _isolated_gap_variance(self) -> float:
+    def isolated_gap_variance(self) -> float:
         """The variance of a missing value, if all others are observed."""
         model = self._model
         if model.geometry.observations_per_cell:
             return float(model.scale**2 * self._interpolation_variance(1, 1))
         return float(model.scale**2 / np.mean(1 / model.spectrum))  # Kolmogorov's formula
-
-
-def volatility_inflation(variance_ratio: np.ndarray, depth: np.ndarray | float) -> np.ndarray:
-    """Return the factor on the std for a local variance, which fades with the `depth` in a gap."""
-    return variance_ratio ** (depth**-VOLATILITY_FADING_EXPONENT / 2)
-
-
-def scale_inflation(variance_ratio: np.ndarray, depth: np.ndarray) -> np.ndarray:
-    """Return the factor on the std for the variance that the record shows around a gap.
-
-    A wider scatter counts in full. Small residuals may only mean that the record is smooth, so
-    they narrow no more than the part of the variance that a shallow gap has too.
-    """
-    narrowed = 1 - (1 - variance_ratio) / depth
-    return np.sqrt(np.maximum(variance_ratio, narrowed))

@@ -78,48 +78,47 @@ class Volatility:
         if observed.sum() < MIN_RESIDUALS or not np.any(squares[observed]):
             return None
         constant = cls(_mean_square_by_missing_neighbours(squares, observed))
-        scatter = constant.scatter(squares)
-        squares = scatter.squares
+        squares = constant.normalise(squares)
         observed_squares = squares[observed]
         if not _has_excess_kurtosis(observed_squares):
             return None
 
         # Choose the memory first, then whether to add a cycle, and finally the tails.
         constant = replace(constant, degrees_of_freedom=SELECTION_DEGREES_OF_FREEDOM)
-        best = _select(constant._memory_candidates(scatter, observed), observed_squares)
+        best = _select(constant._memory_candidates(squares, observed), observed_squares)
         period = _period_of_variance(squares)
         if period:
             cyclic = replace(best.model, period=period)
-            variance = cyclic.variance(scatter, n_excluded=N_CORRELATED_NEIGHBOURS)[observed]
+            variance = cyclic.variance(squares, n_excluded=N_CORRELATED_NEIGHBOURS)[observed]
             best = _select([best, _Candidate(cyclic, variance)], observed_squares)
         tails = max(
             DEGREES_OF_FREEDOM, key=lambda nu: _log_likelihood(observed_squares, best.variance, nu)
         )
         return replace(best.model, degrees_of_freedom=tails)
 
-    def scatter(self, squares: np.ndarray) -> Scatter:
-        """Compare squared residuals with those of the training data."""
-        n_missing = count_missing_neighbours(~np.isnan(squares))
-        return Scatter.standardised(squares / self.norms[n_missing])
+    def normalise(self, squares: np.ndarray) -> np.ndarray:
+        """Divide squares by those of the training data with as many missing neighbours."""
+        return squares / self.norms[count_missing_neighbours(~np.isnan(squares))]
 
     def variance(
         self,
-        scatter: Scatter,
+        squares: np.ndarray,
         background: np.ndarray | float = 1.0,
         causal: bool = False,
         n_excluded: int = 0,
     ) -> np.ndarray:
         """Return the variance at each step, as a multiple of that which the spectrum gives.
 
-        It is shrunk toward the `background`, and leaves out `n_excluded` steps on either side.
+        The model expects 1 of each of the `squares`. The result is shrunk toward the `background`,
+        and leaves out `n_excluded` steps on either side.
         """
-        totals_and_counts = scatter.stacked()
+        totals_and_counts = Scatter.standardised(squares).stacked()
         if self.period:
             cycle = self._periodic_factor(totals_and_counts, n_excluded, causal)
             # The local mean then compares the squares with what the cycle leads one to expect.
             totals_and_counts[1] *= cycle
         else:
-            cycle = np.ones(scatter.squares.shape)
+            cycle = np.ones(squares.shape)
         if np.isinf(self.memory):
             return background * cycle
         long_sums = sum_nearby(
@@ -128,10 +127,10 @@ class Volatility:
         short_sums = sum_nearby(totals_and_counts, self.memory, n_excluded, causal)
         return _shrunk_mean(long_sums, short_sums, self.prior, background) * cycle
 
-    def _memory_candidates(self, scatter: Scatter, observed: np.ndarray) -> list["_Candidate"]:
+    def _memory_candidates(self, squares: np.ndarray, observed: np.ndarray) -> list["_Candidate"]:
         """Return this model of constant variance, and then one for each memory and prior weight."""
         candidates = [_Candidate(self, np.ones(np.count_nonzero(observed)))]
-        totals_and_counts = scatter.stacked()
+        totals_and_counts = Scatter.standardised(squares).stacked()
         for memory in MEMORIES:
             long_sums, short_sums = (
                 sum_nearby(totals_and_counts, length, N_CORRELATED_NEIGHBOURS, False)[:, observed]

@@ -170,7 +170,7 @@ def textbook_posterior(case, terms):
         (series_with_errors, "dense", window.WindowSolver),
         (related_columns, "dense", window.WindowSolver),
         (field, "dense", dense.DenseSolver),
-        (stack, "dense", dense.DenseSolver),
+        (stack, "dense", window.WindowSolver),
         (block_means, "dense", dense.DenseSolver),
         (series, "iterative", masked.MaskedSolver),
         (series_with_errors, "iterative", masked.MaskedSolver),

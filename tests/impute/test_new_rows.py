@@ -119,6 +119,7 @@ def test_a_causal_fill_is_the_textbook_one_given_the_rows_so_far(monkeypatch, rn
     imputer = GaussianFieldImputer(estimator, causal=True).fit(x)
     new, errors = hide(x[:400], rng.random(400) < 0.4), rng.choice([0, 0.5], 400)
     errors[np.isnan(new)] = 0
+    new += rng.normal(0, errors)
     filled, std = imputer.impute(new, return_std=True, errors=errors)
     spectrum = imputer.estimators_[0]
     K = field_covariance(spectrum, (400,)) + np.diag(spectrum.noise_variance_ + errors**2)

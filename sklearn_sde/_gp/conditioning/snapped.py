@@ -46,6 +46,9 @@ class Snapped:
         self._knows_field = n_columns == 1
         noise_variances = [model.noise_variance for model in spectra] * len(positions)
         self._noise_variance = np.reshape(noise_variances, by_record)
+        self._standard_noise = np.reshape(
+            [model.noise for model in spectra] * len(positions), by_record
+        )
 
         # Columns inform each other most within a row, so their rows are kept in separate cells.
         margin = spectra[0].margin(positions.max())
@@ -141,7 +144,15 @@ class Snapped:
         return self._at_observations(self._posterior.residuals())
 
     def residual_variances(self) -> np.ndarray:
-        return self._at_observations(self._posterior.residual_variances())
+        """Allow for the noise that averaging has taken out of a cell with several rows."""
+        variances = self._at_observations(self._posterior.residual_variances())
+        is_observed = ~np.isnan(variances)
+        axes = tuple(range(1, variances.ndim))
+        n_observed = np.maximum(is_observed.sum(axes, keepdims=True), 1)
+        mean_precision = np.nansum(variances, axes, keepdims=True) / n_observed
+        noise_fraction = np.minimum(self._standard_noise * mean_precision, 1)
+        rows_in_cell = np.maximum(self._snap.read(self._snap.total(is_observed)), 1)
+        return variances * (1 - noise_fraction * (1 - 1 / rows_in_cell))
 
     def _at_observations(self, in_cells: np.ndarray) -> np.ndarray:
         return np.where(np.isnan(self._values), np.nan, self._snap.read(in_cells))

@@ -26,6 +26,9 @@ MAX_FREQUENCIES = 4096
 MIN_LOG_LIKELIHOOD_GAIN = 12.0  # that a walk must bring, so that chance almost never adds one
 # Candidate peak ratios of the walk's spectrum to the fitted spectrum.
 WALK_POWER_RATIOS = np.geomspace(1, 1e12, 49)
+# A smooth prior misses the few lowest modes of a field by up to this ratio, even in its training
+# data. So unless a trend was removed, a walk must exceed it.
+MIN_FIELD_RATIO = 100.0
 AGILE_WALK_FRACTION = 0.5  # of the innovation variance; in white noise, a filter's gain is then 1/2
 TINY_FREQUENCY = 1e-10  # keeps a walk's spectrum finite at frequency 0
 MAX_CELLS_PER_ROW = 8  # of the grid onto which residuals at uneven times are projected
@@ -101,9 +104,11 @@ def estimate_walk_variance(
     scale = np.maximum(misfit / max(len(power_ratios), 1), 1)
     deviance = misfit / scale + len(power_ratios) * np.log(scale) + np.log(expected).sum(axis=1)
     gains = len(residuals.values) * (deviance[0] - deviance) / 2
-    if gains.max() > MIN_LOG_LIKELIHOOD_GAIN:
-        return float(candidates[gains.argmax()])
-    return 0.0
+    best = gains.argmax()
+    is_negligible = grid.ndim > 1 and not model.drift and expected[best].max() < MIN_FIELD_RATIO
+    if gains[best] <= MIN_LOG_LIKELIHOOD_GAIN or is_negligible:
+        return 0.0
+    return float(candidates[best])
 
 
 def with_trend(model: SpectrumModel, trend: Trend) -> SpectrumModel:
