@@ -26,6 +26,9 @@ EXPONENTS = (2.0, 4.0, 8.0)
 # and its variance is one of these multiples of the observed one.
 VARIANCE_RATIOS = np.geomspace(0.03, 30, 13)
 FREE_LEVEL_VARIANCE = 100.0  # relative to that of the profile
+# The gaps may recur while the data have no such cycle. A flat profile starts with this many nats,
+# since it has neither a shape nor a variance to choose.
+FLAT_PROFILE_LOG_ODDS = 3.0
 
 
 class ProfileCorrection(NamedTuple):
@@ -127,6 +130,7 @@ def correct_profile(
         priors.append(is_line * priors[0])
 
     fits = [_interpolate(profile, is_seen, noise_variance, power) for power in priors]
+    fits.append(_flat_profile(profile, is_seen, noise_variance))
     log_evidences, means, covariances = map(np.array, zip(*fits, strict=True))
     weights = special.softmax(log_evidences)
     mean = weights @ means
@@ -142,6 +146,18 @@ def correct_profile(
 def _by_cycle(series: np.ndarray, period: int) -> np.ndarray:
     """Fold a series to (n_cycles, period). The last cycle is padded with NaN."""
     return np.pad(series, (0, -len(series) % period), constant_values=np.nan).reshape(-1, period)
+
+
+def _flat_profile(
+    profile: np.ndarray, is_seen: np.ndarray, noise_variance: float
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Return the same as `_interpolate`, if there is no such cycle, and the fill can stay."""
+    seen, unseen = profile[is_seen], profile[~is_seen]
+    observed_variance = seen.var() + TINY
+    variance = noise_variance + NUGGET * observed_variance
+    level_variance = len(seen) * FREE_LEVEL_VARIANCE * observed_variance
+    deviance = seen @ seen / variance + (len(seen) - 1) * np.log(variance) + np.log(level_variance)
+    return FLAT_PROFILE_LOG_ODDS - deviance / 2, unseen, np.zeros((len(unseen), len(unseen)))
 
 
 def _interpolate(

@@ -17,6 +17,7 @@ from scipy import stats
 from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator, fill_gaps
 from sklearn_sde._estimators.base import fitted
 from sklearn_sde._gp import covariance
+from sklearn_sde._uncertainty import local_scale
 
 N, TRAINED = 2600, 2000
 TIMES = pd.date_range("2024", periods=N, freq="h", name="time")
@@ -114,6 +115,7 @@ def test_the_context_is_bounded_and_refuses_old_rows(table):
 
 def test_a_causal_fill_is_the_textbook_one_given_the_rows_so_far(monkeypatch, rng):
     monkeypatch.setattr(covariance, "MEMORY_CELLS", 150)
+    monkeypatch.setattr(local_scale, "NEIGHBOURHOOD_CELLS", ())  # the textbook has one variance
     x = autoregression(rng, 1000, 1.2, -0.5) + rng.normal(0, 0.3, 1000)
     estimator, x = SpectralDensityEstimator(lines=False), x - x.mean()
     imputer = GaussianFieldImputer(estimator, causal=True).fit(x)
