@@ -262,7 +262,7 @@ class Column:
 
         burst: np.ndarray | float = 1.0
         if self.volatility is not None:
-            # In a record that comes in bursts, a calm spell is no promise for a whole gap. Only
+            # In a record that comes in bursts, a calm period is no promise for a whole gap. Only
             # the volatility model, which was chosen to predict such bursts, may narrow the band.
             lasting = np.maximum(lasting, 1)
             burst = at_targets(self.volatility.variance(scatter.squares, lasting, causal) / lasting)

@@ -2,12 +2,14 @@
 
 The mean square of the residuals is taken over ever smaller neighbourhoods. Each replaces the
 estimate from the larger ones as far as the evidence says that it differs. So data that follow the
-model nearly always keep their error bars, while a lasting spell reaches the middle of a long gap.
+model nearly always keep their error bars, while a lasting change reaches the middle of a long gap.
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+from scipy import special
 
 from .._utils.linalg import TINY
 from .residuals import Scatter
@@ -77,7 +79,18 @@ def local_variance_ratio(scatter: Scatter, causal: bool) -> np.ndarray:
         count = sum_around(expected, memory, causal)
         # One further residual of the size expected so far keeps the ratio finite in a long gap.
         ratio = (total / variance + 1) / (count + 1)
+        ratio = ratio * np.interp(ratio, *_clipping_corrections()).astype(np.float32)
         log_likelihood_gain = count * (ratio - 1 - np.log(ratio)) / 2
         weight = np.clip((log_likelihood_gain - least_gain) / (full_gain - least_gain), 0, 1)
         variance *= 1 + weight * (ratio - 1)
     return variance.astype(float)
+
+
+@cache
+def _clipping_corrections() -> tuple[np.ndarray, np.ndarray]:
+    """Tabulate the mean of clipped Gaussian squares, and the factor that restores their variance."""
+    variances = np.geomspace(1, MAX_SQUARE_RATIO**2, 32)
+    threshold = MAX_SQUARE_RATIO / variances
+    below = variances * special.chdtr(3, threshold)
+    clipped_means = below + MAX_SQUARE_RATIO * special.chdtrc(1, threshold)
+    return clipped_means, variances / clipped_means

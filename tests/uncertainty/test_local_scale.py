@@ -29,14 +29,8 @@ def test_residuals_are_compared_with_what_the_model_expects_of_each(rng):
     assert ratio.mean() == pytest.approx(1, abs=0.02)
 
 
-CLIPPED = pytest.mark.xfail(strict=True, reason="Clipped squares bias these variances low.")
-
-
 @pytest.mark.parametrize("causal", [False, True])
-@pytest.mark.parametrize(
-    "variance",
-    [0.2, 3.0, 25.0, pytest.param(9.0, marks=CLIPPED), pytest.param(400.0, marks=CLIPPED)],
-)
+@pytest.mark.parametrize("variance", [0.2, 3.0, 9.0, 25.0, 400.0])
 def test_a_lasting_variance_is_recovered(rng, variance, causal):
     ratio = ratio_of(rng.normal(0, np.sqrt(variance), (6, 1500)), causal)
     assert np.median(ratio[:, 500:]) == pytest.approx(variance, rel=0.1)
