@@ -88,7 +88,7 @@ def local_variance_ratio(scatter: Scatter, causal: bool) -> np.ndarray:
 
 @cache
 def _clipping_corrections() -> tuple[np.ndarray, np.ndarray]:
-    """Tabulate the mean of clipped Gaussian squares, and the factor that restores their variance."""
+    """Tabulate the mean of clipped Gaussian squares, and the factor that undoes the clipping."""
     variances = np.geomspace(1, MAX_SQUARE_RATIO**2, 32)
     threshold = MAX_SQUARE_RATIO / variances
     below = variances * special.chdtr(3, threshold)
