@@ -17,10 +17,9 @@ x = np.sqrt(sunspots.load_pandas().data["SUNACTIVITY"].to_numpy())
 sde = LinearSDE(2).fit(x)
 print(sde)
 
-stiffness, friction, mass = (sde.coef_[(order,)] for order in range(3))
-decay = friction / (2 * mass)
-print(f"Period: {2 * np.pi / np.sqrt(stiffness / mass - decay**2):.1f} years")
-print(f"A disturbance fades by a factor of e in {1 / decay:.1f} years")
+modes = {name: values[0] for name, values in sde.modes_.items()}
+print("Period: {period:.1f} ± {period_std:.1f} years".format(**modes))
+print("A disturbance falls to 1/e in {decay_time:.1f} ± {decay_time_std:.1f} years".format(**modes))
 
 # %%
 # The free spectrum scores higher, if partly for having more parameters. It has a sharper

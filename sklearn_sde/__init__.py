@@ -1,7 +1,7 @@
 """Learn the power spectrum of gappy data, and fill the gaps with prediction intervals."""
 
 from . import datasets, model_selection
-from ._display import FillDisplay, SpectrumDisplay
+from ._display import FillDisplay, SpectrogramDisplay, SpectrumDisplay
 from ._estimators.imputer import GaussianFieldImputer
 from ._estimators.linear_sde import LinearSDE
 from ._estimators.response import Response
@@ -15,6 +15,7 @@ __all__ = [
     "LinearSDE",
     "Response",
     "SpectralDensityEstimator",
+    "SpectrogramDisplay",
     "SpectrumDisplay",
     "datasets",
     "fill_gaps",
@@ -27,4 +28,5 @@ GaussianFieldImputer.__module__ = __name__
 LinearSDE.__module__ = __name__
 Response.__module__ = __name__
 SpectralDensityEstimator.__module__ = __name__
+SpectrogramDisplay.__module__ = __name__
 SpectrumDisplay.__module__ = __name__

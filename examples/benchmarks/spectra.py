@@ -6,7 +6,8 @@ The error is the RMS of the log of the estimate over the true spectrum, averaged
 seeds. Ours is `psd_`, or `total_psd_` where the process has noise, which the peers cannot
 take off. Each smoother gets the best of several bandwidths for each process, chosen with
 hindsight. With gaps, all peers but Lomb-Scargle run on linearly interpolated data.
-The power is that of `band_power` in the `BAND` over the truth. A last table is of lines.
+The power is that of `band_power` in the `BAND` over the truth. The field is the fraction of
+the noise-free values in the 95% interval of `predict`. The last tables are of lines.
 """
 
 import argparse
@@ -97,11 +98,13 @@ def lomb_scargle(x, f):
 def measure(spectrum, noise, length, missing, seed):
     """Return each method's errors, one for each bandwidth, and our band's coverage."""
     rng = np.random.default_rng(seed)
-    x = make_field(spectrum(np.abs(np.fft.fftfreq(16 * length))), random_state=rng)[:length]
-    x = np.where(rng.random(length) < missing, np.nan, rng.normal(x, np.sqrt(noise)))
+    field = make_field(spectrum(np.abs(np.fft.fftfreq(16 * length))), random_state=rng)[:length]
+    x = np.where(rng.random(length) < missing, np.nan, rng.normal(field, np.sqrt(noise)))
     fit = SpectralDensityEstimator().fit(x)
     miss = np.log(fit.psd_ / (2 * spectrum(fit.frequencies_)))
     covered = np.mean((np.abs(miss) < 1.96 * fit.log_psd_std_)[1:-1])
+    mean, std = fit.predict(x, return_std=True)
+    field_covered = np.mean(np.abs(mean - field) < 1.96 * std)
 
     f, x, t = np.fft.rfftfreq(length)[1:-1], x - np.nanmean(x), np.arange(length)
     joined = np.interp(t, t[~np.isnan(x)], x[~np.isnan(x)])
@@ -118,7 +121,8 @@ def measure(spectrum, noise, length, missing, seed):
         name: np.sqrt(np.mean(np.log(e / true) ** 2, axis=1)) for name, e in estimates.items()
     }
     in_band = 2 * spectrum(np.linspace(*BAND, 2001)).mean() * np.ptp(BAND)
-    return errors | {"coverage": [covered], "power": [fit.band_power(*BAND)[0] / in_band]}
+    power = fit.band_power(*BAND)[0] / in_band
+    return errors | {"coverage": [covered], "power": [power], "field": [field_covered]}
 
 
 def compare(length, seeds, missing):
@@ -127,7 +131,7 @@ def compare(length, seeds, missing):
         runs = [measure(*process, length, missing, (i, seed)) for seed in range(seeds)]
         rows[name] = {key: np.mean([run[key] for run in runs], axis=0).min() for key in runs[0]}
     table = pd.DataFrame(rows).T
-    peers = table.drop(columns=["ours", "coverage", "power"])
+    peers = table.drop(columns=["ours", "coverage", "power", "field"])
     table["ours / best"] = table["ours"] / peers.min(axis=1)
     table.loc["geometric mean"] = np.exp(np.log(table).mean())
     return table
@@ -174,6 +178,31 @@ def compare_lines(seeds):
     return pd.DataFrame(rows).T
 
 
+# Random processes without any line.
+PURE_NOISE = {
+    "white": arma([1], [1]),
+    "AR(1)": arma([1], [1, -0.9]),
+    "resonance": arma([1], roots((0.98, 0.08))),
+}
+
+
+def false_alarms(length, seeds, missing=0.2):
+    """Return the fraction of records of pure noise that list a line, and a significant one."""
+    rows = {}
+    for i, (name, spectrum) in enumerate(PURE_NOISE.items()):
+        lowest = []
+        for seed in range(seeds):
+            rng = np.random.default_rng((i, seed))
+            x = make_field(spectrum(np.abs(np.fft.fftfreq(4 * length))), random_state=rng)[:length]
+            fit = SpectralDensityEstimator().fit(np.where(rng.random(length) < missing, np.nan, x))
+            lowest.append(fit.line_false_alarm_.min(initial=np.inf))
+        rows[name] = {
+            "any line": np.isfinite(lowest).mean(),
+            "below 0.01": np.less(lowest, 0.01).mean(),
+        }
+    return pd.DataFrame(rows).T
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -186,3 +215,5 @@ if __name__ == "__main__":
         print(compare(missing=missing, **arguments).round(2).to_string())
     print("\nLines, RMS")
     print(compare_lines(arguments["seeds"]).round(3).to_string())
+    print("\nRecords of pure noise, with a fifth missing")
+    print(false_alarms(arguments["length"], 10 * arguments["seeds"]).round(3).to_string())

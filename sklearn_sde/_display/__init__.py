@@ -1,9 +1,10 @@
 """Plots of a fitted spectrum and of a fill.
 
-Pickles may refer to the displays through this module, so both must stay importable from it.
+Pickles may refer to the displays through this module, so all must stay importable from it.
 """
 
 from .fill import FillDisplay
+from .spectrogram import SpectrogramDisplay
 from .spectrum import SpectrumDisplay
 
-__all__ = ["FillDisplay", "SpectrumDisplay"]
+__all__ = ["FillDisplay", "SpectrogramDisplay", "SpectrumDisplay"]

@@ -14,14 +14,28 @@ from sklearn.base import BaseEstimator
 from sklearn.frozen import FrozenEstimator
 
 from .._io.options import Axis
+from .._utils.time_units import TIME_UNITS
 from .._utils.validation import is_integer, require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axes._secondary_axes import SecondaryAxis
+    from matplotlib.axis import Axis as PlotAxis
     from matplotlib.collections import PolyCollection
     from matplotlib.lines import Line2D
 
 Z_95 = 1.96  # half the width of a 95% normal interval, in standard deviations
+
+# The periods that an axis may name, as counts of a unit. Earlier ones win where there is no room.
+PERIOD_TICKS = {
+    "d": (1, 7, 30, 2, 90, 3, 14),
+    "yr": (1, 10, 100, 1000, 2, 5, 3, 20, 50),
+    "h": (1, 12, 6, 3, 2, 4),
+    "min": (1, 10, 5, 2, 30, 20),
+    "s": (1, 10, 0.1, 0.01, 0.001, 2, 5, 0.2, 0.5, 0.02, 0.05),
+}
+MIN_TICK_DISTANCE = {"x": 0.09, "y": 0.06}  # as a fraction of the axis
+LEGEND_MARGIN = 1.4  # the strip that is kept free for a legend, as a multiple of its height
 
 
 def unwrap_frozen(estimator: BaseEstimator) -> BaseEstimator:
@@ -74,6 +88,52 @@ def draw_interval(
     return ax.fill_between(
         x, lower, upper, color=line.get_color(), alpha=0.25, linewidth=0, label="95% band"
     )
+
+
+def add_period_axis(ax: Axes, axis: str) -> SecondaryAxis:
+    """Name some round periods opposite the "x" or "y" axis, which shows frequencies in Hz."""
+    seconds_per_unit = {unit.symbol: unit.seconds for unit in TIME_UNITS}
+    primary = ax.xaxis if axis == "x" else ax.yaxis
+    scale = primary.get_transform()
+    low, high = scale.transform(np.array(primary.get_view_interval())[:, None]).ravel()
+
+    labels = {}
+    taken: list[float] = []
+    for symbol, counts in PERIOD_TICKS.items():
+        for count in counts:
+            frequency = 1 / (count * seconds_per_unit[symbol])
+            position = (scale.transform(np.array([[frequency]])).item() - low) / (high - low)
+            has_room = all(abs(position - other) > MIN_TICK_DISTANCE[axis] for other in taken)
+            if 0 < position <= 1 and has_room:
+                labels[frequency] = f"{count} {symbol}"
+                taken.append(position)
+
+    secondary = ax.secondary_xaxis("top") if axis == "x" else ax.secondary_yaxis("right")
+    secondary.set_ticks(list(labels), list(labels.values()))
+    secondary.set_ticks([], minor=True)
+    secondary.set(**{f"{axis}label": "period"})
+    return secondary
+
+
+def format_ticks(axis: PlotAxis, coordinate: ArrayLike) -> None:
+    """Keep tick labels from overlapping, with few ticks and a concise format for dates."""
+    from matplotlib import dates
+
+    if np.asarray(coordinate).dtype.kind == "M":
+        locator = dates.AutoDateLocator(minticks=3, maxticks=8)
+        axis.set_major_locator(locator)
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    else:
+        axis.axes.locator_params("x" if axis is axis.axes.xaxis else "y", nbins=6)
+
+
+def add_legend_below_curves(ax: Axes) -> None:
+    """Add a legend along the bottom, and extend the y axis so that it covers nothing."""
+    legend = ax.legend(loc="lower center", ncols=3, fontsize="small")
+    fraction = min(LEGEND_MARGIN * legend.get_window_extent().height / ax.bbox.height, 0.5)
+    low, high = ax.yaxis.get_transform().transform(np.array(ax.get_ylim())[:, None]).ravel()
+    bottom = low - (high - low) * fraction / (1 - fraction)
+    ax.set_ylim(bottom=ax.yaxis.get_transform().inverted().transform(np.array([[bottom]])).item())
 
 
 def line_style(user_kwargs: dict[str, Any], **defaults: Any) -> dict[str, Any]:

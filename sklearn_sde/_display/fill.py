@@ -16,6 +16,7 @@ from .common import (
     Z_95,
     check_drawable,
     draw_interval,
+    format_ticks,
     line_style,
     new_axes,
     unwrap_frozen,
@@ -25,7 +26,6 @@ from .fill_data import impute_series, predict_series, predict_with_response
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
-    from matplotlib.axis import Axis as PlotAxis
 
 
 class FillDisplay:
@@ -210,8 +210,8 @@ class FillDisplay:
         if missing.any() and not missing.all():
             ax.contour(place, time, missing, [0.5], colors="white", linewidths=0.6)
         ax.figure.colorbar(self.image_, ax=ax, label=colorbar_label)
-        _format_ticks(ax.xaxis, place)
-        _format_ticks(ax.yaxis, time)
+        format_ticks(ax.xaxis, place)
+        format_ticks(ax.yaxis, time)
 
     def _draw_curve(self, time: ArrayLike, kwargs: dict[str, Any]) -> None:
         """Draw the fill of a series, its prediction interval, the observations and outliers."""
@@ -229,21 +229,9 @@ class FillDisplay:
             outlier_times = np.asarray(time)[self.outliers]
             outlier_values = self.data[self.outliers]
             (self.outliers_,) = ax.plot(outlier_times, outlier_values, "rx", label="outlier")
-        _format_ticks(ax.xaxis, time)
+        format_ticks(ax.xaxis, time)
         ax.legend()
 
 
 def _axis_label(axis: Axis, default: str) -> str:
     return str(axis.name) if axis.name else default
-
-
-def _format_ticks(axis: PlotAxis, coordinate: ArrayLike) -> None:
-    """Keep tick labels from overlapping, with few ticks and a concise format for dates."""
-    from matplotlib import dates
-
-    if np.asarray(coordinate).dtype.kind == "M":
-        locator = dates.AutoDateLocator(minticks=3, maxticks=8)
-        axis.set_major_locator(locator)
-        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    else:
-        axis.axes.locator_params("x" if axis is axis.axes.xaxis else "y", nbins=6)

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._estimators.base import fitted
+from .._estimators.base import counts_in_seconds, fitted
 from .._estimators.imputer import GaussianFieldImputer
 from .._estimators.spectral_density import SpectralDensityEstimator
-from .._spectrum.summary import line_details, radial_psd
+from .._spectrum.lines.significance import line_details
+from .._spectrum.summary import radial_psd
+from .._utils.time_units import format_duration
 from .._utils.validation import require
 from .common import (
     Z_95,
+    add_legend_below_curves,
+    add_period_axis,
     check_drawable,
     column_labels,
     column_position,
@@ -30,15 +33,14 @@ if TYPE_CHECKING:
     from matplotlib.container import ErrorbarContainer
 
 MAX_LABELLED_LINES = 6
+MIN_LABEL_DISTANCE = 0.02  # in log frequency, from a line that takes precedence
 # The interval is drawn to at most exp(7), about 1000, times the spectrum, so that frequencies
 # which the data do not constrain leave the scale of the plot readable.
 MAX_LOG_HALF_WIDTH = 7
 # A noise floor below this fraction of the lowest density is not drawn.
 MIN_NOISE_FRACTION = 1e-3
-# The units in which periods are written, longest first.
-SECONDS_PER_UNIT = {"yr": 365.2425 * 86400, "d": 86400, "h": 3600, "min": 60, "s": 1}
-# A period of at least this many units is written in that unit: "0.999 d" rather than "24 h".
-MIN_PERIOD_IN_UNITS = 0.99
+MAX_SURE_FALSE_ALARM = 0.01  # a line that is more likely to be chance is drawn as doubtful
+DOUBTFUL_COLOUR = "0.55"
 
 
 class SpectrumDisplay:
@@ -62,11 +64,13 @@ class SpectrumDisplay:
     line_frequencies : array-like, default=()
         The strongest of these are labelled with their periods.
     in_seconds : bool, default=False
-        Whether the frequencies of the first axis are in Hz.
+        Whether the frequencies of the first axis are in Hz. A curve then has an axis of periods.
     line_frequencies_std, line_amplitudes : array-like, default=None
         If given, each labelled line gets a mark with its 95% interval, and shows its amplitude.
     radial : bool, default=False
         Whether `frequencies` and `psd` are those of :meth:`SpectralDensityEstimator.radial_psd`.
+    line_false_alarm : array-like, default=None
+        If given, a line with a value above 0.01 is grey and has a ring, since it may be chance.
 
     Attributes
     ----------
@@ -80,7 +84,13 @@ class SpectrumDisplay:
         Their frequencies, with 95% intervals.
     amplitude_labels_ : list of matplotlib Text
         Their amplitudes.
+    doubtful_marks_ : matplotlib Line2D or None
+        The rings of the doubtful lines.
+    period_axis_ : matplotlib SecondaryAxis or None
+        The axis of periods.
     """
+
+    line_false_alarm: ArrayLike | None = None  # for a display from an old pickle
 
     def __init__(
         self,
@@ -94,6 +104,7 @@ class SpectrumDisplay:
         line_frequencies_std: ArrayLike | None = None,
         line_amplitudes: ArrayLike | None = None,
         radial: bool = False,
+        line_false_alarm: ArrayLike | None = None,
     ) -> None:
         self.frequencies = frequencies
         self.psd = psd
@@ -104,6 +115,7 @@ class SpectrumDisplay:
         self.line_frequencies_std = line_frequencies_std
         self.line_amplitudes = line_amplitudes
         self.radial = radial
+        self.line_false_alarm = line_false_alarm
 
     @classmethod
     def from_estimator(
@@ -139,16 +151,11 @@ class SpectrumDisplay:
         if hasattr(chosen, "estimators_"):  # an imputer, which has an estimator for each column
             chosen = _column_estimator(chosen, column)
         model = fitted(chosen).model
-        schema = fitted(chosen).schema
         if radial:
             wavenumbers, density = radial_psd(model)
             return cls(frequencies=wavenumbers, psd=density, radial=True).plot(ax, **kwargs)
 
-        line_frequencies_std, line_amplitudes = line_details(model)
-        # A step is a pair (clock, count). The clock "unit" means that the times are just numbers.
-        step_is_duration = schema.step is not None and schema.step[0] != "unit"
-        # On a regular grid, the parameter `spacing` replaces the time step and its unit.
-        in_seconds = step_is_duration and (chosen.spacing is None or schema.uneven)
+        lines = line_details(model)
         # The spectrum of a series is one-sided, so the two-sided noise density is doubled to match.
         noise_density = 2 * model.noise_density if model.psd.ndim == 1 else model.noise_density
         display = cls(
@@ -157,9 +164,10 @@ class SpectrumDisplay:
             log_psd_std=chosen.log_psd_std_,
             noise_density=noise_density,
             line_frequencies=model.report.line_frequencies,
-            in_seconds=in_seconds,
-            line_frequencies_std=line_frequencies_std,
-            line_amplitudes=line_amplitudes,
+            in_seconds=counts_in_seconds(chosen),
+            line_frequencies_std=lines.frequencies_std,
+            line_amplitudes=lines.amplitudes,
+            line_false_alarm=lines.false_alarm,
         )
         return display.plot(ax, **kwargs)
 
@@ -187,6 +195,8 @@ class SpectrumDisplay:
         self.noise_line_: Artist | None = None
         self.total_line_: Artist | None = None
         self.marks_: ErrorbarContainer | None = None
+        self.doubtful_marks_: Artist | None = None
+        self.period_axis_: Artist | None = None
         self.labels_: list[Artist] = []
         self.amplitude_labels_: list[Artist] = []
 
@@ -229,37 +239,57 @@ class SpectrumDisplay:
             self._mark_spectral_lines(frequencies, psd)
         ax.margins(y=0.2)
         ax.set(xlabel=xlabel, ylabel="power spectral density")
-        ax.legend(loc="lower left")
+        add_legend_below_curves(ax)
+        if self.in_seconds:
+            self.period_axis_ = add_period_axis(ax, "x")
 
     def _mark_spectral_lines(self, frequencies: np.ndarray, psd: np.ndarray) -> None:
         """Label the highest lines with their period and amplitude, and mark their frequency."""
         ax = self.ax_
         lines = np.asarray(self.line_frequencies)
         heights = np.interp(lines, frequencies, psd)
-        highest = np.sort(np.argsort(-heights)[:MAX_LABELLED_LINES])
-        annotate = partial(ax.annotate, textcoords="offset points", rotation=45, fontsize="small")
-        for i in highest:
-            period = self._format_period(1 / lines[i])
-            label = annotate(period, xy=(lines[i], heights[i]), xytext=(1, 4))
-            self.labels_.append(label)
-            if self.line_amplitudes is not None:
-                # The amplitude continues from the upper right corner of the period's label.
-                amplitude = f"A={np.asarray(self.line_amplitudes)[i]:.2g}"
-                self.amplitude_labels_.append(
-                    annotate(amplitude, xy=(1, 1), xytext=(-4, -4), xycoords=label)
-                )
-        if self.line_frequencies_std is not None:
-            half_widths = Z_95 * np.asarray(self.line_frequencies_std)[highest]
-            self.marks_ = ax.errorbar(lines[highest], heights[highest], xerr=half_widths, fmt="k.")
+        is_doubtful = np.zeros(len(lines), bool)
+        if self.line_false_alarm is not None:
+            is_doubtful = np.asarray(self.line_false_alarm) > MAX_SURE_FALSE_ALARM
+        sure_and_high_first = np.lexsort([-heights, is_doubtful])
+        ranked = np.log(lines[sure_and_high_first])
+        is_crowded = np.tril(np.abs(ranked[:, None] - ranked) < MIN_LABEL_DISTANCE, -1).any(axis=1)
+        labelled = np.sort(sure_and_high_first[~is_crowded][:MAX_LABELLED_LINES])
 
-    def _format_period(self, period: float) -> str:
-        """Write a period as text; one in seconds is converted to the longest unit that fits."""
-        if not self.in_seconds:
-            return f"{period:.4g}"
-        for unit, seconds in SECONDS_PER_UNIT.items():
-            if period >= MIN_PERIOD_IN_UNITS * seconds:
-                return f"{period / seconds:.3g} {unit}"
-        return f"{period:.3g} s"
+        for i in labelled:
+            self._label_line(i, heights[i], bool(is_doubtful[i]))
+        if self.line_frequencies_std is not None:
+            half_widths = Z_95 * np.asarray(self.line_frequencies_std)[labelled]
+            self.marks_ = ax.errorbar(
+                lines[labelled], heights[labelled], xerr=half_widths, fmt="k."
+            )
+        ringed = labelled[is_doubtful[labelled]]
+        if len(ringed):
+            ring: dict[str, Any] = {
+                "color": DOUBTFUL_COLOUR,
+                "markerfacecolor": "white",
+                "zorder": 3,
+            }
+            (self.doubtful_marks_,) = ax.plot(
+                lines[ringed], heights[ringed], "o", label="may be chance", **ring
+            )
+
+    def _label_line(self, i: int, height: float, is_doubtful: bool) -> None:
+        """Write the period and the amplitude of a line above its peak."""
+        frequency = np.asarray(self.line_frequencies)[i]
+        period = format_duration(1 / frequency) if self.in_seconds else f"{1 / frequency:.4g}"
+        style: dict[str, Any] = {"textcoords": "offset points", "rotation": 45, "fontsize": "small"}
+        if is_doubtful:
+            style["color"] = DOUBTFUL_COLOUR
+        label = self.ax_.annotate(period, xy=(frequency, height), xytext=(1, 4), **style)
+        self.labels_.append(label)
+        if self.line_amplitudes is not None:
+            # The amplitude continues from the upper right corner of the period's label.
+            rounded = float(f"{np.asarray(self.line_amplitudes)[i]:.2g}")
+            amplitude = f"A={rounded:g}"
+            self.amplitude_labels_.append(
+                self.ax_.annotate(amplitude, xy=(1, 1), xytext=(-4, -4), xycoords=label, **style)
+            )
 
 
 def _column_estimator(imputer: GaussianFieldImputer, column: int | str) -> SpectralDensityEstimator:

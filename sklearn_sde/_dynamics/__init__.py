@@ -12,5 +12,6 @@ The spectrum of the field is ``|M / L|**2``, with ``2 pi i f`` in place of each 
 *free spectrum* is the one that `SpectralDensityEstimator` fits, without an equation.
 
 `equation` runs the fit. It takes the terms from `terms` or `search`, evaluates spectra with
-`operator` on the frequencies of `modes`, and returns a `solution.Equation`.
+`operator` on the frequencies of `modes`, and returns a `solution.Equation`. `roots` reads periods
+and decay times off that.
 """

@@ -45,7 +45,7 @@ def learn_equation(
     forcing: str | int,
     max_iter: int,
     tol: float,
-) -> tuple[SpectrumModel, Equation]:
+) -> tuple[SpectrumModel, Equation, np.ndarray]:
     """Fit an equation to a record, starting from the nonparametric spectrum that `learner` fits.
 
     `terms`, `forcing`, `max_iter` and `tol` are the parameters of `LinearSDE`.
@@ -56,6 +56,8 @@ def learn_equation(
         The equation's spectrum and the noise level.
     equation : Equation
         Its coefficients and their standard errors.
+    correlation : ndarray of shape (n_terms, n_terms)
+        That of those errors.
     """
     ndim = len(learner.geometry(record).window)
     given_terms = resolve_terms(terms, ndim)
@@ -85,6 +87,8 @@ def learn_equation(
     spectrum, jacobian = likelihood.spectrum_and_jacobian(operator)
     covariance, covariance_converged = _parameter_covariance(data, learner, fit, jacobian)
     curvature_std = (np.sqrt(covariance.diagonal()) * units)[:n_terms]
+    correlation = (covariance * np.outer(units, units))[:n_terms, :n_terms]
+    correlation /= np.outer(curvature_std, curvature_std)
     std = np.maximum(curvature_std, search.min_std_errors(start, coefficients))
 
     spectrum_variance = np.einsum("i...,ij,j...->...", jacobian, covariance, jacobian)
@@ -109,7 +113,8 @@ def learn_equation(
         degrees_of_freedom=float(n_parameters),
         report=report,
     )
-    return model, _equation_in_units(model, start.terms, coefficients, std, forcing_coefficients)
+    equation = _equation_in_units(model, start.terms, coefficients, std, forcing_coefficients)
+    return model, equation, correlation
 
 
 def _check_enough_data(

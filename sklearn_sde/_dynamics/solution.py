@@ -53,6 +53,28 @@ class Equation:
                 right += f"{value:.4g} {_format_term(term, 'ξ')} + "
         return f"{left.removeprefix(' +').strip()} = {right}ξ"
 
+    @property
+    def time_scale(self) -> float | None:
+        """The time over which the highest and the lowest pure time derivative balance, if any."""
+        by_order = {term[0]: c for term, c in self.coefficients.items() if c and not any(term[1:])}
+        if len(by_order) < 2:
+            return None
+        lowest, highest = min(by_order), max(by_order)
+        return abs(by_order[highest] / by_order[lowest]) ** (1 / (highest - lowest))
+
+    def in_unit_of_time(self, unit: float) -> "Equation":
+        """Return the equation for times that count this unit. xi keeps a spectral density of 1."""
+
+        def converted(by_term: dict[Term, float], factor: float) -> dict[Term, float]:
+            return {term: factor * value / unit ** term[0] for term, value in by_term.items()}
+
+        root = unit**0.5
+        return Equation(
+            converted(self.coefficients, root),
+            converted(self.std, root),
+            converted(self.forcing, 1),
+        )
+
     def impulse_response(self, times: np.ndarray, geometry: Geometry) -> np.ndarray:
         """Return the response to a unit impulse at time 0, in the middle of any spatial axes.
 

@@ -45,7 +45,7 @@ class Fitted(Generic[Model]):
     @cached_property
     def process(self: "Fitted[SpectrumModel]") -> GaussianProcess:
         """The Gaussian process with the fitted spectrum. Not available for the imputer."""
-        return GaussianProcess([self.model])
+        return GaussianProcess([self.model.with_doubtful_noise()])
 
 
 class GappyEstimator(BaseEstimator):
@@ -104,6 +104,15 @@ def fitted(estimator: GappyEstimator) -> Fitted[Any]:
     """Return an estimator's fitted state, or raise `NotFittedError`."""
     check_is_fitted(estimator)
     return estimator._fitted
+
+
+def counts_in_seconds(estimator: GappyEstimator) -> bool:
+    """Return whether the fitted spectrum of a series or field is in Hz along axis 0."""
+    schema = fitted(estimator).schema
+    # A step is a pair (clock, count). The clock "unit" means that the times are just numbers.
+    step_is_duration = schema.step is not None and schema.step[0] != "unit"
+    # On a regular grid, the parameter `spacing` replaces the time step and its unit.
+    return step_is_duration and (estimator.spacing is None or schema.uneven)
 
 
 def parse_new_data(

@@ -24,8 +24,10 @@ from .._io.data_warnings import warn_of_marker
 from .._io.dispatch import adapt
 from .._io.options import Options, Schema
 from .._io.reading import ParsedInput
+from .._io.time.durations import span_in_rows
 from .._preprocessing.outliers.detector import OutlierDetector
 from .._spectrum.learn import Learner, warn_if_solver_failed
+from .._spectrum.spectrogram import MIN_WINDOW_ROWS, RegularGrid, expected_spectrogram
 from .._utils import validation as check
 from .._utils.operators import as_solver_matrix
 from .._utils.runtime import single_threaded_blas, warn
@@ -189,6 +191,45 @@ def sample(
     )
     draws = draws.reshape(len(draws), *_field_shape(estimator, record))
     return _to_output(parsed, record, draws, n_leading_axes=1)
+
+
+@single_threaded_blas()
+def spectrogram(
+    estimator: SpectralDensityEstimator, X: ArrayLike, window: Any, times: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the frequencies, the centres and the densities of a series' overlapping windows."""
+    state = fitted(estimator)
+    geometry = state.model.geometry
+    if len(geometry.window) > 1 or geometry.stacked or estimator.response is not None:
+        raise ValueError(
+            "A spectrogram follows one series through time, but this estimator was fitted to a "
+            "field, to several records or through a response. Fit one to a single series, such "
+            "as X[:, 0]."
+        )
+    record, parsed = parse_for_prediction(estimator, X, None, times)
+    count_observed(record)  # raises if there are none
+    grid = RegularGrid.of(record)
+
+    clock = None if parsed.step is None else parsed.step[0]
+    grid_step = None if clock in (None, "unit") else ("second", grid.step)
+    n_cells = span_in_rows("window", window, grid_step)
+    if not MIN_WINDOW_ROWS <= n_cells <= len(grid.times):
+        raise ValueError(
+            f"window={window!r} is {n_cells} rows, but a window needs at least {MIN_WINDOW_ROWS} "
+            f"for a spectrum, and X has only {len(grid.times)}. Pass a window between those."
+        )
+
+    # The parameter `spacing` may have given the step of a regular grid another unit.
+    spacing = geometry.spacing[0]
+    if record.times is not None:
+        spacing *= grid.step / (record.step or spacing)
+    frequencies, centres, psd, converged = expected_spectrogram(
+        state.process, record, n_cells, spacing, estimator.solver
+    )
+    warn_if_solver_failed(converged, nested=False)
+    if parsed.source.time is None or parsed.series[0].timestamps is None:
+        return frequencies, centres * spacing, psd
+    return frequencies, parsed.timestamps_between_cells(grid.times[0] + centres * grid.step), psd
 
 
 def _parsing_options(estimator: FieldEstimator, schema: Schema | None = None) -> Options:

@@ -491,13 +491,15 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         filler, model, parsed = prepare_new_data(self, X, errors, times)
         return filler.score(model, parsed)
 
-    def coherency(self, a: Any, b: Any) -> tuple[np.ndarray, np.ndarray]:
+    def coherency(self, a: Any, b: Any, *, return_std: bool = False) -> tuple[np.ndarray, ...]:
         """Return the strength and the lag of the relation between two columns.
 
         Parameters
         ----------
         a, b : label or int
             The columns, by name or by their position in ``estimators_``.
+        return_std : bool, default=False
+            Whether to return the errors of the modulus and the phase too.
 
         Returns
         -------
@@ -508,13 +510,21 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
             The sign is that of :func:`scipy.signal.csd`: if `b` lags by ``t``, the phase is
             ``-2 pi f t``. A weak coherency is shrunk toward 0, and it is 0 for columns in
             different ``groups_``.
+        modulus_std, phase_std : ndarray
+            The errors of ``abs(coherency)`` and, in radians, of ``angle(coherency)``. They include
+            the bias from smoothing over frequencies, and are NaN for columns in different
+            ``groups_``. Only returned if `return_std` is True.
         """
+        check.check_flag("return_std", return_std)
         state = fitted(self)
         if state.schema.axes:
             labels = state.schema.axes[0].labels
         else:
             labels = getattr(self, "feature_names_in_", None)
-        return coherency(state.model.table, a, b, labels, self.strategy)
+        frequencies, values, errors = coherency(state.model.table, a, b, labels, self.strategy)
+        if not return_std:
+            return frequencies, values
+        return frequencies, values, *errors
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
         """Return the names of the columns that :meth:`transform` gives.

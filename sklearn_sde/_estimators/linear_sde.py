@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
 from .._dynamics.equation import learn_equation
+from .._dynamics.roots import modes_of
 from .._dynamics.solution import Equation
 from .._dynamics.terms import check_terms
 from .._gp.spectrum import SpectrumModel
@@ -15,8 +16,9 @@ from .._io.options import Schema
 from .._spectrum.learn import warn_if_solver_failed
 from .._utils import validation as check
 from .._utils.runtime import warn
+from .._utils.time_units import suitable_unit
 from . import field_workflow, parameters
-from .base import Fitted, GappyEstimator, fitted
+from .base import Fitted, GappyEstimator, counts_in_seconds, fitted
 from .response import Response
 from .spectral_density import SpectralDensityEstimator
 
@@ -32,7 +34,8 @@ class LinearSDE(GappyEstimator):
     density is :math:`1 / |\sum_\alpha c_\alpha (2 \pi i f)^\alpha|^2`. The coefficients
     maximise the likelihood of the data, with the field integrated out. Equations that differ only
     in sign or phase have the same spectrum. Of these, the stable, causal one is reported, with
-    a positive coefficient for its highest time derivative. ``print(estimator)`` shows it.
+    a positive coefficient for its highest time derivative. ``print(estimator)`` shows it,
+    for dated data in a unit of time that suits it. The attributes count time in seconds.
 
     Read more in the :ref:`user guide <dynamics>`.
 
@@ -88,6 +91,12 @@ class LinearSDE(GappyEstimator):
         or larger.
     forcing_coef_ : dict
         The coefficient of each term of :math:`M`. The constant term is 1.
+    modes_ : dict of ndarray
+        For a series only: ``period``, ``period_std``, ``decay_time`` and ``decay_time_std``, in the
+        units of the times, with an entry for each way in which the field can move by itself. That
+        is a real root or a conjugate pair of the equation's polynomial. The slowest to decay comes
+        first. Its amplitude falls to 1/e in the decay time. A pure decay has an infinite period,
+        whose error is NaN.
     frequencies_, psd_, total_psd_, log_psd_std_ : ndarray
         The spectrum of the sampled field, laid out as in :class:`SpectralDensityEstimator`.
     noise_variance_ : float
@@ -190,8 +199,12 @@ class LinearSDE(GappyEstimator):
         tol = params.pop("tol")
         nonparametric = SpectralDensityEstimator(**params, trend=None)
         learner, record, schema = field_workflow.prepare_fit(self, nonparametric, X, errors, times)
-        model, equation = learn_equation(learner, record, self.terms, self.forcing, max_iter, tol)
+        self.__dict__.pop("modes_", None)  # a field has none
+        model, equation, correlation = learn_equation(
+            learner, record, self.terms, self.forcing, max_iter, tol
+        )
         self._set_fitted(model, schema, equation)
+        self._set_modes(correlation)
 
         report = model.report
         warn_if_solver_failed(report.solves_converged, nested=False)
@@ -320,7 +333,22 @@ class LinearSDE(GappyEstimator):
         """Return the fitted equation as text, or the `repr` before the fit."""
         if not self.__sklearn_is_fitted__():
             return repr(self)
-        return str(self._equation())
+        equation = self._equation()
+        if not counts_in_seconds(self):
+            return str(equation)
+        unit = suitable_unit(equation.time_scale or self._fitted.model.geometry.spacing[0])
+        return f"{equation.in_unit_of_time(unit.seconds)}, with t in {unit.name}"
+
+    def _set_modes(self, correlation: np.ndarray) -> None:
+        """Set `modes_` for a series, given the correlation of the coefficients' errors."""
+        spacing = self._fitted.model.geometry.spacing
+        if len(spacing) == 1:
+            self.modes_ = modes_of(self._equation(), correlation, spacing[0])
+
+    def _set_derived_attributes(self) -> None:
+        """Add the modes to an old pickle, which does not tell how its errors are correlated."""
+        if not hasattr(self, "modes_"):
+            self._set_modes(np.eye(len(self.coef_)))
 
     def _equation(self) -> Equation:
         return Equation(self.coef_, self.coef_std_, self.forcing_coef_)

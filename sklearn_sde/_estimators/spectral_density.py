@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from .._gp.spectrum import SpectrumModel
 from .._io.options import Schema
 from .._spectrum.learn import warn_about_fit
-from .._spectrum.summary import band_power, line_details, radial_psd
+from .._spectrum.lines.significance import line_details
+from .._spectrum.summary import band_power, radial_psd
 from .._utils import validation as check
 from . import field_workflow
 from .base import Fitted, GappyEstimator, count_features, fitted
@@ -135,6 +136,12 @@ class SpectralDensityEstimator(GappyEstimator):
         Their standard errors, which are larger for a line whose frequency drifts.
     line_amplitudes_ : ndarray
         The amplitudes of those sinusoids, in the units of the data.
+    line_amplitudes_std_ : ndarray
+        Their standard errors.
+    line_false_alarm_ : ndarray
+        For each line, the chance that the rest of the spectrum alone would give one as strong, at
+        any frequency. Below 0.01, a line is hardly chance. The summit of a broad peak gets a high
+        value, since the flanks of that peak explain it.
     noise_variance_ : float
         The variance of the noise, learned or given.
     mean_ : float
@@ -263,6 +270,9 @@ class SpectralDensityEstimator(GappyEstimator):
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """Return the posterior mean of the noise-free field in every cell.
 
+        Some spectra are alike with and without noise. Where the data cannot tell, the result
+        allows for more noise than ``noise_variance_``, so that it covers the field in both cases.
+
         Parameters
         ----------
         X : array-like
@@ -345,6 +355,37 @@ class SpectralDensityEstimator(GappyEstimator):
         """
         return field_workflow.sample(self, X, n_samples, random_state, errors, times)
 
+    def spectrogram(
+        self, X: ArrayLike, window: Any, *, times: ArrayLike | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the spectrum of a series in overlapping windows, to show how it changes.
+
+        A window without gaps has the density that :func:`scipy.signal.spectrogram` gives with
+        ``nperseg=window, noverlap=window // 2``. The emptier a window is, the closer its density
+        comes to that of the whole record, ``total_psd_``.
+
+        Parameters
+        ----------
+        X : array-like
+            One series, as in :meth:`predict`.
+        window : int, str or timedelta
+            The length of a window, as a number of rows or a time span such as ``"7D"``. At uneven
+            times, a row counts as the median step. A longer window resolves frequencies better,
+            and changes in time worse.
+        times : array-like of shape (n_rows,), default=None
+            As in :meth:`fit`.
+
+        Returns
+        -------
+        frequencies : ndarray of shape (n_frequencies,)
+            In the units of ``frequencies_``.
+        times : ndarray of shape (n_windows,)
+            The centre of each window. For dated data they are dates, in UTC if X has a time zone.
+        psd : ndarray of shape (n_frequencies, n_windows)
+            The one-sided density, including the noise.
+        """
+        return field_workflow.spectrogram(self, X, window, times)
+
     def band_power(self, low: float, high: float) -> tuple[float, float]:
         """Return the variance of the noise-free field in a band of frequencies.
 
@@ -401,7 +442,11 @@ class SpectralDensityEstimator(GappyEstimator):
 
     def _set_derived_attributes(self) -> None:
         """Set the attributes that are computed from the model, after a fit or unpickling."""
-        self.line_frequencies_std_, self.line_amplitudes_ = line_details(self._fitted.model)
+        lines = line_details(self._fitted.model)
+        self.line_frequencies_std_ = lines.frequencies_std
+        self.line_amplitudes_ = lines.amplitudes
+        self.line_amplitudes_std_ = lines.amplitudes_std
+        self.line_false_alarm_ = lines.false_alarm
         self.total_psd_ = self._fitted.model.total_psd
 
 

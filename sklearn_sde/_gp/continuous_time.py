@@ -56,7 +56,7 @@ def refine_coherence(
     """
     if factor <= 1:
         return coherence
-    starts, matrices = coherence
+    starts, matrices = coherence.starts, coherence.matrices
     new_band = matrices[starts >= starts[-1] / 2].real.mean(axis=0)
     if known is not None:
         new_band = _positive_definite_correlation(np.where(np.isnan(known), new_band, known))

@@ -29,10 +29,13 @@ class Coherence(NamedTuple):
         The lowest frequency of each band, in cycles per sample.
     matrices : complex ndarray of shape (n_bands, n_series, n_series)
         The correlation between the Fourier modes of the series in each band.
+    errors : ndarray of shape (2, n_bands, n_series, n_series), or None
+        The RMS errors of the modulus and the phase of each entry, if the fit estimated them.
     """
 
     starts: np.ndarray
     matrices: np.ndarray
+    errors: np.ndarray | None = None
 
     def kernel(self, grid: Grid, spectra: np.ndarray) -> CoherentKernel:
         """Return the joint covariance of series that have these spectra on this grid."""
@@ -65,11 +68,16 @@ class Coherence(NamedTuple):
         Modulus and phase are interpolated between the centres of the bands. Interpolating the
         complex values would shrink the modulus wherever a time lag rotates the phase.
         """
-        centres = (self.starts + np.append(self.starts[1:], NYQUIST_FREQUENCY)) / 2
+        centres = band_centres(self.starts)
         entries = self.matrices[:, i, j]
         modulus = np.interp(frequencies, centres, np.abs(entries))
         phase = np.interp(frequencies, centres, np.unwrap(np.angle(entries)))
         return modulus * np.exp(1j * phase)
+
+
+def band_centres(starts: np.ndarray) -> np.ndarray:
+    """Return the middle frequency of each band, given the lowest, in cycles per sample."""
+    return (starts + np.append(starts[1:], NYQUIST_FREQUENCY)) / 2
 
 
 def band_edges(starts: np.ndarray, grid: Grid) -> np.ndarray:

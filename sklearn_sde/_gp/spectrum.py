@@ -8,7 +8,7 @@ A spectrum appears in two forms:
   included, on the modes of the real FFT. The solvers use this form.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
 
@@ -28,6 +28,9 @@ MAX_PARAMETER_FRACTION = 0.8
 # Power at frequency 0 beyond this multiple of its extrapolation from the next two modes is
 # attributed to an unknown mean level.
 MAX_ZERO_MODE_RATIO = 4.0
+
+# The field keeps this fraction of its lowest power, however much of that may be noise.
+MIN_FIELD_FRACTION = 0.05
 
 # The grid for a record that is much shorter than the training data. It is long enough that a
 # spectral line, moved to the nearest modes, hardly changes phase within the record.
@@ -135,6 +138,11 @@ class Report:
     line_frequencies_std, line_amplitudes : ndarray of shape (n_lines,) or None
         Standard error of each line's frequency, and the amplitude of its sinusoid. None if no
         sinusoids were fitted.
+    line_amplitudes_std, line_false_alarm : ndarray of shape (n_lines,) or None
+        Standard error of each amplitude, and the chance that the continuum gives such a line.
+    doubtful_noise : float
+        A white part of the standardised `SpectrumModel.spectrum` that the fit gave to the field,
+        but that may as well be noise.
     """
 
     tau: np.ndarray
@@ -151,6 +159,9 @@ class Report:
     extent: float = 1.0
     line_frequencies_std: np.ndarray | None = None
     line_amplitudes: np.ndarray | None = None
+    line_amplitudes_std: np.ndarray | None = None
+    line_false_alarm: np.ndarray | None = None
+    doubtful_noise: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -276,6 +287,21 @@ class SpectrumModel:
         n = self.n_observed
         n_parameters = min(self.degrees_of_freedom + 1, MAX_PARAMETER_FRACTION * n)
         return float(np.sqrt((n + n_parameters) / (n - n_parameters)))
+
+    def with_doubtful_noise(self) -> "SpectrumModel":
+        """Return the model with the same total spectrum, and the most noise that is plausible.
+
+        Its interval for the noise-free field also covers the field of the less noisy model, which
+        lies closer to the data. The converse is not true.
+        """
+        if not self.report.doubtful_noise:
+            return self
+        lowest_power = (self.spectrum - self.noise).min()
+        moved = self.scale**2 * min(
+            self.report.doubtful_noise, (1 - MIN_FIELD_FRACTION) * lowest_power
+        )
+        psd = self.psd - self.grid.multiplicity * moved * self.geometry.spacing[0]
+        return replace(self, psd=psd, noise_variance=self.noise_variance + moved)
 
     def stack(self, record: Record) -> tuple[np.ndarray, np.ndarray | None]:
         """Return a record's values and standard errors, shaped as by `Geometry.stack`."""

@@ -8,9 +8,11 @@ from typing import NamedTuple, SupportsIndex, cast
 import numpy as np
 
 from .._data.record import Record
-from .._gp.relations import Factors
+from .._gp.relations import NYQUIST_FREQUENCY, Factors, band_centres
 from .._mean.column_mean import ColumnMean
 from .._multivariate.channels import column_indexers
+from .._multivariate.coherence import band_starts
+from .._multivariate.coherency_errors import sampling_errors
 from .._utils import validation as check
 from .._utils.runtime import run_jobs, warn
 from .column import Column
@@ -140,11 +142,11 @@ class TableModel:
 
 def coherency(
     table: TableModel, a: object, b: object, labels: Iterable[Hashable] | None, strategy: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return frequencies, and the coherency ``E[conj(A) B] / sqrt(E|A|**2 E|B|**2)`` at each.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return frequencies, the coherency at each, and the errors of its modulus and phase, stacked.
 
-    A and B are the Fourier transforms of the columns `a` and `b`, which are given by label or by
-    position. `strategy` is the imputer's.
+    The coherency is ``E[conj(A) B] / sqrt(E|A|**2 E|B|**2)``, for the Fourier transforms A and B of
+    the columns `a` and `b`. Those are given by label or by position. `strategy` is the imputer's.
     """
     if table.is_grid:
         raise ValueError(
@@ -164,17 +166,31 @@ def coherency(
     i = group.positions.index(first)
     model = group.columns[i].spectrum
     frequencies = np.asarray(model.frequencies)
+    n = len(frequencies)
     if first == second:
-        return frequencies, np.ones(len(frequencies), complex)
-    if second not in group.positions or group.relation is None:
-        return frequencies, np.zeros(len(frequencies), complex)
+        return frequencies, np.ones(n, complex), np.zeros((2, n))
+    relation = group.relation
+    if second not in group.positions or relation is None:
+        return frequencies, np.zeros(n, complex), np.full((2, n), np.nan)
 
     j = group.positions.index(second)
-    if isinstance(group.relation, Factors):
-        norm = np.sqrt(model.spectrum * group.columns[j].spectrum.spectrum)
-        return frequencies, (group.relation.cross_spectrum(i, j) / norm).astype(complex)
+    other = group.columns[j].spectrum
     cycles_per_cell = frequencies * model.geometry.spacing[0]
-    return frequencies, group.relation.coherency(j, i, cycles_per_cell)
+    if isinstance(relation, Factors):
+        values = relation.cross_spectrum(i, j) / np.sqrt(model.spectrum * other.spectrum) + 0j
+    else:
+        values = relation.coherency(j, i, cycles_per_cell)
+        if relation.errors is not None:
+            centres = band_centres(relation.starts)
+            errors = [np.interp(cycles_per_cell, centres, e) for e in relation.errors[:, :, j, i]]
+            return frequencies, values, np.array(errors)
+
+    # Factors and old pickles store no errors, so take those of a single band's estimate.
+    starts = band_starts(model.grid, 2)
+    bandwidths = np.diff(starts, append=NYQUIST_FREQUENCY)
+    n_values = min(model.n_observed, other.n_observed)
+    n_modes = n_values * np.interp(cycles_per_cell, band_centres(starts), bandwidths)
+    return frequencies, values, sampling_errors(np.abs(values), n_modes)
 
 
 def _column_position(table: TableModel, name: str, column: object, labels: list[Hashable]) -> int:

@@ -230,6 +230,22 @@ class ParsedInput:
                 rows = np.concatenate([rows, all_cells[insertion.cells]])[insertion.order]
         return self._permutation.undo(np.moveaxis(rows, 0, lead), lead).astype(self.dtype)
 
+    def timestamps_between_cells(self, times: np.ndarray) -> np.ndarray:
+        """Convert `Record.row_times` of a single series to dates, time spans or numbers."""
+        assert self.source.time is not None
+        timestamps = self.source.time.timestamps
+        stamps = timestamps.instants if timestamps.real_calendar else timestamps.wall
+        assert stamps is not None
+        rows = np.flatnonzero(self._cell_of_row >= 0)
+        cells, first_in_cell = np.unique(self._cell_of_row[rows], return_index=True)
+        stamps, known_times = stamps[rows[first_in_cell]], self.records[0].row_times[cells]
+        if timestamps.kind == "numbers":
+            return np.interp(times, known_times, stamps)
+        elapsed = stamps - stamps[0]
+        return stamps[0] + np.interp(times, known_times, elapsed.astype(float)).astype(
+            elapsed.dtype
+        )
+
     def _restore_observed(self, rows: np.ndarray, observed: float | None, lead: int) -> None:
         """Put back, in place, the observed values of rows that have no cell to themselves.
 

@@ -12,6 +12,7 @@ from .._data.gridded import Observations
 from .._gp.relations import Coherence, band_edges
 from .._gp.solvers.select import joint_solver
 from .._utils.fft import Grid
+from .coherency_errors import estimation_errors
 
 # Expectation maximisation (EM).
 MIN_LOG_DET_DECREASE = 0.005  # per value and iteration; with less, the fill no longer changes
@@ -81,7 +82,8 @@ def fit_coherence(
         covariances = mean_products + posterior_covariances
 
         # M step: regularise these covariances, and move toward them with a lengthened step.
-        target = _shrink_covariances(covariances, n_samples)
+        target, averaging = _shrink_covariances(covariances, n_samples)
+        previous = coherence
         coherence = Coherence(starts, _overrelax(coherence.matrices, target, overrelaxation))
         previous_log_det = kernel.log_det(n_series)
         kernel = coherence.kernel(grid, spectra)
@@ -89,8 +91,24 @@ def fit_coherence(
         # This is twice the gain in log likelihood. A NaN also ends the iteration.
         decrease = previous_log_det - kernel.log_det(n_series)
         if not decrease > MIN_LOG_DET_DECREASE * overrelaxation * data.n_observed:
-            return coherence, solver.converged
+            information = _pairwise_information(data, n_series)
+            step = _to_correlation(covariances) - previous.matrices
+            unsmoothed = previous.matrices + step / information
+            n_effective = information / (averaging**2 @ (1 / n_samples))[:, None, None]
+            errors = estimation_errors(coherence.matrices, unsmoothed, n_effective)
+            return coherence._replace(errors=errors), solver.converged
         solver = joint_solver(data, kernel, seed, tolerance, solver)
+
+
+def _pairwise_information(data: Observations, n_series: int) -> np.ndarray:
+    """Return the information on each pair's coherency, relative to that of a complete grid.
+
+    An EM step covers this fraction of the way to the optimum. It is the fraction of cells in which
+    both series are observed. Within the record that counts twice, since gaps also mix the modes.
+    """
+    observed = data.observed.reshape(-1, n_series, data.grid.size).astype(np.float32)
+    n_common = np.maximum(np.mean(observed @ observed.swapaxes(1, 2), axis=0), 1)
+    return n_common**2 / (data.grid.size * data.window_shape[0])
 
 
 def held_out_gain(grid: Grid, modes: np.ndarray) -> float:
@@ -105,7 +123,7 @@ def held_out_gain(grid: Grid, modes: np.ndarray) -> float:
     is_training = np.arange(grid.half_shape[0]) % N_FOLDS > 0
     n_samples = np.diff(edges) * len(by_set) * (1 - 1 / N_FOLDS)
     covariances = _band_covariances(np.where(is_training, by_set, 0), edges)
-    matrices = _shrink_covariances(covariances, n_samples)
+    matrices, _ = _shrink_covariances(covariances, n_samples)
 
     gain = 0.0
     bands = np.split(by_set, edges[1:-1], axis=-1)
@@ -146,17 +164,22 @@ def _band_covariances(modes: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return np.array([np.mean(band @ _adjoint(band), axis=0) / band.shape[-1] for band in bands])
 
 
-def _shrink_covariances(covariances: np.ndarray, n_samples: np.ndarray) -> np.ndarray:
+def _shrink_covariances(
+    covariances: np.ndarray, n_samples: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Turn the sample covariance of each band into a regularised correlation matrix.
 
     The estimate starts as the identity. It then moves toward ever narrower averages over
     neighbouring bands, each time only as far as the change exceeds its sampling error.
     `n_samples` holds the number of modes behind each band's covariance.
+
+    Also return the weight of each band (column) in the estimate for each band (row).
     """
     n_bands, n_series, _ = covariances.shape
     identity = np.eye(n_series)
     band_distances = np.subtract.outer(np.arange(n_bands), np.arange(n_bands))
     estimate = np.broadcast_to(identity, covariances.shape)
+    averaging = np.zeros((n_bands, n_bands))
     for width in SMOOTHING_WIDTHS:
         gaussian = np.exp(-0.5 * (band_distances / width) ** 2)
         weights = gaussian * n_samples / (gaussian @ n_samples)[:, None]
@@ -177,7 +200,8 @@ def _shrink_covariances(covariances: np.ndarray, n_samples: np.ndarray) -> np.nd
         # standard errors of the fill.
         step = 1 - 1 / np.maximum(f_ratio, 1) ** 2
         estimate = estimate + step[:, None, None] * (average - estimate)
-    return estimate
+        averaging += step[:, None] * (weights - averaging)
+    return estimate, averaging + np.finfo(float).eps
 
 
 def _overrelax(old: np.ndarray, new: np.ndarray, length: float) -> np.ndarray:

@@ -31,7 +31,7 @@ from .._data.times import (
 )
 from .._utils.fft import Grid, power
 from .._utils.validation import MAX_CELLS
-from .lines import running_median
+from .lines.search import running_median
 
 CUBIC_STENCIL_CELLS = 4
 EXTRA_PADDING_CELLS = 8  # added to the proportional padding of a series at uneven times

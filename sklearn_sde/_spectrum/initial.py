@@ -13,7 +13,7 @@ from scipy.fft import next_fast_len
 from .._data.gridded import Observations
 from .._gp.forecast import PADDING_IN_HORIZONS
 from .._utils.fft import Grid, power
-from .lines import LineSearch
+from .lines.search import LineSearch
 from .objective.hamiltonian import MIN_POSITIVE, Hamiltonian
 from .objective.knots import Knots
 from .objective.sampling import Sampling, observed_span
@@ -89,6 +89,8 @@ def _aligned_to_lines(grid: Grid, series: Sequence[Observations]) -> Grid:
     (length,) = series[0].window_shape
     modes = []
     heights = []
+    # A third more padding and 4% more cells add little to the cost of a solve.
+    max_extra_cells = (grid.size - length) // 3 + length // 25
     for data in series:
         # The threshold is below what pure noise may reach. A false peak does no harm, since any
         # length is valid.
@@ -96,10 +98,13 @@ def _aligned_to_lines(grid: Grid, series: Sequence[Observations]) -> Grid:
         min_gain = max(search.chance_gain[-1] - ALIGNMENT_DISCOUNT, 1)
         found, ratio = search.find_before_fit(min_gain)
         strongest = found[:MAX_ALIGNED_LINES]
-        modes += _refine_peaks(ratio, strongest, length / default_size).tolist()
+        refined = _refine_peaks(ratio, strongest, length / default_size)
+        if search.slow_cycle is not None:
+            # So near frequency 0, a line that misses its mode merges with the continuum.
+            refined[0] = search.slow_cycle
+            max_extra_cells = max(max_extra_cells, ceil(default_size / search.slow_cycle))
+        modes += refined.tolist()
         heights += ratio[strongest].tolist()
-    # A third more padding and 4% more cells add little to the cost of a solve.
-    max_extra_cells = (grid.size - length) // 3 + length // 25
     return grid.aligned(max_extra_cells, np.array(modes) / default_size, np.array(heights))
 
 

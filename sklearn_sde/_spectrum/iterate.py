@@ -22,7 +22,7 @@ from .._data.gridded import Observations
 from .._gp.solvers.base import AnyGridSolver
 from .._utils.fft import power
 from .initial import initial_hamiltonian, suitable_grid
-from .lines import LineSearch
+from .lines.search import LineSearch
 from .noise import (
     INITIAL_NOISE_FRACTION,
     Alternatives,

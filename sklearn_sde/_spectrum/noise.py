@@ -39,6 +39,7 @@ MIN_DETECTION_PEAK_RATIO = 100.0
 
 # From this probability on, an alternative lies within two standard deviations of the estimate.
 PLAUSIBLE_PROBABILITY = 0.05
+FULL_WEIGHT = 1 / 4  # of its squared distance, which makes that two standard deviations
 
 
 class Alternatives(NamedTuple):
@@ -52,18 +53,23 @@ class Alternatives(NamedTuple):
         The fraction of the squared distance to that alternative which counts as variance.
     log_ratio : ndarray of shape ``grid.half_shape``, or 0
         The log of the alternative parametric spectrum over the chosen one, both with noise.
+    plausible_noise : float
+        If the alternative has more noise, a level that allows for the error of its estimate too.
     """
 
     noise: float = 0.0
     weight: float = 0.0
     log_ratio: np.ndarray | float = 0.0
+    plausible_noise: float = 0.0
 
     @classmethod
-    def from_margin(cls, noise: float, margin: float) -> "Alternatives":
+    def from_margin(
+        cls, noise: float, margin: float, plausible_noise: float = 0.0
+    ) -> "Alternatives":
         """Return the alternative of a noise level that has lost by `margin` nats."""
         probability = float(expit(-abs(margin)))
-        # A weight of 1 / 4 makes the distance two standard deviations.
-        return cls(noise, weight=min(probability / PLAUSIBLE_PROBABILITY, 1) / 4)
+        weight = FULL_WEIGHT * min(probability / PLAUSIBLE_PROBABILITY, 1)
+        return cls(noise, weight, plausible_noise=plausible_noise)
 
     def noise_std(self, spectrum: Spectrum, log_variance: np.ndarray) -> float:
         """Return the standard deviation of the noise level.
@@ -78,6 +84,11 @@ class Alternatives(NamedTuple):
             fit_std = min(field_power * np.sqrt(log_variance.flat[mode]), spectrum.noise)
         alternative_std = np.sqrt(self.weight) * (self.noise - spectrum.noise)
         return float(np.hypot(fit_std, alternative_std))
+
+    def doubtful_noise(self, spectrum: Spectrum) -> float:
+        """Return by how much the noise may plausibly exceed the chosen level."""
+        plausibility = self.weight / FULL_WEIGHT
+        return plausibility * max(self.plausible_noise - spectrum.noise, 0.0)
 
     def variance(self, spectrum: Spectrum) -> np.ndarray:
         """Return what the alternatives add to the variance of log P at each mode."""

@@ -280,7 +280,9 @@ def _decide_on_noise(
     margin = fitter.criterion(clean) - fitter.criterion(noisy) - noise_penalty
     if margin > 0:
         return noisy, Alternatives.from_margin(0.0, margin)
-    return clean, Alternatives.from_margin(noisy.noise, margin)
+    # Data that find little noise may still allow for much more.
+    plausible_noise = float(np.hypot(noisy.noise, fitter.noise_std(noisy)))
+    return clean, Alternatives.from_margin(noisy.noise, margin, plausible_noise)
 
 
 def _start_from_baseline(
@@ -353,6 +355,16 @@ class _ContinuumFitter:
     def criterion(self, fit: BaselineFit) -> float:
         """Return Schwarz's criterion in nats. Lower is better."""
         return fit.misfit + fit.shape.penalty(self.penalty_per_parameter)
+
+    def noise_std(self, fit: BaselineFit) -> float:
+        """Return the standard error of a fit's noise level, given that its shape is unknown too."""
+        whittle = self.whittle
+        root_weight = np.sqrt(whittle.weight / 2) / fit.total
+        by_shape = fit.shape.jacobian(whittle.at) * (fit.total - fit.noise) * root_weight
+        # The information is that part of the noise's effect which no change of shape can imitate.
+        imitation = np.linalg.lstsq(by_shape.T, root_weight, rcond=None)[0] @ by_shape
+        std = 1 / (np.linalg.norm(root_weight - imitation) + MIN_POSITIVE)
+        return float(min(std, self.initial_noise))
 
     def fit_power_law(self, noise: float, learn_noise: bool) -> Candidate[PowerLaw]:
         """Fit a power law, and add bumps for as long as they improve the criterion."""

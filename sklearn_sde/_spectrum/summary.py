@@ -12,11 +12,11 @@ from .._utils import validation as check
 from .._utils.fft import Grid
 from .._utils.linalg import TINY
 from .iterate import Fit
-from .lines import running_median
+from .lines.search import running_median
+from .lines.sinusoids import LINE_HALF_WIDTH, Sinusoids, fit_sinusoids
 from .objective.knots import interpolation
 from .objective.laplace import log_power_variance
 from .objective.penalties import LINE_FLANK_RADIUS
-from .sinusoids import LINE_HALF_WIDTH, Sinusoids, fit_sinusoids
 
 MAX_ABS_LOG_POWER = 100  # keeps the exponential finite and positive
 # Gaps up to about this length mix a series' modes. Longer ones only shorten the record.
@@ -49,7 +49,7 @@ def psd_and_report(fit: Fit, scale: float, spacing: tuple[float, ...]) -> tuple[
     if len(centres):
         lines = fit_sinusoids(fit, field_power, resolved, centres)
     else:
-        lines = Sinusoids(np.empty(0), np.empty(0), np.empty(0), field_power)
+        lines = Sinusoids.none(field_power)
     density = lines.spectrum * scale**2 * prod(spacing)
 
     # Add the uncertainty in the choices of the noise level and the parametric prior mean.
@@ -72,6 +72,9 @@ def psd_and_report(fit: Fit, scale: float, spacing: tuple[float, ...]) -> tuple[
         extent=1 / knots.sampling.line_unit,
         line_frequencies_std=lines.std / duration,
         line_amplitudes=scale * lines.amplitudes,
+        line_amplitudes_std=scale * lines.amplitudes_std,
+        line_false_alarm=lines.false_alarm,
+        doubtful_noise=fit.alternatives.doubtful_noise(spectrum),
     )
     return to_public_psd(grid, density), report
 
@@ -210,22 +213,6 @@ def _sinusoid_density(model: SpectrumModel) -> np.ndarray:
         steady_fraction = amplitude**2 / 2 / (peak_variance + TINY)
         density[is_near] = peaks[is_near] * min(steady_fraction, 1)
     return density
-
-
-def line_details(model: SpectrumModel) -> tuple[np.ndarray, np.ndarray]:
-    """Return the standard error of each line's frequency, and each line's amplitude.
-
-    For a model that stores neither, the error is a quarter of a frequency bin, and the amplitude
-    is that of a sinusoid with the variance of the five nearest modes.
-    """
-    report = model.report
-    if report.line_frequencies_std is not None and report.line_amplitudes is not None:
-        return report.line_frequencies_std, report.line_amplitudes
-    bin_width = 1 / (model.grid_shape[0] * model.geometry.spacing[0])
-    centres = np.rint(report.line_frequencies / bin_width).astype(int)
-    neighbours = centres[:, None] + np.arange(-2, 3)
-    variance = bin_width * model.psd.take(neighbours, mode="clip").sum(axis=1)
-    return np.full(len(centres), bin_width / 4), np.sqrt(2 * variance)
 
 
 def radial_psd(model: SpectrumModel) -> tuple[np.ndarray, np.ndarray]:

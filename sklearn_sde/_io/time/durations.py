@@ -1,4 +1,4 @@
-"""Parsing of time spans such as "6h" or "3 months", for the parameter ``max_gap``."""
+"""Parsing of time spans such as "6h" or "3 months", for arguments such as ``max_gap``."""
 
 import datetime
 import re
@@ -28,16 +28,27 @@ def max_gap_in_steps(max_gap: Any, step: Step | None) -> float | None:
 
     `step` is None for data without timestamps. The result is None if there is no limit.
     """
-    if max_gap is None or (is_integer(max_gap) and max_gap >= 0):
-        return max_gap
-    lacks_unit = is_number(max_gap) or str(max_gap).isdigit()
-    seconds = np.nan if lacks_unit else _to_seconds(max_gap)
-    expected = "None, a count of samples or a time span such as '6h', and not negative"
-    require(seconds >= 0, "max_gap", max_gap, expected)
+    if max_gap is None:
+        return None
+    return _span_in_steps("max_gap", max_gap, step, alternative="None, ")
+
+
+def span_in_rows(name: str, span: Any, step: Step | None) -> int:
+    """Validate an argument that is a count or a time span, and round it to whole time steps."""
+    return round(_span_in_steps(name, span, step))
+
+
+def _span_in_steps(name: str, span: Any, step: Step | None, alternative: str = "") -> float:
+    """Return a count as it is, and a time span in steps. `alternative` goes into the message."""
+    if is_integer(span) and span >= 0:
+        return span
+    lacks_unit = is_number(span) or str(span).isdigit()
+    seconds = np.nan if lacks_unit else _to_seconds(span)
+    expected = f"{alternative}a count of samples or a time span such as '6h', and not negative"
+    require(seconds >= 0, name, span, expected)
 
     is_step_in_seconds = step is not None and step[0] != "unit"
-    expected = "a count of samples where X has no dates or time spans"
-    require(is_step_in_seconds, "max_gap", max_gap, expected)
+    require(is_step_in_seconds, name, span, "a count of samples where X has no dates or time spans")
     assert step is not None
     # Rounding keeps floating-point error from excluding a gap of exactly this length.
     return round(seconds / step_size(step), 6)

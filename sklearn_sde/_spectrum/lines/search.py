@@ -11,19 +11,20 @@ by ``r - 1 - log r`` nats, which is called its *gain*.
 import numpy as np
 from scipy import ndimage
 
-from .._data.gridded import Observations
-from .._utils.fft import power
+from ..._data.gridded import Observations
+from ..._utils.fft import power
+from ..objective.hamiltonian import MIN_POSITIVE, Spectrum, WeightedPeriodogram
+from ..objective.knots import Knots
+from ..objective.optimize import minimize_hamiltonian
+from ..objective.prior import Prior
+from ..objective.sampling import observed_span
 from .aliases import MIN_ALIAS_SIMILARITY, Aliases
-from .objective.hamiltonian import MIN_POSITIVE, Spectrum, WeightedPeriodogram
-from .objective.knots import Knots
-from .objective.optimize import minimize_hamiltonian
-from .objective.prior import Prior
-from .objective.sampling import observed_span
+from .slow_cycle import find_slow_cycle
 
 # By the kind of derivative. Fourier derivatives are dense in the knots, and so afford fewer.
 MAX_LINES = {"finite_difference": 400, "fourier": 12}
 # Both of these are in cycles over the observed span.
-MIN_LINE_CYCLES = 3  # a slower variation belongs to the continuum
+MIN_LINE_CYCLES = 3  # a slower variation belongs to the continuum, unless it is a `slow_cycle`
 MIN_LINE_SEPARATION = 2  # closer lines count as one
 
 # The running median that estimates the continuum.
@@ -79,6 +80,8 @@ class LineSearch:
     chance_gain : ndarray of shape (n_modes,)
         The gain that a peak of pure noise may reach at each mode. It is the log of the effective
         number of frequencies tried, if a line is equally likely in every octave.
+    slow_cycle : float or None
+        The exact mode of a dominant cycle with few repeats, if `find_before_fit` has found one.
     """
 
     def __init__(self, data: Observations, derivative: str = "finite_difference") -> None:
@@ -88,6 +91,7 @@ class LineSearch:
         self._modes_per_cycle = data.grid.size / observed_span(data)  # per cycle over that span
         self._aliases = Aliases(data)
         self._proposed: set[int] = set()
+        self.slow_cycle: float | None = None
         # In a small sample any line gains some nats, as in Hurvich and Tsai's AICc.
         p = N_LINE_PARAMETERS
         self._small_sample_penalty = p * (p + 1) / max(data.n_observed - p - 1, 1)
@@ -105,7 +109,8 @@ class LineSearch:
         values = self._aliases.weighted_values if self._aliases.exist else self._data.guess
         periodogram = power(self._data.grid.forward(values)).mean(axis=0)
         ratio = periodogram / running_median(periodogram, self._n_records)
-        lines: list[int] = []
+        self.slow_cycle = find_slow_cycle(self._data, periodogram)
+        lines = [] if self.slow_cycle is None else [round(self.slow_cycle)]
         self._append_peaks(lines, periodogram, ratio, min_gain)
         return np.array(lines, int), ratio
 

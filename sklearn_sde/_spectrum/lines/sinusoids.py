@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from .._data.gridded import Observations
-from .._utils.fft import Grid, power
-from .iterate import Fit
-from .lines import running_median
-from .objective.sampling import observed_span
+from ..._data.gridded import Observations
+from ..._utils.fft import Grid, power
+from ..iterate import Fit
+from ..objective.sampling import observed_span
+from .search import running_median
+from .significance import false_alarm_probability
 
 # A mode belongs to a line within this many times the record's frequency resolution.
 LINE_HALF_WIDTH = 4
@@ -36,8 +37,10 @@ class Sinusoids(NamedTuple):
     ----------
     modes, std : ndarray of shape (n_lines,)
         Each line's frequency and its standard error, in modes.
-    amplitudes : ndarray of shape (n_lines,)
-        Each line's amplitude, as an RMS over the records.
+    amplitudes, amplitudes_std : ndarray of shape (n_lines,)
+        Each line's amplitude, as an RMS over the records, and its standard error.
+    false_alarm : ndarray of shape (n_lines,)
+        The chance that the continuum alone gives as strong a line anywhere.
     spectrum : ndarray of shape (n_modes,)
         The field's spectrum, with each peak adjusted to the power of its line in the data.
     """
@@ -45,7 +48,15 @@ class Sinusoids(NamedTuple):
     modes: np.ndarray
     std: np.ndarray
     amplitudes: np.ndarray
+    amplitudes_std: np.ndarray
+    false_alarm: np.ndarray
     spectrum: np.ndarray
+
+    @classmethod
+    def none(cls, spectrum: np.ndarray) -> "Sinusoids":
+        """Return the result for a spectrum without lines."""
+        empty = np.empty(0)
+        return cls(empty, empty, empty, empty, empty, spectrum)
 
 
 def fit_sinusoids(
@@ -93,10 +104,14 @@ def fit_sinusoids(
     residual_variance = bands.variance(residual_spectrum[bands.indices])
     drift_variance = np.maximum(residual_variance - background_variance, 0)
 
-    # The standard error is that of least squares, with white noise at the band's mean level.
+    # The standard errors are those of least squares, with white noise at the band's mean level.
+    # That level includes the flanks of a broad peak, whose summit is therefore no sure line.
     bandwidth = bands.variance(1.0) + EPSILON
     noise_level = (background_variance + drift_variance) / bandwidth
     frequency_std = np.sqrt(noise_level / result.curvature) * grid.size / (2 * np.pi)
+    amplitudes = np.sqrt(result.squared_amplitudes)
+    amplitudes_std = np.sqrt(2 * noise_level / weights.sum())
+    false_alarm = false_alarm_probability(amplitudes, amplitudes_std, result.time_std, len(weights))
 
     line_variance = result.squared_amplitudes / 2 + drift_variance
     peaks = np.minimum(total - continuum, spectrum)[bands.indices]
@@ -107,8 +122,14 @@ def fit_sinusoids(
 
     # With all its power in one mode, a true line would stand above the edges of its band.
     is_line = grid.size * line_variance / 2 > edge_heights
-    amplitudes = np.sqrt(result.squared_amplitudes[is_line])
-    return Sinusoids(result.modes[is_line], frequency_std[is_line], amplitudes, spectrum)
+    return Sinusoids(
+        modes=result.modes[is_line],
+        std=frequency_std[is_line],
+        amplitudes=amplitudes[is_line],
+        amplitudes_std=amplitudes_std[is_line],
+        false_alarm=false_alarm[is_line],
+        spectrum=spectrum,
+    )
 
 
 def _observation_density(data: Observations, span: int) -> np.ndarray:
@@ -187,12 +208,15 @@ class _LeastSquaresFit(NamedTuple):
         Second derivative of half the weighted sum of squares, in each angular frequency.
     residuals : ndarray of shape (n_records, n_cells)
         The values less all sinusoids.
+    time_std : float
+        The standard deviation of the weighted times, in cells.
     """
 
     modes: np.ndarray
     squared_amplitudes: np.ndarray
     curvature: np.ndarray
     residuals: np.ndarray
+    time_std: float
 
 
 def _gauss_newton(values: np.ndarray, weights: np.ndarray, modes: np.ndarray) -> _LeastSquaresFit:
@@ -225,7 +249,8 @@ def _gauss_newton(values: np.ndarray, weights: np.ndarray, modes: np.ndarray) ->
             break
 
     squared_amplitudes = np.average(power(amplitudes), axis=0, weights=total_weights)
-    return _LeastSquaresFit(modes, squared_amplitudes, curvature, residuals)
+    time_std = float(np.sqrt(second_moments.sum() / total_weights.sum()))
+    return _LeastSquaresFit(modes, squared_amplitudes, curvature, residuals, time_std)
 
 
 def _adjust_peaks(

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from .._data.gridded import Observations
-from .._utils.fft import power
-from .._utils.linalg import TINY
-from .objective.sampling import ATYPICAL_STEP_FRACTION, MAX_MASK_RECORDS
+from ..._data.gridded import Observations
+from ..._utils.fft import power
+from ..._utils.linalg import TINY
+from ..objective.sampling import ATYPICAL_STEP_FRACTION, MAX_MASK_RECORDS
 
 MIN_ALIAS_SIMILARITY = 0.3  # from which two frequencies are aliases
 MIN_IDENTICAL_SIMILARITY = 0.95  # from which the data cannot distinguish them at all

@@ -1,0 +1,1 @@
+"""Spectral lines of a series: finding them, and measuring their sinusoids."""
