@@ -1,12 +1,10 @@
 """Simulated records, and textbook Gaussian algebra from an estimator's public attributes."""
 
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 from scipy import signal, stats
 
-from sklearn_sde._estimators.imputer import prepare_new_data
 from sklearn_sde.datasets import make_field
 
 
@@ -77,8 +75,4 @@ def textbook(estimator, X, errors=0.0, free_level=False):
 
 def joint_draws(imputer, X, n):
     """Return n draws of a single record's fill, as (n, *values.shape), from one conditioning."""
-    filler, model, parsed = prepare_new_data(imputer, X, None, None)
-    job = filler.job(model, parsed, std=False)
-    job = replace(job, request=job.request._replace(n_draws=n))
-    (fill,) = job.run(parsed.records, filler.target_masks(parsed))
-    return np.array(fill.draws)
+    return np.array(imputer.reconstruct(X).sample(n, random_state=0))

@@ -1,7 +1,7 @@
 """Hide values in real records, and compare the imputer's defaults with other fillers.
 
     pip install ".[benchmark]"
-    python examples/benchmarks/accuracy.py [records causal sweep]
+    python examples/benchmarks/accuracy.py [records totals causal sweep]
 
 The records ship with statsmodels, pvlib and iris-sample-data; the fertility rates are the
 World Bank's, from its World Development Indicators. The peers are told the main period;
@@ -28,7 +28,7 @@ from sklearn.impute import IterativeImputer
 from statsmodels.datasets import co2, elec_equip, elnino, fertility, macrodata, nile, sunspots
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-from sklearn_sde import GaussianFieldImputer
+from sklearn_sde import GaussianFieldImputer, reconstruct
 
 
 def load_records():
@@ -238,8 +238,41 @@ def report_records():
     print(f"mean coverage of the 95% band: {table['coverage'].mean():.3f}")
 
 
+def compare_totals(truth, hidden):
+    """Return how often the 95% interval of a gap's sum holds the truth, and that of a naive one."""
+    gap_numbers = ndimage.label(hidden)[0][hidden] - 1
+
+    def totals(values):
+        return np.bincount(gap_numbers, values[hidden])
+
+    result = reconstruct(np.where(hidden, np.nan, truth))
+    estimate, true = result.estimate(totals), totals(truth)
+    in_quadrature = np.sqrt(totals(result.std**2))
+    return {
+        "gaps": len(true),
+        "coverage": np.mean((estimate.lower <= true) & (true <= estimate.upper)),
+        "in quadrature": np.mean(np.abs(true - totals(result.filled)) <= 1.96 * in_quadrature),
+    }
+
+
+def report_totals(n_masks=5):
+    table = pd.DataFrame(
+        {"record": name}
+        | compare_totals(
+            truth[:, 0], hide(truth, kind, "blocks", np.random.default_rng(seed))[:, 0]
+        )
+        for name, kind, truth, _ in load_records()
+        for seed in range(n_masks)
+        if kind == "series"
+    )
+    by_record = table.groupby("record", sort=False).mean()
+    print(by_record.to_string(float_format="{:.2f}".format))
+    print(f"\nmeans:\n{by_record.mean().round(3).to_string()}")
+
+
 PARTS = {
     "records": report_records,
+    "totals": report_totals,
     "causal": report_causal,
     "sweep": lambda: sweep.report(sweep.sweep()),
 }

@@ -6,6 +6,6 @@ array is cut (`plan`) into overlapping windows (`windows`), which are filled ind
 and holes too large for a tile are filled with the help of a subsampled copy (`overview`).
 """
 
-from .fill import fill_blockwise
+from .fill import LazyFilling
 
-__all__ = ["fill_blockwise"]
+__all__ = ["LazyFilling"]

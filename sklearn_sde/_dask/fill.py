@@ -16,14 +16,17 @@ from scipy import ndimage
 
 from .._data.gaps import fillable
 from .._data.record import Record
-from .._estimators.fill_workflow import Filler, FillJob
+from .._estimators.fill_workflow import Filler
+from .._filling.job import FillJob
 from .._impute.fill import Fill
+from .._impute.pipeline import Imputation
+from .._io.containers.adapter import Insertion
 from .._io.containers.conversion import check_finite
 from .._io.reading import ParsedInput
 from .._io.time.durations import max_gap_in_steps
 from .._utils.validation import require
 from .overview import Overview, Subgrid
-from .plan import make_plan
+from .plan import Plan, fit_to_sample, make_plan
 from .windows import Tiling, core_index, gather, map_windows, pack, unpack, windows_of
 
 if TYPE_CHECKING:
@@ -34,13 +37,44 @@ BLEND_START_DEPTH = 0.5
 BLEND_END_DEPTH = 1.0
 
 
-def fill_blockwise(filler: Filler, parsed: ParsedInput, return_std: bool) -> Fill:
-    """Fit a model to a sample now, and return a fill whose arrays are lazy Dask arrays."""
-    expected = "False for Dask data, since the draws of two blocks would not join"
-    require(not filler.params.sample_posterior, "sample_posterior", True, expected)
+class LazyFilling:
+    """Like `Filling`, for a Dask array. The model is fitted to a sample now, unless it is given."""
+
+    def __init__(
+        self,
+        filler: Filler,
+        parsed: ParsedInput,
+        insertion: Insertion | None,
+        model: Imputation | None = None,
+    ) -> None:
+        expected = "False for Dask data, since the draws of two blocks would not join"
+        require(not filler.params.sample_posterior, "sample_posterior", True, expected)
+        max_gap_in_steps(filler.params.max_gap, parsed.step)  # checks it before any data are loaded
+        self._filler = filler
+        self.parsed = parsed
+        self.insertion = insertion
+        self.sample, self.model = fit_to_sample(filler, parsed, model)
+        self._fill: Fill | None = None
+
+    def filled(self) -> DaskArray:
+        if self._fill is None:
+            self._fill = self._graph(with_std=False)
+        return self.parsed.restore([self._fill.values], insertion=self.insertion)
+
+    def std(self) -> DaskArray:
+        if self._fill is None or self._fill.std is None:
+            self._fill = self._graph(with_std=True)
+        return self.parsed.restore([self._fill.std], observed=0, insertion=self.insertion)
+
+    def _graph(self, with_std: bool) -> Fill:
+        plan = make_plan(self._filler, self.parsed, self.sample, self.model, with_std)
+        return _fill_blockwise(self._filler, self.parsed, plan, with_std)
+
+
+def _fill_blockwise(filler: Filler, parsed: ParsedInput, plan: Plan, return_std: bool) -> Fill:
+    """Return a fill whose arrays are lazy Dask arrays."""
     array = parsed.records[0].values
     max_gap = max_gap_in_steps(filler.params.max_gap, parsed.step)
-    plan = make_plan(filler, parsed, return_std)
     job = filler.job(plan.model, parsed, return_std, codes=plan.flag_columns)
 
     gap_axes, extrapolate, fill_unobserved = filler.gap_rules(parsed)

@@ -61,16 +61,29 @@ class Sample(NamedTuple):
     is_tile: bool
 
 
-def make_plan(filler: Filler, parsed: ParsedInput, with_std: bool) -> Plan:
-    """Fit a model to a sample, and cut the array into windows that overlap as far as it needs."""
+def fit_to_sample(
+    filler: Filler, parsed: ParsedInput, model: Imputation | None = None
+) -> tuple[Sample, Imputation]:
+    """Load a sample of a Dask array, and fit a model to it unless one is given."""
     array: DaskArray = parsed.records[0].values
-    sample = _sample_tile(filler, parsed, array)
+    # A model from other data serves only the row shape to which it was fitted.
+    is_for_new_data = parsed.source.options.schema is not None
+    sample = None if is_for_new_data else _sample_tile(filler, parsed, array)
     if sample is None:
         sample = _sample_windows(filler, parsed, array)
     check_finite(sample.values, "data")
-    channels, _ = sample.layout
-    periodic = _periodic_axes(filler, parsed, array.shape, channels)
-    model = _fit_sample(filler, parsed, sample, periodic)
+    if model is None:
+        periodic = _periodic_axes(filler, parsed, array.shape, channels=sample.layout[0])
+        model = _fit_sample(filler, parsed, sample, periodic)
+    return sample, model
+
+
+def make_plan(
+    filler: Filler, parsed: ParsedInput, sample: Sample, model: Imputation, with_std: bool
+) -> Plan:
+    """Cut the array into windows that overlap as far as the model needs."""
+    array: DaskArray = parsed.records[0].values
+    periodic = _periodic_axes(filler, parsed, array.shape, model.table.channels)
     flag_columns = filler.codes(model, sample.values)
 
     lengths = _correlation_lengths(model, list(periodic), array.ndim, NEGLIGIBLE_CORRELATION)

@@ -71,14 +71,14 @@ def check_drawable(shape: tuple[int, ...], display_name: str) -> None:
         )
 
 
-def new_axes() -> Axes:
-    """Open a new figure, and return its axes."""
+def new_axes(**subplots: Any) -> Any:
+    """Open a new figure, and return its axes. Keywords are passed to ``pyplot.subplots``."""
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError("Plots need matplotlib: pip install matplotlib") from error
-    _, ax = plt.subplots(layout="constrained")
-    return ax
+    _, axes = plt.subplots(layout="constrained", **subplots)
+    return axes
 
 
 def draw_interval(

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._estimators.imputer import GaussianFieldImputer
+from .._estimators.imputer import GaussianFieldImputer, prepare_new_data
 from .._estimators.spectral_density import SpectralDensityEstimator
+from .._filling.filling import Filling
 from .._io.options import Axis
 from .._utils.validation import require
 from .common import (
@@ -21,7 +22,7 @@ from .common import (
     new_axes,
     unwrap_frozen,
 )
-from .fill_data import impute_series, predict_series, predict_with_response
+from .fill_data import FilledSeries, impute_series, predict_series, predict_with_response
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -133,18 +134,27 @@ class FillDisplay:
             display = cls(data=arrays.data, filled=arrays.filled, std=arrays.std)
             return display.plot(ax, show=show, **kwargs)
 
-        if hasattr(estimator, "estimators_"):  # an imputer
-            result = impute_series(estimator, X, times, series)
+        if isinstance(estimator, GaussianFieldImputer):
+            filler, model, parsed = prepare_new_data(estimator, X, None, times)
+            result = impute_series(filler.prepare(model, parsed), series)
         else:
             result = predict_series(estimator, X, times)
+        return cls._from_series(result, column).plot(ax, show=show, **kwargs)
+
+    @classmethod
+    def _from_filling(cls, filling: Filling, column: int | str, series: Hashable) -> Self:
+        return cls._from_series(impute_series(filling, series), column)
+
+    @classmethod
+    def _from_series(cls, result: FilledSeries, column: int | str) -> Self:
         arrays, value_name = result.select_column(column)
-        rows = result.timestamped_rows()
+        rows, _ = result.series.timestamped_cells()
         arrays = arrays.map(lambda array: np.atleast_1d(array[rows].squeeze()))
 
         # A field has two axes. A series has one, so the name of its values comes second. A single
         # value has none, so an empty Axis completes the pair.
         first_axis, second_axis = [*result.plot_axes(), Axis(value_name), Axis()][:2]
-        display = cls(
+        return cls(
             data=arrays.data,
             filled=arrays.filled,
             std=arrays.std,
@@ -154,7 +164,6 @@ class FillDisplay:
             place=second_axis.labels,
             names=(_axis_label(first_axis, "time"), _axis_label(second_axis, "")),
         )
-        return display.plot(ax, show=show, **kwargs)
 
     def plot(self, ax: Axes | None = None, *, show: str = "fill", **kwargs: Any) -> Self:
         """Draw the fill.

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._estimators import field_workflow
-from .._estimators.imputer import GaussianFieldImputer, prepare_new_data
 from .._estimators.spectral_density import SpectralDensityEstimator
+from .._filling.filling import Filling
 from .._io.options import Axis
 from .._io.reading import ParsedInput
 from .._io.rows.series import Series
@@ -72,14 +72,6 @@ class FilledSeries:
             name = labels[position]
         return self.arrays.map(lambda array: array[indices[position]]), name
 
-    def timestamped_rows(self) -> slice:
-        """Return the rows of the record to draw: all but those at distant, isolated timestamps."""
-        series = self.series
-        if series.timestamps is None:
-            return slice(None)
-        n_rows = len(series.timestamps) if series.timeline is None else series.timeline.length
-        return slice(series.start, series.start + n_rows)
-
     def plot_axes(self) -> list[Axis]:
         """Return the name and coordinates of each axis of one column, except those of length 1."""
         source = self.parsed.source
@@ -89,9 +81,9 @@ class FilledSeries:
             axes = [
                 _as_plot_axis(axis) for axis in (source.axes[source.time_axis], *self.parsed.axes)
             ]
-        time_axis = _time_axis(self.series)
-        if time_axis is not None:
-            axes[0] = time_axis
+        times = time_axis(self.series)
+        if times is not None:
+            axes[0] = times
 
         # Leave out the axes that `select_column` indexes: those that list records or columns.
         first_axis = 1 if self.holds_records else 0
@@ -102,26 +94,21 @@ class FilledSeries:
         ]
 
 
-def impute_series(
-    imputer: GaussianFieldImputer, X: ArrayLike, times: ArrayLike | None, series_name: Hashable
-) -> FilledSeries:
-    """Fill X with a fitted imputer, and return the result for the named series."""
-    filler, model, parsed = prepare_new_data(imputer, X, None, times)
-    position = _series_position(parsed.series, series_name)
-    fill = filler.fill(model, parsed, std=True, levels=INTERVAL_LEVELS)[position]
+def impute_series(filling: Filling, series_name: Hashable) -> FilledSeries:
+    """Return an imputer's fill of the named series."""
+    parsed = filling.parsed
+    position = series_position(parsed.series, series_name)
+    fill = filling.fills(std=True, levels=INTERVAL_LEVELS)[position]
     assert fill.std is not None
     lower, upper = fill.quantiles
-    if filler.outliers is None:
-        outliers = np.zeros(fill.values.shape, bool)
-    else:
-        outliers = filler.find_outliers(model, parsed)[position]
-    data = parsed.records[position].values
+    data, outliers = parsed.records[position].values, filling.outliers()[position]
+    channels = filling.job.model.table.channels
     return FilledSeries(
-        arrays=PlotArrays(data, fill.values, fill.std, (lower, upper), outliers),
+        arrays=PlotArrays(data, filling.values[position], fill.std, (lower, upper), outliers),
         parsed=parsed,
         series=parsed.series[position],
-        channels=model.table.channels if model.table.channels else parsed.bands,
-        holds_records=bool(filler.time_axis),
+        channels=channels if channels else parsed.bands,
+        holds_records=filling.holds_records,
     )
 
 
@@ -158,7 +145,7 @@ def predict_with_response(
     return PlotArrays(data=gridded_observations, filled=mean, std=std)
 
 
-def _series_position(all_series: list[Series], name: Hashable) -> int:
+def series_position(all_series: list[Series], name: Hashable) -> int:
     """Return the position of the first series whose key starts with the label or labels `name`."""
     if name is None:
         return 0
@@ -168,13 +155,11 @@ def _series_position(all_series: list[Series], name: Hashable) -> int:
     return matches[0]
 
 
-def _time_axis(series: Series) -> Axis | None:
+def time_axis(series: Series) -> Axis | None:
     """Return the times at which to draw a series, including absent ones; None if it has none."""
-    timestamps = series.timestamps
+    _, timestamps = series.timestamped_cells()
     if timestamps is None:
         return None
-    if series.timeline is not None:
-        timestamps = series.timeline.timestamps_at(np.arange(series.timeline.length))
     if timestamps.wall is not None:
         # Local time must not run backward when daylight saving time ends.
         return Axis("time", np.maximum.accumulate(timestamps.wall))

@@ -1,5 +1,6 @@
 """The base class of the estimators: their fitted state, input validation and pickling."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Generic, TypeVar
@@ -132,6 +133,16 @@ def parse_new_data(
     validate_data(estimator, _feature_stand_in(parsed), skip_check_array=True, reset=False)
     check_row_shape(parsed.values.shape, fitted(estimator).schema.row_shape)
     return parsed
+
+
+def set_features(
+    estimator: GappyEstimator, parsed: ParsedInput, row_shape: tuple[int, ...]
+) -> None:
+    """Set `n_features_in_`, and `feature_names_in_` if scikit-learn takes the columns' names."""
+    with suppress(TypeError, ValueError):  # it refuses names of mixed types, and repeated ones
+        validate_data(estimator, _feature_stand_in(parsed), skip_check_array=True)
+    if parsed.source.feature_frame is None or not hasattr(estimator, "n_features_in_"):
+        estimator.n_features_in_ = count_features(row_shape)
 
 
 def check_row_shape(shape: tuple[int, ...], training_row_shape: tuple[int, ...]) -> None:

@@ -12,20 +12,22 @@ in time are filled with those rows prepended, and `Record.past` counts the prepe
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from operator import itemgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from sklearn.frozen import FrozenEstimator
 
-from .._data.gaps import fillable, nearest_observed
+from .._data.gaps import fillable
 from .._data.record import Record, count_observed
+from .._filling.filling import Filling
+from .._filling.job import FillJob
 from .._gp.spectrum import SpectrumModel
-from .._impute.fill import Fill, Index, Request
+from .._impute.fill import Index, Request
 from .._impute.grouping import TableLearner
 from .._impute.pipeline import Imputation, Policy
+from .._io.containers.adapter import Insertion
 from .._io.context import Context, Memory, records_with_past, steps_since_past, updated_context
 from .._io.data_warnings import find_code_columns, warn_of_marker, warn_of_similar_keys
 from .._io.options import Options
@@ -34,7 +36,6 @@ from .._io.rows.series import Series
 from .._io.time.clocks import step_size
 from .._io.time.durations import max_gap_in_steps
 from .._multivariate.channels import column_indexers
-from .._preprocessing.codes import predictable_codes, round_to_codes
 from .._spectrum.learn import Learner, warn_if_solver_failed
 from .._utils import validation as check
 from . import fill_checks, parameters
@@ -326,35 +327,18 @@ class Filler:
         masks = model.find_outliers(records, self.params.causal)
         return [mask[record.past :] for mask, record in zip(masks, records, strict=True)]
 
-    def fill(
+    def prepare(
         self,
         model: Imputation,
         parsed: ParsedInput,
-        std: bool,
-        levels: tuple[float, ...] = (),
         codes: Sequence[Index] = (),
-    ) -> list[Fill]:
-        """Fill the gaps of the input.
+        insertion: Insertion | None = None,
+    ) -> Filling:
+        """Check the input against a model, and return the object from which its fill is read.
 
-        Parameters
-        ----------
-        model : Imputation
-            The result of `fit`.
-        parsed : ParsedInput
-            The input.
-        std : bool
-            Whether to compute standard deviations.
-        levels : tuple of float, default=()
-            The probabilities of the quantiles to compute.
-        codes : sequence of index tuples, default=()
-            The columns to fill with observed codes; see the method `codes`.
-
-        Returns
-        -------
-        fills : list of Fill
-            One for each series, in the shape of its record and without the context's rows.
+        `codes` are the columns to fill with observed codes; see the method `codes`. `insertion`
+        describes the rows that the results get for absent timestamps.
         """
-        check.check_result("q", len(levels), parsed.values.size)
         records = self._records_with_context(model, parsed)
         targets = self.target_masks(parsed, records, model)
 
@@ -366,9 +350,9 @@ class Filler:
             first_column = model.table.groups[0].columns[0]
             fill_checks.check_causal_input(parsed, first_column.spectrum.geometry.window)
 
-        fills = self.job(model, parsed, std, levels, codes).run(records, targets)
-        new_rows = [slice(record.past, None) for record in records]
-        return [fill.map(itemgetter(rows)) for fill, rows in zip(fills, new_rows, strict=True)]
+        return Filling(
+            self.job(model, parsed, std=False, codes=codes), parsed, records, targets, insertion
+        )
 
     def job(
         self,
@@ -378,7 +362,7 @@ class Filler:
         levels: tuple[float, ...] = (),
         codes: Sequence[Index] = (),
     ) -> FillJob:
-        """Return a `FillJob` for records like those of the input; see `fill`."""
+        """Return a `FillJob` for records like those of the input; see `prepare`."""
         request = Request(std, levels, self.params.causal)
         if self.params.sample_posterior:
             request = request._replace(n_draws=1, seed=check.draw_seed(self.params.random_state))
@@ -422,91 +406,6 @@ class Filler:
     def _check_log_domain(self, records: Sequence[Record], covariates: tuple[int, ...]) -> None:
         if self.params.power == "log":
             fill_checks.check_positive(records, covariates)
-
-
-@dataclass(frozen=True)
-class FillJob:
-    """A fitted model with all the settings of one fill.
-
-    It holds no input data, so it is cheap to send to the workers that fill Dask blocks.
-
-    Attributes
-    ----------
-    model : Imputation
-        The fitted model.
-    request : Request
-        What to compute at the target cells.
-    policy : Policy
-        How to treat outliers, and which learned bounds apply.
-    bounds : list of two ndarrays
-        The user's lower and upper bound, which broadcast to a record. NaN stands for "auto".
-    codes : sequence of index tuples
-        The columns that hold integer codes.
-    fills_with_draw : bool
-        Whether the first draw takes the place of the posterior mean.
-    """
-
-    model: Imputation
-    request: Request
-    policy: Policy
-    bounds: list[np.ndarray]
-    codes: Sequence[Index] = ()
-    fills_with_draw: bool = False
-
-    def run(self, records: Sequence[Record], targets: Sequence[np.ndarray]) -> list[Fill]:
-        """Fill the cells that `targets` mark, and return one `Fill` for each record."""
-        # The filled cells include the outliers, if those are replaced.
-        fills, filled_masks = self.model.fill(records, targets, self.request, self.policy)
-        warn_if_solver_failed(all(fill.converged for fill in fills), nested=True)
-        if self.fills_with_draw:
-            fills = [replace(fill, values=fill.draws[0], draws=()) for fill in fills]
-        if self.codes:
-            self._fill_codes(records, filled_masks, fills)
-
-        # Clip to the user's bounds. A NaN bound compares as False, and so has no effect.
-        low, high = self.bounds
-        for fill, is_filled in zip(fills, filled_masks, strict=True):
-            for estimate in fill.estimates:
-                np.copyto(estimate, low, where=is_filled & (estimate < low))
-                np.copyto(estimate, high, where=is_filled & (estimate > high))
-        return fills
-
-    def _fill_codes(
-        self, records: Sequence[Record], filled_masks: Sequence[np.ndarray], fills: list[Fill]
-    ) -> None:
-        """Overwrite the fills of code columns, in place, with valid codes.
-
-        A valid one is within the bounds, and no outlier.
-        """
-        low, high = self.bounds
-        causal = self.request.causal
-        outlier_masks = self.model.find_outliers(records, causal)
-        valid_records = []
-        for record, is_outlier in zip(records, outlier_masks, strict=True):
-            is_invalid = (record.values < low) | (record.values > high)
-            if self.policy.outliers is not None:
-                is_invalid = is_invalid | is_outlier
-            valid_records.append(record.without(is_invalid))
-
-        # Columns without gaps need no test, which takes another fill.
-        codes = [index for index in self.codes if any(mask[index].any() for mask in filled_masks)]
-        predictable = predictable_codes(self._trial_fill, valid_records, codes, causal)
-        for valid, is_filled, fill in zip(valid_records, filled_masks, fills, strict=True):
-            for index in codes:
-                for array in fill.values, *fill.draws:
-                    if index in predictable:
-                        code = round_to_codes(array[index], valid.values[index])
-                    else:
-                        code = nearest_observed(valid.values[index], causal, valid.time_index)
-                    np.copyto(array[index], code, where=is_filled[index] & ~np.isnan(code))
-
-    def _trial_fill(
-        self, records: Sequence[Record], targets: Sequence[np.ndarray]
-    ) -> list[np.ndarray]:
-        """Return only the filled values of each record."""
-        request = Request(causal=self.request.causal)
-        fills, _ = self.model.fill(records, targets, request, self.policy)
-        return [fill.values for fill in fills]
 
 
 def _checked_estimator(imputer: GaussianFieldImputer) -> SpectralDensityEstimator:

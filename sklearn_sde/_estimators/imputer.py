@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from copy import deepcopy
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,6 +27,9 @@ from . import parameters
 from .base import Fitted, GappyEstimator, fitted, parse_new_data
 from .fill_workflow import Filler
 from .spectral_density import SpectralDensityEstimator, as_fitted_estimator
+
+if TYPE_CHECKING:
+    from .._results.reconstruction import Reconstruction
 
 
 class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimator):
@@ -150,6 +153,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
 
     See Also
     --------
+    reconstruct : Fits, and returns the joint posterior for totals, draws and components.
     fill_gaps : Fits and fills in one call, and returns the same type of container.
     sklearn_sde.model_selection.cross_validate_gaps : Measures the error on your data.
 
@@ -271,12 +275,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         values = [record.values for record in parsed.records]
         warn_of_blind_spots(parsed.series, values, filler.target_masks(parsed), inserted=False)
 
-        schema = parsed.schema()
-        context = filler.extended_context(model, parsed) if self.context else {}
-        self._fitted = Fitted(model, schema, context)
-        self._set_model_attributes()
-        self._set_estimators(filler)
-        self._set_bounds_and_report(parsed.labels)
+        self._set_fitted(filler, model, parsed, parsed.schema())
         return self
 
     def transform(
@@ -301,8 +300,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         """
         filler, model, parsed = prepare_new_data(self, X, errors, times)
         self._check_indicator(parsed)
-        fills = filler.fill(model, parsed, std=False)
-        filled = parsed.restore([fill.values for fill in fills])
+        filled = filler.prepare(model, parsed).filled()
         if not self.add_indicator:
             return filled
         indicators = parsed.missing()[:, list(self._fitted.schema.incomplete)]
@@ -367,11 +365,41 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
             gap is left unfilled. Only returned if `return_std` is True.
         """
         filler, model, parsed = prepare_new_data(self, X, errors, times)
-        fills = filler.fill(model, parsed, return_std)
-        filled = parsed.restore([fill.values for fill in fills])
+        filling = filler.prepare(model, parsed)
         if not return_std:
-            return filled
-        return filled, parsed.restore([fill.std for fill in fills], observed=0)
+            return filling.filled()
+        std = filling.std()  # first, since that finds the values too
+        return filling.filled(), std
+
+    def reconstruct(
+        self,
+        X: Any,
+        errors: ArrayLike | None = None,
+        *,
+        times: ArrayLike | None = None,
+        insert: bool | None = None,
+    ) -> "Reconstruction":
+        """Return the joint posterior of the gaps of X, for totals, draws and components.
+
+        Parameters
+        ----------
+        X : array-like, data frame, series or DataArray
+            As in :meth:`transform`. The results come in the same kind of container.
+        errors : array-like, default=None
+            As in :meth:`fit`.
+        times : array-like of shape (n_rows,), default=None
+            As in :meth:`fit`.
+        insert : bool or None, default=None
+            Whether to add rows for the absent timestamps, as in :func:`fill_gaps`.
+
+        Returns
+        -------
+        result : Reconstruction
+            It is not affected by later changes to X or to this imputer.
+        """
+        from .._results.reconstruction import reconstruct_with_fitted
+
+        return reconstruct_with_fitted(self, X, errors, times, insert)
 
     def quantiles(
         self,
@@ -404,10 +432,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         """
         levels = parameters.quantile_levels(q)
         filler, model, parsed = prepare_new_data(self, X, errors, times)
-        fills = filler.fill(model, parsed, std=False, levels=levels)
-        return np.stack(
-            [parsed.restore([fill.quantiles[i] for fill in fills]) for i in range(len(levels))]
-        )
+        return np.stack(filler.prepare(model, parsed).quantiles(levels))
 
     def find_outliers(self, X: ArrayLike, *, times: ArrayLike | None = None) -> np.ndarray:
         """Mark the outliers in X, such as spikes.
@@ -562,6 +587,17 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
                 "np.isnan(X)."
             )
 
+    def _set_fitted(
+        self, filler: Filler, model: Imputation, parsed: ParsedInput, schema: Schema
+    ) -> None:
+        """Store a model that was fitted to this input, and set the attributes that describe it."""
+        keeps_context = self.context and not parsed.is_lazy
+        context = filler.extended_context(model, parsed) if keeps_context else {}
+        self._fitted = Fitted(model, schema, context)
+        self._set_model_attributes()
+        self._set_estimators(filler)
+        self._set_bounds_and_report(parsed.labels)
+
     def _set_model_attributes(self) -> None:
         """Set `strategy_`, `groups_` and `warp_origins_` from the fitted model."""
         table = self._fitted.model.table
@@ -630,9 +666,13 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
 
 
 def prepare_new_data(
-    imputer: GaussianFieldImputer, X: ArrayLike, errors: ArrayLike | None, times: ArrayLike | None
+    imputer: GaussianFieldImputer,
+    X: ArrayLike,
+    errors: ArrayLike | None,
+    times: ArrayLike | None,
+    **options: Any,
 ) -> tuple[Filler, Imputation, ParsedInput]:
-    """Parse new data for a fitted imputer.
+    """Parse new data for a fitted imputer. `options` override fields of its `Options`.
 
     Returns
     -------
@@ -645,9 +685,9 @@ def prepare_new_data(
     """
     state = fitted(imputer)
     filler = Filler(imputer, state.context)
-    source = adapt(X, replace(filler.options, schema=state.schema))
+    source = adapt(X, replace(filler.options, schema=state.schema, **options))
     if source.has_other_bands():
         warn("X has another number of bands than the training data, so a new model is fitted.")
         refitted = clone(imputer).fit(X, errors=errors, times=times)
-        return prepare_new_data(refitted, X, errors, times)
+        return prepare_new_data(refitted, X, errors, times, **options)
     return filler, state.model, parse_new_data(imputer, source, errors, times)

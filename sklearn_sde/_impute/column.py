@@ -25,9 +25,9 @@ from .._uncertainty.local_scale import LocalScale, local_variance_ratio
 from .._uncertainty.predictive import Predictive
 from .._uncertainty.regular_steps import RegularSteps
 from .._uncertainty.residuals import Scatter, equalise
+from .._uncertainty.short_gaps import pchip_correction
 from .._uncertainty.unseen_phases import period_with_unseen_phases
 from .._uncertainty.volatility import Volatility
-from .short_gaps import pchip_correction
 
 # How a model from version 0.3 or earlier follows the scale of a pooled series in a causal fill.
 SCALE_TRACKER = Volatility(np.ones(3), memory=60.0)
@@ -76,6 +76,10 @@ class Column:
     def forward(self, record: Record) -> Record:
         """Return the record on the scale that the spectrum describes."""
         return record if self.transform is None else self.transform.apply(record)
+
+    def with_spectrum(self, spectrum: SpectrumModel) -> "Column":
+        """Return the column with another spectrum, or with its caches if that is its own."""
+        return self if spectrum is self.spectrum else replace(self, spectrum=spectrum)
 
     def with_unseen_period(self, record: Record) -> "Column":
         """Return the column with its `unseen_period`, given its training data."""
@@ -265,7 +269,11 @@ class Column:
             # In a record that comes in bursts, a calm period is no promise for a whole gap. Only
             # the volatility model, which was chosen to predict such bursts, may narrow the band.
             lasting = np.maximum(lasting, 1)
-            burst = at_targets(self.volatility.variance(scatter.squares, lasting, causal) / lasting)
+            calm_fades = self.spectrum.adapts and not causal
+            local = self.volatility.variance(
+                scatter.squares, lasting, causal, calm_fades=calm_fades
+            )
+            burst = at_targets(local / lasting)
         isolated_variance = self.inflation.isolated_gap_variance
         return LocalScale(at_targets(lasting), burst, isolated_variance, unexplained_fraction)
 

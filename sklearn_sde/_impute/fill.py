@@ -1,16 +1,41 @@
 """What a fill is asked to compute, and what it returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from types import EllipsisType
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+
+from .._utils.sampling import Sampler
 
 Index = tuple[int | slice | EllipsisType, ...]  # selects one column of a record
 
 # No series has so many independent problems, so no two of a panel share a seed.
 SEEDS_PER_SERIES = 2**32
+MAX_MEMO_ENTRIES = 16  # a posterior may hold large matrices, so those of a wide table are not kept
+
+Result = TypeVar("Result")
+
+
+class Memo:
+    """Keeps what one request has computed for later ones with the same model, data and targets."""
+
+    def __init__(self) -> None:
+        self._entries: dict[Hashable, Any] = {}
+
+    def get(self, key: Hashable, compute: Callable[[], Result]) -> Result:
+        """Return the result that is kept under a key, or else compute it."""
+        if key in self._entries:
+            return self._entries[key]
+        result = compute()
+        if len(self._entries) < MAX_MEMO_ENTRIES:
+            self._entries[key] = result
+        return result
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """Send nothing to a worker process."""
+        return type(self), ()
 
 
 class Request(NamedTuple):
@@ -21,6 +46,10 @@ class Request(NamedTuple):
     causal: bool = False  # whether each row may use only itself and earlier rows
     n_draws: int = 0  # joint posterior draws, which all come from one conditioning
     seed: int = 0  # of the draws
+    antithetic: bool = False  # whether the second half of the draws mirrors the first
+    draws_match_std: bool = False  # whether they are worth the accurate std, or use a quick one
+    memo: Memo | None = None
+    place: tuple[Hashable, ...] = ()  # which part of the input this request is for
 
     @property
     def needs_uncertainty(self) -> bool:
@@ -29,18 +58,28 @@ class Request(NamedTuple):
 
     def for_series(self, number: int) -> "Request":
         """Return the request for one series of a panel, or one batch of pooled series."""
-        return self._replace(seed=self.seed + number * SEEDS_PER_SERIES)
+        return self._replace(
+            seed=self.seed + number * SEEDS_PER_SERIES, place=(*self.place, number)
+        )
 
     def for_problem(self, number: int) -> "Request":
         """Return the request for one of the independent problems within a series or batch."""
-        return self._replace(seed=self.seed + number)
+        return self._replace(seed=self.seed + number, place=(*self.place, number))
 
     def spawn(self, *keys: int) -> "Request":
         """Return a request whose random numbers are independent of those of all the problems."""
+        request = self._replace(place=(*self.place, keys))
         if not self.n_draws:
-            return self
+            return request
         seed = np.random.SeedSequence(self.seed, spawn_key=keys).generate_state(1, np.uint64)[0]
-        return self._replace(seed=int(seed))
+        return request._replace(seed=int(seed))
+
+    def sampler(self) -> Sampler:
+        return Sampler(self.seed, self.n_draws, self.antithetic)
+
+    def remember(self, name: str, compute: Callable[[], Result]) -> Result:
+        """Return what an earlier request for this place has computed, or else compute it."""
+        return compute() if self.memo is None else self.memo.get((name, self.place), compute)
 
 
 @dataclass(frozen=True)

@@ -230,13 +230,13 @@ class MeanModel:
         residuals = (values - mean.offset[0])[~np.isnan(values)]
         record_std = 0.0 if request.causal or not len(residuals) else float(residuals.std())
         basis, variance = regression.unknown_effects(rows, record_std)
-        rng = np.random.default_rng(request.seed)
-        deviations = np.sqrt(variance) * rng.standard_normal((request.n_draws, len(variance)))
+        sampler = request.sampler()
+        deviations = np.sqrt(variance) * sampler.normal(len(variance))
         if self.estimates_weights and not request.causal:
             mean = _with_basis(mean, basis, UNIT_PRIOR)
         else:  # effects that stay unknown make the observations uncertain too
             variance = variance + np.sum(basis**2, axis=0)
-            deviations += rng.standard_normal((request.n_draws, len(basis))) @ basis
+            deviations += sampler.normal(len(basis)) @ basis
         return replace(mean, variance=variance[None], deviations=deviations[:, None])
 
     def _with_covariate_gaps(
@@ -338,6 +338,7 @@ def _with_steps(mean: ColumnMean, steps: Steps | None, prior_precision: float) -
     mean = replace(
         mean,
         offset=mean.offset + steps.offset,
+        step_offset=steps.offset[None],
         step_heights=steps.hidden_heights[None],
         step_probabilities=steps.hidden_probabilities[None],
     )

@@ -96,6 +96,13 @@ class PanelModel:
         """Return the number of past rows that inform a fill of the series with this key."""
         return self.separate_models.get(key, self.table).memory(causal)
 
+    def model_and_units(self, record: Record) -> tuple[TableModel, np.ndarray]:
+        """Return a series' model, and the level and scale of each column, as (2, n_columns)."""
+        model = self.separate_models.get(record.key, self.default_model)
+        if isinstance(model, Pool):
+            return model.table, model.linear_units(record, causal=False)
+        return model, np.outer([0.0, 1.0], np.ones(model.n_columns))
+
     def find_outliers(self, records: Sequence[Record], causal: bool) -> list[np.ndarray]:
         """Return the mask of each record's outliers."""
         tables, pooled = self._assign_models(records)

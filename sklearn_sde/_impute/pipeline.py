@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.record import Key, Record, count_observed
+from .._mean.column_mean import ColumnMean
 from .._mean.covariates import MAX_LAG_STEPS
 from .._multivariate.channels import column_indexers
 from .._preprocessing.angles import Angle
@@ -28,6 +29,7 @@ from .._preprocessing.kinds import learn_kind
 from .._preprocessing.meters import Meter
 from .._preprocessing.outliers.gross import data_radius, is_gross_outlier
 from .._preprocessing.outliers.stuck import is_long_plateau
+from .column import Column
 from .fill import Fill, Index, Request
 from .grouping import TableLearner
 from .means import Covariates, MeanModel, RecordMeans, remove_means
@@ -56,6 +58,17 @@ class Prepared(NamedTuple):
     means: RecordMeans
     residual: Record  # without the means and the outliers
     outliers: np.ndarray  # marks them
+
+
+class CompleteColumn(NamedTuple):
+    """One column of one series with all its gaps filled, and the steps that led to its spectrum."""
+
+    model: Column
+    residual: Record  # what was observed, without the mean and the outliers
+    values: np.ndarray  # (n_rows,), unwrapped and with the mean
+    mean: ColumnMean | None
+    units: np.ndarray  # the level and the scale by which a pool standardises the residuals
+    turns: np.ndarray  # (n_rows,), what wraps the values into angles or meter readings
 
 
 @dataclass(frozen=True)
@@ -197,6 +210,42 @@ class Imputation:
         fills = self.panel.fill(residuals, remaining, request, means, policy.n_jobs)
         return list(map(self._finish, fills, records, series, targets)), targets
 
+    def complete_columns(
+        self, records: Sequence[Record], policy: Policy
+    ) -> list[dict[int, CompleteColumn]]:
+        """Fill all gaps and outliers of some series, and return each column that has a spectrum.
+
+        Covariates are left out.
+        """
+        series = self._prepare(records, policy, Request())
+        residuals = [one.residual for one in series]
+        targets = [np.isnan(residual.values) for residual in residuals]
+        means = [one.means for one in series]
+        # Unlike the mean, the median is the centre on the scale of a log transform too.
+        fills = self.panel.fill(residuals, targets, Request(levels=(0.5,)), means, policy.n_jobs)
+
+        results = []
+        for record, prepared, fill, cells in zip(records, series, fills, targets, strict=True):
+            unwrapped = np.where(cells, fill.quantiles[0], prepared.record.values)
+            wrapped = Fill(unwrapped.copy())
+            self._wrap(wrapped, record, cells)
+            turns = np.where(cells, wrapped.values, record.values) - unwrapped
+            table, units = self.panel.model_and_units(prepared.residual)
+            columns = {}
+            for i, index in enumerate(self._indices(record)):
+                column = table.columns[i]
+                if column is not None and i not in self.covariates:
+                    columns[i] = CompleteColumn(
+                        model=column,
+                        residual=prepared.residual[index],
+                        values=unwrapped[index].ravel(),
+                        mean=prepared.means.get(i),
+                        units=units[:, i],
+                        turns=turns[index].ravel(),
+                    )
+            results.append(columns)
+        return results
+
     def _finish(self, fill: Fill, record: Record, prepared: Prepared, cells: np.ndarray) -> Fill:
         """Put the covariates into a record's fill, and undo the first step."""
         if prepared.covariates is not None:
@@ -248,12 +297,12 @@ class Imputation:
                 own_request = request.spawn(MEAN_STREAM, i)
                 means[i] = self.means.evaluate(record, covariates[i], own_request, n_rows)
 
-        flags = [np.zeros(record.values.shape, bool) for record in records]
-        if policy.outliers is not None:
-            flags = self.panel.find_outliers(
-                list(map(remove_means, records, means)), request.causal
-            )
+        def find_outliers() -> list[np.ndarray]:
+            if policy.outliers is None:
+                return [np.zeros(record.values.shape, bool) for record in records]
+            return self.panel.find_outliers(list(map(remove_means, records, means)), request.causal)
 
+        flags = [mask.copy() for mask in request.remember("outliers", find_outliers)]
         series = []
         for record, filled, record_means, outliers in zip(
             records, covariates, means, flags, strict=True

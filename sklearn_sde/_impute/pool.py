@@ -169,6 +169,10 @@ class Pool:
             groups.append(replace(group, columns=columns))
         return replace(self.table, groups=tuple(groups))
 
+    def linear_units(self, record: Record, causal: bool) -> np.ndarray:
+        """Return the units by which a series' values are standardised."""
+        return _linear_units(self._units_of(record, causal), self.is_log)
+
     def _units_of(self, record: Record, causal: bool) -> np.ndarray:
         """Return a series' units from the fit, or estimate them if it is unseen."""
         if record.key in self.index_by_key:
@@ -197,9 +201,7 @@ class Pool:
             batch_members[padded_length, is_level_known, is_level_known or has_few_values].append(i)
 
         for (padded_length, is_level_known, _), members in batch_members.items():
-            units = np.array(
-                [_linear_units(self._units_of(records[i], causal), self.is_log) for i in members]
-            )
+            units = np.array([self.linear_units(records[i], causal) for i in members])
             standardised = [_standardise(records[i], units[row]) for row, i in enumerate(members)]
             yield _Batch(
                 members,

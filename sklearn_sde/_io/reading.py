@@ -184,11 +184,11 @@ class ParsedInput:
     def missing(self) -> np.ndarray:
         """Return the mask of missing values, of shape (n_rows, n_columns).
 
-        A field, which has three or more axes, counts as having no columns.
+        A field, which has three or more axes, counts as having no columns. So do lazy data.
         """
         table = self.values.reshape(len(self.values), -1)
-        if self.values.ndim >= 3:
-            table = table[:, :0]
+        if self.values.ndim >= 3 or self.is_lazy:
+            return np.zeros((len(table), 0), bool)
         return np.isnan(table)
 
     def restore(
@@ -197,6 +197,7 @@ class ParsedInput:
         observed: float | None = None,
         lead: int = 0,
         insertion: Insertion | None = None,
+        restores_observed: bool = True,
     ) -> np.ndarray:
         """Combine the results for all series in one array, laid out like the container.
 
@@ -211,6 +212,8 @@ class ParsedInput:
             The number of extra leading axes, such as one for posterior draws.
         insertion : Insertion, default=None
             Rows to add for the absent timestamps.
+        restores_observed : bool, default=True
+            If False, `observed` is ignored, and every row gets the result of its cell.
 
         Returns
         -------
@@ -225,10 +228,19 @@ class ParsedInput:
             empty_cell = np.full((1, *grids[0].shape[1:]), np.nan)
             all_cells = np.concatenate([*grids, empty_cell])
             rows = all_cells[self._cell_of_row]
-            self._restore_observed(rows, observed, lead)
+            if restores_observed:
+                self._restore_observed(rows, observed, lead)
             if insertion is not None:
                 rows = np.concatenate([rows, all_cells[insertion.cells]])[insertion.order]
         return self._permutation.undo(np.moveaxis(rows, 0, lead), lead).astype(self.dtype)
+
+    def original(self, insertion: Insertion | None) -> np.ndarray:
+        """Return the values as they were given, laid out like a result of `restore`."""
+        rows = self.values
+        if insertion is not None:
+            absent = np.full((len(insertion.cells), *self.row_shape), np.nan)
+            rows = np.concatenate([rows, absent])[insertion.order]
+        return self._permutation.undo(rows, 0).astype(self.dtype)
 
     def timestamps_between_cells(self, times: np.ndarray) -> np.ndarray:
         """Convert `Record.row_times` of a single series to dates, time spans or numbers."""

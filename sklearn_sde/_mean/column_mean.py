@@ -13,6 +13,7 @@ import numpy as np
 from .._data.record import Record
 from .._gp.mean.linear import UNIT_PRIOR
 from .._preprocessing.log_transform import MAX_EXPONENT, LogTransform
+from .._utils.sampling import Sampler
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class ColumnMean:
         In a gap that hides a step, the height of that step. Elsewhere 0.
     step_probabilities : ndarray
         In such a gap, the probability that the step has come by that row.
+    step_offset : ndarray
+        The part of the `offset` that is due to steps.
     """
 
     offset: np.ndarray
@@ -44,12 +47,13 @@ class ColumnMean:
     deviations: np.ndarray
     step_heights: np.ndarray
     step_probabilities: np.ndarray
+    step_offset: np.ndarray
 
     @classmethod
     def zero(cls, n_rows: int, n_draws: int, transform: LogTransform | None) -> "ColumnMean":
         """Return the mean of one series that has none."""
         zeros = np.zeros((1, n_rows))
-        return cls(zeros, transform, {}, zeros, np.zeros((n_draws, 1, n_rows)), zeros, zeros)
+        return cls(zeros, transform, {}, zeros, np.zeros((n_draws, 1, n_rows)), zeros, zeros, zeros)
 
     @classmethod
     def stack(cls, means: Sequence["ColumnMean"], n_rows: int) -> "ColumnMean":
@@ -73,6 +77,7 @@ class ColumnMean:
             joined([mean.deviations for mean in means]),
             joined([mean.step_heights for mean in means]),
             joined([mean.step_probabilities for mean in means]),
+            joined([mean.step_offset for mean in means]),
         )
 
     @property
@@ -125,12 +130,12 @@ class ColumnMean:
         slope_ratios = self.transform.slope(values) / self.transform.slope(residuals)
         return float(np.nansum(np.log(slope_ratios)))
 
-    def draw_steps(self, n_draws: int, rng: np.random.Generator) -> np.ndarray:
+    def draw_steps(self, sampler: Sampler) -> np.ndarray:
         """Draw when each hidden step came. Return whether it has come by each row."""
         is_hidden = self.step_heights != 0
         starts_gap = is_hidden & ~np.pad(is_hidden, [(0, 0), (1, 0)])[:, :-1]
         gap_numbers = np.cumsum(starts_gap).reshape(is_hidden.shape)
-        moments = rng.random((n_draws, gap_numbers.max() + 1))
+        moments = sampler.uniform(gap_numbers.max() + 1)
         return moments[:, gap_numbers] < self.step_probabilities
 
     def _map(self, function: Callable[[np.ndarray], np.ndarray]) -> "ColumnMean":
@@ -143,6 +148,7 @@ class ColumnMean:
             function(self.deviations),
             function(self.step_heights),
             function(self.step_probabilities),
+            function(self.step_offset),
         )
 
 

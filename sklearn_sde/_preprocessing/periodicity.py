@@ -13,8 +13,11 @@ MIN_PEAK_STD_ERRORS = 5  # of a white series' autocorrelation, which is 1 / sqrt
 MIN_PEAK_FRACTION = 0.85
 
 
-def dominant_period(series: np.ndarray, min_correlation: float) -> int:
-    """Return the lag in rows at which a series with gaps repeats, or 0 if it does not."""
+def dominant_period(series: np.ndarray, min_correlation: float, has_bursts: bool = False) -> int:
+    """Return the lag in rows at which a series with gaps repeats, or 0 if it does not.
+
+    If it `has_bursts`, a peak must exceed what a few of those give by meeting at some lag.
+    """
     series = series[:MAX_ROWS]
     observed = ~np.isnan(series)
     max_lag = len(series) // MIN_CYCLES
@@ -33,7 +36,10 @@ def dominant_period(series: np.ndarray, min_correlation: float) -> int:
 
     # A peak counts by its rise from the trough before it, which a slow drift does not have.
     rise = np.minimum(correlation, correlation - np.minimum.accumulate(correlation))
-    if rise.max() < max(min_correlation, MIN_PEAK_STD_ERRORS / np.sqrt(n_pairs[0])):
+    n_independent = n_pairs[0]
+    if has_bursts:  # Bartlett's formula, for the lags until the correlation has died out
+        n_independent /= 1 + 2 * np.sum(np.minimum.accumulate(correlation)[1:].clip(0) ** 2)
+    if rise.max() < max(min_correlation, MIN_PEAK_STD_ERRORS / np.sqrt(n_independent)):
         return 0
     slopes = np.diff(correlation)
     is_peak = np.r_[False, slopes >= 0] & np.r_[slopes <= 0, True]

@@ -6,7 +6,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._mean.column_mean import ColumnMean, shifted
-from .predictive import Predictive, StepMixture, student_variates
+from .._utils.sampling import Sampler
+from .bursts import Scores
+from .predictive import Predictive, StepMixture, student_scales
 
 
 class GapDistribution:
@@ -64,27 +66,31 @@ class GapDistribution:
         marginals = self._marginals()
         return tuple(marginals.at(score) for score in ndtri(levels))
 
-    def draws(self, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Turn joint draws of the Gaussian posterior into draws of the missing values.
+    def draws(self, scores: Scores, fill: np.ndarray, sampler: Sampler) -> np.ndarray:
+        """Turn joint draws of the Gaussian posterior into draws whose mean is the `fill`.
 
-        `scores`, of shape (n_draws, n_targets), are in units of that posterior's std. So whatever
-        has widened the std widens the draws alike, and their correlations stay.
+        Whatever has widened the std widens the draws alike, and their correlations stay.
         """
-        residual = self._residual
-        deviations = residual.std * student_variates(scores, residual.degrees_of_freedom)
+        marginals = self._marginals().for_draws()
+        deviations = self._residual.std * scores.gaussian
         if np.any(self._error_std):
-            deviations = deviations + self._error_std * rng.standard_normal(scores.shape)
+            deviations = deviations + self._error_std * sampler.normal(len(fill))
         if self._mean is not None:
             deviations = deviations + self._mean_slope * self._mean.deviations[:, self._targets]
         variates = deviations / np.where(self._std > 0, self._std, 1)
 
-        marginals = self._marginals()
         if isinstance(marginals, Predictive):
-            return marginals.from_variates(variates)
+            variates *= student_scales(scores.tail_levels, marginals.degrees_of_freedom)
+            return marginals.draws_with_mean(variates, fill)
+
         assert self._mean is not None
-        has_come = self._mean.draw_steps(len(scores), rng)[:, self._targets]
-        before = marginals.before.from_variates(variates)
-        return np.where(has_come, marginals.after.from_variates(variates), before)
+        before, after = marginals.before, marginals.after
+        variates *= student_scales(scores.tail_levels, before.degrees_of_freedom)
+        excess = marginals.moments()[0] - fill
+        draws = [
+            one.draws_with_mean(variates, one.moments()[0] - excess) for one in (after, before)
+        ]
+        return np.where(self._mean.draw_steps(sampler)[:, self._targets], *draws)
 
     def _marginals(self) -> Predictive | StepMixture:
         """Return the distribution of each value by itself."""

@@ -3,7 +3,7 @@
 A *score* is a quantile of the standard Gaussian. It stands for the probability ``ndtr(score)``.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -18,11 +18,19 @@ MAX_BOUND_SIGMAS = 4.0  # a bound that is further from the mean does not shape a
 # probability then lies off the bound.
 MIN_BOUND_SIGMAS = 0.2
 
+# Draws allow less, since their totals would otherwise exceed those of the fill.
+MIN_BOUND_SIGMAS_OF_DRAWS = 0.03
+
+# Under a logarithm, the width of draws is corrected in so many damped steps, each within a range.
+N_WIDTH_CORRECTIONS = 2
+WIDTH_FACTOR_RANGE = (0.5, 2.0)
+
 N_BISECTIONS = 30  # which find the level of a mixture's quantile to 1e-9
 
 # The scores at which distributions are integrated, and the Gaussian weight of each.
 _SCORES = np.linspace(-6, 6, 97)
 _WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
+_NODE_STRIDE = 3  # every third is enough to correct draws
 
 
 @dataclass(frozen=True)
@@ -44,6 +52,8 @@ class Predictive:
         The bounds, in the data's units. Infinite where there is none.
     shift : ndarray of shape (n_targets,), or 0
         A mean that is added after the inverse transform.
+    min_bound_sigmas : float
+        A mean that is closer to its bound is moved to this distance.
     """
 
     mean: np.ndarray
@@ -53,6 +63,7 @@ class Predictive:
     lower: np.ndarray
     upper: np.ndarray
     shift: np.ndarray | float = 0.0
+    min_bound_sigmas: float = MIN_BOUND_SIGMAS
 
     def at(self, scores: np.ndarray | float) -> np.ndarray:
         """Return the quantiles at one score, or at one for each target."""
@@ -73,6 +84,50 @@ class Predictive:
             # These are a Gaussian's: the exponential of Student's t has no finite moments.
             mean, std = self.transform.moments(mean, std)
         return np.clip(mean + self.shift, self.lower, self.upper), std
+
+    def for_draws(self) -> "Predictive":
+        """Return the distribution that has the `moments` most closely."""
+        degrees_of_freedom = self.degrees_of_freedom if self.transform is None else np.inf
+        return replace(
+            self, degrees_of_freedom=degrees_of_freedom, min_bound_sigmas=MIN_BOUND_SIGMAS_OF_DRAWS
+        )
+
+    def draws_with_mean(self, variates: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        """Return values like `from_variates`, with this expectation and the std of `moments`.
+
+        Only a logarithm needs a correction, since it turns any change of shape into one of mean and
+        variance. The width sets the ratio of the two. The values are then rescaled about the
+        logarithm's origin, or about the bound on that side, which they therefore keep.
+        """
+        transform = self.transform
+        if transform is None:
+            return self.from_variates(variates)
+        bound = self.lower if transform.sign > 0 else self.upper
+        anchor = np.where(np.isfinite(bound), bound, transform.origin + self.shift)
+        target_distance, target_std = np.abs(mean - anchor), self.moments()[1]
+
+        corrected = self
+        distance, std = corrected._distance_and_std(anchor)
+        for _ in range(N_WIDTH_CORRECTIONS):
+            rescaled_std = std * target_distance / (distance + TINY)
+            factor = np.clip(target_std / (rescaled_std + TINY), *WIDTH_FACTOR_RANGE)
+            corrected = replace(corrected, std=corrected.std * np.sqrt(factor))
+            distance, std = corrected._distance_and_std(anchor)
+        ratio = np.divide(target_distance, distance, out=np.ones(len(mean)), where=distance > 0)
+        draws = anchor + ratio * (corrected.from_variates(variates) - anchor)
+        is_beyond = transform.sign * (mean - anchor) < 0  # as new data may be, without a bound
+        return np.where(is_beyond, self.from_variates(variates), draws.clip(self.lower, self.upper))
+
+    def _distance_and_std(self, anchor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the distance of the mean from an anchor, and the std, both by quadrature."""
+        median = self.at(0.0)
+        first_moment, second_moment = np.zeros((2, len(median)))
+        for score, weight in zip(_SCORES[::_NODE_STRIDE], _WEIGHTS[::_NODE_STRIDE], strict=True):
+            deviation = self.at(score) - median
+            first_moment += _NODE_STRIDE * weight * deviation
+            second_moment += _NODE_STRIDE * weight * deviation**2
+        std = np.sqrt(np.maximum(second_moment - first_moment**2, 0))
+        return np.abs(median + first_moment - anchor), std
 
     def _distances_to_bounds(self) -> np.ndarray:
         """Return how far the mean lies above the lower bound and below the upper one.
@@ -98,7 +153,7 @@ class Predictive:
         if len(near):
             table = _clipped_moments(self.degrees_of_freedom)
             # A mean at or beyond its bound keeps a little probability on the allowed side.
-            mean_over_std = np.maximum(distance[near] / self.std[near], MIN_BOUND_SIGMAS)
+            mean_over_std = np.maximum(distance[near] / self.std[near], self.min_bound_sigmas)
             offset = np.interp(mean_over_std, table.mean_over_std, table.offsets)
             scale[near] /= np.interp(offset, table.offsets, table.stds)
             inward = np.where(distances[:, near].argmin(axis=0) == 0, 1, -1)
@@ -131,6 +186,9 @@ class StepMixture:
         between = p * (1 - p) * (mean_after - mean_before) ** 2
         return (1 - p) * mean_before + p * mean_after, np.sqrt(within + between)
 
+    def for_draws(self) -> "StepMixture":
+        return StepMixture(self.before.for_draws(), self.after.for_draws(), self.probability)
+
     def at(self, score: float) -> np.ndarray:
         """Return the quantiles at a score.
 
@@ -158,6 +216,16 @@ def student_variates(scores: np.ndarray | float, degrees_of_freedom: float) -> n
     # Probabilities near 1 lose precision, so work in the lower tail and mirror the result.
     lower_tail = special.stdtrit(degrees_of_freedom, special.ndtr(-np.abs(scores)).clip(TINY))
     return -np.sign(scores) * lower_tail * np.sqrt(1 - 2 / degrees_of_freedom)
+
+
+def student_scales(levels: np.ndarray, degrees_of_freedom: float) -> np.ndarray | float:
+    """Turn uniform numbers into factors that make Gaussian variates Student's, of variance 1."""
+    if np.isinf(degrees_of_freedom):
+        return 1.0
+    # Many cells share a level, and the quantile function is slow, so it is tabulated.
+    chi_squared = special.chdtri(degrees_of_freedom, special.ndtr(_SCORES))
+    log_scales = np.log((degrees_of_freedom - 2) / chi_squared) / 2
+    return np.exp(np.interp(special.ndtri(levels), _SCORES, log_scales))
 
 
 class _ClippedMoments(NamedTuple):

@@ -19,6 +19,7 @@ MIN_CYCLES = 3  # in which a phase must be missing
 MAX_PERIOD = 512  # rows; the algebra costs its cube
 MAX_CHANCE = 1e-3  # that random gaps hide some phase in every cycle
 MIN_MASK_CORRELATION = 0.5  # of the gaps with those one period later
+MIN_F_RATIO = 4.0  # of a cycle for which the fit has found no line
 MAX_DRIFT_CYCLES = 0.5  # by which a line may run ahead of a whole period of rows, over the record
 
 # The priors of a profile: the power of harmonic k falls as k to the minus one of these exponents,
@@ -26,9 +27,6 @@ EXPONENTS = (2.0, 4.0, 8.0)
 # and its variance is one of these multiples of the observed one.
 VARIANCE_RATIOS = np.geomspace(0.03, 30, 13)
 FREE_LEVEL_VARIANCE = 100.0  # relative to that of the profile
-# The gaps may recur while the data have no such cycle. A flat profile starts with this many nats,
-# since it has neither a shape nor a variance to choose.
-FLAT_PROFILE_LOG_ODDS = 3.0
 
 
 class ProfileCorrection(NamedTuple):
@@ -83,7 +81,7 @@ def period_with_unseen_phases(series: np.ndarray, line_frequencies: np.ndarray) 
     """Return a period, in rows, at some of whose phases a series is never observed, or 0.
 
     The candidates are the spectral lines, given in cycles per row. The gaps may have kept the fit
-    from finding any, so then their own period is tried.
+    from finding any, so then their own period is tried, if the values repeat with it.
     """
     is_missing = np.isnan(series)
     if not is_missing.any():
@@ -98,7 +96,8 @@ def period_with_unseen_phases(series: np.ndarray, line_frequencies: np.ndarray) 
         if 2 < period <= min(MAX_PERIOD, len(series) // MIN_CYCLES):
             is_unseen = np.isnan(_by_cycle(series, period)).all(axis=0)
             chance = period * is_missing.mean() ** (len(series) // period)
-            if is_unseen.any() and chance < MAX_CHANCE:
+            is_hidden = is_unseen.any() and chance < MAX_CHANCE
+            if is_hidden and (len(line_frequencies) or _repeats(series, period)):
                 return period
     return 0
 
@@ -130,7 +129,6 @@ def correct_profile(
         priors.append(is_line * priors[0])
 
     fits = [_interpolate(profile, is_seen, noise_variance, power) for power in priors]
-    fits.append(_flat_profile(profile, is_seen, noise_variance))
     log_evidences, means, covariances = map(np.array, zip(*fits, strict=True))
     weights = special.softmax(log_evidences)
     mean = weights @ means
@@ -148,16 +146,13 @@ def _by_cycle(series: np.ndarray, period: int) -> np.ndarray:
     return np.pad(series, (0, -len(series) % period), constant_values=np.nan).reshape(-1, period)
 
 
-def _flat_profile(
-    profile: np.ndarray, is_seen: np.ndarray, noise_variance: float
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """Return the same as `_interpolate`, if there is no such cycle, and the fill can stay."""
-    seen, unseen = profile[is_seen], profile[~is_seen]
-    observed_variance = seen.var() + TINY
-    variance = noise_variance + NUGGET * observed_variance
-    level_variance = len(seen) * FREE_LEVEL_VARIANCE * observed_variance
-    deviance = seen @ seen / variance + (len(seen) - 1) * np.log(variance) + np.log(level_variance)
-    return FLAT_PROFILE_LOG_ODDS - deviance / 2, unseen, np.zeros((len(unseen), len(unseen)))
+def _repeats(series: np.ndarray, period: int) -> bool:
+    """Tell whether the mean at each phase varies more than chance explains, as in an F test."""
+    cycles = np.ma.masked_invalid(_by_cycle(series, period))
+    cycles = cycles - cycles.mean(axis=1, keepdims=True)
+    profile = cycles.mean(axis=0)
+    between_phases = np.ma.mean(cycles.count(axis=0) * profile**2)
+    return bool(between_phases > MIN_F_RATIO * np.ma.mean((cycles - profile) ** 2))
 
 
 def _interpolate(

@@ -106,11 +106,13 @@ class Volatility:
         background: np.ndarray | float = 1.0,
         causal: bool = False,
         n_excluded: int = 0,
+        calm_fades: bool = False,
     ) -> np.ndarray:
         """Return the variance at each step, as a multiple of that which the spectrum gives.
 
         The model expects 1 of each of the `squares`. The result is shrunk toward the `background`,
-        and leaves out `n_excluded` steps on either side.
+        and leaves out `n_excluded` steps on either side. With `calm_fades`, quiet surroundings
+        lower the variance only near the edges of a gap, since a burst may come at any time.
         """
         totals_and_counts = Scatter.standardised(squares).stacked()
         if self.period:
@@ -125,7 +127,11 @@ class Volatility:
             totals_and_counts, LONG_MEMORY_FACTOR * self.memory, n_excluded, causal
         )
         short_sums = sum_nearby(totals_and_counts, self.memory, n_excluded, causal)
-        return _shrunk_mean(long_sums, short_sums, self.prior, background) * cycle
+        local = _shrunk_mean(long_sums, short_sums, self.prior, background)
+        if calm_fades:
+            trust = np.exp(-_depth_in_gaps(squares) / self.memory)
+            local = np.maximum(local, background * (local / background) ** trust)
+        return local * cycle
 
     def _memory_candidates(self, squares: np.ndarray, observed: np.ndarray) -> list["_Candidate"]:
         """Return this model of constant variance, and then one for each memory and prior weight."""
@@ -202,7 +208,16 @@ def _period_of_variance(squares: np.ndarray) -> int:
         return 0
     # The fourth root makes the squares far less skewed.
     sizes = np.minimum(squares[0], MAX_SQUARE_FOR_PERIOD) ** 0.25
-    return dominant_period(sizes, MIN_CYCLE_CORRELATION)
+    return dominant_period(sizes, MIN_CYCLE_CORRELATION, has_bursts=True)
+
+
+def _depth_in_gaps(squares: np.ndarray) -> np.ndarray:
+    """Count the missing steps between each step and the nearest residual."""
+    steps = np.where(np.isnan(squares), np.nan, np.arange(squares.shape[1]))
+    previous = np.fmax.accumulate(steps, axis=1)
+    following = np.fmin.accumulate(steps[:, ::-1], axis=1)[:, ::-1]
+    here = np.arange(squares.shape[1])
+    return np.nan_to_num(np.fmin(here - previous, following - here) - 1).clip(0)
 
 
 def _shrunk_mean(

@@ -52,7 +52,9 @@ def single_threaded_blas() -> Iterator[None]:
 
 
 @contextmanager
-def progress(verbose: int, unit: str, total: int | None = None) -> Iterator[Callable[[str], None]]:
+def progress(
+    verbose: int, unit: str, total: int | None = None, task: str = "Fitting"
+) -> Iterator[Callable[[str], None]]:
     """Yield a function to call with a short note after each of `total` steps, named `unit`.
 
     If `verbose`, it advances a tqdm progress bar, or prints the note if tqdm is not installed.
@@ -65,7 +67,7 @@ def progress(verbose: int, unit: str, total: int | None = None) -> Iterator[Call
     except ImportError:
         yield lambda note: print(f"{unit}: {note}", file=sys.stderr)
         return
-    with tqdm(total=total, unit=unit, desc="Fitting") as progress_bar:
+    with tqdm(total=total, unit=unit, desc=task) as progress_bar:
 
         def advance(note: str) -> None:
             progress_bar.set_postfix_str(note, refresh=False)

@@ -3,6 +3,7 @@
 The ``is_*`` functions return a bool. `require` and the ``check_*`` functions raise ValueError.
 """
 
+import os
 import sys
 from collections.abc import Sequence
 from math import prod
@@ -16,6 +17,7 @@ from sklearn.utils import check_random_state
 MAX_AXES = 6  # not counting those of length 1
 MAX_CELLS = 200_000_000
 MAX_RESULT_VALUES = 10 * MAX_CELLS  # in all the samples or quantiles of one call
+MIN_CELLS_PER_ARRAY = 16  # the memory that even the smallest array takes
 MAX_DENSE_OBSERVATIONS = 10_000  # the dense solver stores the square of this number
 
 
@@ -131,9 +133,18 @@ def check_size(shape: Sequence[int], what: str = "X") -> None:
 
 def check_result(name: str, n_arrays: int, n_cells: int) -> None:
     """Refuse an argument that asks for more arrays of `n_cells` values than would fit in memory."""
-    if n_arrays * n_cells > MAX_RESULT_VALUES:
+    n_cells = max(n_cells, MIN_CELLS_PER_ARRAY)
+    limit = min(MAX_RESULT_VALUES, _values_in_memory())
+    if int(n_arrays) * n_cells > limit:
         raise ValueError(
-            f"{name} asks for {n_arrays:,} arrays of {n_cells:,} values; the limit is "
-            f"{MAX_RESULT_VALUES:,} values in all. Ask for at most "
-            f"{MAX_RESULT_VALUES // n_cells:,} at a time."
+            f"{name} asks for {n_arrays:,} arrays that each take the memory of {n_cells:,} values; "
+            f"the limit is {limit:,} values in all. Ask for at most {limit // n_cells:,} at a time."
         )
+
+
+def _values_in_memory() -> int:
+    """Return how many floats fit into this machine's memory, if the system tells."""
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // np.dtype(float).itemsize
+    except (AttributeError, OSError, ValueError):
+        return MAX_RESULT_VALUES

@@ -9,9 +9,9 @@ from scipy import stats
 
 from sklearn_sde import GaussianFieldImputer, fill_gaps
 from sklearn_sde._impute import column
-from sklearn_sde._impute.short_gaps import pchip_correction, pchip_weight
 from sklearn_sde._uncertainty.predictive import Predictive
 from sklearn_sde._uncertainty.regular_steps import RegularSteps
+from sklearn_sde._uncertainty.short_gaps import pchip_correction, pchip_weight
 
 
 def test_quantiles_of_gaussian_data_are_gaussian(gappy):

@@ -67,6 +67,12 @@ def grid_problem(
     return GridProblem(data, spectra, units)
 
 
+def interpolation_response(positions: np.ndarray) -> ResponseOperator:
+    """Return the response that interpolates a series' cells to ascending positions."""
+    n_cells = max(ceil(positions[-1]) + 1, MIN_CUBIC_CELLS)
+    return ResponseOperator(interpolation_matrix(positions, n_cells), (n_cells,), 1.0)
+
+
 @dataclass(frozen=True)
 class Router:
     """Builds the posterior of a stack under one covariance."""
@@ -159,8 +165,7 @@ class Router:
 
     def _interpolated(self, stack: Stack, positions: np.ndarray) -> Conditional:
         """Return the posterior at the rows of one series, which lie between the cells."""
-        n_cells = max(ceil(positions[-1]) + 1, MIN_CUBIC_CELLS)
-        response = ResponseOperator(interpolation_matrix(positions, n_cells), (n_cells,), 1.0)
+        response = interpolation_response(positions)
         problem, solver = self._solve_behind(stack, response)
         observed = ~np.isnan(stack.values)
         return Conditional(

@@ -142,8 +142,8 @@ class Adapter:
         insertion : Insertion or None
             The inserted rows, which still need labels.
         is_std : bool
-            Whether the values are standard deviations. The result then omits whatever
-            describes only the data, such as the columns that are not filled.
+            Whether the values describe the data, as standard deviations do. The result then
+            omits whatever belongs only to the data, such as the columns that are not filled.
         """
         if is_dask_array(values):
             return values.rechunk(self.data.chunks)

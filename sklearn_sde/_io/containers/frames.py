@@ -187,9 +187,14 @@ class FrameAdapter(Adapter):
         return nw.new_series(name, values, backend=self._frame.implementation)
 
     def _float_series_like(self, column: Column, values: np.ndarray) -> Any:
-        """Return a replacement for a column, with its float dtype if any, and nulls for NaN."""
-        dtype = column.series.dtype if column.series.dtype.is_float() else nw.Float64
+        """Return a replacement for a column, with its float dtype if any, and nulls for NaN.
+
+        A mask stays boolean.
+        """
         series = self._to_series(column.series.name, np.ascontiguousarray(values))
+        if values.dtype == bool:
+            return series
+        dtype = column.series.dtype if column.series.dtype.is_float() else nw.Float64
         return series.fill_nan(None).cast(dtype)
 
     def _to_container(

@@ -79,7 +79,9 @@ class PandasAdapter(FrameAdapter):
         import pandas as pd
 
         dtype = column.series.to_native().dtype
-        if dtype.kind != "f":
+        if values.dtype == bool:  # a mask of the column
+            dtype = bool
+        elif dtype.kind != "f":
             is_nullable_number = column.is_numeric and not isinstance(dtype, np.dtype)
             dtype = "Float64" if is_nullable_number else float
         series = pd.Series(values, name=column.series.name).astype(dtype)

@@ -1,13 +1,10 @@
-"""Filling of an xarray Dataset, one variable at a time."""
+"""An xarray Dataset, taken apart into the variables to fill and put together again."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 
-from ..._data.record import NothingObserved
-from ..._utils.runtime import warn
-from ..._utils.validation import require
 from ..options import Options
 from .xarrays import find_time, take_rows
 
@@ -15,52 +12,42 @@ from .xarrays import find_time, take_rows
 _ROW_NUMBER = "_source"
 
 
-def map_dataset(dataset: Any, options: Options, fill: Callable[[Any], list[Any]]) -> list[Any]:
-    """Fill each numeric variable that has the time dimension, or all if there is none.
+class DatasetLayout:
+    """The numeric variables that have the time dimension, or all if there is none.
 
-    Parameters
+    Attributes
     ----------
-    dataset : xarray.Dataset
-        The user's data.
-    options : Options
-        How to find the time dimension.
-    fill : callable
-        Maps a DataArray to ``[filled]`` or to ``[filled, std]``.
-
-    Returns
-    -------
-    list of xarray.Dataset
-        ``[filled]`` or ``[filled, std]``. The first also has the variables that were not filled.
+    variables : dict of DataArray
+        Those variables, by name.
     """
-    variable_names = list(dataset.data_vars)
-    time_variables = _time_variables(dataset, options)
-    dataset = dataset.set_coords(time_variables)
-    dim, time = find_time(dataset, options)
-    has_time = time is not None or dim == "time" or options.has_time_label
 
-    numbered = dataset
-    if dim:
-        numbered = dataset.assign_coords({_ROW_NUMBER: (dim, np.arange(dataset.sizes[dim]))})
-    # By the CF conventions, these variables hold the edges of cells and are not data.
-    cell_bounds = {coordinate.attrs.get("bounds") for coordinate in dataset.coords.values()}
-    outputs = {}
-    for name, array in numbered.data_vars.items():
-        has_axis_to_fill = dim in array.dims if has_time else array.ndim > 0
-        if array.dtype.kind in "iuf" and name not in cell_bounds and has_axis_to_fill:
-            try:
-                outputs[name] = fill(array)
-            except NothingObserved:
-                warn(f"Variable {name!r} has no observed values, so its gaps stay NaN. Drop it.")
-    require(bool(outputs), "data", variable_names, "a Dataset with a numeric variable along time")
+    def __init__(self, dataset: Any, options: Options) -> None:
+        self._names = list(dataset.data_vars)
+        self._time_variables = _time_variables(dataset, options)
+        self._dataset = dataset = dataset.set_coords(self._time_variables)
+        self._dim, time = find_time(dataset, options)
+        has_time = time is not None or self._dim == "time" or options.has_time_label
 
-    example_outputs = next(iter(outputs.values()))
-    dataset = _with_inserted_rows(dataset, dim, example_outputs[0])
-    templates = [dataset.reset_coords(time_variables), dataset.drop_vars(variable_names)]
-    results = []
-    for i, template in enumerate(templates[: len(example_outputs)]):
-        variables = {name: arrays[i].variable for name, arrays in outputs.items()}
-        results.append(template.assign(variables).drop_vars(_ROW_NUMBER, errors="ignore"))
-    return results
+        if self._dim:
+            row_numbers = np.arange(dataset.sizes[self._dim])
+            dataset = dataset.assign_coords({_ROW_NUMBER: (self._dim, row_numbers)})
+        # By the CF conventions, these variables hold the edges of cells and are not data.
+        cell_bounds = {coordinate.attrs.get("bounds") for coordinate in dataset.coords.values()}
+        self.variables: dict[Hashable, Any] = {}
+        for name, array in dataset.data_vars.items():
+            has_axis_to_fill = self._dim in array.dims if has_time else array.ndim > 0
+            if array.dtype.kind in "iuf" and name not in cell_bounds and has_axis_to_fill:
+                self.variables[name] = array
+
+    def assemble(self, results: Mapping[Hashable, Any], is_std: bool) -> Any:
+        """Join a result for some `variables`. Unless `is_std`, the Dataset keeps all the others."""
+        dataset = _with_inserted_rows(self._dataset, self._dim, next(iter(results.values())))
+        if is_std:
+            template = dataset.drop_vars(self._names)
+        else:
+            template = dataset.reset_coords(self._time_variables)
+        variables = {name: array.variable for name, array in results.items()}
+        return template.assign(variables).drop_vars(_ROW_NUMBER, errors="ignore")
 
 
 def _time_variables(dataset: Any, options: Options) -> list[Hashable]:

@@ -53,6 +53,20 @@ class Series:
     times: np.ndarray | None = None
     has_grid: bool = True
 
+    def timestamped_cells(self) -> tuple[slice, Timestamps | None]:
+        """Return the cells that are not at distant, isolated timestamps, and their timestamps.
+
+        A cell without a row has the time of its grid point.
+        """
+        if self.timestamps is None:
+            return slice(0, None), None
+        timestamps, timeline = self.timestamps, self.timeline
+        if timeline is not None and timeline.has_absent_rows:
+            absent = np.delete(np.arange(timeline.length), timeline.positions)
+            order = np.argsort(np.append(timeline.positions, absent))
+            timestamps = timestamps.followed_by(timeline.timestamps_at(absent))[order]
+        return slice(self.start, self.start + len(timestamps)), timestamps
+
     @property
     def length(self) -> int:
         """The number of cells in the record. It is undefined if `rows` is a slice."""

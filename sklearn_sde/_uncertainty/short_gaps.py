@@ -9,7 +9,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from .._data.gaps import observed_neighbours
-from .._uncertainty.regular_steps import RegularSteps
+from .regular_steps import RegularSteps
 
 MAX_SHORT_GAP = 4  # missing cells in a gap to which PCHIP is applied
 HOLDOUT_STRIDE = 6  # rows between the observations that are held out to learn the weight

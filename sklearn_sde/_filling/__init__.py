@@ -1,0 +1,1 @@
+"""A fitted model applied to parsed input: the one route from which every result is read."""

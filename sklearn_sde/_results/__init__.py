@@ -1,0 +1,1 @@
+"""What `reconstruct` returns: fills, draws, estimates, components and the table of gaps."""
