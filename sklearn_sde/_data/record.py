@@ -12,7 +12,8 @@ from .indirect import ResponseOperator
 Key = tuple[Hashable, ...]  # identifies one series of a long table
 AxisIndex = int | slice | EllipsisType | np.ndarray | None
 
-CELL_FIELDS = ("values", "errors", "floor", "ceiling", "times")  # have an entry for each cell
+# The fields that have an entry for each cell.
+CELL_FIELDS = ("values", "errors", "floor", "ceiling", "times", "censoring")
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,9 @@ class Record:
     labels : ndarray or None
         For each row the local time and its offset from UTC in seconds, followed by the codes of
         the categorical covariates.
+    censoring : ndarray or None
+        -1 where the true value is known only to be at most the one in `values`, 1 where it is at
+        least that, and 0 for a measurement. In a fit, NaN marks a stand-in for a censored value.
     """
 
     values: np.ndarray
@@ -54,6 +58,7 @@ class Record:
     times: np.ndarray | None = None
     response: ResponseOperator | None = None
     labels: np.ndarray | None = None
+    censoring: np.ndarray | None = None
 
     def __getitem__(self, index: AxisIndex | tuple[AxisIndex, ...]) -> Self:
         """Index all `arrays` alike. `labels` describes rows, so it is kept only for a row slice."""
@@ -80,7 +85,26 @@ class Record:
             floor=arrays.get("floor"),
             ceiling=arrays.get("ceiling"),
             times=arrays.get("times"),
+            censoring=arrays.get("censoring"),
         )
+
+    @property
+    def sides(self) -> np.ndarray:
+        """`censoring` for every cell, with 0 in the gaps and at stand-ins."""
+        if self.censoring is None:
+            return np.zeros(self.values.shape)
+        return np.where(np.isnan(self.values), 0, np.nan_to_num(self.censoring))
+
+    @property
+    def is_censored(self) -> np.ndarray:
+        """Mark the values that are only limits."""
+        if self.censoring is None:
+            return np.zeros(self.values.shape, bool)
+        return self.sides != 0
+
+    def without_censored(self) -> Self:
+        """Return the record with gaps in place of all limits and stand-ins."""
+        return self if self.censoring is None else self.without(self.censoring != 0)
 
     @property
     def row_times(self) -> np.ndarray:

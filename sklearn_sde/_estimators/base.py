@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -57,6 +57,8 @@ class GappyEstimator(BaseEstimator):
     """
 
     _fitted: Fitted[Any]
+    # With metadata routing, a pipeline's score always offers weights, and some step must know them.
+    __metadata_request__score: ClassVar[dict[str, bool]] = {"sample_weight": False}
 
     def _parse_training_data(
         self, X: ArrayLike, errors: ArrayLike | None, times: ArrayLike | None, options: Options

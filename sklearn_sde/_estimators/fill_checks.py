@@ -1,6 +1,6 @@
 """Errors and warnings about the data that an imputer is given, and about its fit to them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from math import prod
 
 import numpy as np
@@ -47,6 +47,43 @@ def check_positive(records: Sequence[Record], covariates: tuple[int, ...]) -> No
             raise ValueError(
                 f"power='log' needs positive values, but X holds {np.nanmin(values)}. "
                 "Set power='auto', which shifts the values first."
+            )
+
+
+def check_learned_logarithms(parsed: ParsedInput, model: Imputation) -> None:
+    """Raise unless the columns for which the fit chose the plain logarithm are still positive."""
+    indices = column_indexers(parsed.values.shape, model.table.channels)
+    for i, column in enumerate(model.table.columns):
+        is_plain = column is not None and column.transform is not None and column.transform.is_plain
+        if is_plain and np.any(parsed.values[indices[i]] <= 0):
+            raise ValueError(
+                f"{describe_column(parsed, model.table.channels, i)} holds "
+                f"{np.nanmin(parsed.values[indices[i]])}, but the fit models its logarithm. Give "
+                "its detection limit with censored=, or fit with power=None."
+            )
+
+
+def check_censored_columns(
+    parsed: ParsedInput,
+    records: Sequence[Record],
+    channels: tuple[int, ...],
+    kinds: Mapping[int, str],
+) -> None:
+    """Raise if a column is censored throughout, or if it holds angles or a meter's counts."""
+    if all(record.censoring is None for record in records):
+        return
+    for i, index in enumerate(column_indexers(records[0].values.shape, channels)):
+        n_censored = sum(int(record[index].is_censored.sum()) for record in records)
+        name = describe_column(parsed, channels, i)
+        if n_censored and i in kinds:
+            raise ValueError(
+                f"{name} has censored values, but kinds declares it {kinds[i]!r}, which has no "
+                "limits. Leave it out of censored, or make those values NaN."
+            )
+        if n_censored and n_censored == sum(record[index].n_observed for record in records):
+            raise ValueError(
+                f"All {n_censored} values of {name} are censored, so nothing shows how far beyond "
+                "their limit they lie. Leave it out, or check the limits in censored=."
             )
 
 

@@ -129,6 +129,8 @@ class Filler:
             spacing=self.template.spacing,
             reads_maps=may_read_maps(imputer, is_frozen, self._holds_records),
             by_imputer=True,
+            censored=imputer.censored,
+            is_batch=imputer.strategy == "batch",
         )
 
     def layout(self, parsed: ParsedInput, values: np.ndarray) -> ColumnLayout:
@@ -206,6 +208,7 @@ class Filler:
             covariates=covariates.positions,
         )
         kinds = parameters.kinds_by_column(self.params.kinds, parsed, columns[0], len(columns))
+        fill_checks.check_censored_columns(parsed, records, channels, kinds)
         model = Imputation.learn(learner, records, channels, kinds, covariates)
 
         if not self.frozen:
@@ -240,6 +243,8 @@ class Filler:
     ) -> list[np.ndarray]:
         """Mark the missing cells that `max_gap`, `extrapolate` and `fill_unobserved` allow to fill.
 
+        Censored cells are always marked.
+
         Parameters
         ----------
         parsed : ParsedInput
@@ -263,6 +268,8 @@ class Filler:
             mask = self._fillable_gaps(parsed, series, record, missing, rules)
             if not rules.fill_unobserved:
                 mask &= ~self._never_observed(missing, model)
+            if record.censoring is not None:
+                mask[record.past :] |= record.is_censored[record.past :]
             masks.append(mask)
         return masks
 
@@ -346,10 +353,14 @@ class Filler:
         if model.means and model.means.has_clock:
             fill_checks.warn_of_other_time_zone(parsed)
         self._check_log_domain(parsed.records, model.covariates)
+        fill_checks.check_learned_logarithms(parsed, model)
         if self.params.causal:
             first_column = model.table.groups[0].columns[0]
             fill_checks.check_causal_input(parsed, first_column.spectrum.geometry.window)
 
+        codes = [
+            index for index in codes if not any(one[index].is_censored.any() for one in records)
+        ]
         return Filling(
             self.job(model, parsed, std=False, codes=codes), parsed, records, targets, insertion
         )

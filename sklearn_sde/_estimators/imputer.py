@@ -24,7 +24,7 @@ from .._multivariate.channels import column_indexers
 from .._utils import validation as check
 from .._utils.runtime import warn
 from . import parameters
-from .base import Fitted, GappyEstimator, fitted, parse_new_data
+from .base import Fitted, GappyEstimator, count_features, fitted, parse_new_data
 from .fill_workflow import Filler
 from .spectral_density import SpectralDensityEstimator, as_fitted_estimator
 
@@ -49,7 +49,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         fitted one in a :class:`~sklearn.frozen.FrozenEstimator` is used without refitting.
         None stands for ``SpectralDensityEstimator()``, whose parameters can still be set, as
         in ``set_params(estimator__sigma=1)``.
-    strategy : {"auto", "univariate", "multivariate", "grid"}, default="auto"
+    strategy : {"auto", "univariate", "multivariate", "grid", "batch"}, default="auto"
         How the columns of X are related.
 
         - ``"univariate"``: each column is a series, and is filled independently.
@@ -57,6 +57,9 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
           other, also if one lags behind another.
         - ``"grid"``: X is a single field, such as an image, and is passed whole to the
           estimator.
+        - ``"batch"``: X holds independent samples, with the shape (samples, time, features) or
+          (samples, time), or as a list of samples of any length. All share one model, in which
+          the features help to fill each other.
         - ``"auto"``: in a table, the columns that are significantly coherent are modelled
           jointly; many similar ones through common factors. With three or more axes, or
           with ``layout="rows"`` on the estimator, it means ``"grid"``. But if adjacent
@@ -65,7 +68,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
     time : label, "auto" or None, default="auto"
         The column, index level or dimension that holds time. ``"auto"`` uses a time
         index, or else the only column of dates or of ISO 8601 text. None uses only a
-        time index.
+        time index. For a batch, ``time=2`` reads the shape (samples, features, time).
     by : label, list of labels, "auto" or None, default="auto"
         The columns or index levels that identify the series in a long table. If timestamps
         repeat, ``"auto"`` uses the levels and non-numeric columns that make them unique.
@@ -78,6 +81,11 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
     missing_values : float, str, None or a list of these, default=np.nan
         Markers of missing values. NaN, None, ``pd.NA`` and masked cells are always
         missing.
+    censored : (low, high), mapping of such pairs by column, or None, default=None
+        Detection limits or the range of a sensor, with None for an open end. A value at or beyond
+        a limit is known only to lie there, and is replaced like a gap. A single pair applies to
+        all columns but the covariates. Text such as ``"<0.05"`` gives a cell its own limit, with
+        no argument.
     max_gap : int, str, timedelta or None, default=None
         The longest gap to fill, as a number of samples or a time span such as ``"6h"``. No
         part of a longer gap is filled. At uneven times, a number counts rows, and the span of
@@ -134,7 +142,8 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         - for a large field, or a stack of maps whose locations differ in their statistics, it
           is learned from a subset of the rows.
     strategy_ : str
-        The strategy that was used: ``"univariate"``, ``"multivariate"`` or ``"grid"``.
+        The strategy that was used: ``"univariate"``, ``"multivariate"``, ``"grid"`` or
+        ``"batch"``.
     groups_ : list of list of int
         The groups of columns that are modelled jointly, as positions in `estimators_`.
     warp_origins_ : ndarray with one entry for each estimator
@@ -180,6 +189,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         by: Any = "auto",
         covariates: Any = None,
         missing_values: Any = np.nan,
+        censored: Any = None,
         max_gap: Any = None,
         extrapolate: bool = True,
         fill_unobserved: bool = True,
@@ -202,6 +212,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         self.by = by
         self.covariates = covariates
         self.missing_values = missing_values
+        self.censored = censored
         self.max_gap = max_gap
         self.extrapolate = extrapolate
         self.fill_unobserved = fill_unobserved
@@ -302,7 +313,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         self._check_indicator(parsed)
         filled = filler.prepare(model, parsed).filled()
         if not self.add_indicator:
-            return filled
+            return parsed.source.to_output(filled)
         indicators = parsed.missing()[:, list(self._fitted.schema.incomplete)]
         return np.column_stack([filled, indicators])
 
@@ -333,6 +344,32 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
             As from :meth:`transform`.
         """
         return self.fit(X, errors=errors, times=times).transform(X, errors=errors, times=times)
+
+    def inverse_transform(self, X: Any) -> Any:
+        """Undo what :meth:`transform` added, as far as that is known.
+
+        Parameters
+        ----------
+        X : array-like
+            A result of :meth:`transform`, or any data on the same scale, such as forecasts.
+
+        Returns
+        -------
+        X_original : array-like
+            X as it is. With ``add_indicator=True``, an array without the indicators, and with NaN
+            in the cells that they mark.
+        """
+        schema = fitted(self).schema
+        if not self.add_indicator:
+            return X
+        n_columns = count_features(schema.row_shape)
+        table = np.asarray(X, float)
+        shape = (*table.shape[:1], n_columns + len(schema.incomplete))
+        expected = f"{shape}, as from transform: the values, followed by their indicators"
+        check.require(table.shape == shape, "X.shape", table.shape, expected)
+        is_missing = np.zeros((len(table), n_columns), bool)
+        is_missing[:, list(schema.incomplete)] = table[:, n_columns:] > 0.5
+        return np.where(is_missing, np.nan, table[:, :n_columns]).reshape(-1, *schema.row_shape)
 
     def impute(
         self,
@@ -367,9 +404,9 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         filler, model, parsed = prepare_new_data(self, X, errors, times)
         filling = filler.prepare(model, parsed)
         if not return_std:
-            return filling.filled()
+            return parsed.source.to_output(filling.filled())
         std = filling.std()  # first, since that finds the values too
-        return filling.filled(), std
+        return parsed.source.to_output(filling.filled()), parsed.source.to_output(std)
 
     def reconstruct(
         self,
@@ -432,7 +469,11 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         """
         levels = parameters.quantile_levels(q)
         filler, model, parsed = prepare_new_data(self, X, errors, times)
-        return np.stack(filler.prepare(model, parsed).quantiles(levels))
+        quantiles = list(
+            map(parsed.source.to_output, filler.prepare(model, parsed).quantiles(levels))
+        )
+        is_list_of_samples = isinstance(quantiles[0], list)
+        return quantiles if is_list_of_samples else np.stack(quantiles)  # type: ignore[return-value]
 
     def find_outliers(self, X: ArrayLike, *, times: ArrayLike | None = None) -> np.ndarray:
         """Mark the outliers in X, such as spikes.
@@ -452,7 +493,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         filler, model, parsed = prepare_new_data(self, X, None, times)
         # Restoring the order of the input works on floats.
         indicators = [mask.astype(float) for mask in filler.find_outliers(model, parsed)]
-        return parsed.restore(indicators, observed=0) == 1
+        return parsed.source.to_output(parsed.restore(indicators, observed=0) == 1)
 
     def update(
         self, X: ArrayLike, errors: ArrayLike | None = None, *, times: ArrayLike | None = None
@@ -580,6 +621,11 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
 
     def _check_indicator(self, parsed: ParsedInput) -> None:
         """Raise if `add_indicator` is set, but the input is no table with time on axis 0."""
+        if self.add_indicator and self.strategy == "batch":
+            raise ValueError(
+                "add_indicator=True appends columns to a table, but strategy='batch' keeps the "
+                "shape of X. Set add_indicator=False, and use np.isnan(X)."
+            )
         if self.add_indicator and (parsed.values.ndim > 2 or parsed.source.time_axis != 0):
             raise ValueError(
                 "add_indicator=True appends columns to a table with time on axis 0, but X has "
@@ -601,7 +647,9 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
     def _set_model_attributes(self) -> None:
         """Set `strategy_`, `groups_` and `warp_origins_` from the fitted model."""
         table = self._fitted.model.table
-        if table.is_grid:
+        if self.strategy == "batch":
+            self.strategy_ = "batch"
+        elif table.is_grid:
             self.strategy_ = "grid"
         elif any(group.relation is not None for group in table.groups):
             self.strategy_ = "multivariate"

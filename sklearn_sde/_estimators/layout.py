@@ -23,8 +23,9 @@ import numpy as np
 
 from .._gp.spectrum import SpectrumModel
 from .._io.reading import ParsedInput
-from .._multivariate.channels import bands_inform_each_other, channel_axes
+from .._multivariate.channels import bands_inform_each_other, channel_axes, looks_like_batch
 from .._utils import validation as check
+from .._utils.runtime import warn
 from .spectral_density import SpectralDensityEstimator
 
 if TYPE_CHECKING:
@@ -68,7 +69,7 @@ def may_read_maps(imputer: GaussianFieldImputer, is_frozen: bool, holds_records:
     holds_records : bool
         Whether its estimator has ``layout="rows"``.
     """
-    if imputer.strategy in ("univariate", "multivariate"):
+    if imputer.strategy in ("univariate", "multivariate", "batch"):
         # These strategies ask for a table.
         return False
     if imputer.causal or imputer.kinds or imputer.covariates is not None:
@@ -93,7 +94,7 @@ def choose_layout(
         The input, whose dimension names may mark it as a map or a raster with bands.
     values : ndarray
         Its values, or a sample of them with the same axes.
-    strategy : {"auto", "univariate", "multivariate", "grid"}
+    strategy : {"auto", "univariate", "multivariate", "grid", "batch"}
         The imputer's parameter.
     estimator : SpectralDensityEstimator
         The imputer's estimator.
@@ -101,6 +102,9 @@ def choose_layout(
         The spectrum of that estimator, if it is frozen.
     """
     holds_records = estimator.layout == "rows"
+    if strategy == "batch":
+        expected = "'grid' on the estimator with strategy='batch'"
+        check.require(not holds_records, "layout", estimator.layout, expected)
     is_frozen_field = frozen is not None and frozen.grid.ndim > 1
     is_field = values.ndim > 2 or parsed.is_map or is_frozen_field
     if is_field or holds_records:
@@ -125,6 +129,12 @@ def choose_layout(
         separate = tuple(axis for axis in parsed.bands if not bands_inform_each_other(values, axis))
         return ColumnLayout(separate, is_grid=True)
     # Three or more axes of unknown meaning: only the values can tell.
+    if looks_like_batch(values):
+        warn(
+            f"Along axis 0 of X, with shape {values.shape}, neighbours are not alike, but that "
+            'axis is taken for time. If it lists samples, pass strategy="batch", with time=2 if '
+            'time is the last axis. Otherwise pass strategy="grid".'
+        )
     return _layout_from_values(values)
 
 

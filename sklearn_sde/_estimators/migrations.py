@@ -60,6 +60,8 @@ def migrate(state: State, version: int) -> State:
         state = _state_2_to_3(state, is_imputer)
     if version < 4:
         state = _map_models(_model_3_to_4, state)
+        if is_imputer:
+            state = state | {"censored": None}
     return state
 
 

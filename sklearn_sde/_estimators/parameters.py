@@ -15,6 +15,7 @@ from .._impute.means import Covariates
 from .._io.alignment import align_to_row
 from .._io.cells import is_null
 from .._io.containers.column_roles import covariate_positions
+from .._io.limits import check_censored
 from .._io.options import Axis
 from .._io.reading import ParsedInput
 from .._preprocessing.kinds import KINDS
@@ -89,7 +90,10 @@ def checked_response(estimator: SpectralDensityEstimator | LinearSDE) -> Respons
 
 def check_imputer(imputer: GaussianFieldImputer) -> None:
     """Validate the imputer's options and flags. The others are validated as they are converted."""
-    check.check_option("strategy", imputer.strategy, "auto", "univariate", "multivariate", "grid")
+    check.check_option(
+        "strategy", imputer.strategy, "auto", "univariate", "multivariate", "grid", "batch"
+    )
+    check_censored(imputer.censored)
     check.check_option("power", imputer.power, "auto", "log", None)
     for name in (
         "extrapolate",

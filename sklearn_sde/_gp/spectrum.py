@@ -206,6 +206,8 @@ class SpectrumModel:
     adapts : bool
         Whether a record's own evidence may move its level and rescale its error bars, even if the
         training data showed no such changes. False only for a model from version 0.3 or earlier.
+    is_batch : bool
+        Whether no record of a stack may affect another, as a random walk for all of them would.
     """
 
     geometry: Geometry
@@ -226,6 +228,7 @@ class SpectrumModel:
     trend: Trend | None = None
     drift: float = 0.0
     adapts: bool = True
+    is_batch: bool = False
 
     @cached_property
     def grid(self) -> Grid:
@@ -243,7 +246,7 @@ class SpectrumModel:
     def may_wander(self) -> bool:
         """Whether a record is tested for a random walk in its level."""
         has_free_level = self.center and not self.constant and not any(self.geometry.periodic)
-        return bool(self.drift) or (self.adapts and has_free_level)
+        return not self.is_batch and (bool(self.drift) or (self.adapts and has_free_level))
 
     @property
     def noise(self) -> float:

@@ -190,7 +190,7 @@ class Column:
         """
         steps = RegularSteps.of(record, self.spectrum)
         if self.pchip_weight and not causal:
-            series = self.forward(record).values.reshape(1, -1)
+            series = self.forward(record.without_censored()).values.reshape(1, -1)
             correction = pchip_correction(series, targets.reshape(1, -1), mean, steps)
             mean = mean + self.pchip_weight * correction
 
@@ -219,7 +219,9 @@ class Column:
 
     def squared_residuals(self, record: Record, residuals: np.ndarray) -> np.ndarray:
         """Return the squares, of the size that they would have in even rows without errors."""
-        return (residuals * self.inflation.residual_scale(self.forward(record))) ** 2
+        return (
+            _measured(record, residuals) * self.inflation.residual_scale(self.forward(record))
+        ) ** 2
 
     def scatter(
         self,
@@ -234,6 +236,7 @@ class Column:
         The residuals in each of the `classes` have similar variances.
         """
         steps = RegularSteps.of(record, self.spectrum)
+        residuals, variances = _measured(record, residuals), _measured(record, variances)
         if causal:
             return Scatter.standardised(steps.merge(residuals**2))
         scale = self.inflation.residual_scale(self.forward(record))
@@ -312,3 +315,10 @@ class Column:
             on_grid = steps.merge(is_on_bound.reshape(1, -1))
             is_resting = steps.read(phases_at_bound(on_grid, self.volatility.period, causal))
             yield bound, is_resting.reshape(bound.shape) & np.isfinite(bound)
+
+
+def _measured(record: Record, residuals: np.ndarray) -> np.ndarray:
+    """Put NaN in place of the residuals of censored values, which are no sample of the scatter."""
+    if record.censoring is None:
+        return residuals
+    return np.where(record.censoring.reshape(residuals.shape) != 0, np.nan, residuals)

@@ -12,9 +12,10 @@ import numpy as np
 
 from .._data.gaps import occupied_rows
 from .._data.record import Record
+from .._gp.censoring import Propagation, propagate
 from .._gp.conditioning.units import Stack
 from .._gp.mean.linear import MeanTerm
-from .._gp.posterior import Posterior
+from .._gp.posterior import Marginals, Posterior
 from .._gp.process import GaussianProcess
 from .._gp.relations import Relation
 from .._mean.column_mean import ColumnMean
@@ -97,15 +98,39 @@ class Group:
         ]
         stack = interleave(self.columns, informative)
         where = _interleave_masks(targets, stack.values.shape)
-        data = GroupData(parts, informative, targets, stack.values, where, causal)
-
         terms = self._mean_terms(parts, means)
+        is_censored, propagation = self._propagate(stack, informative, terms, causal)
+        if propagation is not None:
+            stack = propagation.stack
+        data = GroupData(
+            parts, informative, targets, stack.values, where, causal, is_censored, propagation
+        )
+
         if causal:
             filtered = self.process.filter(*stack, parts[0], terms)
             return GroupPosterior(self.columns, self.process, filtered, data)
         group, posterior = self._adapt(stack, parts[0], terms)
         posterior = group._with_unseen_phases(posterior, parts)
         return GroupPosterior(group.columns, self.process, posterior, data)
+
+    def _propagate(
+        self, stack: Stack, parts: Sequence[Record], terms: tuple[MeanTerm, ...], causal: bool
+    ) -> tuple[np.ndarray, Propagation | None]:
+        """Mark the censored cells of a stack, and find their sites if there are any."""
+        if all(part.censoring is None for part in parts):
+            return np.array(False), None
+        sides = _interleave_masks([part.sides for part in parts], stack.values.shape)
+        if not sides.any():
+            return np.array(False), None
+
+        def condition(sited: Stack) -> Marginals:
+            if causal:
+                return self.process.filter(*sited, parts[0], terms)
+            return self._adapt(sited, parts[0], terms, approximate=True)[1]
+
+        scales = np.resize([column.spectrum.scale for column in self.columns], len(sides))
+        prior_std = np.broadcast_to(scales, sides.shape[::-1]).T
+        return sides != 0, propagate(condition, stack, sides, prior_std, causal)
 
     def _mean_terms(
         self, parts: Sequence[Record], means: Mapping[int, ColumnMean]
@@ -171,11 +196,15 @@ class Group:
     ) -> tuple[float, bool]:
         """Return the log density of the observed values, and whether the solves converged."""
         terms = self._mean_terms(parts, means)
-        _, posterior = self._adapt(interleave(self.columns, parts), parts[0], terms)
+        stack = interleave(self.columns, parts)
+        is_censored, propagation = self._propagate(stack, parts, terms, causal=False)
+        _, posterior = self._adapt(propagation.stack if propagation else stack, parts[0], terms)
         total = posterior.log_likelihood()
+        if propagation is not None:
+            total += propagation.log_evidence_correction(is_censored)
         for column, part in zip(self.columns, parts, strict=True):
             if column.transform:  # the Jacobian of the log transform
-                total += np.nansum(np.log(column.transform.slope(part.values)))
+                total += np.nansum(np.log(column.transform.slope(part.without_censored().values)))
         return total, posterior.converged
 
     # Learning how the residuals depart from a Gaussian
@@ -186,8 +215,9 @@ class Group:
         stack = interleave(self.columns, parts)
         n_columns = len(self.columns)
         first = self.columns[0].spectrum
+        measured = interleave(self.columns, [part.without_censored() for part in parts]).values
         is_gaussian = all(
-            has_heavy_tails(stack.values[i::n_columns]) is False for i in range(n_columns)
+            has_heavy_tails(measured[i::n_columns]) is False for i in range(n_columns)
         )
         if first.grid.ndim > 1 or stack.values.size < MIN_RESIDUALS * n_columns or is_gaussian:
             return self
@@ -199,7 +229,8 @@ class Group:
             squares = column.squared_residuals(part, residuals[i::n_columns])
             squares = RegularSteps.of(part, column.spectrum).merge(squares)
             columns.append(replace(column, volatility=Volatility.learn(squares)))
-        if n_columns == 1 and columns[0].volatility and not first.geometry.stacked:
+        is_single_series = n_columns == 1 and not first.geometry.stacked
+        if is_single_series and columns[0].volatility and parts[0].censoring is None:
             columns = [replace(columns[0], pchip_weight=self._learn_pchip_weight(stack, parts[0]))]
         return replace(self, columns=tuple(columns))
 

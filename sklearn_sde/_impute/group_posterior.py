@@ -7,6 +7,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from .._data.record import Record
+from .._gp.censoring import Propagation, TruncatedNormal
 from .._gp.forecast import wraparound_correction
 from .._gp.posterior import COARSE_STD_RTOL, Marginals, Posterior
 from .._gp.process import GaussianProcess
@@ -17,6 +18,7 @@ from .._uncertainty.distribution import GapDistribution
 from .._uncertainty.inflation import loading_inflation
 from .._uncertainty.local_scale import LocalScale
 from .._uncertainty.residuals import residual_classes
+from .censored.values import CensoredValues
 from .column import Column
 from .fill import Fill, Request
 
@@ -30,6 +32,8 @@ class GroupData(NamedTuple):
     values: np.ndarray  # the stack of the transformed, informative parts
     where: np.ndarray  # the targets, laid out like that stack
     causal: bool
+    is_censored: np.ndarray  # laid out like the stack too, or just False
+    propagation: Propagation | None  # for the censored cells
 
 
 class GroupPosterior:
@@ -60,6 +64,8 @@ class GroupPosterior:
 
     def fill(self, request: Request, means: Mapping[int, ColumnMean]) -> list[Fill]:
         """Return the fill of each column, with one entry for each of its target cells."""
+        if request.sites:
+            return [self._sites(i, means.get(i)) for i in range(len(self._columns))]
         # A quick std is enough for the mean under a log transform. Since the values never depend
         # on the accurate std, they are the same whether or not that was asked for.
         has_transform = any(column.transform for column in self._columns)
@@ -83,8 +89,51 @@ class GroupPosterior:
                 own_scores = Scores(*(self._at_targets(array, i) for array in scores))
                 drawn = distribution(std_for_draws, self._local_scales[i])
                 draws = tuple(drawn.draws(own_scores, values, request.spawn(i).sampler()))
-            fills.append(Fill(values, quantiles, std, draws, self._posterior.converged))
+            fill = Fill(values, quantiles, std, draws, self._converged)
+            if self._data.propagation is not None:
+                self._insert_censored(fill, i, means.get(i), scores, request)
+            fills.append(fill)
         return fills
+
+    @property
+    def _converged(self) -> bool:
+        propagation = self._data.propagation
+        return self._posterior.converged and (propagation is None or propagation.converged)
+
+    # Censored values
+
+    def _insert_censored(
+        self, fill: Fill, i: int, mean: ColumnMean | None, scores: Scores | None, request: Request
+    ) -> None:
+        """Overwrite the results at column i's censored targets, which keep to their limits."""
+        data = self._data
+        assert data.propagation is not None
+        is_censored = self._at_targets(data.is_censored, i)
+        positions = np.cumsum(data.is_censored).reshape(data.where.shape) - 1
+        own = self._at_targets(positions, i)[is_censored]
+        marginals = TruncatedNormal(*(array[own] for array in data.propagation.marginals))
+        own_scores = (
+            None if scores is None else self._at_targets(scores.gaussian, i)[:, is_censored]
+        )
+        fill.insert(
+            (), is_censored, self._censored_values(i, mean).fill(marginals, own_scores, request)
+        )
+
+    def _sites(self, i: int, mean: ColumnMean | None) -> Fill:
+        """Return column i's sites and their standard errors. All its targets are censored."""
+        assert self._data.propagation is not None
+        values, errors = self._data.propagation.stack
+        assert errors is not None
+        in_column = self._at_targets(values, i), self._at_targets(errors, i)
+        values, errors = self._censored_values(i, mean).sites(*in_column)
+        return Fill(values, std=errors)
+
+    def _censored_values(self, i: int, mean: ColumnMean | None) -> CensoredValues:
+        part = self._data.informative[i]
+        cells = self._data.targets[i] & part.is_censored
+        return CensoredValues(part, cells, self._columns[i].transform, mean)
+
+    # Gaps
 
     def _distribution(
         self,

@@ -96,6 +96,8 @@ class TableLearner:
         The positions of the columns that never get a log transform.
     removed_means : dict
         A `RemovedMean` for each column that had a mean from covariates, the clock or steps.
+    transforms : dict
+        The transform, or None, of each column for which that has been chosen already.
     """
 
     learner: Learner
@@ -110,6 +112,7 @@ class TableLearner:
     covariates: tuple[int, ...] = ()
     untransformed: tuple[int, ...] = ()
     removed_means: dict[int, RemovedMean] = field(default_factory=dict)
+    transforms: dict[int, LogTransform | None] = field(default_factory=dict)
 
     @single_threaded_blas()
     def learn(self, record: Record, channels: tuple[int, ...]) -> TableModel:
@@ -147,10 +150,12 @@ class TableLearner:
             return self.removed_means[position].transform
         if self.power == "log" and position not in self.untransformed:
             return LogTransform()
-        return None
+        return self.transforms.get(position)
 
     def may_choose_transform(self, position: int) -> bool:
         """Return whether a column's automatic logarithm is still to be chosen."""
+        if position in self.transforms:
+            return False
         if position in self.removed_means and self.removed_means[position].settles_transform:
             return False
         return self.power == "auto" and position not in self.untransformed and self._scale_is_free
@@ -170,13 +175,17 @@ class TableLearner:
         is_skipped = is_wide_table(n_columns, part.values.size) and not may_have_spikes(part.values)
         if not self.drops_outliers or is_skipped or position in self.covariates:
             return None, part
-        detector = OutlierDetector.learn(part, stacked=self.learner.layout == "rows")
-        return detector, part.without(detector.find(part))
+        detector = OutlierDetector.learn(
+            part.without_censored(), stacked=self.learner.layout == "rows"
+        )
+        return detector, part.without(detector.find(part.without_censored()))
 
     def _without_contradictions(self, parts: list[Record]) -> list[Record]:
         """Drop the spikes that only related columns reveal. Covariates take no part in this."""
         positions = [i for i in range(len(parts)) if i not in self.covariates]
-        masks = find_contradictions([parts[i] for i in positions], self.learner.layout == "rows")
+        masks = find_contradictions(
+            [parts[i].without_censored() for i in positions], self.learner.layout == "rows"
+        )
         cleaned = list(parts)
         for i, is_outlier in zip(positions, masks, strict=True):
             cleaned[i] = parts[i].without(is_outlier)
@@ -199,6 +208,8 @@ class TableLearner:
                     drift=model.drift + removed.drift,
                     degrees_of_freedom=model.degrees_of_freedom + n_absorbed,
                 )
+            if self.strategy == "batch" and model.geometry.stacked:
+                model = replace(model, is_batch=True)
             completed = replace(column, spectrum=model, outliers=detectors[position])
             if self.frozen is None:
                 completed = completed.with_unseen_period(parts[position])
@@ -239,7 +250,7 @@ class TableLearner:
             spectrum, climatology = learn_field(learner, part)
             return replace(_make_column(spectrum, transform), climatology=climatology)
         # The evidence for a baseline assumes Gaussian data, and heavy tails overstate it.
-        if not self.is_grid and has_heavy_tails(part.values):
+        if not self.is_grid and has_heavy_tails(part.without_censored().values):
             learner = learner.with_params(baseline=None)
         return _make_column(learner.with_relaxed_tolerance(part).learn(part, grid), transform)
 
@@ -424,6 +435,7 @@ class TableLearner:
             verbose=0,
             covariates=(),
             removed_means={},
+            transforms={},
         )
 
         # The positions of a coarse group are indices into the lists above. Factors cannot be

@@ -91,18 +91,23 @@ class MeanModel:
 
     @classmethod
     def learn(
-        cls, learner: TableLearner, records: Sequence[Record], covariates: Covariates
+        cls,
+        learner: TableLearner,
+        records: Sequence[Record],
+        covariates: Covariates,
+        explaining: Sequence[Record],
     ) -> tuple[Self, list[Record], dict[int, RemovedMean]]:
         """Return the model, the residuals from which to learn the spectra, and what was removed.
 
-        Rows in which a covariate is missing count as gaps, unless most rows are like that.
+        Rows in which a covariate is missing count as gaps, unless most rows are like that. The
+        values of the covariates are taken from `explaining`, which has a record for each.
         """
         longest = max(records, key=lambda record: len(record.values))
         n_columns = _as_table(longest.values).shape[1]
         transforms = [learner.fixed_log_transform(column) for column in range(n_columns)]
         model = cls(covariates.positions, {}, _time_step(longest), tuple(transforms))
 
-        numeric = [_as_table(record.values)[:, model.covariates] for record in records]
+        numeric = [_as_table(record.values)[:, model.covariates] for record in explaining]
         defaults = _column_means(np.concatenate(numeric))
         rows = [
             model._covariate_rows(record, table, defaults)
@@ -141,6 +146,8 @@ class MeanModel:
                 if mean is not None:
                     record_means[column] = mean
 
+        if learner.strategy == "batch":  # a sample's position in its batch does not identify it
+            regressions = {key: one for key, one in regressions.items() if key[0] is None}
         stepped = tuple(column for column, mean in removed.items() if mean.drift)
         model = replace(
             model, regressions=regressions, transforms=tuple(transforms), stepped=stepped
@@ -167,8 +174,8 @@ class MeanModel:
         return all(regression.converged for regression in self._regressions_of(column))
 
     def covariate_gaps(self, record: Record) -> np.ndarray:
-        """Mark the missing values of the numeric covariates, which must be filled first."""
-        return np.isnan(record.values) & self._is_covariate
+        """Mark the missing and censored values of the covariates, which must be filled first."""
+        return np.isnan(record.without_censored().values) & self._is_covariate
 
     def evaluate(
         self, record: Record, filled: Fill | None, request: Request, n_cells: int
@@ -185,7 +192,7 @@ class MeanModel:
         n_cells : int
             The rows of all the records that are filled together, which bounds the size of a basis.
         """
-        table = _as_table(record.values)
+        table = _as_table(record.without_censored().values)
         may_step = np.zeros(table.shape[1], bool) if request.causal else may_have_steps(table)
         if not self.regressions and not may_step.any():
             return {}

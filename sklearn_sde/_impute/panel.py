@@ -64,6 +64,8 @@ class PanelModel:
         )
 
         def needs_separate_model(record: Record) -> bool:
+            if learner.strategy == "batch":
+                return False
             # The pool's spectrum is of no use for logarithms or fields, or at another step.
             if record.n_observed and (learner.power == "log" or learner.is_grid):
                 return True
@@ -100,7 +102,7 @@ class PanelModel:
         """Return a series' model, and the level and scale of each column, as (2, n_columns)."""
         model = self.separate_models.get(record.key, self.default_model)
         if isinstance(model, Pool):
-            return model.table, model.linear_units(record, causal=False)
+            return model.table, model.linear_units([record], causal=False)[0]
         return model, np.outer([0.0, 1.0], np.ones(model.n_columns))
 
     def find_outliers(self, records: Sequence[Record], causal: bool) -> list[np.ndarray]:

@@ -13,7 +13,7 @@ The methods take one `Record` for each series of the input.
 """
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -26,9 +26,10 @@ from .._multivariate.channels import column_indexers
 from .._preprocessing.angles import Angle
 from .._preprocessing.bounds import Bounds
 from .._preprocessing.kinds import learn_kind
-from .._preprocessing.meters import Meter
+from .._preprocessing.meters import Meter, find_stalls
 from .._preprocessing.outliers.gross import data_radius, is_gross_outlier
 from .._preprocessing.outliers.stuck import is_long_plateau
+from .censored.fit import N_FITS, start_censored_fit, with_sites
 from .column import Column
 from .fill import Fill, Index, Request
 from .grouping import TableLearner
@@ -97,6 +98,62 @@ class Imputation:
         angles or meter readings.
         """
         count_observed(*records)
+        learner = replace(learner, untransformed=(*kinds, *covariates.positions))
+        if not any(record.is_censored.any() for record in records if record.censoring is not None):
+            return cls._learn_once(learner, records, records, channels, kinds, covariates)
+
+        indices = column_indexers(records[0].values.shape, channels)
+        learner, sited = start_censored_fit(learner, records, indices)
+        explaining = sited
+        policy = Policy("ignore" if learner.drops_outliers else None, (), (), learner.n_jobs)
+        for _ in range(N_FITS - 1):
+            model = cls._learn_once(learner, sited, explaining, channels, kinds, covariates)
+            sited, explaining = model._sites(records, policy)
+        model = cls._learn_once(learner, sited, explaining, channels, kinds, covariates)
+        return model._without_bounds_at_limits(records)
+
+    def _sites(
+        self, records: Sequence[Record], policy: Policy
+    ) -> tuple[list[Record], list[Record]]:
+        """Return the records with sites in their censored cells, and with covariates' means."""
+        series = self._prepare(records, policy, Request())
+        residuals, means = [one.residual for one in series], [one.means for one in series]
+        targets = [record.is_censored for record in records]
+        fills = self.panel.fill(
+            residuals, targets, Request(std=True, sites=True), means, policy.n_jobs
+        )
+        sited, explaining = [], []
+        for record, prepared, fill in zip(records, series, fills, strict=True):
+            assert fill.std is not None
+            sited.append(with_sites(record, fill.values, fill.std))
+            filled = record.values if prepared.covariates is None else prepared.covariates.values
+            explaining.append(with_sites(record, filled, fill.std))
+        return sited, explaining
+
+    def _without_bounds_at_limits(self, records: Sequence[Record]) -> "Imputation":
+        """Drop each learned bound that would leave censored values no room beyond their limit."""
+        bounds = {}
+        for i, (floor, ceiling) in ((i, astuple(one)) for i, one in self.bounds.items()):
+            for record in records:
+                column = record[self._indices(record)[i]]
+                if np.any(column.values[column.sides < 0] <= floor):
+                    floor = -np.inf
+                if np.any(column.values[column.sides > 0] >= ceiling):
+                    ceiling = np.inf
+            bounds[i] = Bounds(floor, ceiling)
+        return replace(self, bounds=bounds)
+
+    @classmethod
+    def _learn_once(
+        cls,
+        learner: TableLearner,
+        records: Sequence[Record],
+        explaining: Sequence[Record],
+        channels: tuple[int, ...],
+        kinds: Mapping[int, str],
+        covariates: Covariates,
+    ) -> "Imputation":
+        """Fit records without censored values. The covariates' values are those of `explaining`."""
         indices = column_indexers(records[0].values.shape, channels)
         unobserved = np.all([np.isnan(record.values).all(axis=0) for record in records], axis=0)
 
@@ -107,24 +164,30 @@ class Imputation:
             learned_kinds[i] = learn_kind(
                 name, most_observed.values.ravel(), most_observed.time_index
             )
-        residuals = [_unwrap(record, learned_kinds, indices) for record in records]
-        learner = replace(learner, untransformed=(*kinds, *covariates.positions))
+        residuals = list(records)
+        if learned_kinds and learner.drops_outliers:
+            residuals = [one.without(_stalls(one, learned_kinds, indices)) for one in records]
+        residuals = [_unwrap(record, learned_kinds, indices) for record in residuals]
 
-        # A given spectrum, or a mean of zero, refers to the values as they are.
+        # A given spectrum, or a mean of zero, refers to the values as they are. The samples of a
+        # batch have neither a clock nor the length to show lasting steps.
         mean_is_free = learner.frozen is None and learner.learner.center
         is_table = not learner.is_grid and records[0].values.ndim < 3
         means = None
-        if covariates.names or (mean_is_free and is_table):
-            means, residuals, removed = MeanModel.learn(learner, residuals, covariates)
+        if covariates.names or (mean_is_free and is_table and learner.strategy != "batch"):
+            means, residuals, removed = MeanModel.learn(learner, residuals, covariates, explaining)
             learner = replace(learner, removed_means=removed)
 
         panel = PanelModel.learn(learner, residuals, channels, unobserved)
-        flags = panel.find_outliers(residuals, causal=False) if learner.drops_outliers else None
+        measured = [record.without_censored() for record in residuals]
+        flags = panel.find_outliers(measured, causal=False) if learner.drops_outliers else None
 
         learned_bounds = {}
         counts = np.zeros((len(indices), 2), int)
         for i, index in enumerate(indices):
-            values = np.concatenate([record.values[index].ravel() for record in records])
+            values = np.concatenate(
+                [one.without_censored().values[index].ravel() for one in records]
+            )
             counts[i, 0] = np.count_nonzero(~np.isnan(values))
             if flags and i not in covariates.positions:  # one spike must not hide a bound
                 is_outlier = np.concatenate([found[index].ravel() for found in flags])
@@ -219,7 +282,7 @@ class Imputation:
         """
         series = self._prepare(records, policy, Request())
         residuals = [one.residual for one in series]
-        targets = [np.isnan(residual.values) for residual in residuals]
+        targets = [np.isnan(residual.without_censored().values) for residual in residuals]
         means = [one.means for one in series]
         # Unlike the mean, the median is the centre on the scale of a log transform too.
         fills = self.panel.fill(residuals, targets, Request(levels=(0.5,)), means, policy.n_jobs)
@@ -237,7 +300,7 @@ class Imputation:
                 if column is not None and i not in self.covariates:
                     columns[i] = CompleteColumn(
                         model=column,
-                        residual=prepared.residual[index],
+                        residual=prepared.residual.without_censored()[index],
                         values=unwrapped[index].ravel(),
                         mean=prepared.means.get(i),
                         units=units[:, i],
@@ -257,6 +320,10 @@ class Imputation:
         if prepared.record.floor is not None:
             for array in fill.estimates:  # rounding must not take a value across its bound
                 np.clip(array, prepared.record.floor, prepared.record.ceiling, out=array)
+        if record.censoring is not None:  # or across its limit
+            sides = record.sides
+            for array in fill.estimates:
+                np.copyto(array, record.values, where=sides * (array - record.values) < 0)
         self._wrap(fill, record, cells)
 
         # All other cells come back exactly as they were.
@@ -275,7 +342,10 @@ class Imputation:
         for one in series:
             for column, mean in one.means.items():
                 index = self._indices(one.record)[column]
-                values, residual = one.record.values[index], one.residual.values[index]
+                values, residual = (
+                    one.record.without_censored().values[index],
+                    one.residual.values[index],
+                )
                 log_jacobian += mean.log_jacobian(values, residual)
         return result._replace(total=result.total + log_jacobian)
 
@@ -287,7 +357,11 @@ class Imputation:
         self, records: Sequence[Record], policy: Policy, request: Request
     ) -> list[Prepared]:
         """Take each record through all the steps but the last."""
+        stalls = []
         if self.kinds:
+            if policy.outliers is not None:
+                stalls = [_stalls(one, self.kinds, self._indices(one)) for one in records]
+                records = list(map(Record.without, records, stalls))
             records = [_unwrap(record, self.kinds, self._indices(record)) for record in records]
         covariates = self._fill_covariates(records, policy, request)
         means: list[RecordMeans] = [{} for _ in records]
@@ -300,9 +374,15 @@ class Imputation:
         def find_outliers() -> list[np.ndarray]:
             if policy.outliers is None:
                 return [np.zeros(record.values.shape, bool) for record in records]
-            return self.panel.find_outliers(list(map(remove_means, records, means)), request.causal)
+            measured = [
+                remove_means(one.without_censored(), own)
+                for one, own in zip(records, means, strict=True)
+            ]
+            return self.panel.find_outliers(measured, request.causal)
 
         flags = [mask.copy() for mask in request.remember("outliers", find_outliers)]
+        for mask, is_stalled in zip(flags, stalls, strict=False):
+            mask |= is_stalled
         series = []
         for record, filled, record_means, outliers in zip(
             records, covariates, means, flags, strict=True
@@ -342,7 +422,10 @@ class Imputation:
         """Attach the learned bounds that the policy keeps, unless more than outliers cross them."""
         if not self.bounds:
             return record
+        # A censored value lies beyond its limit, and so crosses a bound that lies on it.
         values = record.without(outliers).values
+        if record.censoring is not None:
+            values = np.nextafter(values, values + record.sides * (1 + np.abs(values)))
         indices, shape = self._indices(record), values.shape
         # In a causal fill, a bound holds until the row that crosses it, and so varies in time.
         bounds_shape = shape if causal else (1, *shape[1:])
@@ -378,6 +461,18 @@ def _may_rest_on_bound(values: np.ndarray) -> np.ndarray:
     plausible = observed[~is_gross_outlier(observed, data_radius(observed))]
     is_extreme = np.isin(values, [plausible.min(), plausible.max()])
     return is_extreme & is_long_plateau(values, causal=False)
+
+
+def _stalls(record: Record, kinds: Mapping[int, Angle | Meter], indices: list[Index]) -> np.ndarray:
+    """Mark the counts at which a meter of the record had stalled."""
+    is_stalled = np.zeros(record.values.shape, bool)
+    for i, kind in kinds.items():
+        if isinstance(kind, Meter):
+            counts = record.values[indices[i]]
+            is_stalled[indices[i]] = find_stalls(counts.ravel(), record.time_index).reshape(
+                counts.shape
+            )
+    return is_stalled
 
 
 def _unwrap(record: Record, kinds: Mapping[int, Angle | Meter], indices: list[Index]) -> Record:

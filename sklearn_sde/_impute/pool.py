@@ -21,6 +21,7 @@ from .._gp.solvers.select import MAX_SMALL_SET_OBSERVATIONS
 from .._mean.column_mean import ColumnMean
 from .._preprocessing.outliers.gross import GROSS_OUTLIER_FACTOR
 from .._preprocessing.outliers.spikes import MIN_VALUES_FOR_OUTLIERS
+from .._utils.linalg import TINY
 from .column import Column
 from .fill import Fill, Request
 from .grouping import TableLearner
@@ -28,7 +29,8 @@ from .means import RecordMeans
 from .table import Likelihood, TableModel
 
 # The training sample.
-MAX_SAMPLE_CELLS = 2**17  # in each column
+SAMPLE_CELL_RANGE = (2**14, 2**17)  # in each column
+ENOUGH_PIECES = 128  # which set the size within that range, since short ones need fewer cells
 MIN_PIECE_ROWS = 2
 MAX_PIECE_ROWS = 2**12
 
@@ -39,7 +41,21 @@ MIN_RELATIVE_SCALE = 1e-12  # keeps the log variance of a constant series finite
 MAX_EQUAL_VALUES_BY_CHANCE = 10  # with more, a series is believed to be constant
 MIN_VALUES_FOR_LEVEL = 3  # with fewer, a series is filled like one that the fit did not see
 
-PADDING = {"values": np.nan, "errors": 0.0, "floor": -np.inf, "ceiling": np.inf, "times": np.nan}
+# A series' own level or scale is noisy, which spoils the relations between its columns. So it is
+# used only as far as the two halves of each series agree on how the series differ. The weight rises
+# from 0 to 1 over these ranges of the correlation between the halves.
+LEVEL_CORRELATION_RANGE = (0.7, 0.9)
+SCALE_CORRELATION_RANGE = (0.4, 0.8)
+MIN_SCALE_WEIGHT = 1e-6
+
+PADDING = {
+    "values": np.nan,
+    "errors": 0.0,
+    "floor": -np.inf,
+    "ceiling": np.inf,
+    "times": np.nan,
+    "censoring": 0.0,
+}
 
 
 class _Batch(NamedTuple):
@@ -71,6 +87,8 @@ class Pool:
         The variance of the levels across series, over the square of the typical scale.
     prior_weight : float or ndarray of shape (n_columns,)
         The weight of the typical scale in that of one series, as a number of values.
+    level_weight : float or ndarray of shape (n_columns,)
+        How far a series' level moves from the typical one to its own mean, from 0 to 1.
     """
 
     table: TableModel
@@ -80,31 +98,33 @@ class Pool:
     is_log: np.ndarray | bool = False
     level_variance: np.ndarray | float = 0.0
     prior_weight: np.ndarray | float = MIN_PRIOR_WEIGHT
+    level_weight: np.ndarray | float = 1.0
 
     @classmethod
     def learn(cls, learner: TableLearner, records: Sequence[Record]) -> "Pool":
         """Estimate the units of each series, and fit one model to a sample of them all."""
         n_columns = records[0].values[0].size
         is_log = np.array([learner.fixed_log_transform(i) is not None for i in range(n_columns)])
-        moments = np.stack([_robust_moments(record, is_log) for record in records], axis=1)
+        tables = [record.values.reshape(len(record.values), -1) for record in records]
+        moments = _robust_moments(tables, is_log)
         counts, means, variances = moments
         typical, between_std = _typical_units(counts, means, variances)
         typical_scale = typical[1]
-        prior_weight = _prior_weight(counts, variances, typical_scale)
-        units = _shrunken_units(moments, typical, prior_weight)
+        level_weight, scale_weight = _split_half_weights(tables, is_log)
+        prior_weight = _prior_weight(counts, variances, typical_scale) / scale_weight
+        units = _shrunken_units(moments, typical, prior_weight, level_weight)
 
-        standardised = [
-            _standardise(record, _linear_units(record_units, is_log))
-            for record, record_units in zip(records, units, strict=True)
-        ]
         stack_learner = _learner_for_stack(learner, typical_scale, bool(is_log.any()))
-        table = stack_learner.learn(_training_sample(standardised), channels=(-1,))
+        sample = _training_sample(records, _linear_units(units, is_log))
+        table = stack_learner.learn(sample, channels=(-1,))
 
         is_empty_column = ~np.any(counts > 0, axis=0)
         is_known = np.all((counts >= MIN_VALUES_FOR_LEVEL) | is_empty_column, axis=1)
+        if learner.strategy == "batch":  # a sample's position in its batch does not identify it
+            is_known, units = np.zeros(len(records), bool), units[:0]
         rows = {record.key: i for i, record in enumerate(records) if is_known[i]}
-        between = (between_std / typical_scale) ** 2
-        return cls(table, rows, units, typical, is_log, between, prior_weight)
+        between = (level_weight * between_std / typical_scale) ** 2
+        return cls(table, rows, units, typical, is_log, between, prior_weight, level_weight)
 
     def find_outliers(self, records: Sequence[Record], causal: bool) -> list[np.ndarray]:
         """Return the mask of each record's outliers."""
@@ -169,19 +189,22 @@ class Pool:
             groups.append(replace(group, columns=columns))
         return replace(self.table, groups=tuple(groups))
 
-    def linear_units(self, record: Record, causal: bool) -> np.ndarray:
-        """Return the units by which a series' values are standardised."""
-        return _linear_units(self._units_of(record, causal), self.is_log)
-
-    def _units_of(self, record: Record, causal: bool) -> np.ndarray:
-        """Return a series' units from the fit, or estimate them if it is unseen."""
-        if record.key in self.index_by_key:
-            return self.units[self.index_by_key[record.key]]
-        if causal:  # an estimate would use later rows
-            return self.typical_units
-        return _shrunken_units(
-            _robust_moments(record, self.is_log), self.typical_units, self.prior_weight
-        )
+    def linear_units(self, records: Sequence[Record], causal: bool) -> np.ndarray:
+        """Return the units that standardise each series: those from the fit, or else estimates."""
+        units = np.tile(self.typical_units, (len(records), 1, 1))
+        unseen = []
+        for i, record in enumerate(records):
+            if record.key in self.index_by_key:
+                units[i] = self.units[self.index_by_key[record.key]]
+            elif not causal:  # an estimate would use later rows
+                unseen.append(i)
+        if unseen:
+            tables = [records[i].values.reshape(len(records[i].values), -1) for i in unseen]
+            moments = _robust_moments(tables, self.is_log)
+            units[unseen] = _shrunken_units(
+                moments, self.typical_units, self.prior_weight, self.level_weight
+            )
+        return _linear_units(units, self.is_log)
 
     def _batches(self, records: Sequence[Record], causal: bool) -> Iterator[_Batch]:
         """Standardise the series, and stack those of similar length that need the same model.
@@ -191,23 +214,24 @@ class Pool:
         """
         training_length = self.table.groups[0].columns[0].spectrum.geometry.window[0]
         batch_members = defaultdict(list)
+        levels_differ = bool(np.any(self.level_variance))
         for i, record in enumerate(records):
             doublings = ceil(log2(len(record.values) / training_length))
             padded_length = ceil(training_length * 2.0**doublings)
-            is_level_known = record.key in self.index_by_key or not np.any(self.level_variance)
+            is_level_known = record.key in self.index_by_key or not levels_differ
             # Few values hardly fix an unknown level. Only a direct solver gets its variance right,
             # and that takes a batch in which all series have few.
-            has_few_values = record.n_observed <= MAX_SMALL_SET_OBSERVATIONS
-            batch_members[padded_length, is_level_known, is_level_known or has_few_values].append(i)
+            is_easy = is_level_known or record.n_observed <= MAX_SMALL_SET_OBSERVATIONS
+            batch_members[padded_length, is_level_known, is_easy].append(i)
 
         for (padded_length, is_level_known, _), members in batch_members.items():
-            units = np.array([self.linear_units(records[i], causal) for i in members])
-            standardised = [_standardise(records[i], units[row]) for row, i in enumerate(members)]
+            series = [records[i] for i in members]
+            units = self.linear_units(series, causal)
             yield _Batch(
                 members,
                 levels=units[:, :1],
                 scales=units[:, 1:],
-                stack=_stack_records(standardised, padded_length),
+                stack=_standardise(_stack_records(series, padded_length), units),
                 table=self.table if is_level_known else self._table_with_unknown_levels,
             )
 
@@ -223,7 +247,7 @@ def _learner_for_stack(
         noise_variance = spectrum_learner.noise_variance / np.mean(typical_scale**2)
         spectrum_learner = replace(spectrum_learner, noise_variance=noise_variance)
     # An automatic log transform has an origin, which series at different levels cannot share.
-    power = "log" if has_log_columns else None
+    power = "log" if learner.power == "log" else None
     return replace(learner, learner=spectrum_learner, power=power, is_grid=False)
 
 
@@ -239,25 +263,59 @@ def _with_level_variance(column: Column, variance: float) -> Column:
 # The units of the series
 
 
-def _robust_moments(record: Record, is_log: np.ndarray | bool) -> np.ndarray:
-    """Return the count, mean and variance of each column's values, as (3, n_columns).
+def _robust_moments(tables: Sequence[np.ndarray], is_log: np.ndarray | bool) -> np.ndarray:
+    """Return the count, mean and variance of each table's columns, as (3, n_tables, n_columns).
 
     Gross outliers are left out, so that one of them cannot set the scale. Where `is_log`, the
     moments are those of the logarithms.
     """
-    values = record.values.reshape(len(record.values), -1)
-    values = np.log(values, out=values.copy(), where=is_log)
-    included = ~np.isnan(values)
-    if len(values) > MIN_VALUES_FOR_OUTLIERS:
-        last_rank = included.sum(axis=0) - 1  # NaN sorts after all observed values
-        decile_ranks = np.stack([last_rank // 10, last_rank - last_rank // 10])
-        low, high = np.take_along_axis(np.sort(values, axis=0), decile_ranks, 0)
-        included &= (high == low) | (
-            np.abs(values - (low + high) / 2) < GROSS_OUTLIER_FACTOR * (high - low)
+    by_length = defaultdict(list)
+    for i, table in enumerate(tables):
+        by_length[len(table)].append(i)
+    moments = np.zeros((3, len(tables), tables[0].shape[1]))
+    for length, members in by_length.items():
+        values = np.stack([tables[i] for i in members], axis=1)
+        np.log(values, out=values, where=is_log)
+        included = ~np.isnan(values)
+        if length > MIN_VALUES_FOR_OUTLIERS:
+            last_rank = included.sum(axis=0) - 1  # NaN sorts after all observed values
+            decile_ranks = np.stack([last_rank // 10, last_rank - last_rank // 10])
+            low, high = np.take_along_axis(np.sort(values, axis=0), decile_ranks, 0)
+            is_near = np.abs(values - (low + high) / 2) < GROSS_OUTLIER_FACTOR * (high - low)
+            included &= (high == low) | is_near
+        mean = _masked_mean(values, included)
+        moments[:, members] = (
+            included.sum(axis=0),
+            mean,
+            _masked_mean((values - mean) ** 2, included),
         )
-    mean = _masked_mean(values, included)
-    variance = _masked_mean((values - mean) ** 2, included)
-    return np.array([included.sum(axis=0), mean, variance])
+    return moments
+
+
+def _split_half_weights(
+    tables: Sequence[np.ndarray], is_log: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the weight of a series' own level and that of its own scale, for each column."""
+    first = _robust_moments([table[: len(table) // 2] for table in tables], is_log)
+    second = _robust_moments([table[len(table) // 2 :] for table in tables], is_log)
+    counts, means, variances = np.stack([first, second], axis=1)
+    varies = np.all(variances > 0, axis=0)
+    log_variances = np.log(np.where(varies, variances, 1))
+    level_weight = _agreement(means, np.all(counts > 0, axis=0), LEVEL_CORRELATION_RANGE)
+    scale_weight = _agreement(log_variances, varies, SCALE_CORRELATION_RANGE)
+    return level_weight, np.maximum(scale_weight, MIN_SCALE_WEIGHT)
+
+
+def _agreement(halves: np.ndarray, is_known: np.ndarray, ramp: tuple[float, float]) -> np.ndarray:
+    """Turn the correlation between two estimates, of shape (2, n_series, n_columns), into a weight.
+
+    Few series measure it poorly, and get the benefit of the doubt.
+    """
+    first, second = (half - _masked_mean(half, is_known) for half in halves)
+    squares = _masked_mean(first**2, is_known) * _masked_mean(second**2, is_known)
+    correlation = _masked_mean(first * second, is_known) / np.sqrt(squares + TINY)
+    allowance = 2 / np.sqrt(np.maximum(is_known.sum(axis=0), 1))
+    return np.interp(correlation + allowance * (1 - correlation**2), ramp, [0, 1])
 
 
 def _masked_mean(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -307,11 +365,14 @@ def _prior_weight(
 
 
 def _shrunken_units(
-    moments: np.ndarray, typical: np.ndarray, prior_weight: np.ndarray | float
+    moments: np.ndarray,
+    typical: np.ndarray,
+    prior_weight: np.ndarray | float,
+    level_weight: np.ndarray | float,
 ) -> np.ndarray:
     """Turn `_robust_moments` of shape (3, ..., n_columns) into units (..., 2, n_columns).
 
-    The level is the mean, or the typical level if there are no values. The scale is a weighted
+    The level is a weighted mean of the series' mean and the typical level. The scale is a weighted
     geometric mean of the standard deviation and the typical scale.
     """
     counts, means, variances = moments
@@ -321,76 +382,77 @@ def _shrunken_units(
     degrees_of_freedom = np.where(is_informative, np.maximum(counts - 1, 0), 0)
     weights = degrees_of_freedom / (degrees_of_freedom + prior_weight)
     scales = np.exp(weights * log_variances / 2) * typical_scale ** (1 - weights)
-    levels = np.where(counts > 0, means, typical_level)
+    levels = np.where(
+        counts > 0, level_weight * means + (1 - level_weight) * typical_level, typical_level
+    )
     return np.stack([levels, scales], axis=-2)
 
 
 def _linear_units(units: np.ndarray, is_log: np.ndarray | bool) -> np.ndarray:
-    """Return the units that apply to the values themselves.
+    """Return the units that apply to the values themselves, for each series.
 
     Subtracting a level m from the logarithms is dividing the values by ``exp(m)``. So where
     `is_log`, the level becomes 0 and the scale ``exp(m)``.
     """
-    log_levels = np.where(is_log, units[0], 0)
-    return np.where(is_log, [np.zeros_like(log_levels), np.exp(log_levels)], units)
+    log_levels = np.where(is_log, units[:, 0], 0)
+    return np.where(
+        is_log, np.stack([np.zeros_like(log_levels), np.exp(log_levels)], axis=1), units
+    )
 
 
-def _standardise(record: Record, units: np.ndarray) -> Record:
-    """Return a record in the given units, as a table of shape (n_rows, n_columns)."""
-    level, scale = units
-    arrays = {}
-    for name, array in record.arrays.items():
-        table = array.reshape(len(array), -1)
-        if name == "times":
-            arrays[name] = table
-        elif name == "errors":
-            arrays[name] = table / scale
-        else:
-            arrays[name] = (table - level) / scale
-    return record.with_arrays(arrays)
+def _standardise(stack: Record, units: np.ndarray) -> Record:
+    """Express each series of a stack in its units, of shape (n_series, 2, n_columns)."""
+    level, scale = units[:, :1], units[:, 1:]
+    arrays = stack.arrays
+    for name in arrays.keys() & {"values", "floor", "ceiling"}:
+        arrays[name] = (arrays[name] - level) / scale
+    if "errors" in arrays:
+        arrays["errors"] = arrays["errors"] / scale
+    return stack.with_arrays(arrays)
 
 
 # Stacks of series
 
 
-def _training_sample(records: Sequence[Record]) -> Record:
-    """Cut the series into pieces of one length, and stack an evenly spaced sample of the pieces."""
+def _training_sample(records: Sequence[Record], units: np.ndarray) -> Record:
+    """Cut the series into pieces of one length, and stack a standardised sample of the pieces."""
     lengths = np.array([len(record.values) for record in records])
     # The median is weighted by length, so that many very short series do not shorten the pieces.
     median_length = np.median(np.repeat(lengths, lengths))
     piece_length = int(np.clip(median_length, MIN_PIECE_ROWS, MAX_PIECE_ROWS))
     pieces = [
-        record[start : start + piece_length]
-        for record in records
-        for start in range(0, len(record.values), piece_length)
+        (i, slice(start, start + piece_length))
+        for i, length in enumerate(lengths)
+        for start in range(0, length, piece_length)
     ]
 
-    max_rows = MAX_SAMPLE_CELLS
+    max_rows = int(np.clip(ENOUGH_PIECES * piece_length, *SAMPLE_CELL_RANGE))
     if records[0].times is not None and not records[0].step:  # uneven rows take several cells each
         max_rows //= STACK_CELLS_PER_STEP
     stride = ceil(len(pieces) * piece_length / max_rows)
     chosen = set(range(0, len(pieces), stride))
     # Add each column's most observed piece, so that no column is missed.
-    counts = np.array([np.sum(~np.isnan(piece.values), axis=0) for piece in pieces])
-    chosen.update(counts.argmax(axis=0).tolist())
-    return _stack_records([pieces[i] for i in sorted(chosen)], piece_length)
+    counts = np.array([np.sum(~np.isnan(records[i].values[rows]), axis=0) for i, rows in pieces])
+    chosen.update(counts.reshape(len(pieces), -1).argmax(axis=0).tolist())
+    members, rows = zip(*(pieces[j] for j in sorted(chosen)), strict=True)
+    stack = _stack_records(
+        [records[i][own] for i, own in zip(members, rows, strict=True)], piece_length
+    )
+    return _standardise(stack, units[list(members)])
 
 
 def _stack_records(records: Sequence[Record], n_rows: int) -> Record:
-    """Pad records to `n_rows`, and stack them. If any has times or errors, all get them."""
+    """Pad records to `n_rows`, and stack them. All get the arrays that any of them has."""
     if any(record.times is not None for record in records):
         records = [record.at(record.row_times) for record in records]
-    if any(record.errors is not None for record in records):
-        records = [
-            replace(record, errors=np.zeros(record.values.shape))
-            if record.errors is None
-            else record
-            for record in records
-        ]
-    arrays = {
-        name: _stack_arrays([record.arrays[name] for record in records], n_rows, PADDING[name])
-        for name in records[0].arrays
-    }
+    names = {name for record in records for name in record.arrays}
+    arrays = {}
+    for name in names:
+        given = [getattr(record, name) for record in records]
+        for i, record in enumerate(records):
+            if given[i] is None:
+                given[i] = np.full(record.values.shape, PADDING[name])
+        arrays[name] = _stack_arrays(given, n_rows, PADDING[name])
     return replace(records[0].with_arrays(arrays), past=0)
 
 

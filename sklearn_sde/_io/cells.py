@@ -15,6 +15,18 @@ MAX_EXCEPTIONAL_CELLS = 3
 CELLS_PER_EXCEPTION = 20
 
 _NUMBER_WITH_SEPARATORS = re.compile(r"[+-]?\d+([.,' ]\d{3})*([.,]\d+)?$")
+_LIMIT = re.compile(r"\s*(?P<operator>[<>≤≥])=?(?P<number>.*\d.*)")
+
+
+def parse_limit(text: str) -> tuple[int, float] | None:
+    """Return the side and the number of a text such as "<0.05", or None for any other text.
+
+    The side is -1 for a value below the number, and 1 for one above it.
+    """
+    match = _LIMIT.fullmatch(text)
+    if match is None or not parses_as_float(match["number"]):
+        return None
+    return -1 if match["operator"] in "<≤" else 1, float(match["number"])
 
 
 def is_null(cell: Any) -> bool:

@@ -40,6 +40,8 @@ class Past:
         The time of each row relative to the last, so at most 0. None on a regular grid.
     labels : ndarray of shape (n_rows, n_labels) or None
         The local time, UTC offset and categorical covariates of each row, as in `Record.labels`.
+    censoring : ndarray of shape (n_rows, ...) or None
+        As `Record.censoring`.
     """
 
     values: np.ndarray
@@ -47,6 +49,7 @@ class Past:
     end: Timestamps
     times: np.ndarray | None = None
     labels: np.ndarray | None = None
+    censoring: np.ndarray | None = None
 
 
 Context = dict[Key, Past]
@@ -119,9 +122,13 @@ def updated_context(context: Context, parsed: ParsedInput, memory: Memory) -> Co
         n_rows = min(memory(series.key), max_rows)
         tail = record[max(stop - n_rows, 0) : stop]
         # Views would keep a large record in memory, and change along with the caller's array.
-        values, errors, labels = deepcopy((tail.values, tail.errors, tail.labels))
+        values, errors, labels, censoring = deepcopy(
+            (tail.values, tail.errors, tail.labels, tail.censoring)
+        )
         times = None if tail.times is None else tail.row_times - tail.row_times[-1]
-        updated[series.key] = Past(values, errors, series.timestamps[[-1]], times, labels)
+        updated[series.key] = Past(
+            values, errors, series.timestamps[[-1]], times, labels, censoring
+        )
     return updated
 
 
@@ -185,20 +192,27 @@ def _prepend(past: Past, max_rows: int, n_absent: int, record: Record) -> Record
     n_prepended = len(past_values) + n_absent
     values = np.concatenate([past_values, np.full(absent_shape, np.nan), record.values])
 
-    errors = None
-    if past.errors is not None or record.errors is not None:
-        past_errors = np.zeros(past_values.shape)
-        if past.errors is not None:
-            past_errors = past.errors[-max_rows:].reshape(past_values.shape)
-        new_errors = np.zeros(record.values.shape) if record.errors is None else record.errors
-        errors = np.concatenate([past_errors, np.zeros(absent_shape), new_errors])
+    def joined(earlier: np.ndarray | None, later: np.ndarray | None) -> np.ndarray | None:
+        """Join arrays that are 0 wherever they are not given."""
+        if earlier is None and later is None:
+            return None
+        result = np.zeros(values.shape)
+        if earlier is not None:
+            result[: len(past_values)] = earlier[-max_rows:].reshape(past_values.shape)
+        if later is not None:
+            result[n_prepended:] = later
+        return result
 
+    errors = joined(past.errors, record.errors)
+    censoring = joined(past.censoring, record.censoring)
     labels = None
     if record.labels is not None:
         labels = np.pad(record.labels, [(n_prepended, 0), (0, 0)], constant_values=np.nan)
         if past.labels is not None:
             labels[: len(past_values)] = past.labels[-max_rows:]
-    return replace(record, values=values, errors=errors, past=n_prepended, labels=labels)
+    return replace(
+        record, values=values, errors=errors, past=n_prepended, labels=labels, censoring=censoring
+    )
 
 
 def _prepend_off_grid(past: Past, max_rows: int, elapsed: float, record: Record) -> Record:

@@ -6,6 +6,7 @@ import narwhals.dependencies as libraries
 
 from .._utils.validation import is_instance
 from .containers.adapter import Adapter
+from .containers.batches import BatchAdapter
 from .containers.frames import ArrowAdapter, FrameAdapter
 from .containers.pandas_frames import PandasAdapter
 from .containers.xarrays import DataArrayAdapter
@@ -18,6 +19,8 @@ def adapt(data: Any, options: Options, called: str = "X") -> Adapter:
     `called` is the name of the argument in error messages. A type that is not recognised is
     treated as an array-like.
     """
+    if options.is_batch and not is_dataset(data):
+        return BatchAdapter(data, options, called)
     if is_instance(data, "pandas", "DataFrame", "Series"):
         return PandasAdapter(data, options, called)
     if is_instance(data, "xarray", "DataArray"):

@@ -47,6 +47,8 @@ class Schema:
         The categories of each categorical covariate, by column label.
     offsets : tuple of float
         The distinct UTC offsets of the timestamps, in seconds. Empty without a time zone.
+    has_absent_rows : bool
+        Whether the timestamps lay on a grid, but left out some of its points.
     """
 
     row_shape: tuple[int, ...]
@@ -61,6 +63,7 @@ class Schema:
     map_axis: int | None = None
     categories: dict[Hashable, list[Hashable]] = field(default_factory=dict)
     offsets: tuple[float, ...] = ()
+    has_absent_rows: bool = False
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,7 @@ class Options:
 
     Attributes
     ----------
-    time, by, covariates, missing_values
+    time, by, covariates, missing_values, censored
         The imputer's parameters of the same names.
     use_index, periodic, spacing
         The spectral estimator's parameters of the same names.
@@ -82,6 +85,8 @@ class Options:
         time index.
     holds_records : bool
         Whether axis 0 enumerates independent records (``layout="rows"``) and is not time.
+    is_batch : bool
+        Whether axis 0 enumerates samples (``strategy="batch"``).
     reads_maps : bool
         Whether xarray data with two spatial dimensions may be treated as a map, with any
         raster bands as its channels.
@@ -104,6 +109,8 @@ class Options:
     holds_records: bool = False
     periodic: Any = False
     spacing: Any = None
+    censored: Any = None
+    is_batch: bool = False
     reads_maps: bool = False
     by_imputer: bool = False
     returns_container: bool = False

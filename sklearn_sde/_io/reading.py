@@ -17,10 +17,11 @@ import numpy as np
 
 from .._data.record import Record
 from .._utils.runtime import warn
-from .._utils.validation import check_size, is_instance
+from .._utils.validation import check_size, is_instance, require
 from .alignment import align, label_positions, load_labelled, match_training_axes, to_list
 from .containers.adapter import Adapter, Insertion
 from .containers.conversion import MAX_MAGNITUDE, check_finite, is_dask_array
+from .limits import apply_limits
 from .options import Axis, Schema
 from .rows.placement import split_into_series
 from .rows.series import Series
@@ -76,13 +77,33 @@ class ParsedInput:
         self.values: Any = self._permutation.apply(values)
         self._errors = None
         if errors is not None:
-            self._errors = self._permutation.apply(_parse_errors(errors, values, source.axes))
+            self._errors = self._permutation.apply(
+                _parse_errors(source.rows_of(errors), values, source.axes)
+            )
+        self._censoring: np.ndarray | None = None
+        self._apply_limits()
 
         self.is_map = source.is_map and times is None
         if times is not None:
             source.time = _parse_times(times, len(self.values), source)
         _check_has_times(source)
         self.series = split_into_series(source, self.values.shape, self.is_lazy)
+
+    def _apply_limits(self) -> None:
+        """Replace each censored value by its limit, and note on which side of that it lies."""
+        options = self.source.options
+        if self.is_lazy:
+            expected = "None for Dask data; load the data first"
+            require(options.censored is None, "censored", options.censored, expected)
+            return
+        sides = self.source.load_limit_sides()
+        if sides is None and options.censored is None:
+            return
+        if sides is not None:
+            sides = self._permutation.apply(sides)
+        self.values, self._censoring = apply_limits(
+            self.values, sides, options.censored, self.labels, options.covariates
+        )
 
     @cached_property
     def records(self) -> list[Record]:
@@ -179,6 +200,9 @@ class ParsedInput:
             map_axis=source.time_axis if self.is_map else None,
             categories=self.categories,
             offsets=self.offsets,
+            has_absent_rows=any(
+                one.timeline and one.timeline.has_absent_rows for one in self.series
+            ),
         )
 
     def missing(self) -> np.ndarray:
@@ -301,6 +325,15 @@ class ParsedInput:
 
         cell_size = None if step is None else step_size(step)
         record = Record(values, errors, cell_size, series.key, labels=self._cell_labels(series))
+        if self._censoring is not None:
+            # Repeated measurements are averaged, so their cell is censored only if all of them are.
+            sides = np.where(
+                np.isnan(self.values[series.rows]), np.nan, self._censoring[series.rows]
+            )
+            own_rows = replace(series, rows=np.arange(len(sides)))
+            record = replace(
+                record, censoring=np.trunc(np.nan_to_num(_rows_to_cells(sides, own_rows)))
+            )
         return record if times is None else record.at(times)
 
     def _cell_labels(self, series: Series) -> np.ndarray | None:
@@ -396,18 +429,26 @@ def _parse_times(times: Any, n_rows: int, source: Adapter) -> TimeAxis:
             f"times must hold one number, date or time span for each of the {n_rows} rows of "
             f"{source.input_name}; got times={reprlib.repr(times)}, of shape {np.shape(times)}."
         )
-    if source.options.holds_records:
+    if source.options.holds_records or source.options.is_batch:
         raise ValueError(
-            "times= gives the time of each row, but with layout='rows' a row is a whole record. "
+            "times= gives the time of each row, but here each row of X is a whole record. "
             "Pass a long table, with a column that tells the records apart, and name it with by=."
         )
     return replace(time, label="times", is_index=False, is_complete=True, is_given=True)
 
 
 def _check_has_times(source: Adapter) -> None:
-    """Raise or warn if the model was fitted at uneven times, but the new data have no times."""
+    """Raise or warn if the new data have no times, but the rows of the fit needed theirs."""
     schema = source.options.training_schema
-    if source.time is not None or schema is None or not schema.uneven:
+    if source.time is not None or schema is None:
+        return
+    if schema.has_absent_rows and schema.time == "times":
+        warn(
+            f"The fit was given times that skip some steps, but {source.input_name} has none, "
+            "so its rows are taken to be consecutive. Pass times= too. In a pipeline, enable "
+            "metadata routing, or keep the times in the index or a column."
+        )
+    if not schema.uneven:
         return
     problem = f"The training data had uneven times, but {source.input_name} has none."
     remedy = "Pass times=, or a time index or column as in the fit."

@@ -46,6 +46,18 @@ def channel_axes(values: np.ndarray) -> tuple[int, ...]:
     return channels if n_columns <= MAX_COLUMNS else ()
 
 
+def looks_like_batch(values: np.ndarray) -> bool:
+    """Return whether an array has independent samples along axis 0, and time along one other."""
+    if values.ndim != 3:
+        return False
+    sample = values[: max(MAX_SAMPLE_CELLS // values[0].size, MIN_LENGTH_TO_SHOW_ORDER)]
+    n_ordered_axes = sum(
+        sample.shape[axis] >= MIN_LENGTH_TO_SHOW_ORDER and not _is_channel_axis(sample, axis)
+        for axis in (1, 2)
+    )
+    return n_ordered_axes == 1 and _is_channel_axis(sample, 0)  # with two, it is a stack of maps
+
+
 def bands_inform_each_other(values: np.ndarray, axis: int) -> bool:
     """Return whether the bands of a raster, which lie along `axis`, can fill each other's gaps.
 

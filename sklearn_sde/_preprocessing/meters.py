@@ -14,6 +14,12 @@ from .._data.gaps import observed_neighbours
 
 FEW_INCREMENTS = 20  # a record with no more than these uses the fitted rate
 
+# A counter that stalls repeats its last count, and then catches up in one leap. That is no evidence
+# if it often stands still, as a rain gauge does.
+MAX_STANDING_FRACTION = 0.25
+MIN_LEAP_RATIO = 1.5  # of the leap to the ninth decile of the rates of increase
+MIN_CAUGHT_UP_FRACTION = 0.5  # of the growth that the median rate gives during the stall
+
 
 class _Counts(NamedTuple):
     """A meter's observations, with what is needed to join them across resets."""
@@ -77,6 +83,29 @@ class Meter:
             clipped = _clip_where_known(count, lower, upper)
             results.append(np.where(np.isnan(count), np.nan, clipped))
         return results
+
+
+def find_stalls(series: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Mark the counts that repeat an earlier one, and end in a leap that makes up for them."""
+    is_stalled = np.zeros(len(series), bool)
+    rows = np.flatnonzero(~np.isnan(series))
+    increments, steps = np.diff(series[rows]), np.diff(times[rows])
+    is_rising = (increments > 0) & (steps > 0)
+    if is_rising.sum() <= FEW_INCREMENTS or np.mean(increments == 0) > MAX_STANDING_FRACTION:
+        return is_stalled
+    median_rate, high_rate = np.quantile(increments[is_rising] / steps[is_rising], [0.5, 0.9])
+
+    changes = np.flatnonzero(increments)  # each leads from rows[i] to rows[i + 1]
+    firsts = np.append(0, changes[:-1] + 1)  # where each count before a change was first shown
+    leaps = increments[changes]
+    durations = times[rows[changes + 1]] - times[rows[firsts]]
+    is_leap = leaps > MIN_LEAP_RATIO * high_rate * steps[changes]
+    catches_up = leaps > MIN_CAUGHT_UP_FRACTION * median_rate * durations
+    for first, last in zip(
+        firsts[is_leap & catches_up], changes[is_leap & catches_up], strict=True
+    ):
+        is_stalled[rows[first + 1 : last + 1]] = True
+    return is_stalled
 
 
 def _find_resets(series: np.ndarray, times: np.ndarray, default_rate: float) -> _Counts:

@@ -41,13 +41,13 @@ def advise(setting: str, nested: bool) -> str:
 
 
 def is_number(value: object) -> bool:
-    """Return whether a value is a real number other than a bool."""
-    return isinstance(value, Real) and not isinstance(value, bool)
+    """Return whether a value is a real number other than a bool or a time span."""
+    return isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)
 
 
 def is_integer(value: object) -> bool:
-    """Return whether a value is an integer other than a bool."""
-    return isinstance(value, Integral) and not isinstance(value, bool)
+    """Return whether a value is an integer other than a bool or a time span."""
+    return isinstance(value, Integral) and not isinstance(value, bool | np.timedelta64)
 
 
 def is_flag(value: object) -> bool:

@@ -10,7 +10,7 @@ from ..._utils.validation import is_option, require
 from ..options import Axis, Options
 from ..time.timestamps import TimeAxis, Timestamps
 from .columns import Column
-from .conversion import is_dask_array, load_array
+from .conversion import is_dask_array, limit_sides, load_array
 
 
 class SeriesKeys(NamedTuple):
@@ -131,6 +131,18 @@ class Adapter:
         is set, and a NumPy array otherwise.
         """
         return load_array(self.data, self.input_name, self.options)
+
+    def load_limit_sides(self) -> np.ndarray | None:
+        """Return the `limit_sides` of the cells of `load`, or None if none holds a limit."""
+        return limit_sides(self.data, self.options)
+
+    def rows_of(self, errors: Any) -> Any:
+        """Return an argument that is shaped like the container in the shape of `load`."""
+        return errors
+
+    def to_output(self, values: np.ndarray) -> Any:
+        """Return a result in the shape of `load` as a plain array in that of the container."""
+        return values
 
     def rebuild(self, values: Any, insertion: Insertion | None, is_std: bool) -> Any:
         """Return a container with the input's type and labels that holds new values.

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._utils.runtime import warn
 from ..._utils.validation import is_option, require
-from ..cells import parses_as_float, sample_cells
+from ..cells import parse_limit, parses_as_float, sample_cells
 from ..data_warnings import warn_of_serial_dates
 from ..options import Options
 from ..time.parsing import looks_like_dates, looks_like_times_of_day
@@ -370,12 +370,16 @@ def _check_is_convertible(column: Column, options: Options, input_name: str) -> 
 def _should_fill_text(column: Column, options: Options, input_name: str) -> bool:
     """Return whether to convert and fill a text column. Warn if skipping it may be a surprise.
 
-    The column is filled only if ``missing_values`` lists a string, which shows that the user
-    expects measurements as text, and every cell is a number or missing.
+    The column is filled only if every cell is a number, a limit or missing. It must also have a
+    limit, or ``missing_values`` must list a string, since either shows that it is measured.
     """
+    if options.schema is not None and column.position in (options.schema.columns or ()):
+        return True  # it held values in the fit, and these few rows may all be limits or gaps
     if not column.has_numeric_text:
         return False
     invalid_texts = _non_numeric_texts(column, options)
+    if not invalid_texts and any(map(parse_limit, column.distinct_texts)):
+        return True
     # Text that consists only of digits may be an identifier, such as a postcode.
     may_be_identifier = all(text.strip().isdigit() for text in column.distinct_texts)
     has_text_marker = any(isinstance(marker, str) for marker in options.missing_values)
@@ -391,11 +395,11 @@ def _should_fill_text(column: Column, options: Options, input_name: str) -> bool
 
 
 def _non_numeric_texts(column: Column, options: Options) -> list[str]:
-    """Return the distinct strings that are neither numbers nor markers of missing values."""
+    """Return the distinct strings that are neither numbers, limits nor markers of missing values."""
     return [
         text
         for text in column.distinct_texts
-        if not parses_as_float(text) and not is_missing_text(text, options)
+        if not (parses_as_float(text) or parse_limit(text) or is_missing_text(text, options))
     ]
 
 

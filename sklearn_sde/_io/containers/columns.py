@@ -12,6 +12,7 @@ from ..cells import (
     is_null,
     is_number_with_separators,
     is_numeric_cell,
+    parse_limit,
     parses_as_float,
     sample_cells,
 )
@@ -82,6 +83,9 @@ class Column:
             return False
         texts = set(sample_cells(self.cells))
         n_numbers = sum(parses_as_float(text) or is_number_with_separators(text) for text in texts)
+        # Limits such as "<5" count too. Without any number beside them, they may be categories.
+        if any(map(parse_limit, texts)) and any(map(parses_as_float, self.distinct_texts)):
+            n_numbers += sum(parse_limit(text) is not None for text in texts)
         return 2 * n_numbers >= len(texts)
 
     @property

@@ -4,13 +4,14 @@ Missing values may arrive as NaN, nulls, masked cells, blank text, or *markers*:
 strings listed in ``missing_values``. `input_name` is the name of the input in messages.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import check_array
 
 from ..._utils.validation import check_size, is_instance, require
-from ..cells import is_null, is_number_with_separators, parses_as_float
+from ..cells import is_null, is_number_with_separators, parse_limit, parses_as_float
 from ..options import Options
 
 MAX_MAGNITUDE = 1e150  # so that squares do not overflow float64
@@ -32,6 +33,8 @@ def load_array(array: Any, input_name: str, options: Options) -> Any:
             expected = f"known; call {input_name}.compute_chunk_sizes()"
             require(has_known_shape, f"{input_name}.shape", array.shape, expected)
             meta = np.empty((0,) * array.ndim)
+            # Only a fit to all values could take a block's limits into account.
+            options = replace(options, by_imputer=False) if array.dtype.kind in "OUST" else options
             return array.map_blocks(_block_to_floats, input_name, options, meta=meta)
         if not has_known_shape:
             array = array.copy().compute_chunk_sizes()
@@ -76,6 +79,20 @@ def to_floats(X: Any, input_name: str, options: Options) -> np.ndarray:
     return X.astype(float, copy=False)
 
 
+def limit_sides(X: Any, options: Options) -> np.ndarray | None:
+    """Return -1 for each cell like "<5", 1 for each like ">5", and else 0; or None for all 0."""
+    is_numeric = getattr(getattr(X, "dtype", None), "kind", "O") not in "OUST"
+    if is_numeric or not options.by_imputer or is_dask_array(X):
+        return None
+    cells = np.array(_masked_to_none(X), object)
+    sides = np.zeros(cells.shape)
+    for i, cell in enumerate(cells.flat):
+        text = cell.decode(errors="replace") if isinstance(cell, bytes) else cell
+        if isinstance(text, str) and not is_missing_text(text, options):
+            sides.flat[i], _ = parse_limit(text) or (0, np.nan)
+    return sides if sides.any() else None
+
+
 def check_finite(values: np.ndarray, input_name: str) -> None:
     """Raise if a value is infinite or exceeds `MAX_MAGNITUDE`. NaN is allowed."""
     too_large = np.argwhere(np.abs(values) > MAX_MAGNITUDE)
@@ -97,6 +114,8 @@ def remedy_for_text(text: str, options: Options) -> str:
     """Return advice on how to convert a column that contains this text to numbers."""
     if is_number_with_separators(text):
         return "Read it as numbers, as with pandas.read_csv(..., decimal=',') or thousands=','."
+    if parse_limit(text) and not options.by_imputer:
+        return "GaussianFieldImputer reads such limits; its estimators_ hold the spectra."
     example = "as with pandas.to_numeric(..., errors='coerce')"
     if parses_as_float(text) or not options.by_imputer:
         return f"Convert it to numbers, {example}."
@@ -135,6 +154,8 @@ def _objects_to_floats(
         is_text = isinstance(cell, str)
         if is_null(cell) or (is_text and is_missing_text(cell, options)):
             cells[i] = None
+        elif is_text and options.by_imputer and (limit := parse_limit(cell)):
+            _, cells[i] = limit
         elif is_text and not parses_as_float(cell):
             index = np.unravel_index(i, np.atleast_1d(X).shape)
             location = f"row {index[0]}"

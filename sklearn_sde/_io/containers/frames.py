@@ -17,7 +17,7 @@ from .column_roles import (
     series_keys,
 )
 from .columns import Column
-from .conversion import to_floats
+from .conversion import limit_sides, to_floats
 
 # Arrow types whose rows cannot be selected or concatenated, and equivalent types that can.
 ARROW_SUBSTITUTE_TYPES = {
@@ -111,6 +111,17 @@ class FrameAdapter(Adapter):
             column_name = f"Column {column.label!r} of {self.input_name}"
             arrays.append(to_floats(column.to_numpy(), column_name, self.options))
         return np.column_stack(arrays)
+
+    def load_limit_sides(self) -> np.ndarray | None:
+        by_column = [
+            None if column.series.dtype.is_numeric() else limit_sides(column.cells, self.options)
+            for column in self._value_columns
+        ]
+        if all(sides is None for sides in by_column):
+            return None
+        measured = np.zeros(len(self._frame))
+        table = np.column_stack([measured if sides is None else sides for sides in by_column])
+        return table[:, 0] if self.is_series else table
 
     @property
     def dtype(self) -> type:
