@@ -3,8 +3,10 @@
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 from scipy import signal, stats
 
+from sklearn_sde._estimators.base import fitted
 from sklearn_sde.datasets import make_field
 
 
@@ -57,9 +59,12 @@ def field_covariance(estimator, shape):
 def textbook(estimator, X, errors=0.0, free_level=False):
     """Return the posterior of the noise-free field, and the score."""
     level = np.nanmean(X) if free_level else estimator.mean_
+    # The field is predicted under the most noise that is plausible, with the same total spectrum.
+    noise_variance = fitted(estimator).model.with_doubtful_noise().noise_variance
     prior = field_covariance(estimator, X.shape) + 1e4 * free_level
+    prior -= (noise_variance - estimator.noise_variance_) * np.eye(X.size)
     seen = ~np.isnan(X).ravel()
-    noise = np.broadcast_to(estimator.noise_variance_ + np.square(errors), X.shape).ravel()
+    noise = np.broadcast_to(noise_variance + np.square(errors), X.shape).ravel()
     total = prior[np.ix_(seen, seen)] + np.diag(noise[seen])
     gain = np.linalg.solve(total, prior[seen]).T
     data = X.ravel()[seen] - level
@@ -69,10 +74,14 @@ def textbook(estimator, X, errors=0.0, free_level=False):
         mean=(level + gain @ data).reshape(X.shape),
         std=np.sqrt(covariance.diagonal().clip(0)).reshape(X.shape),
         covariance=covariance,
+        noise_variance=noise_variance,
         score=stats.multivariate_normal(np.zeros(len(data)), density).logpdf(data) / len(data),
     )
 
 
 def joint_draws(imputer, X, n):
     """Return n draws of a single record's fill, as (n, *values.shape), from one conditioning."""
-    return np.array(imputer.reconstruct(X).sample(n, random_state=0))
+    draws = imputer.reconstruct(X).sample(n, random_state=0)
+    if isinstance(X, pd.DataFrame):
+        draws = [draw[X.select_dtypes("number").columns] for draw in draws]
+    return np.array(draws)

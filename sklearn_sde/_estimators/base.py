@@ -58,7 +58,7 @@ class GappyEstimator(BaseEstimator):
 
     _fitted: Fitted[Any]
     # With metadata routing, a pipeline's score always offers weights, and some step must know them.
-    __metadata_request__score: ClassVar[dict[str, bool]] = {"sample_weight": False}
+    __metadata_request__score: ClassVar[dict[str, None]] = {"sample_weight": None}
 
     def _parse_training_data(
         self, X: ArrayLike, errors: ArrayLike | None, times: ArrayLike | None, options: Options

@@ -82,12 +82,32 @@ class ParsedInput:
             )
         self._censoring: np.ndarray | None = None
         self._apply_limits()
+        self._is_bare_column = self._match_single_column()
 
         self.is_map = source.is_map and times is None
         if times is not None:
             source.time = _parse_times(times, len(self.values), source)
         _check_has_times(source)
         self.series = split_into_series(source, self.values.shape, self.is_lazy)
+
+    def _match_single_column(self) -> bool:
+        """If the imputer was fitted on a table of one column, give a series that shape too."""
+        options = self.source.options
+        was_table = options.schema is not None and options.schema.row_shape == (1,)
+        if not (options.by_imputer and was_table and self.values.ndim == 1):
+            return False
+        self.values = self.values[:, None]
+        if self._errors is not None:
+            self._errors = self._errors[:, None]
+        if self._censoring is not None:
+            self._censoring = self._censoring[:, None]
+        return True
+
+    def _to_container_axes(self, rows: np.ndarray, lead: int) -> np.ndarray:
+        """Undo all changes of the axes, which follow `lead` extra ones, and of the dtype."""
+        if self._is_bare_column:
+            rows = rows[..., 0]
+        return self._permutation.undo(rows, lead).astype(self.dtype)
 
     def _apply_limits(self) -> None:
         """Replace each censored value by its limit, and note on which side of that it lies."""
@@ -256,7 +276,7 @@ class ParsedInput:
                 self._restore_observed(rows, observed, lead)
             if insertion is not None:
                 rows = np.concatenate([rows, all_cells[insertion.cells]])[insertion.order]
-        return self._permutation.undo(np.moveaxis(rows, 0, lead), lead).astype(self.dtype)
+        return self._to_container_axes(np.moveaxis(rows, 0, lead), lead)
 
     def original(self, insertion: Insertion | None) -> np.ndarray:
         """Return the values as they were given, laid out like a result of `restore`."""
@@ -264,7 +284,7 @@ class ParsedInput:
         if insertion is not None:
             absent = np.full((len(insertion.cells), *self.row_shape), np.nan)
             rows = np.concatenate([rows, absent])[insertion.order]
-        return self._permutation.undo(rows, 0).astype(self.dtype)
+        return self._to_container_axes(rows, 0)
 
     def timestamps_between_cells(self, times: np.ndarray) -> np.ndarray:
         """Convert `Record.row_times` of a single series to dates, time spans or numbers."""

@@ -71,7 +71,7 @@ def reconstruct(
     >>> result = reconstruct(load.drop(hours[100:112]))
     >>> daily = result.estimate(lambda s: s.resample("D").sum())
     >>> daily.value.round().tolist()[3:6], daily.std.round().tolist()[3:6]
-    ([122.0, 119.0, 119.0], [0.0, 1.0, 0.0])
+    ([121.0, 120.0, 120.0], [0.0, 1.0, 0.0])
     """
     if imputer_params.get("estimator") is not None:
         # Nested parameters must not be set on the caller's estimator.

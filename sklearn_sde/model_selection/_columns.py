@@ -21,7 +21,7 @@ class Holdout(NamedTuple):
 
 def known_values(record: Record) -> np.ndarray:
     """Mark the cells whose true value is known, so that a fill can be compared with it."""
-    return ~np.isnan(record.values)
+    return ~np.isnan(record.without_censored().values)
 
 
 @dataclass(frozen=True)

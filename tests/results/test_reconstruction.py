@@ -22,9 +22,8 @@ def test_the_error_of_a_sum_is_that_of_dense_algebra(rng):
     imputer = GaussianFieldImputer(estimator).fit(autoregression(rng, 3000, 0.8))
     gaps = np.isin(np.arange(90), np.r_[10:30, 33:40, 80:90])
     x = hide(autoregression(rng, 90, 0.8), gaps)
-    spectrum = imputer.estimators_[0]
-    covariance = textbook(spectrum, x).covariance[gaps][:, gaps]
-    expected = np.sqrt(covariance.sum() + gaps.sum() * spectrum.noise_variance_)
+    exact = textbook(imputer.estimators_[0], x)
+    expected = np.sqrt(exact.covariance[gaps][:, gaps].sum() + gaps.sum() * exact.noise_variance)
 
     result = imputer.reconstruct(x)
     total = result.estimate(np.sum, n_samples=2000)

@@ -371,7 +371,7 @@ def _should_fill_text(column: Column, options: Options, input_name: str) -> bool
     """Return whether to convert and fill a text column. Warn if skipping it may be a surprise.
 
     The column is filled only if every cell is a number, a limit or missing. It must also have a
-    limit, or ``missing_values`` must list a string, since either shows that it is measured.
+    limit, or ``missing_values`` must list a string, since either marks measurements.
     """
     if options.schema is not None and column.position in (options.schema.columns or ()):
         return True  # it held values in the fit, and these few rows may all be limits or gaps
