@@ -313,11 +313,15 @@ class Filler:
             return never
         return never & model.unobserved.reshape(never.shape)
 
-    def codes(self, model: Imputation, values: np.ndarray) -> list[Index]:
-        """Return the index into `values` of each column of integer codes, such as status flags."""
+    def codes(self, model: Imputation, values: np.ndarray, declared: bool = False) -> list[Index]:
+        """Return the index into `values` of each column of integer codes, such as status flags.
+
+        If `declared`, the container's metadata say that all its values are codes.
+        """
         if self._holds_records:
             return []
-        return find_code_columns(values, column_indexers(values.shape, model.table.channels))
+        columns = column_indexers(values.shape, model.table.channels)
+        return columns if declared else find_code_columns(values, columns)
 
     def extended_context(self, model: Imputation, parsed: ParsedInput) -> Context:
         """Return a new context that ends with the rows of the input."""
