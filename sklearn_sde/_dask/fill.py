@@ -25,6 +25,7 @@ from .._io.containers.conversion import check_finite
 from .._io.reading import ParsedInput
 from .._io.time.durations import max_gap_in_steps
 from .._utils.validation import require
+from .graph_copy import independent_copy
 from .overview import Overview, Subgrid
 from .plan import Plan, fit_to_sample, make_plan
 from .windows import Tiling, core_index, gather, map_windows, pack, unpack, windows_of
@@ -217,7 +218,7 @@ def _overview_windows(
 
     `max_gap` and `allowed` are as in `_target_mask`, and `tiling` gives the tiles.
     """
-    array = _independent_copy(array)
+    array = independent_copy(array, "overview")
     targets = _target_mask(array, max_gap, allowed)
     value_windows = windows_of(overview.subgrid.subsample(array), overview.tiling)
     target_windows = windows_of(overview.subgrid.subsample(targets), overview.tiling)
@@ -280,7 +281,7 @@ def _allowed_cells(
 
     if extrapolate and fill_unobserved:
         return True
-    observed = ~da.isnan(_independent_copy(array))
+    observed = ~da.isnan(independent_copy(array, "extent"))
     if extrapolate:
         return observed.any(axis=axis, keepdims=True)
     length = array.shape[axis]
@@ -290,14 +291,3 @@ def _allowed_cells(
     first = da.where(observed, position, length).min(axis=axis, keepdims=True)
     last = da.where(observed, position, -1).max(axis=axis, keepdims=True)
     return (position >= first) & (position <= last)
-
-
-def _independent_copy(array: DaskArray) -> DaskArray:
-    """Return a copy of an array's graph, whose chunks Dask loads separately.
-
-    The fill of a window waits for results that depend on many chunks. If those used the same tasks
-    as the fill does, all their chunks would stay in memory until then.
-    """
-    from dask.graph_manipulation import clone
-
-    return clone(array)
