@@ -119,6 +119,8 @@ def format_ticks(axis: PlotAxis, coordinate: ArrayLike) -> None:
     """Keep tick labels from overlapping, with few ticks and a concise format for dates."""
     from matplotlib import dates
 
+    if hasattr(axis, "freq"):
+        return  # pandas has drawn here, and only its own ticks can read its count of periods
     if np.asarray(coordinate).dtype.kind == "M":
         locator = dates.AutoDateLocator(minticks=3, maxticks=8)
         axis.set_major_locator(locator)

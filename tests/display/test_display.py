@@ -107,3 +107,13 @@ def test_a_band_of_a_raster_is_drawn_at_its_coordinates(ax, rng):
     )
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("lon", "lat")
     assert_allclose([ax.get_xlim(), ax.get_ylim()], [(-1, 29), (48.5, 60.5)])
+
+
+@pytest.mark.parametrize("freq", ["min", "MS"])
+def test_axes_that_pandas_drew_keep_their_dates(freq, gappy):
+    series = pd.Series(gappy, pd.date_range("2024", periods=200, freq=freq))
+    ax = series.plot(ax=plt.subplots()[1])
+    formatter = ax.xaxis.get_major_formatter()
+    display = FillDisplay.from_estimator(GaussianFieldImputer().fit(series), series, ax=ax)
+    assert np.array_equal(display.line_.get_xydata()[:, 0], ax.lines[0].get_xydata()[:, 0])
+    assert ax.xaxis.get_major_formatter() is formatter
