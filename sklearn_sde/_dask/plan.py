@@ -84,7 +84,7 @@ def make_plan(
     """Cut the array into windows that overlap as far as the model needs."""
     array: DaskArray = parsed.records[0].values
     periodic = _periodic_axes(filler, parsed, array.shape, model.table.channels)
-    flag_columns = filler.codes(model, sample.values)
+    flag_columns = filler.codes(model, sample.values, parsed.source.holds_codes)
 
     lengths = _correlation_lengths(model, list(periodic), array.ndim, NEGLIGIBLE_CORRELATION)
     margins = np.maximum(CORRELATION_LENGTHS_PER_MARGIN * lengths, MIN_MARGIN)

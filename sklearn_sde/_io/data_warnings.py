@@ -6,6 +6,7 @@ misspelled labels, and times of the day or week that are filled but never observ
 
 import re
 import reprlib
+import unicodedata
 from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any
@@ -62,6 +63,13 @@ MIN_NUMERIC_DATE = 1e4  # below all these ranges and all packed dates
 EQUAL_INTERVAL_RATIO = 0.9
 # A column that is named like a time must only be mostly sorted, as in a table of several series.
 MIN_SORTED_FRACTION = 0.9
+
+# What does not count in comparing the names of series.
+_DECORATION = re.compile(
+    r"\x1b\[[\d;]*m|</?[a-z]+>|&nbsp;|\*\*"  # markup from terminals, HTML and Markdown
+    r"|[\u0300-\u036f]"  # accents
+    r"|[\s\x00-\x1f\u00ad\u200b-\u200f\u2060\ufeff]"  # blank and invisible characters
+)
 
 # A *blind spot* is a part of the day or week in which a column is never observed.
 SECONDS_PER_WEEK = 7 * SECONDS_PER_DAY
@@ -216,7 +224,7 @@ def warn_of_packed_dates(timestamps: Timestamps, input_name: str) -> None:
 
 
 def warn_of_similar_keys(keys: Collection[Key], by: Sequence[Hashable]) -> None:
-    """Warn once if series keys are blank, or differ only in case or white space.
+    """Warn once if series keys are blank, or differ only in how they were typed.
 
     Each key has one entry for each of the column labels in `by`.
     """
@@ -225,19 +233,29 @@ def warn_of_similar_keys(keys: Collection[Key], by: Sequence[Hashable]) -> None:
         names = dict.fromkeys(key_column)
         first_spellings: dict[str, Hashable] = {}
         for name in names:
-            normalized = "".join(str(name).casefold().split())
-            first = first_spellings.setdefault(normalized, name)
+            first = first_spellings.setdefault(_plain_spelling(str(name)), name)
             if name is None and len(names) > 1:
                 problem = "has blank cells"
-            elif first is not name:
-                problem = f"holds {first!r} and {name!r}"
-            else:
+            elif first is name:
                 continue
+            elif unicodedata.normalize("NFC", str(first)) == unicodedata.normalize(
+                "NFC", str(name)
+            ):
+                problem = f"holds {first!a} and {name!a}"  # which would look the same in print
+            else:
+                problem = f"holds {first!r} and {name!r}"
             warn(
                 f"{label!r} {problem}, so those rows form a separate series. If they belong to "
-                "another, correct their name, as with .str.strip() or .ffill()."
+                "another, correct their name, as with .replace(), .str.strip(), "
+                ".str.normalize('NFC') or .ffill()."
             )
             return
+
+
+def _plain_spelling(name: str) -> str:
+    """Drop a name's case, its `_DECORATION` and any punctuation around it."""
+    decomposed = unicodedata.normalize("NFKD", name.casefold())
+    return _DECORATION.sub("", decomposed).rstrip(".").strip(",;:'\"")
 
 
 def warn_of_unknown_labels(

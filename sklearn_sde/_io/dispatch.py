@@ -6,8 +6,9 @@ import narwhals.dependencies as libraries
 
 from .._utils.validation import is_instance
 from .containers.adapter import Adapter
+from .containers.arrow_frames import ArrowAdapter
 from .containers.batches import BatchAdapter
-from .containers.frames import ArrowAdapter, FrameAdapter
+from .containers.frames import FrameAdapter
 from .containers.pandas_frames import PandasAdapter
 from .containers.xarrays import DataArrayAdapter
 from .options import Options

@@ -17,6 +17,7 @@ from .._estimators.base import fitted
 from .._estimators.imputer import GaussianFieldImputer
 from .._estimators.parameters import quantile_levels
 from .._filling.filling import Filling
+from .._io.containers.adapter import Content
 from .._utils import validation as check
 from .._utils.runtime import progress
 from .decomposition import Decomposition
@@ -73,6 +74,7 @@ def reconstruct(
     >>> daily.value.round().tolist()[3:6], daily.std.round().tolist()[3:6]
     ([121.0, 120.0, 120.0], [0.0, 1.0, 0.0])
     """
+    _check_keywords(imputer_params)
     if imputer_params.get("estimator") is not None:
         # Nested parameters must not be set on the caller's estimator.
         imputer_params["estimator"] = clone(imputer_params["estimator"], safe=False)
@@ -80,6 +82,21 @@ def reconstruct(
     expected = "False here, since the result keeps the columns; use GaussianFieldImputer"
     check.require(not imputer.add_indicator, "add_indicator", True, expected)
     return Reconstruction(Arguments.copied(imputer, data, errors, times, insert))
+
+
+class UnexpectedKeyword(TypeError, ValueError):
+    """An unknown parameter: a TypeError to Python, and a ValueError to scikit-learn."""
+
+
+def _check_keywords(imputer_params: dict[str, Any]) -> None:
+    """Reject unknown keywords in Python's words, by which polars finds out what it may pass."""
+    known = list(GaussianFieldImputer().get_params(deep=False))
+    for keyword in imputer_params:
+        if keyword.partition("__")[0] not in known:
+            raise UnexpectedKeyword(
+                f"Got an unexpected keyword argument {keyword!r}. The parameters of "
+                f"GaussianFieldImputer are {known}."
+            )
 
 
 def reconstruct_with_fitted(
@@ -119,12 +136,12 @@ class Reconstruction:
     @cached_property
     def filled(self) -> Any:
         """The data with each gap filled by its mean, as from :func:`fill_gaps`."""
-        return self._source.map(lambda filling: filling.filled(), is_std=False)
+        return self._source.map(lambda filling: filling.filled(), Content.DATA)
 
     @cached_property
     def std(self) -> Any:
         """The standard deviation of each filled value, and 0 for each observed one."""
-        return self._source.map(lambda filling: filling.std(), is_std=True)
+        return self._source.map(lambda filling: filling.std(), Content.DIFFERENCES)
 
     @cached_property
     def is_filled(self) -> Any:
@@ -134,7 +151,7 @@ class Reconstruction:
             filled = filling.filled()
             return ~np.isnan(filled) & (filled != filling.parsed.original(filling.insertion))
 
-        return self._source.map(mask, is_std=True)
+        return self._source.map(mask, Content.MASK)
 
     def quantiles(self, q: ArrayLike) -> list[Any]:
         """Return quantiles of each missing value, which reflect skewness, heavy tails and bounds.
@@ -154,7 +171,7 @@ class Reconstruction:
         fillings = self._source.in_memory("quantiles")
         by_level = zip(*(filling.quantiles(levels) for filling in fillings.values()), strict=True)
         return [
-            self._source.assemble(dict(zip(fillings, arrays, strict=True)), is_std=True)
+            self._source.assemble(dict(zip(fillings, arrays, strict=True)), Content.VALUES)
             for arrays in by_level
         ]
 
@@ -251,8 +268,14 @@ class Reconstruction:
             values, stds = decomposition.in_rows(key)
             lower = {name: values[name] - z * stds[name] for name in values}
             upper = {name: values[name] + z * stds[name] for name in values}
-            arrays = values, stds, lower, upper
-            parts[key] = Estimate(*(self._source.assemble(one, is_std=True) for one in arrays))
+            # The trend holds the level, to which the other parts are added.
+            content = Content.VALUES if key == "trend" else Content.DIFFERENCES
+            parts[key] = Estimate(
+                self._source.assemble(values, content),
+                self._source.assemble(stds, Content.DIFFERENCES),
+                self._source.assemble(lower, content),
+                self._source.assemble(upper, content),
+            )
         return parts
 
     def gaps(self) -> dict[str, np.ndarray]:
@@ -347,7 +370,7 @@ class Reconstruction:
             filling.draws(n, (seed, i), antithetic) for i, filling in enumerate(fillings.values())
         ]
         for arrays in zip(*streams, strict=True):
-            yield self._source.assemble(dict(zip(fillings, arrays, strict=True)), is_std=False)
+            yield self._source.assemble(dict(zip(fillings, arrays, strict=True)), Content.DATA)
 
 
 def _check_level(level: float) -> None:

@@ -18,6 +18,7 @@ from .._estimators.fill_workflow import Filler
 from .._estimators.imputer import GaussianFieldImputer, prepare_new_data
 from .._filling.filling import Filling
 from .._impute.pipeline import Imputation
+from .._io.containers.adapter import Content
 from .._io.containers.xarray_datasets import DatasetLayout
 from .._io.data_warnings import warn_of_blind_spots, warn_of_unknown_labels
 from .._io.dispatch import adapt, is_dataset
@@ -85,16 +86,16 @@ class Variable:
         is_new_fit = model is None
         self.model = filler.fit(parsed) if model is None else model
         # Columns of integer codes, such as status flags, cannot be interpolated.
-        codes = filler.codes(self.model, parsed.values)
+        codes = filler.codes(self.model, parsed.values, parsed.source.holds_codes)
         self.filling = filler.prepare(self.model, parsed, codes, insertion)
         if is_new_fit:
             values = [record.values for record in parsed.records]
             targets = list(self.filling.targets)
             warn_of_blind_spots(parsed.series, values, targets, inserted=insertion is not None)
 
-    def container(self, values: Any, is_std: bool) -> Any:
+    def container(self, values: Any, content: Content) -> Any:
         """Return a result in the user's container; see `Adapter.rebuild`."""
-        return self.parsed.source.rebuild(values, self.filling.insertion, is_std)
+        return self.parsed.source.rebuild(values, self.filling.insertion, content)
 
     def fitted_imputer(self) -> GaussianFieldImputer:
         """Return an imputer that holds this variable's model."""
@@ -138,18 +139,20 @@ class Source:
         expected = "a Dataset with a numeric variable along time"
         require(bool(self.variables), "data", list(arguments.data.data_vars), expected)
 
-    def assemble(self, arrays: Mapping[Hashable, Any], is_std: bool) -> Any:
+    def assemble(self, arrays: Mapping[Hashable, Any], content: Content) -> Any:
         """Put an array for each variable into the user's container."""
         containers = {
-            name: variable.container(arrays[name], is_std)
+            name: variable.container(arrays[name], content)
             for name, variable in self.variables.items()
         }
-        return containers[None] if self.layout is None else self.layout.assemble(containers, is_std)
+        if self.layout is None:
+            return containers[None]
+        return self.layout.assemble(containers, content)
 
-    def map(self, function: Callable[[Filling | LazyFilling], Any], is_std: bool) -> Any:
+    def map(self, function: Callable[[Filling | LazyFilling], Any], content: Content) -> Any:
         """Compute an array for each variable, and return all in the user's container."""
         arrays = {name: function(variable.filling) for name, variable in self.variables.items()}
-        return self.assemble(arrays, is_std)
+        return self.assemble(arrays, content)
 
     def in_memory(self, method: str) -> dict[Hashable, Filling]:
         """Return each variable's filling, or raise if the named method is called on Dask data."""

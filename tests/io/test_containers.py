@@ -82,7 +82,8 @@ def test_a_frame_comes_back_with_its_labels_types_and_other_columns(gappy, y, ho
     inserted = fill_gaps(frame.dropna())
     assert inserted.index.equals(hours)
     assert inserted.index.name == "time"
-    assert_array_equal(inserted.isna().any(), [False, True, False, True, False])
+    assert_array_equal(inserted.isna().any(), [False, False, False, True, False])
+    assert set(inserted["site"]) == {"x"}
 
 
 def test_polars_comes_back_as_polars(gappy):

@@ -1,6 +1,7 @@
 """The interface between a container and the package, and its implementation for arrays."""
 
 from collections.abc import Hashable, Sequence
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,15 @@ from ..options import Axis, Options
 from ..time.timestamps import TimeAxis, Timestamps
 from .columns import Column
 from .conversion import is_dask_array, limit_sides, load_array
+
+
+class Content(Enum):
+    """What a result holds, which decides how much of the input's container it keeps."""
+
+    DATA = auto()  # the filled data, which keep the columns that are not filled
+    VALUES = auto()  # other values on the data's scale, such as quantiles
+    DIFFERENCES = auto()  # of such values, which have no offset, such as standard deviations
+    MASK = auto()
 
 
 class SeriesKeys(NamedTuple):
@@ -75,6 +85,8 @@ class Adapter:
         Whether the data have spatial axes but no time axis.
     band : hashable
         The name of the dimension that lists the bands of a raster, if any.
+    holds_codes : bool
+        Whether the metadata declare the values to be codes, such as status flags.
     time : TimeAxis or None
         The timestamps. None if the rows are taken to be consecutive.
     keys : SeriesKeys or None
@@ -97,6 +109,7 @@ class Adapter:
     time_axis = 0
     is_map = False
     band: Hashable = None
+    holds_codes = False
     time: TimeAxis | None = None
     keys: SeriesKeys | None = None
     by: tuple[Hashable, ...] = ()
@@ -144,7 +157,7 @@ class Adapter:
         """Return a result in the shape of `load` as a plain array in that of the container."""
         return values
 
-    def rebuild(self, values: Any, insertion: Insertion | None, is_std: bool) -> Any:
+    def rebuild(self, values: Any, insertion: Insertion | None, content: Content) -> Any:
         """Return a container with the input's type and labels that holds new values.
 
         Parameters
@@ -153,14 +166,17 @@ class Adapter:
             Laid out like the result of `load`, with any inserted rows already in place.
         insertion : Insertion or None
             The inserted rows, which still need labels.
-        is_std : bool
-            Whether the values describe the data, as standard deviations do. The result then
-            omits whatever belongs only to the data, such as the columns that are not filled.
+        content : Content
+            What the values are. Unless they are the data, the result omits whatever belongs only
+            to the data, such as the columns that are not filled.
         """
         if is_dask_array(values):
             return values.rechunk(self.data.chunks)
         if np.ma.isMaskedArray(self.data):
-            return np.ma.masked_invalid(values)
+            masked = np.ma.masked_invalid(values)
+            if content is not Content.MASK and self.data.dtype.kind in "iuf":
+                masked.fill_value = self.data.fill_value
+            return masked
         return values
 
     def time_axis_entry(self, parameter: Any) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._utils.validation import is_instance, is_integer, is_option, require
-from .adapter import Adapter, Insertion, SeriesKeys
+from .adapter import Adapter, Content, Insertion, SeriesKeys
 from .conversion import limit_sides, to_floats
 
 
@@ -61,7 +61,7 @@ class BatchAdapter(Adapter):
         batch = values.reshape(len(self._lengths), -1, *values.shape[1:])
         return np.ascontiguousarray(batch.swapaxes(1, 2)) if self._time_is_last else batch
 
-    def rebuild(self, values: Any, insertion: Insertion | None, is_std: bool) -> Any:
+    def rebuild(self, values: Any, insertion: Insertion | None, content: Content) -> Any:
         output = self.to_output(values)
         if self._is_list:
             return list(map(_with_labels_of, self.data, output))

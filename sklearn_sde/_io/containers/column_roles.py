@@ -1,4 +1,4 @@
-"""Assignment of a frame's columns to their roles: time, series key, covariate or value.
+"""Assignment of a frame's columns to their roles: time, covariate or value.
 
 A role that the user has not assigned by a parameter is inferred from the contents. Unless
 stated otherwise, `columns` includes the index levels. `input_name` names the frame in messages.
@@ -6,26 +6,51 @@ stated otherwise, `columns` includes the index levels. `input_name` names the fr
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import narwhals.stable.v2 as nw
-import numpy as np
 
 from ..._utils.runtime import warn
-from ..._utils.validation import is_option, require
-from ..cells import parse_limit, parses_as_float, sample_cells
+from ..._utils.validation import require
+from ..cells import holds_for_most, parse_limit, parses_as_float, sample_cells
 from ..data_warnings import warn_of_serial_dates
 from ..options import Options
-from ..time.parsing import looks_like_dates, looks_like_times_of_day
+from ..time.parsing import looks_like_dates
 from ..time.timestamps import TimeAxis
-from .adapter import SeriesKeys
 from .columns import Column
 from .conversion import is_missing_text, remedy_for_text
 
-# Up to this fraction of repeated timestamps are taken for errors, not for several series.
-MAX_ACCIDENTAL_REPEAT_FRACTION = 0.02
-# Columns are accepted as series keys if they explain this fraction of the repeated timestamps.
-MIN_EXPLAINED_REPEAT_FRACTION = 0.9
+FIELD_SEPARATORS = (";", "\t", "|", ",")
+
+
+def check_was_split(columns: Sequence[Column], input_name: str) -> None:
+    """Raise or warn if a frame's only column holds whole lines, read with the wrong separator.
+
+    pandas splits such lines at any decimal commas. It then makes an index of all but the last
+    piece, whose digits pass for values.
+    """
+    named = [column for column in columns if not column.is_index_level]
+    if len(named) != 1 or not isinstance(named[0].label, str):
+        return
+    (only,) = named
+    header = str(only.label)
+    for separator in (one for one in FIELD_SEPARATORS if one in header):
+        if not any(_holds_separator(column, separator) for column in columns):
+            continue
+        message = (
+            f"{input_name} has the single column {header!r}, so its file seems to have been read "
+            f"with the wrong separator. Read it with sep={separator!r}, and with decimal=',' if "
+            "its numbers have decimal commas."
+        )
+        if only.is_text and not only.has_numeric_text:
+            raise ValueError(message)
+        warn(message)
+        return
+
+
+def _holds_separator(column: Column, separator: str) -> bool:
+    if not column.is_text or column.has_numeric_text:
+        return False
+    return holds_for_most(column.cells, lambda cell: separator in cell)
 
 
 def choose_time(
@@ -33,7 +58,7 @@ def choose_time(
 ) -> tuple[Column, TimeAxis] | None:
     """Return the column that holds the timestamps, and these; None to use the row order."""
     if options.has_time_label:
-        (column,) = _find_by_label(columns, [options.time], "time", options.time)
+        (column,) = find_by_label(columns, [options.time], "time", options.time)
         return column, _require_time(column, input_name)
     if not options.use_index:
         return None
@@ -122,163 +147,6 @@ def _unparsed_dates_message(column: Column, input_name: str) -> str:
         "'2024-12-31 23:59', and other date formats are not guessed. Convert it with "
         "pandas.to_datetime, and give that format= or dayfirst=."
     )
-
-
-def choose_key_columns(
-    columns: Sequence[Column], time: TimeAxis | None, options: Options, input_name: str
-) -> list[Column] | None:
-    """Return the columns that identify the series of a long table.
-
-    Returns
-    -------
-    list of Column, or None
-        Empty if all rows form one series. None, after a warning, if the timestamps repeat
-        because the time of day is in a separate column. They must then be ignored.
-    """
-    if not is_option(options.by, "auto", None):
-        return _find_by_label(columns, _key_labels(options.by, columns), "by", options.by)
-    if options.by is None or time is None:
-        return []
-    if options.schema is not None:
-        as_in_training = [column for column in columns if column.label in options.schema.by]
-        if as_in_training:
-            return as_in_training
-    return _infer_key_columns(columns, time, options, input_name)
-
-
-def _key_labels(by: Any, columns: Sequence[Column]) -> list[Hashable]:
-    """Return ``by`` as a list of labels. A tuple is one label if a column has that label."""
-    if isinstance(by, list):
-        return by
-    if isinstance(by, tuple) and all(column.label != by for column in columns):
-        return list(by)
-    return [by]
-
-
-def _infer_key_columns(
-    columns: Sequence[Column], time: TimeAxis, options: Options, input_name: str
-) -> list[Column] | None:
-    """Implement ``by="auto"``: find the columns that explain why timestamps repeat.
-
-    The result is as for `choose_key_columns`.
-    """
-    has_time = time.timestamps.is_valid
-    candidates = [
-        column for column in columns if column.is_nominal or _is_key_level(column, columns)
-    ]
-    if not candidates or not has_time.any():
-        return []
-    _, time_codes = np.unique(time.timestamps.instants[has_time], return_inverse=True)
-    n_repeats = len(time_codes) - _count_combinations([time_codes])
-
-    if n_repeats <= max(1, MAX_ACCIDENTAL_REPEAT_FRACTION * len(time_codes)):
-        if options.returns_container and time.is_index:
-            return []  # the columns pass through, so they need no role
-        # A single series from a long table, as in a cross-validation fold, still has its key.
-        return [column for column in candidates if _is_constant_key(column, has_time)]
-
-    for column in candidates:
-        if looks_like_times_of_day(column.cells):
-            warn(
-                f"{column.label!r} of {input_name} seems to hold the time of day. Join it with "
-                f"{time.label!r} into one column, as with pandas.to_datetime(date + ' ' + time). "
-                "Until then, the rows are read by position."
-            )
-            return None
-    return _columns_explaining_repeats(candidates, time_codes, has_time, n_repeats)
-
-
-def _is_key_level(column: Column, columns: Sequence[Column]) -> bool:
-    """Return whether a column is an index level, other than an index of unnamed row numbers."""
-    if not column.is_index_level:
-        return False
-    n_levels = sum(other.is_index_level for other in columns)
-    is_row_number = n_levels == 1 and column.label is None and column.is_numeric
-    return not is_row_number
-
-
-def _is_constant_key(column: Column, has_time: np.ndarray) -> bool:
-    """Return whether an index level or text column has one value in all rows with a timestamp."""
-    is_identifier = column.is_index_level or (column.is_text and not column.has_numeric_text)
-    return is_identifier and bool(np.ptp(column.factorized.codes[has_time]) == 0)
-
-
-def _columns_explaining_repeats(
-    candidates: list[Column], time_codes: np.ndarray, has_time: np.ndarray, n_repeats: int
-) -> list[Column]:
-    """Select key columns within whose groups the timestamps are (nearly) unique.
-
-    This is backward elimination, starting with the column that has the most levels, so that
-    the table is split into as few series as possible.
-
-    Parameters
-    ----------
-    candidates : list of Column
-        The possible keys.
-    time_codes : ndarray of int, of shape (has_time.sum(),)
-        Equal for rows with equal timestamps.
-    has_time : ndarray of bool, of shape (n_rows,)
-        The rows that have a timestamp.
-    n_repeats : int
-        The number of rows that repeat the timestamp of an earlier row.
-
-    Returns
-    -------
-    list of Column
-        The selected columns and any that are constant within each series, such as the country
-        of a station. Empty if the candidates do not explain the repeats.
-    """
-
-    def codes_of(keys: list[Column]) -> list[np.ndarray]:
-        return [column.factorized.codes[has_time] for column in keys]
-
-    def count_series(keys: list[Column]) -> int:
-        return _count_combinations(codes_of(keys))
-
-    def count_unique_rows(keys: list[Column]) -> int:
-        return _count_combinations([*codes_of(keys), time_codes])
-
-    n_rows = len(time_codes)
-    # A column that differs in most rows, such as a comment, would explain any repeats.
-    keys = [column for column in candidates if 2 * len(column.factorized.levels) <= n_rows + 2]
-    keys.sort(key=lambda column: -len(column.factorized.levels))
-    max_unique_rows = count_unique_rows(keys)
-    if n_rows - max_unique_rows > (1 - MIN_EXPLAINED_REPEAT_FRACTION) * n_repeats:
-        return []
-
-    for column in list(keys):
-        remaining = [other for other in keys if other is not column]
-        n_added_repeats = max_unique_rows - count_unique_rows(remaining)
-        merges_series = count_series(remaining) < count_series(keys)
-        tolerance = MAX_ACCIDENTAL_REPEAT_FRACTION * n_repeats if merges_series else 0
-        if n_added_repeats <= tolerance:
-            keys = remaining
-    n_series = count_series(keys)
-    return [column for column in candidates if count_series([*keys, column]) == n_series]
-
-
-def series_keys(key_columns: Sequence[Column]) -> SeriesKeys:
-    """Assign each row to a series, one for each distinct combination of the key columns."""
-    factorized = [column.factorized for column in key_columns]
-    series_codes = _combine_codes([codes for codes, _ in factorized])
-    _, first_rows = np.unique(series_codes, return_index=True)
-    key_parts = [[levels[code] for code in codes[first_rows]] for codes, levels in factorized]
-    return SeriesKeys(series_codes, list(zip(*key_parts, strict=True)))
-
-
-def _combine_codes(code_arrays: list[np.ndarray]) -> np.ndarray:
-    """Return one integer code per row for the combination of several arrays of codes."""
-    combined = code_arrays[0]
-    for codes in code_arrays[1:]:
-        _, combined = np.unique(combined * (codes.max() + 1) + codes, return_inverse=True)
-    return combined
-
-
-def _count_combinations(code_arrays: list[np.ndarray]) -> int:
-    """Count the distinct combinations of codes in the rows. Without any arrays there is one."""
-    if not code_arrays:
-        return 1
-    return int(np.count_nonzero(np.bincount(_combine_codes(code_arrays))))
 
 
 def choose_covariates(columns: Sequence[Column], options: Options, input_name: str) -> list[Column]:
@@ -403,7 +271,7 @@ def _non_numeric_texts(column: Column, options: Options) -> list[str]:
     ]
 
 
-def _find_by_label(
+def find_by_label(
     columns: Sequence[Column], labels: list[Hashable], parameter: str, value: object
 ) -> list[Column]:
     """Return the first column with each label, or raise an error about ``parameter=value``."""

@@ -1,5 +1,7 @@
-"""Adapters for the data frames and series that narwhals supports, such as Polars and PyArrow."""
+"""Adapters for the data frames and series that narwhals supports, such as Polars."""
 
+import re
+from functools import cached_property
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -7,24 +9,20 @@ import numpy as np
 
 from ..._utils.validation import check_size
 from ..options import Axis
-from .adapter import Adapter, Insertion
+from .adapter import Adapter, Content, Insertion
 from .column_roles import (
+    check_was_split,
     choose_covariates,
-    choose_key_columns,
     choose_time,
     choose_values,
     is_categorical,
-    series_keys,
 )
 from .columns import Column
 from .conversion import limit_sides, to_floats
+from .key_columns import choose_key_columns, names_its_series, series_keys
 
-# Arrow types whose rows cannot be selected or concatenated, and equivalent types that can.
-ARROW_SUBSTITUTE_TYPES = {
-    "string_view": "large_string",
-    "binary_view": "large_binary",
-    "date64[ms]": "date32",
-}
+# The column in which pandas stores an index without a name, as in a Parquet file.
+UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 
 
 class FrameAdapter(Adapter):
@@ -41,13 +39,16 @@ class FrameAdapter(Adapter):
     is_series = False
     row_labels: Any = None
     _frame: Any  # the container as an eager narwhals frame
+    _columns: list[Column]  # with the index levels
     _time_column: Column | None = None
     _key_columns: list[Column]
     _value_columns: list[Column]
 
     def _inspect(self) -> None:
         """Assign each column its role: covariate, time, series key or value."""
-        columns = self._open_frame()
+        self._columns = columns = self._open_frame()
+        if not self.is_series:
+            check_was_split(columns, self.input_name)
         self.covariates = choose_covariates(columns, self.options, self.input_name)
         self.categories = [
             column for column in self.covariates if is_categorical(column, self.options)
@@ -129,21 +130,22 @@ class FrameAdapter(Adapter):
         is_float32 = all(column.series.dtype == nw.Float32 for column in self._value_columns)
         return np.float32 if is_float32 else np.float64
 
-    def rebuild(self, values: Any, insertion: Insertion | None, is_std: bool) -> Any:
+    def rebuild(self, values: Any, insertion: Insertion | None, content: Content) -> Any:
         """Return a copy of the frame with its value columns replaced; see `Adapter.rebuild`.
 
         A column that had nothing to fill is left alone, so that integers stay integers.
         """
         table = values.reshape(len(values), -1)
         frame = self._frame if insertion is None else self._with_inserted_rows(insertion)
-        replace_all = is_std or insertion is not None or self.is_series
+        is_data = content is Content.DATA
+        replace_all = not is_data or insertion is not None or self.is_series
         replacements = [
             self._float_series_like(column, new_values)
             for column, new_values in zip(self._value_columns, table.T, strict=True)
             if replace_all or not _is_unchanged(column, new_values)
         ]
         frame = frame.with_columns(replacements) if replacements else frame.clone()
-        selection = self._value_columns if is_std else None
+        selection = None if is_data else self._value_columns
         return self._to_container(frame, selection, insertion)
 
     def _open_frame(self) -> list[Column]:
@@ -166,14 +168,35 @@ class FrameAdapter(Adapter):
             self.feature_frame = frame.to_native()
         check_size(frame.shape, self.input_name)
         self._frame = frame
-        return [Column(series.name, series, i) for i, series in enumerate(frame.iter_columns())]
+        return [
+            Column(series.name, series, None if self._is_index_level(series.name, i) else i)
+            for i, series in enumerate(frame.iter_columns())
+        ]
+
+    def _is_index_level(self, name: str, position: int) -> bool:
+        """Return whether a column is an index that pandas stored, and has no other use here."""
+        schema = self.options.schema
+        had_values_in_fit = schema is not None and position in (schema.columns or ())
+        if self.is_series or had_values_in_fit or name in self.options.covariates:
+            return False
+        return self._was_pandas_index(name)
+
+    def _was_pandas_index(self, name: str) -> bool:
+        return bool(UNNAMED_INDEX.fullmatch(name))
+
+    @cached_property
+    def _identifiers(self) -> list[Column]:
+        """The columns whose value an inserted row takes from the other rows of its series."""
+        assigned = [*self._key_columns, *self._value_columns, *self.covariates]
+        others = [column for column in self._columns if column not in assigned]
+        return self._key_columns + [one for one in others if names_its_series(one, self.keys)]
 
     def _narwhals_input(self) -> Any:
         """Return the container in a form that narwhals can work on."""
         return self.data
 
     def _with_inserted_rows(self, insertion: Insertion) -> Any:
-        """Return `_frame` with the new rows, which are null except for their time and keys."""
+        """Return `_frame` with the new rows, which are null except for their time and series."""
         assert self.time is not None
         assert self._time_column is not None
         old_times = self._time_column.series
@@ -184,12 +207,19 @@ class FrameAdapter(Adapter):
             )
             pieces.append(new_times.cast(old_times.dtype).to_frame())
         new_rows = nw.concat(pieces).with_columns(
-            column.series[insertion.template_rows] for column in self._key_columns
+            column.series[insertion.template_rows] for column in self._identifiers
         )
         # Several Arrow types map to one narwhals dtype, and only equal types can be concatenated.
         # Casting the old timestamps to their dtype gives them the same Arrow type as the new.
         old_rows = self._frame.with_columns(old_times.cast(old_times.dtype))
-        return nw.concat([old_rows, new_rows], how="diagonal")[insertion.order]
+        frame = nw.concat([old_rows, new_rows], how="diagonal")[insertion.order]
+
+        levels = [column for column in self._columns if column.is_index_level]
+        if len(levels) == 1 and levels[0] not in (self._time_column, *self._key_columns):
+            index = levels[0].series
+            if UNNAMED_INDEX.fullmatch(index.name) and index.dtype.is_integer():
+                frame = frame.with_columns(self._to_series(index.name, np.arange(len(frame))))
+        return frame
 
     def _to_series(self, name: str, values: Any) -> Any:
         """Return values as a named narwhals series in the frame's library."""
@@ -224,32 +254,3 @@ class FrameAdapter(Adapter):
 def _is_unchanged(column: Column, values: np.ndarray) -> bool:
     """Return whether a column already holds these values, with none missing."""
     return column.is_numeric and np.array_equal(column.to_numpy(), values)
-
-
-class ArrowAdapter(FrameAdapter):
-    """Adapter for a PyArrow table or record batch."""
-
-    def _narwhals_input(self) -> Any:
-        """Return the container as a table, with the `ARROW_SUBSTITUTE_TYPES` applied."""
-        import pyarrow as pa
-
-        table = pa.table(self.data)
-        for i, field in enumerate(table.schema):
-            substitute = ARROW_SUBSTITUTE_TYPES.get(str(field.type))
-            if substitute is not None:
-                table = table.set_column(i, field.name, table[i].cast(substitute))
-        return table
-
-    def _to_container(
-        self, frame: Any, selection: list[Column] | None, insertion: Insertion | None
-    ) -> Any:
-        """Restore the substituted types, and return a record batch for a record batch."""
-        table = super()._to_container(frame, selection, insertion)
-        if selection is None:
-            value_positions = {column.position for column in self._value_columns}
-            for i, field in enumerate(self.data.schema):
-                if str(field.type) in ARROW_SUBSTITUTE_TYPES and i not in value_positions:
-                    table = table.set_column(i, field, table[i].cast(field.type))
-        if type(table) is type(self.data):
-            return table
-        return table.combine_chunks().to_batches()[0]

@@ -1,5 +1,6 @@
 """The adapter for pandas, which adds an index, arbitrary labels and extension dtypes."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -52,7 +53,7 @@ class PandasAdapter(FrameAdapter):
         assert self._time_column is not None
         # `order` numbers the new rows past the end of the frame, so reindex makes them null.
         frame = self._frame.to_native().reindex(insertion.order).reset_index(drop=True)
-        for column in (self._time_column, *self._key_columns):
+        for column in (self._time_column, *self._identifiers):
             if not column.is_index_level:
                 frame[column.series.name] = self._extend_column(column, insertion).array
         return nw.from_native(frame, eager_only=True)
@@ -60,8 +61,8 @@ class PandasAdapter(FrameAdapter):
     def _extend_column(self, column: Column, insertion: Insertion) -> Any:
         """Return a column or index level with the new rows inserted, as a pandas index.
 
-        The new rows get their timestamp in the time column, their series' value in a key
-        column, and null elsewhere.
+        The new rows get their timestamp in the time column, their series' value in a column
+        that identifies it, and null elsewhere.
         """
         import pandas as pd
 
@@ -69,7 +70,7 @@ class PandasAdapter(FrameAdapter):
         if column is self._time_column:
             assert self.time is not None
             return self.time.append_to_index(old, insertion.timestamps)[insertion.order]
-        if column in self._key_columns:
+        if column in self._identifiers:
             source_rows = np.append(np.arange(len(old)), insertion.template_rows)
             return old[source_rows[insertion.order]]
         return pd.Index(pd.Series(old).reindex(insertion.order))
@@ -112,7 +113,7 @@ class PandasAdapter(FrameAdapter):
         if self.data.index.dtype.kind in "iu" and not has_role:
             return pd.RangeIndex(len(insertion.order))  # renumber the rows
         levels = [self._extend_column(level, insertion) for level in self._index_levels]
-        return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+        return _with_frequency(levels[0]) if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
 
 class PandasColumn(Column):
@@ -146,6 +147,24 @@ class IndexLevel(PandasColumn):
         if time is None:
             return super().as_time()
         return replace(time, label=self.label)
+
+
+def _with_frequency(index: Any) -> Any:
+    """Give a completed index of dates or time spans its ``freq``, if pandas has one for it."""
+    import pandas as pd
+
+    if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) or index.hasnans:
+        return index
+    index = type(index)(index, freq="infer")
+    if index.freq is not None or isinstance(index, pd.TimedeltaIndex):
+        return index
+    # pandas does not infer half months. The first interval rules most other dates out cheaply.
+    first, second = index[:2].tz_localize(None)
+    for half_month in (pd.offsets.SemiMonthBegin(), pd.offsets.SemiMonthEnd()):
+        if first + half_month == second:
+            with suppress(ValueError):  # raised unless all the dates conform
+                return pd.DatetimeIndex(index, freq=half_month)
+    return index
 
 
 def _with_supported_dtypes(frame: Any) -> Any:

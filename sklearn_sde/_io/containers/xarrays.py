@@ -1,4 +1,4 @@
-"""The adapter for an xarray DataArray, including the CF conventions of netCDF files."""
+"""The adapter for an xarray DataArray."""
 
 import re
 from collections.abc import Hashable
@@ -8,19 +8,24 @@ from typing import Any
 import numpy as np
 
 from ..._utils.validation import require
-from ..cells import parses_as_float
+from ..cf.attributes import (
+    MARKER_ATTRIBUTES,
+    as_unsigned,
+    declares_flags,
+    hide_invalid,
+    is_unsigned,
+    numbers_in,
+    valid_range,
+)
+from ..cf.saving import allow_nulls, correct_metadata
+from ..cf.times import counts_since_date, is_marked_as_time, parse_encoded_times
 from ..options import Axis, Options
 from ..time.parsing import parse_times
 from ..time.timestamps import TimeAxis
-from .adapter import Adapter, Insertion
-from .conversion import load_array
+from .adapter import Adapter, Content, Insertion
+from .conversion import is_dask_array, load_array
 
 BAND_DIMENSION_NAMES = ("band", "bands", "channel")
-# CF attributes: the markers of missing values, the encoding of floats as packed integers, and
-# the range outside which netCDF readers mask values.
-MARKER_ATTRIBUTES = ("_FillValue", "missing_value")
-PACKING_ATTRIBUTES = ("dtype", "scale_factor", "add_offset", "_Unsigned", *MARKER_ATTRIBUTES)
-VALID_RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
 # A coordinate is evenly spaced if the range of its steps is below this fraction of their mean.
 MAX_RELATIVE_STEP_RANGE = 0.01
 
@@ -41,13 +46,11 @@ class DataArrayAdapter(Adapter):
         """Find the time dimension and its timestamps, and whether the array is a map."""
         data = self.data
         # A variable that was opened without decoding still has its markers among its values.
-        markers = (
-            *self.options.missing_values,
-            *_numeric_attributes(data.attrs, MARKER_ATTRIBUTES),
-        )
+        markers = (*self.options.missing_values, *numbers_in(data.attrs, MARKER_ATTRIBUTES))
         self.options = replace(self.options, missing_values=markers)
         self._check_names_no_label("by")
         self.name = data.name
+        self.holds_codes = declares_flags(data)
         self.axes = [Axis(dim, data.indexes.get(dim)) for dim in data.dims]
 
         first_dim, self.time = find_time(data, self.options)
@@ -153,9 +156,25 @@ class DataArrayAdapter(Adapter):
         """Return the values as floats; see `Adapter.load`."""
         # Accessing `.data` would read a variable on disk before its size has been checked.
         array = self.data if self.data.chunks is None else self.data.data
-        return load_array(array, self.input_name, self.options)
+        values = load_array(array, self.input_name, self.options)
+        if (
+            self.data.dtype.kind == "i"
+            and "_Unsigned" in self.data.attrs
+            and is_unsigned(self.data)
+        ):
+            values = as_unsigned(values, self.data.dtype)
 
-    def rebuild(self, values: Any, insertion: Insertion | None, is_std: bool) -> Any:
+        low, high = valid_range(self.data)
+        if np.isinf([low, high]).all():
+            return values
+        is_from_file = "source" in self.data.encoding  # a computation drops the encoding
+        subject = self.input_name if self.name is None else f"Variable {self.name!r}"
+        arguments = (low, high, is_from_file, subject)
+        if is_dask_array(values):
+            return values.map_blocks(hide_invalid, *arguments, meta=np.empty((0,) * values.ndim))
+        return hide_invalid(values, *arguments)
+
+    def rebuild(self, values: Any, insertion: Insertion | None, content: Content) -> Any:
         """Return a DataArray with the input's coordinates and metadata; see `Adapter.rebuild`.
 
         Metadata that would corrupt the new values when they are saved to a file are dropped.
@@ -164,11 +183,7 @@ class DataArrayAdapter(Adapter):
         if template.chunks is not None:
             values = values.rechunk(template.chunks)
         result = template.copy(data=values)
-        if is_std:
-            result = result.drop_encoding()
-        if is_std or not _fits_encoding(result):
-            result.encoding = _without_keys(result.encoding, PACKING_ATTRIBUTES)
-            result.attrs = _without_keys(result.attrs, VALID_RANGE_ATTRIBUTES)
+        correct_metadata(result, self.data, content)
         return result
 
     def _with_inserted_rows(self, insertion: Insertion) -> Any:
@@ -206,43 +221,54 @@ def find_time(data: Any, options: Options) -> tuple[Hashable, TimeAxis | None]:
         return dims[0], None
 
     time_of = {dim: _parse_coordinate(data, dim, numbers=False) for dim in dims}
-    dim = max(dims, key=lambda dim: _time_priority(dim, time_of[dim]))
+    # New data keep the fit's choice: a dimension that was not its time comes last.
+    not_time = [] if options.schema is None else [axis.name for axis in options.schema.axes]
+    dim = max(dims, key=lambda dim: (dim not in not_time, _time_priority(data[dim], time_of[dim])))
     time = time_of[dim]
-    if time is None and options.use_index is True:
+    if options.use_index is True:  # which takes numbers in their own unit
         time = _parse_coordinate(data, dim, numbers=True)
 
     if options.time is None:  # only a time index counts
         return dim, (time if time is not None and time.is_index else None)
     if time is None:
-        # Use the only auxiliary coordinate of dates, unless another dimension is named "time".
+        # Use the only auxiliary coordinate of dates, unless another dimension is marked as time.
         date_coords = [
             name
             for name, coord in data.coords.items()
-            if coord.ndim == 1 and coord.dtype.kind == "M"
+            if coord.ndim == 1 and (coord.dtype.kind == "M" or counts_since_date(coord.attrs))
         ]
         if len(date_coords) == 1:
             (name,) = date_coords
             (date_dim,) = data[name].dims
-            if dim != "time" or date_dim == dim:
+            if date_dim == dim or not is_marked_as_time(data[dim]):
                 return date_dim, _parse_coordinate(data, name, numbers=False)
     return dim, time
 
 
-def _time_priority(dim: Hashable, time: TimeAxis | None) -> tuple[bool, bool, bool, bool]:
+def _time_priority(coordinate: Any, time: TimeAxis | None) -> tuple[bool, ...]:
     """Return a sort key that is largest for the dimension most likely to be time.
 
     Dates outrank time spans, which may be the lead times of a forecast.
     """
     has_dates = time is not None and time.timestamps.kind == "dates"
     is_index = time is not None and time.is_index
-    return has_dates and is_index, dim == "time", has_dates, time is not None
+    is_named = coordinate.name == "time"
+    is_marked = is_marked_as_time(coordinate)
+    return has_dates and is_index, is_named, has_dates, is_marked, time is not None
 
 
 def _parse_coordinate(data: Any, name: Hashable, numbers: bool) -> TimeAxis | None:
-    """Parse a coordinate as timestamps; None if it is absent or holds something else."""
+    """Parse a coordinate as timestamps; None if it is absent or holds something else.
+
+    If `numbers`, any numbers are taken as they are. Otherwise they must count from a date.
+    """
     if name not in data.coords:
         return None
-    time = parse_times(data[name].to_index(), numbers)
+    coordinate = data[name]
+    if not numbers and coordinate.dtype.kind in "iuf" and counts_since_date(coordinate.attrs):
+        time = parse_encoded_times(coordinate.to_numpy(), coordinate.attrs)
+    else:
+        time = parse_times(coordinate.to_index(), numbers)
     if time is None:
         return None
     is_index = name in data.dims and (time.is_index or time.timestamps.kind == "numbers")
@@ -257,58 +283,20 @@ def take_rows(data: Any, dim: Hashable, rows: np.ndarray) -> Any:
     numbered = data.assign_coords(_row=(dim, np.arange(data.sizes[dim]))).swap_dims({dim: "_row"})
     variables = getattr(numbered, "variables", numbered.coords)  # a DataArray has only coords
     for name, variable in list(variables.items()):
-        # xarray cannot pad pandas' string arrays, so convert them to NumPy.
-        if variable.dtype.kind == "O" and "_row" in variable.dims:
+        if "_row" not in variable.dims:
+            continue
+        if variable.dtype.kind == "O":  # xarray cannot pad pandas' string arrays
             numbered[name] = variable.dims, np.asarray(variable), variable.attrs
-    return numbered.reindex(_row=rows).swap_dims(_row=dim).drop_vars("_row")
+        elif variable.dtype.kind == "b":  # it would pad these as objects, which no file can hold
+            numbered[name] = variable.dims, variable.data.astype(np.float32), variable.attrs
+    padded = numbered.reindex(_row=rows).swap_dims(_row=dim).drop_vars("_row")
+    for variable in getattr(padded, "variables", padded.coords).values():
+        if dim in variable.dims:
+            allow_nulls(variable)
+    return padded
 
 
 def _is_horizontal(coordinate: Any) -> bool:
     """Return whether a coordinate's name or CF attributes mark it as horizontal."""
     attributes = [coordinate.attrs.get(key) for key in ("axis", "standard_name", "units")]
     return any(_HORIZONTAL.fullmatch(str(text)) for text in (coordinate.name, *attributes))
-
-
-def _numeric_attributes(attributes: dict[str, Any], names: tuple[str, ...]) -> list[float]:
-    """Return all numbers in the named attributes, which may be scalars, arrays or text."""
-    numbers: list[float] = []
-    for name in names:
-        value = attributes.get(name)
-        if value is None:
-            continue
-        items = re.split(r"[\s,;\[\]]+", value) if isinstance(value, str) else np.ravel(value)
-        numbers.extend(float(item) for item in items if parses_as_float(item))
-    return numbers
-
-
-def _without_keys(mapping: dict[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
-    return {key: value for key, value in mapping.items() if key not in keys}
-
-
-def _fits_encoding(array: Any) -> bool:
-    """Return whether the values can be saved with the array's packing and valid range.
-
-    Filled values may overflow the packed integer type, leave the valid range or equal a marker
-    of missing values. Each would corrupt or mask them when the file is read back.
-    """
-    encoding = array.encoding
-    stored_dtype = np.dtype(encoding.get("dtype", float))
-    is_stored_as_integer = stored_dtype.kind in "iu"
-    low = min(_numeric_attributes(array.attrs, ("valid_range", "valid_min")), default=-np.inf)
-    high = max(_numeric_attributes(array.attrs, ("valid_range", "valid_max")), default=np.inf)
-    if is_stored_as_integer:
-        # Unscaled integers would round the fills, and `_Unsigned` changes the range of the type.
-        if "scale_factor" not in encoding or "_Unsigned" in encoding:
-            return False
-        low = max(low, np.iinfo(stored_dtype).min)
-        high = min(high, np.iinfo(stored_dtype).max)
-    if np.isinf([low, high]).all():
-        return True
-    if array.chunks is not None:
-        return False  # checking the values would compute the lazy array
-
-    packed = (array.to_numpy() - encoding.get("add_offset", 0)) / encoding.get("scale_factor", 1)
-    if is_stored_as_integer:
-        packed = packed.round()
-    is_marker = np.isin(packed, _numeric_attributes(encoding, MARKER_ATTRIBUTES))
-    return not np.any((packed < low) | (packed > high) | is_marker)

@@ -132,12 +132,34 @@ def from_counts(reference: Timestamps, clock: str, counts: np.ndarray) -> Timest
             wall = _add_seconds(reference.instants[0], counts) + utc_offsets
         else:
             wall = _add_seconds(reference.wall[0], counts)
-        # Dates at midnight stay at midnight, even if the step is not a whole number of days,
-        # as for half months.
-        is_midnight = np.all(days == reference.wall)
-        if is_midnight and np.all(np.diff(reference_counts) > 2 * SECONDS_PER_DAY):
-            wall = (wall + np.timedelta64(12, "h")).astype("M8[D]").astype(wall.dtype)
+        # Dates keep their time of day, even if the step is not a whole number of days.
+        times_of_day = reference.wall - days
+        if not np.ptp(times_of_day) and np.all(np.diff(reference_counts) > 2 * SECONDS_PER_DAY):
+            nearest_days = (wall - times_of_day[0] + np.timedelta64(12, "h")).astype("M8[D]")
+            wall = _to_usual_days_of_month(nearest_days, days) + times_of_day[0]
     return Timestamps(wall - utc_offsets, wall, reference.real_calendar)
+
+
+def _to_usual_days_of_month(new: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """Move `new` dates to the days of the month that `days` use, if those are always the same.
+
+    Half months and the dekads of satellite products, on days 1, 11 and 21, are of this kind.
+    """
+    calendar = np.arange(days[0], days[-1] + 1)
+    day_of_month = (calendar - calendar.astype("M8[M]")).astype(int)
+    is_last = (calendar + 1).astype("M8[M]") > calendar.astype("M8[M]")
+    is_given = np.isin(calendar, days)
+    for labels in (day_of_month, np.where(is_last, -1, day_of_month)):
+        used_labels = np.unique(labels[is_given])
+        usual = calendar[np.isin(labels, used_labels)]
+        if len(days) < 2 * len(used_labels) or len(usual) < 2:
+            continue  # too few dates to show a pattern
+        midpoints = usual[:-1] + np.diff(usual) // 2
+        moved = usual[np.searchsorted(midpoints, new)]
+        # The pattern holds only if each date is far nearer to one usual day than to the next.
+        if np.all(2 * np.abs(moved - new) < np.diff(usual).min()):
+            return moved
+    return new
 
 
 def _add_seconds(start: np.ndarray, seconds: np.ndarray) -> np.ndarray:

@@ -109,8 +109,10 @@ def parse_zoned_dates(
         # The other clocks fix the local time and only estimate the UTC offset, which is wrong
         # after a change to or from daylight saving time within the gap.
         assert new.wall is not None
-        offset_error = new.wall - wall_times(dates)
-        return localize(new.instants + offset_error)
+        instants = new.instants + (new.wall - wall_times(dates))
+        # A local time that the clocks skip moves forward, so that a midnight keeps its day.
+        shortfall = new.wall - wall_times(localize(instants))
+        return localize(instants + np.maximum(shortfall, np.timedelta64(0, "s")))
 
     instants = _to_safe_unit(instants)
     timestamps = Timestamps(instants, wall_times(localize(instants)), is_zoned=True)

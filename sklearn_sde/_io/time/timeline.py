@@ -195,9 +195,13 @@ def _candidate_clocks(timestamps: Timestamps, max_jitter: float) -> Iterator[str
             elif weekmask is not None:
                 yield f"{BUSINESS_DAY} {weekmask}"
 
-    yield "second"
     # Local time differs from elapsed time only if the UTC offset changes.
-    if timestamps.real_calendar and shortest > 0 and np.ptp(wall - timestamps.instants):
+    offset_changes = (
+        timestamps.real_calendar and shortest > 0 and np.ptp(wall - timestamps.instants)
+    )
+    if not offset_changes or np.ptp(wall - wall.astype("M8[D]")):
+        yield "second"  # unless the timestamps keep their time of day through the change
+    if offset_changes:
         yield "local second"
 
 
