@@ -22,9 +22,10 @@ MAX_SWEEPS = 30
 N_CAUSAL_SWEEPS = 8  # a fixed number, since later rows must not decide when to stop
 DAMPING = 0.7  # all sites move at once, so each takes only this fraction of its step
 TOLERANCE = 0.03  # on the RMS difference between the two means, in standard deviations
-MIN_PRECISION_RATIO = 1e-4  # of a site to its cavity, below which it would have no effect anyway
-MIN_CAVITY_FRACTION = 0.05  # of the posterior precision, which is not due to a site
-MIN_VARIANCE_RATIO = 1e-4  # of a cut distribution to its cavity, which keeps a site's error above 0
+# The precision of a site over that of its cavity. A weaker site would have no effect. A stronger one
+# would magnify the errors of an iterative solve when it is taken out again.
+PRECISION_RATIO_RANGE = (1e-4, 9.0)
+MIN_VARIANCE_RATIO = 1e-4  # of a cut distribution to its cavity, below which rounding takes over
 
 
 class TruncatedNormal(NamedTuple):
@@ -100,7 +101,9 @@ def propagate(
 
         # Take each site out again. The variance is only estimated, so the result needs a bound.
         variance = np.maximum(variance, np.finfo(float).eps * scale**2)
-        cavity_precision = np.maximum(1 / variance - precision, MIN_CAVITY_FRACTION / variance)
+        cavity_precision = np.maximum(
+            1 / variance - precision, precision / PRECISION_RATIO_RANGE[1]
+        )
         cavity_mean = mean + (mean - site_values) * precision / cavity_precision
         marginals = TruncatedNormal(cavity_mean, cavity_precision**-0.5, limit, side)
         cut_mean, cut_variance = marginals.moments()
@@ -108,9 +111,8 @@ def propagate(
         if converged and not causal:
             break
 
-        target = np.maximum(
-            1 / cut_variance - cavity_precision, MIN_PRECISION_RATIO * cavity_precision
-        )
+        ratio = np.clip(1 / (cut_variance * cavity_precision) - 1, *PRECISION_RATIO_RANGE)
+        target = ratio * cavity_precision
         target_values = cut_mean + (cut_mean - cavity_mean) * cavity_precision / target
         kept, added = (1 - DAMPING) * precision, DAMPING * target
         precision = kept + added

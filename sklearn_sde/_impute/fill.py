@@ -48,8 +48,6 @@ class Request(NamedTuple):
     seed: int = 0  # of the draws
     antithetic: bool = False  # whether the second half of the draws mirrors the first
     draws_match_std: bool = False  # whether they are worth the accurate std, or use a quick one
-    # Whether to return the sites of censored cells, with their standard errors as the `std`.
-    sites: bool = False
     memo: Memo | None = None
     place: tuple[Hashable, ...] = ()  # which part of the input this request is for
 

@@ -64,8 +64,6 @@ class GroupPosterior:
 
     def fill(self, request: Request, means: Mapping[int, ColumnMean]) -> list[Fill]:
         """Return the fill of each column, with one entry for each of its target cells."""
-        if request.sites:
-            return [self._sites(i, means.get(i)) for i in range(len(self._columns))]
         # A quick std is enough for the mean under a log transform. Since the values never depend
         # on the accurate std, they are the same whether or not that was asked for.
         has_transform = any(column.transform for column in self._columns)
@@ -118,15 +116,6 @@ class GroupPosterior:
         fill.insert(
             (), is_censored, self._censored_values(i, mean).fill(marginals, own_scores, request)
         )
-
-    def _sites(self, i: int, mean: ColumnMean | None) -> Fill:
-        """Return column i's sites and their standard errors. All its targets are censored."""
-        assert self._data.propagation is not None
-        values, errors = self._data.propagation.stack
-        assert errors is not None
-        in_column = self._at_targets(values, i), self._at_targets(errors, i)
-        values, errors = self._censored_values(i, mean).sites(*in_column)
-        return Fill(values, std=errors)
 
     def _censored_values(self, i: int, mean: ColumnMean | None) -> CensoredValues:
         part = self._data.informative[i]

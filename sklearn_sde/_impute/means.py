@@ -95,19 +95,17 @@ class MeanModel:
         learner: TableLearner,
         records: Sequence[Record],
         covariates: Covariates,
-        explaining: Sequence[Record],
     ) -> tuple[Self, list[Record], dict[int, RemovedMean]]:
         """Return the model, the residuals from which to learn the spectra, and what was removed.
 
-        Rows in which a covariate is missing count as gaps, unless most rows are like that. The
-        values of the covariates are taken from `explaining`, which has a record for each.
+        Rows in which a covariate is missing count as gaps, unless most rows are like that.
         """
         longest = max(records, key=lambda record: len(record.values))
         n_columns = _as_table(longest.values).shape[1]
         transforms = [learner.fixed_log_transform(column) for column in range(n_columns)]
         model = cls(covariates.positions, {}, _time_step(longest), tuple(transforms))
 
-        numeric = [_as_table(record.values)[:, model.covariates] for record in explaining]
+        numeric = [_as_table(record.values)[:, model.covariates] for record in records]
         defaults = _column_means(np.concatenate(numeric))
         rows = [
             model._covariate_rows(record, table, defaults)

@@ -29,7 +29,7 @@ from .._preprocessing.kinds import learn_kind
 from .._preprocessing.meters import Meter, find_stalls
 from .._preprocessing.outliers.gross import data_radius, is_gross_outlier
 from .._preprocessing.outliers.stuck import is_long_plateau
-from .censored.fit import N_FITS, start_censored_fit, with_sites
+from .censored.fit import N_FITS, start_censored_fit, with_stand_ins
 from .column import Column
 from .fill import Fill, Index, Request
 from .grouping import TableLearner
@@ -40,6 +40,7 @@ from .table import Likelihood, TableModel
 # Keys from which these steps spawn their random numbers.
 COVARIATE_STREAM = 0
 MEAN_STREAM = 1
+CENSORING_STREAM = 2
 
 
 class Policy(NamedTuple):
@@ -100,35 +101,19 @@ class Imputation:
         count_observed(*records)
         learner = replace(learner, untransformed=(*kinds, *covariates.positions))
         if not any(record.is_censored.any() for record in records if record.censoring is not None):
-            return cls._learn_once(learner, records, records, channels, kinds, covariates)
+            return cls._learn_once(learner, records, channels, kinds, covariates)
 
         indices = column_indexers(records[0].values.shape, channels)
-        learner, sited = start_censored_fit(learner, records, indices)
-        explaining = sited
+        learner, completed = start_censored_fit(learner, records, indices, covariates.positions)
+        model = cls._learn_once(learner, completed, channels, kinds, covariates)
+        censored = [record.is_censored for record in records]
         policy = Policy("ignore" if learner.drops_outliers else None, (), (), learner.n_jobs)
-        for _ in range(N_FITS - 1):
-            model = cls._learn_once(learner, sited, explaining, channels, kinds, covariates)
-            sited, explaining = model._sites(records, policy)
-        model = cls._learn_once(learner, sited, explaining, channels, kinds, covariates)
+        for number in range(1, N_FITS):
+            request = Request(n_draws=1, seed=learner.learner.seed).spawn(CENSORING_STREAM, number)
+            fills, _ = model.fill(records, censored, request, policy)
+            completed = list(map(with_stand_ins, records, (fill.draws[0] for fill in fills)))
+            model = cls._learn_once(learner, completed, channels, kinds, covariates)
         return model._without_bounds_at_limits(records)
-
-    def _sites(
-        self, records: Sequence[Record], policy: Policy
-    ) -> tuple[list[Record], list[Record]]:
-        """Return the records with sites in their censored cells, and with covariates' means."""
-        series = self._prepare(records, policy, Request())
-        residuals, means = [one.residual for one in series], [one.means for one in series]
-        targets = [record.is_censored for record in records]
-        fills = self.panel.fill(
-            residuals, targets, Request(std=True, sites=True), means, policy.n_jobs
-        )
-        sited, explaining = [], []
-        for record, prepared, fill in zip(records, series, fills, strict=True):
-            assert fill.std is not None
-            sited.append(with_sites(record, fill.values, fill.std))
-            filled = record.values if prepared.covariates is None else prepared.covariates.values
-            explaining.append(with_sites(record, filled, fill.std))
-        return sited, explaining
 
     def _without_bounds_at_limits(self, records: Sequence[Record]) -> "Imputation":
         """Drop each learned bound that would leave censored values no room beyond their limit."""
@@ -148,12 +133,11 @@ class Imputation:
         cls,
         learner: TableLearner,
         records: Sequence[Record],
-        explaining: Sequence[Record],
         channels: tuple[int, ...],
         kinds: Mapping[int, str],
         covariates: Covariates,
     ) -> "Imputation":
-        """Fit records without censored values. The covariates' values are those of `explaining`."""
+        """Fit records that have stand-ins for any censored values."""
         indices = column_indexers(records[0].values.shape, channels)
         unobserved = np.all([np.isnan(record.values).all(axis=0) for record in records], axis=0)
 
@@ -175,7 +159,7 @@ class Imputation:
         is_table = not learner.is_grid and records[0].values.ndim < 3
         means = None
         if covariates.names or (mean_is_free and is_table and learner.strategy != "batch"):
-            means, residuals, removed = MeanModel.learn(learner, residuals, covariates, explaining)
+            means, residuals, removed = MeanModel.learn(learner, residuals, covariates)
             learner = replace(learner, removed_means=removed)
 
         panel = PanelModel.learn(learner, residuals, channels, unobserved)

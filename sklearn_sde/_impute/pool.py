@@ -17,6 +17,7 @@ from scipy import special
 
 from .._data.record import Key, Record
 from .._data.times import STACK_CELLS_PER_STEP
+from .._gp.censoring import TruncatedNormal
 from .._gp.solvers.select import MAX_SMALL_SET_OBSERVATIONS
 from .._mean.column_mean import ColumnMean
 from .._preprocessing.outliers.gross import GROSS_OUTLIER_FACTOR
@@ -39,6 +40,7 @@ MIN_PRIOR_WEIGHT = 2
 MIN_LOG_VARIANCE_DISPERSION = 0.05  # the variance, across series, of their true log variances
 MIN_RELATIVE_SCALE = 1e-12  # keeps the log variance of a constant series finite
 MAX_EQUAL_VALUES_BY_CHANCE = 10  # with more, a series is believed to be constant
+N_CENSORED_ESTIMATES = 4  # of the units of a series with censored values
 MIN_VALUES_FOR_LEVEL = 3  # with fewer, a series is filled like one that the fit did not see
 
 # A series' own level or scale is noisy, which spoils the relations between its columns. So it is
@@ -199,12 +201,27 @@ class Pool:
             elif not causal:  # an estimate would use later rows
                 unseen.append(i)
         if unseen:
-            tables = [records[i].values.reshape(len(records[i].values), -1) for i in unseen]
+            units[unseen] = self._estimate_units([records[i] for i in unseen])
+        return _linear_units(units, self.is_log)
+
+    def _estimate_units(self, records: Sequence[Record]) -> np.ndarray:
+        """Return the units of series that the fit did not see.
+
+        Limits would make a series look too narrow. So censored values are spread out beyond their
+        limits as the units imply, and the units are estimated again.
+        """
+        has_limits = any(record.is_censored.any() for record in records)
+        units = np.tile(self.typical_units, (len(records), 1, 1))
+        for _ in range(N_CENSORED_ESTIMATES if has_limits else 1):
+            tables = [
+                _with_spread_limits(record, own, self.is_log)
+                for record, own in zip(records, units, strict=True)
+            ]
             moments = _robust_moments(tables, self.is_log)
-            units[unseen] = _shrunken_units(
+            units = _shrunken_units(
                 moments, self.typical_units, self.prior_weight, self.level_weight
             )
-        return _linear_units(units, self.is_log)
+        return units
 
     def _batches(self, records: Sequence[Record], causal: bool) -> Iterator[_Batch]:
         """Standardise the series, and stack those of similar length that need the same model.
@@ -290,6 +307,21 @@ def _robust_moments(tables: Sequence[np.ndarray], is_log: np.ndarray | bool) -> 
             _masked_mean((values - mean) ** 2, included),
         )
     return moments
+
+
+def _with_spread_limits(
+    record: Record, units: np.ndarray, is_log: np.ndarray | bool
+) -> np.ndarray:
+    """Return a series as a table, with evenly spaced quantiles for each column's censored values."""
+    table = record.values.reshape(len(record.values), -1)
+    if record.censoring is None:
+        return table
+    sides = record.sides.reshape(table.shape)
+    is_censored = sides != 0
+    levels = (np.cumsum(is_censored, axis=0) - 0.5) / np.maximum(is_censored.sum(axis=0), 1)
+    limits = np.log(table, out=table.copy(), where=is_log)
+    beyond = TruncatedNormal(*units, limits, sides).at(special.ndtri(levels))
+    return np.where(is_censored, np.exp(beyond, out=beyond, where=is_log), table)
 
 
 def _split_half_weights(

@@ -35,7 +35,7 @@ STABILISING_VARIANCE = 1e-6
 class FilterResult(NamedTuple):
     """The output of a causal filter. Each field has one entry for each cell of the table."""
 
-    mean: np.ndarray  # of each missing cell, given its row and the earlier ones; else NaN
+    mean: np.ndarray  # of the cell, given its row and the earlier ones; see `_filter_observations`
     variance: np.ndarray  # likewise
     innovations: np.ndarray  # the standardised prediction error of each observed cell; else NaN
 
@@ -167,6 +167,9 @@ class KalmanFilter:
         if len(observed):
             factor = cholesky(covariance[observed][:, observed] + np.diag(error_variance[observed]))
             whitened = blas.dtrsm(1.0, factor, whitened, side=1, lower=True, trans_a=True)
+            out.mean[start + observed], out.variance[start + observed] = _filter_observations(
+                data[observed], error_variance[observed], whitened[-1], factor.diagonal()
+            )
         # The Kalman gain is the covariance of each uncertain cell with each innovation.
         gain, innovations = whitened[:-1], whitened[-1]
 
@@ -226,11 +229,11 @@ class FilteredMarginals:
         return type(self)(self._mean + weight * difference, variance, innovations)
 
     def mean(self, where: np.ndarray | None = None, *, noise: bool) -> np.ndarray:
-        """Return the causal mean of each missing cell in the units of the data, else NaN."""
+        """Return the causal mean of each cell, in the units of the data."""
         return self._mean
 
     def std(self, where: np.ndarray, *, noise: bool, rtol: float = 0.0) -> np.ndarray:
-        """Return the causal standard deviation of each missing cell, else NaN."""
+        """Return the causal standard deviation of each cell."""
         return np.sqrt(self._variance)
 
     def residuals(self) -> np.ndarray:
@@ -303,7 +306,11 @@ def sliding_filter(
         factor = DenseCholesky(between(observed, observed) + np.diag(noise_variance[observed]))
         whitened = factor.whiten(data[observed])
         in_block = observed >= start
-        innovations[observed[in_block]] = whitened[in_block]
+        new = observed[in_block]
+        innovations[new] = whitened[in_block]
+        mean[new], variance[new] = _filter_observations(
+            data[new], error_variance[new], innovations[new], factor.factor.diagonal()[in_block]
+        )
 
         # A missing cell may use only the innovations up to its row.
         is_available = observed // n_columns <= missing[:, None] // n_columns
@@ -319,6 +326,22 @@ def sliding_filter(
 
     flat = (mean, np.maximum(variance, 0), innovations)
     return FilterResult(*(array.reshape(values.shape) for array in flat))
+
+
+def _filter_observations(
+    data: np.ndarray,
+    error_variance: np.ndarray,
+    innovations: np.ndarray,
+    forecast_std: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and the variance of observed cells without their stated errors.
+
+    Each is conditioned on its own observation and on the cells before it. `forecast_std` is the
+    standard deviation by which the `innovations` were divided.
+    """
+    error_fraction = error_variance / forecast_std**2
+    mean = data - error_fraction * forecast_std * innovations
+    return mean, error_variance * (1 - error_fraction)
 
 
 def _level_correction(

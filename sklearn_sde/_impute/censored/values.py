@@ -57,19 +57,5 @@ class CensoredValues:
             fill = replace(fill, std=np.sqrt(variance))
         return fill if scores is None else replace(fill, draws=tuple(at(scores)))
 
-    def sites(self, values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the observations and standard errors that the model would turn into these."""
-        residuals = self._untransformed(values)
-        observations = shifted(residuals, self._mean_transform, self._offset)
-        if self._transform is not None:
-            errors = errors / self._transform.slope(residuals)
-        if self._mean_transform is not None:
-            errors = (
-                errors
-                * self._mean_transform.slope(residuals)
-                / self._mean_transform.slope(observations)
-            )
-        return observations, errors
-
     def _untransformed(self, values: np.ndarray) -> np.ndarray:
         return values if self._transform is None else self._transform.inverse(values)
