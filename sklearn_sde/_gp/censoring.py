@@ -22,8 +22,8 @@ MAX_SWEEPS = 30
 N_CAUSAL_SWEEPS = 8  # a fixed number, since later rows must not decide when to stop
 DAMPING = 0.7  # all sites move at once, so each takes only this fraction of its step
 TOLERANCE = 0.03  # on the RMS difference between the two means, in standard deviations
-# The precision of a site over that of its cavity. A weaker site would have no effect. A stronger one
-# would magnify the errors of an iterative solve when it is taken out again.
+# The precision of a site over that of its cavity. A weaker site would have no effect. A stronger
+# one would magnify the errors of an iterative solve when it is taken out again.
 PRECISION_RATIO_RANGE = (1e-4, 9.0)
 MIN_VARIANCE_RATIO = 1e-4  # of a cut distribution to its cavity, below which rounding takes over
 

@@ -309,10 +309,8 @@ def _robust_moments(tables: Sequence[np.ndarray], is_log: np.ndarray | bool) -> 
     return moments
 
 
-def _with_spread_limits(
-    record: Record, units: np.ndarray, is_log: np.ndarray | bool
-) -> np.ndarray:
-    """Return a series as a table, with evenly spaced quantiles for each column's censored values."""
+def _with_spread_limits(record: Record, units: np.ndarray, is_log: np.ndarray | bool) -> np.ndarray:
+    """Return a series as a table in which evenly spaced quantiles stand for censored values."""
     table = record.values.reshape(len(record.values), -1)
     if record.censoring is None:
         return table
@@ -320,7 +318,8 @@ def _with_spread_limits(
     is_censored = sides != 0
     levels = (np.cumsum(is_censored, axis=0) - 0.5) / np.maximum(is_censored.sum(axis=0), 1)
     limits = np.log(table, out=table.copy(), where=is_log)
-    beyond = TruncatedNormal(*units, limits, sides).at(special.ndtri(levels))
+    level, scale = units
+    beyond = TruncatedNormal(level, scale, limits, sides).at(special.ndtri(levels))
     return np.where(is_censored, np.exp(beyond, out=beyond, where=is_log), table)
 
 
