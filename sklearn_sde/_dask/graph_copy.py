@@ -30,7 +30,8 @@ def independent_copy(array: DaskArray, purpose: str) -> DaskArray:
     for layer in array.dask.layers.values():
         if isinstance(layer, Blockwise | MaterializedLayer):
             graph.update(layer)
-    inputs_of = {key: get_dependencies(graph, key) for key in graph}
+    # The future of a persisted chunk refers to its own key.
+    inputs_of = {key: get_dependencies(graph, key) - {key} for key in graph}
     new_keys = {
         key: _renamed(key, purpose) for key, task in graph.items() if istask(task) or inputs_of[key]
     }

@@ -174,3 +174,9 @@ def test_every_fit_shows_its_progress_on_request(width, gappy, rng, capsys):
     for verbose in (0, 1):
         GaussianFieldImputer(verbose=verbose).fit(table)
         assert ("Fitting" in capsys.readouterr().err) == verbose
+
+
+@pytest.mark.usefixtures("client")
+def test_chunks_that_are_held_by_workers_are_filled(gappy):
+    held = (da.from_array(np.append(0, gappy), 70) * 1).persist()
+    assert_allclose(fill_gaps(held[1:], extrapolate=False), fill_gaps(gappy), atol=1e-3)
