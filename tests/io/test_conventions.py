@@ -52,7 +52,9 @@ def test_a_valid_range_that_may_be_wrong_is_reported(y):
 
 @pytest.mark.parametrize("attribute", [{"nodata": 0}, {"nodatavals": (0.0,)}, {"fill_value": 0}])
 def test_a_raster_marker_is_a_gap_but_does_not_mask_the_std(attribute, gappy):
-    array = xr.DataArray(np.nan_to_num(gappy), attrs=attribute | {"actual_range": [0, 0]})
+    array = xr.DataArray(
+        np.nan_to_num(gappy), attrs=attribute | {"actual_range": [0, 0], "missing_value": {}}
+    )
     filled, std = fill_gaps(array, return_std=True)
     assert_allclose(filled, fill_gaps(gappy))
     assert_array_equal(filled.attrs["actual_range"], [filled.min(), filled.max()])

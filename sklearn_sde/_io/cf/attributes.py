@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from ..._utils.runtime import warn
-from ..cells import parses_as_float
 
 # CF 2.5.1, followed by the names under which raster libraries keep a file's marker.
 MARKER_ATTRIBUTES = ("_FillValue", "missing_value", "fill_value", "nodata", "nodatavals")
@@ -21,7 +21,9 @@ def numbers_in(attributes: Mapping[str, Any], names: tuple[str, ...]) -> list[fl
     for name in names:
         value = attributes.get(name)
         items = re.split(r"[\s,;\[\]]+", value) if isinstance(value, str) else np.ravel([value])
-        numbers.extend(float(item) for item in items if item is not None and parses_as_float(item))
+        for item in items:
+            with suppress(TypeError, ValueError):  # an attribute may hold anything
+                numbers.append(float(item))
     return numbers
 
 
