@@ -210,6 +210,9 @@ class Filler:
         kinds = parameters.kinds_by_column(self.params.kinds, parsed, columns[0], len(columns))
         fill_checks.check_censored_columns(parsed, records, channels, kinds)
         model = Imputation.learn(learner, records, channels, kinds, covariates)
+        markers = parsed.source.options.missing_values
+        bounds = {i: one.clear_of(markers, columns[i]) for i, one in model.bounds.items()}
+        model = replace(model, bounds=bounds)
 
         if not self.frozen:
             fill_checks.warn_about_spectra(model, names)

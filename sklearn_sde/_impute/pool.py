@@ -340,7 +340,7 @@ def _split_half_weights(
 def _agreement(halves: np.ndarray, is_known: np.ndarray, ramp: tuple[float, float]) -> np.ndarray:
     """Turn the correlation between two estimates, of shape (2, n_series, n_columns), into a weight.
 
-    Few series measure it poorly, and get the benefit of the doubt.
+    Few series measure it poorly, so it is raised by two standard errors.
     """
     first, second = (half - _masked_mean(half, is_known) for half in halves)
     squares = _masked_mean(first**2, is_known) * _masked_mean(second**2, is_known)

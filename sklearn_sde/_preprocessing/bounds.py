@@ -1,5 +1,6 @@
 """Detection of the natural bounds of a column, for an "auto" ``min_value`` or ``max_value``."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Self
 
@@ -12,6 +13,7 @@ MIN_POINT_MASS_COUNT = 5
 MIN_POINT_MASS_RATIO = 1.5
 FULL_SCALES = (1.0, 100.0)  # the upper bounds of fractions and of percentages
 MIN_FULL_SCALE_COUNT = 3  # observations at such a bound
+MARKER_CLEARANCE = 0.01  # of the way from a marker of missing values to the nearest observation
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,15 @@ class Bounds:
         if lower == 0 and _ends_at_full_scale(observed):  # a fraction or a percentage
             upper = observed.max()
         return cls(float(lower), float(upper))
+
+    def clear_of(self, markers: Collection[float | str], values: np.ndarray) -> Self:
+        """Move a bound inward if it marks missing values, or a draw on it would be a gap."""
+        floor, ceiling = self.floor, self.ceiling
+        if np.isfinite(floor) and floor in markers:
+            floor += MARKER_CLEARANCE * (values[values > floor].min() - floor)
+        if np.isfinite(ceiling) and ceiling in markers:
+            ceiling -= MARKER_CLEARANCE * (ceiling - values[values < ceiling].max())
+        return type(self)(float(floor), float(ceiling))
 
     def unless_crossed(self, values: np.ndarray, causal: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return the lower and the upper bound, each infinite if any of the values crosses it.

@@ -53,9 +53,7 @@ def test_std_and_draws_are_those_of_the_missing_measurement(rng):
     imputer, missing = GaussianFieldImputer().fit(x), np.isnan(x)
     estimator = imputer.estimators_[0]
     expected = textbook(estimator, x)
-    covariance = expected.covariance[np.ix_(missing, missing)] + estimator.noise_variance_ * np.eye(
-        5
-    )
+    covariance = expected.covariance[np.ix_(missing, missing)] + expected.noise_variance * np.eye(5)
     filled, std = (a[missing] for a in imputer.impute(x, return_std=True))
     widening = std**2 / covariance.diagonal()
     assert_allclose(filled, expected.mean[missing], atol=1e-8)
@@ -230,3 +228,10 @@ def test_a_long_forecast_of_a_walk_has_an_honest_band(rng):
         filled, std = fill_gaps(hide(x, np.arange(150) >= 110), return_std=True)
         covered.append((np.abs(filled - x) < 1.96 * std)[130:])
     assert 0.88 < np.mean(covered) < 0.995
+
+
+def test_no_draw_lands_on_the_marker_of_missing_values(rng):
+    x = np.exp(2 * rng.normal(size=300))
+    x[::3] = 0
+    drawn = fill_gaps(x, missing_values=0, power=None, sample_posterior=True)
+    assert 0 < drawn.min() < x[x > 0].min()

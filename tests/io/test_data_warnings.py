@@ -14,7 +14,7 @@ from sklearn_sde import GaussianFieldImputer, SpectralDensityEstimator, fill_gap
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
-@pytest.mark.parametrize("marker", ["ERR", "-", "<0.5"])
+@pytest.mark.parametrize("marker", ["ERR", "-", "approx. 5"])
 def test_numbers_held_as_text_are_named_with_a_remedy_that_works(marker, gappy, rng):
     y = rng.normal(size=len(gappy))
     frame = pd.DataFrame({"pm": [marker if np.isnan(v) else str(v) for v in gappy], "other": y})

@@ -263,7 +263,7 @@ def _should_fill_text(column: Column, options: Options, input_name: str) -> bool
 
 
 def _non_numeric_texts(column: Column, options: Options) -> list[str]:
-    """Return the distinct strings that are neither numbers, limits nor markers of missing values."""
+    """Return the distinct strings that are neither numbers, limits nor markers of gaps."""
     return [
         text
         for text in column.distinct_texts
