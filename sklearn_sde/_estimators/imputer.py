@@ -279,6 +279,13 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         self : object
             The fitted imputer.
         """
+        self._fit(X, errors, times)
+        return self
+
+    def _fit(
+        self, X: ArrayLike, errors: ArrayLike | None, times: ArrayLike | None
+    ) -> tuple[Filler, Imputation, ParsedInput]:
+        """Fit, and return what a fill of the same data needs, as `prepare_new_data` does."""
         filler = Filler(self)
         parsed = self._parse_training_data(X, errors, times, filler.options)
         self._check_indicator(parsed)
@@ -287,7 +294,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         warn_of_blind_spots(parsed.series, values, filler.target_masks(parsed), inserted=False)
 
         self._set_fitted(filler, model, parsed, parsed.schema())
-        return self
+        return filler, model, parsed
 
     def transform(
         self, X: ArrayLike, errors: ArrayLike | None = None, *, times: ArrayLike | None = None
@@ -309,7 +316,9 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
             The values of X with the gaps filled, without the time and `by` columns,
             and with the indicator columns if asked for.
         """
-        filler, model, parsed = prepare_new_data(self, X, errors, times)
+        return self._transform(*prepare_new_data(self, X, errors, times))
+
+    def _transform(self, filler: Filler, model: Imputation, parsed: ParsedInput) -> np.ndarray:
         self._check_indicator(parsed)
         filled = filler.prepare(model, parsed).filled()
         if not self.add_indicator:
@@ -343,7 +352,7 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
         filled : ndarray
             As from :meth:`transform`.
         """
-        return self.fit(X, errors=errors, times=times).transform(X, errors=errors, times=times)
+        return self._transform(*self._fit(X, errors, times))
 
     def inverse_transform(self, X: Any) -> Any:
         """Undo what :meth:`transform` added, as far as that is known.

@@ -467,6 +467,8 @@ def _time_step(record: Record) -> float:
     """Return a record's step, or else a positive typical time between its rows."""
     if record.step:
         return float(record.step)
+    if record.times is None:
+        return 1.0
     times = record.row_times
     return float(max(typical_step(times), np.ptp(times) / (MAX_STEPS_PER_ROW * len(times))))
 

@@ -80,23 +80,32 @@ def _candidate_positions(values: np.ndarray, jumps: np.ndarray) -> np.ndarray:
     Candidates are dropped one by one, the smaller first, so that noise never vetoes a step nearby.
     """
     sizes = np.abs(jumps)
-    positions = np.sort(np.argpartition(-sizes, MAX_STEPS)[:MAX_STEPS]) + 1
-    positions = positions[sizes[positions - 1] > sizes.max() / MAX_HEIGHT_RATIO]
-    min_length = np.clip(SEGMENT_FRACTION * len(values), *SEGMENT_RANGE)
+    largest = np.sort(np.argpartition(sizes, -MAX_STEPS)[-MAX_STEPS:])
+    positions = 1 + largest[sizes[largest] > sizes[largest].max() / MAX_HEIGHT_RATIO]
+    shortest, longest = SEGMENT_RANGE
+    min_length = min(max(SEGMENT_FRACTION * len(values), shortest), longest)
     while len(positions):
-        lengths = np.diff(positions, prepend=0, append=len(values))
+        lengths = _segment_lengths(positions, len(values))
         fails = np.minimum(lengths[:-1], lengths[1:]) < min_length
         if not fails.any():
             fails = ~_is_large(values, positions, jumps[positions - 1], MIN_CANDIDATE_SIGMAS)
         if not fails.any():
             break
-        positions = np.delete(positions, np.where(fails, sizes[positions - 1], np.inf).argmin())
+        dropped = positions[np.where(fails, sizes[positions - 1], np.inf).argmin()]
+        positions = positions[positions != dropped]
     return positions
+
+
+def _segment_lengths(positions: np.ndarray, n_values: int) -> np.ndarray:
+    """Return the number of values before the first step, between the steps, and after the last."""
+    edges = np.concatenate([[0], positions, [n_values]])
+    return edges[1:] - edges[:-1]
 
 
 def _offsets(positions: np.ndarray, heights: np.ndarray, n_values: int) -> np.ndarray:
     """Return the step function that has these steps, and ends at 0."""
-    return np.cumsum(np.bincount(positions, heights, n_values)) - heights.sum()
+    levels = np.concatenate([[0], heights.cumsum()])
+    return (levels - levels[-1]).repeat(_segment_lengths(positions, n_values))
 
 
 def _is_large(
@@ -104,7 +113,8 @@ def _is_large(
 ) -> np.ndarray:
     """Mark the steps that exceed so many standard deviations of the values without them."""
     residuals = values - _offsets(positions, heights, len(values))
-    return np.abs(heights) > min_sigmas * np.std(residuals)
+    residuals -= residuals.sum() / len(values)
+    return heights**2 > min_sigmas**2 * (residuals @ residuals) / len(values)
 
 
 def _refined_heights(
@@ -118,7 +128,7 @@ def _refined_heights(
     """
     residuals = values - _offsets(positions, jumps, len(values))
     sums = np.append(0, np.cumsum(residuals))
-    shortest_segment = np.diff(positions, prepend=0, append=len(values)).min()
+    shortest_segment = _segment_lengths(positions, len(values)).min()
     max_width = min(shortest_segment, len(values) // 8)
 
     smallest_error = np.inf

@@ -459,8 +459,10 @@ class _ContinuumFitter:
         gram = (weighted @ regressors.T).real
         rhs = (weighted @ (whitening - 1)).real
         gram += np.diag(RELATIVE_JITTER * gram.diagonal())
-        coefficients = np.zeros((len(orders), len(rhs)))
-        for row, (n_poles, n_zeros) in zip(coefficients, orders, strict=True):
-            used = np.array([*range(n_poles), *range(max_order, max_order + n_zeros)], int)
-            row[used] = np.linalg.solve(gram[used[:, None], used], rhs[used])
+
+        # All orders are solved at once. An unused coefficient gets the equation ``1 x = 0``.
+        n_poles, n_zeros = np.transpose(orders)[:, :, None]
+        is_used = np.hstack([np.arange(max_order) < n_poles, np.arange(MAX_ZEROS) < n_zeros])
+        grams = np.where(is_used[:, None] & is_used[:, :, None], gram, np.eye(len(rhs)))
+        coefficients = np.linalg.solve(grams, (rhs * is_used)[:, :, None])[:, :, 0]
         return np.split(coefficients, [max_order], axis=1)

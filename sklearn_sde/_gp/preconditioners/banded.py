@@ -7,10 +7,11 @@ The autoregression is fitted to a smoothed version of the spectrum S.
 
 import numpy as np
 from scipy import fft
+from sklearn.utils import gen_batches
 
 from ..._data.gridded import Observations
 from ..._utils.fft import two_point_matrix
-from ..._utils.linalg import RELATIVE_ROUNDING_ERROR, BandedCholesky
+from ..._utils.linalg import MAX_ENTRIES_IN_CACHE, RELATIVE_ROUNDING_ERROR, BandedCholesky
 from ..kernels import CoherentKernel, FactorKernel, Kernel
 
 DEFAULT_ORDER = 16
@@ -279,13 +280,16 @@ def _factor_band(
     # A column of zeros serves all lags that are too long, and the cells beyond the last one.
     table = np.pad(precision_by_lag, [(0, 0), (0, 1)])
     extended = np.append(position, np.full(n_diagonals - 1, position[-1] + n_lags))
-    # The lag from each cell to the next ones, which becomes a flat index into the table.
-    index = np.lib.stride_tricks.sliding_window_view(extended, n_diagonals) - position[:, None]
-    np.minimum(index, n_lags, out=index)
-    index += model_of_cell[:, None] * (n_lags + 1)
-    band = table.take(index).T
-    band[: len(data_precision)] += data_precision
-    return BandedCholesky(band)
+    later_positions = np.lib.stride_tricks.sliding_window_view(extended, n_diagonals)
+    band = np.empty(later_positions.shape)
+    for cells in gen_batches(len(position), MAX_ENTRIES_IN_CACHE // n_diagonals):
+        # The lag from each cell to the next ones, which becomes a flat index into the table.
+        index = later_positions[cells] - position[cells, None]
+        np.minimum(index, n_lags, out=index)
+        index += model_of_cell[cells, None] * (n_lags + 1)
+        table.take(index, out=band[cells], mode="clip")
+    band.T[: len(data_precision)] += data_precision
+    return BandedCholesky(band.T)
 
 
 def _continuum(precision_spectra: np.ndarray, n_cells: int, order: int) -> np.ndarray:

@@ -10,6 +10,7 @@ precision is::
 where ``data.weight`` is the inverse squared standard error, and 0 in the gaps.
 """
 
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
@@ -24,8 +25,9 @@ from ..preconditioners.banded import (
     longest_order,
     separate_autoregressions,
 )
-from ..preconditioners.base import FactoredPreconditioner
+from ..preconditioners.base import FactoredPreconditioner, Preconditioner
 from ..preconditioners.schwarz import SchwarzPreconditioner
+from ..preconditioners.strong_modes import StrongModesPreconditioner
 from ..preconditioners.vecchia import VecchiaPreconditioner
 from .base import Solved
 from .conjugate_gradient import (
@@ -212,14 +214,24 @@ class MaskedSolver(IterativeSolver):
         return stages
 
     def _field_stages(self) -> list[PreconditionerStage]:
-        """List the Schwarz preconditioner and, on two axes, kriging of all free cells after it."""
-        schwarz = partial(SchwarzPreconditioner, self.data, self.kernel.spectrum)
+        """List the Schwarz preconditioner and, on two axes, kriging of all free cells after it.
+
+        A field with a few strong modes gets their preconditioner in place of either.
+        """
+
+        def stage(local: Callable[..., Preconditioner], n_iterations: int) -> PreconditionerStage:
+            def build() -> Preconditioner:
+                problem = self.data, self.kernel.spectrum
+                has_few_modes = StrongModesPreconditioner.suits(*problem)
+                return StrongModesPreconditioner(*problem) if has_few_modes else local(*problem)
+
+            return PreconditionerStage(build, n_iterations)
+
         if self.grid.ndim > 2:
-            return [PreconditionerStage(schwarz, ACCURATE_STAGE_ITERATIONS)]
-        vecchia = partial(VecchiaPreconditioner, self.data, self.kernel.spectrum)
+            return [stage(SchwarzPreconditioner, ACCURATE_STAGE_ITERATIONS)]
         return [
-            PreconditionerStage(schwarz, CHEAP_STAGE_ITERATIONS),
-            PreconditionerStage(vecchia, ACCURATE_STAGE_ITERATIONS),
+            stage(SchwarzPreconditioner, CHEAP_STAGE_ITERATIONS),
+            stage(VecchiaPreconditioner, ACCURATE_STAGE_ITERATIONS),
         ]
 
     def _exact_factor(self) -> DenseCholesky:
@@ -232,7 +244,7 @@ class MaskedSolver(IterativeSolver):
     def _factored_preconditioner(self) -> FactoredPreconditioner:
         """Replace a preconditioner that is a sum of solves, since its determinant is unknown."""
         current = self._preconditioner
-        if isinstance(current, SchwarzPreconditioner):
+        if isinstance(current, SchwarzPreconditioner | StrongModesPreconditioner):
             return VecchiaPreconditioner(self.data, self.kernel.spectrum)
         if isinstance(current, TwoLevelPreconditioner):
             if len(self.data.free) * current.kernel.n_series <= MAX_JOINT_SIZE_FOR_LOG_DET:

@@ -119,7 +119,7 @@ def _median_of_neighbours(slopes: np.ndarray, groups: np.ndarray) -> np.ndarray:
     disagree. A neighbour outside the group is replaced by the opposite one, or else by 0.
     """
     neighbours = np.arange(len(slopes)) + np.array([[-2], [-1], [1], [2]])
-    in_group = np.pad(groups, 2, constant_values=-1)[neighbours + 2] == groups
+    in_group = np.concatenate([[-1, -1], groups, [-1, -1]])[neighbours + 2] == groups
     nearby = np.where(in_group, slopes.take(neighbours, mode="clip"), 0)
     a, b, c, d = np.where(in_group, nearby, nearby[::-1])
     # The middle two of four numbers, in either order, without a sort.

@@ -65,9 +65,9 @@ class RunSearch:
         self.times = times
         self.values = values
         self.scale = scale
-        self.steps = np.diff(times, prepend=-np.inf, append=np.inf)
+        self.steps = np.concatenate([[np.inf], np.diff(times), [np.inf]])
         self.is_gap = self.steps >= MIN_GAP_STEPS
-        self.jumps = np.pad(np.abs(np.diff(values)), 1)
+        self.jumps = np.concatenate([[0], np.abs(np.diff(values)), [0]])
         # The size that each jump would have had in one typical step.
         self.unit_jumps = self.jumps.copy()
         self.unit_jumps[self.is_gap] *= scale.jump / scale.change_std(self.steps[self.is_gap])

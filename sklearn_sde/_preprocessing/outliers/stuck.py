@@ -46,6 +46,8 @@ def is_stuck(steps: np.ndarray, values: np.ndarray, rule: StuckRule, causal: boo
     """Mark the values of overlong plateaus; if `causal`, only from where they become too long."""
     min_length, low, high = rule
     starts, lengths = _plateaus(steps, values)
+    if lengths.max(initial=0) < min_length:
+        return np.zeros(len(values), bool)
     if causal:
         known_length = 1 + np.arange(len(values)) - starts.repeat(lengths)
     else:
@@ -66,5 +68,7 @@ def is_long_plateau(series: np.ndarray, causal: bool) -> np.ndarray:
 
 def _plateaus(steps: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the start and the length of each plateau. None extends into the next record."""
-    starts = np.flatnonzero(np.r_[True, (np.diff(values) != 0) | np.isinf(steps)])
-    return starts, np.diff(starts, append=len(values))
+    is_edge = np.ones(len(values) + 1, bool)
+    is_edge[1:-1] = (values[1:] != values[:-1]) | np.isinf(steps)
+    (edges,) = is_edge.nonzero()
+    return edges[:-1], edges[1:] - edges[:-1]

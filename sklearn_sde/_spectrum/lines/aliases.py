@@ -68,7 +68,8 @@ class Aliases:
         peaks = np.flatnonzero((window == widened) & (window > MIN_ALIAS_SIMILARITY * window[0]))
         self.offsets = np.union1d(peaks, -peaks)
         sidelobes = 1 / (4 * np.arange(len(window)) ** 2 + 1)  # of a cycle between two modes
-        self._leakage_by_offset = (widened / window[0] + sidelobes)[self._fold(np.arange(n))]
+        # Two periods let `leakage` take any shift as a slice.
+        self._leakage_by_offset = np.tile(data.grid.unfold(widened / window[0] + sidelobes), 2)
 
         self.highest_distinct = n / 2
         if self.exist:
@@ -92,9 +93,9 @@ class Aliases:
 
     def leakage(self, k: int) -> np.ndarray:
         """Return the fraction of the height of a line at mode k that may leak to each mode."""
-        modes = np.arange(self._n_cells // 2 + 1)
-        from_minus_k = self._leakage_by_offset[modes + k - self._n_cells]
-        from_plus_k = self._leakage_by_offset[modes - k]
+        n_modes = self._n_cells // 2 + 1
+        from_minus_k = self._leakage_by_offset[k : k + n_modes]
+        from_plus_k = self._leakage_by_offset[self._n_cells - k :][:n_modes]
         return np.maximum(from_minus_k, from_plus_k)
 
     def subtract_source(self, family: np.ndarray) -> int:

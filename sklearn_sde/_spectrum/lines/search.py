@@ -8,6 +8,8 @@ exponentially distributed with mean 1. A line that explains a ratio r increases 
 by ``r - 1 - log r`` nats, which is called its *gain*.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import ndimage
 
@@ -59,14 +61,21 @@ def running_median(periodogram: np.ndarray, n_records: float) -> np.ndarray:
     are symmetric, so that a median is unbiased on a slope. `n_records` is the number of
     periodograms that were averaged, and is infinite for a spectrum without scatter.
     """
-    last = len(periodogram) - 1
+    centres, modes = _median_windows(len(periodogram) - 1)
+    middle = slice(MODES_PER_MEDIAN // 2 - 1, MODES_PER_MEDIAN // 2 + 1)
+    median = np.sort(periodogram[modes])[:, middle].mean(axis=1)  # thrice as fast as np.median
+    # For an average of exponential variables, this is about the median over the mean.
+    median /= 1 - 0.3 / n_records
+    return np.interp(np.arange(len(periodogram)), centres, np.maximum(median, MIN_POSITIVE))
+
+
+@lru_cache(maxsize=4)  # a fit asks for the same windows in each iteration
+def _median_windows(last: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the centre of each window up to the `last` mode, and a row of modes in each."""
     centres = np.geomspace(1, last + 1, MEDIANS_PER_OCTAVE * last.bit_length() + 1) - 1
     radius = np.maximum(np.minimum(centres, MIN_MEDIAN_RADIUS), MEDIAN_RELATIVE_RADIUS * centres)
     modes = np.linspace(centres - radius, np.minimum(centres + radius, last), MODES_PER_MEDIAN)
-    median = np.median(periodogram[np.rint(modes).astype(int)], axis=0)
-    # For an average of exponential variables, this is about the median over the mean.
-    median /= 1 - 0.3 / n_records
-    return np.interp(np.arange(last + 1), centres, np.maximum(median, MIN_POSITIVE))
+    return centres, np.rint(modes.T).astype(int, order="C")
 
 
 class LineSearch:
