@@ -216,7 +216,8 @@ def two_point_matrix(
     left: np.ndarray, right: np.ndarray, weight: np.ndarray, n_columns: int
 ) -> sparse.csr_array:
     """Return the matrix that maps v to ``(1 - weight) v[left] + weight v[right]``."""
-    return csr_from_rows(np.c_[1 - weight, weight], np.c_[left, right], n_columns)
+    entries, columns = np.column_stack([1 - weight, weight]), np.column_stack([left, right])
+    return csr_from_rows(entries, columns, n_columns)
 
 
 def _padding_cells(n_cells: int, ndim: int) -> int:

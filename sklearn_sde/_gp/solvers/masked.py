@@ -41,6 +41,7 @@ from .variance import MaskedVarianceEstimator
 
 # Iterations that cost about as much as the Cholesky factor of a small A.
 ACCURATE_STAGE_ITERATIONS = 100
+SHORT_AUTOREGRESSION_ITERATIONS = 80  # the same for a long autoregression and its variances
 MAX_DIRECT_UNKNOWNS = 5000  # for which A itself may be factored
 # With more series, the band of a joint autoregression is too wide to be worth its cost.
 MAX_JOINT_SERIES = 12
@@ -205,7 +206,7 @@ class MaskedSolver(IterativeSolver):
             stages = [PreconditionerStage(joint, ACCURATE_STAGE_ITERATIONS)]
         else:
             short = partial(separate_autoregressions, data, kernel)
-            stages = [PreconditionerStage(short, CHEAP_STAGE_ITERATIONS)]
+            stages = [PreconditionerStage(short, SHORT_AUTOREGRESSION_ITERATIONS)]
         n_records = len(data.values)
         if n_records <= MAX_JOINT_SERIES:
             order = longest_order(len(data.free) / n_records)

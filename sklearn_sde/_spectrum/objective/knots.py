@@ -13,10 +13,11 @@ modes
 Values go from coarse to fine by linear interpolation, and sums go back by its transpose.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Sized
 from functools import cached_property, lru_cache, reduce
 from itertools import pairwise
 from math import ceil, prod
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -53,6 +54,15 @@ class Frequencies:
         self.f = np.maximum(k, 0.5) / n
         z = np.exp(-2j * np.pi * self.f)
         self.waves = np.cumprod(np.tile(z, (MAX_POLYNOMIAL_ORDER, 1)), axis=0)
+
+
+class KnotLayout(NamedTuple):
+    """All of some `Knots` that the smoothness penalties depend on, in a hashable form."""
+
+    axes: tuple[tuple[float, ...], ...]
+    offsets: tuple[tuple[float, ...], ...]
+    nyquist: tuple[float, ...]
+    line_unit: float
 
 
 class Knots:
@@ -100,7 +110,7 @@ class Knots:
         self.grid = grid
         self.lines = np.array(sorted(lines), int)
         self.axes = self._affordable_axes() if step is None else self._place_axes(step)
-        self.index = _parameter_index(self.axes)
+        self.index = parameter_index(self.axes)
         self.size = self.index.size // 2 + 1
 
         self.nodes = _place_nodes(self.axes, grid)
@@ -129,6 +139,15 @@ class Knots:
             lines = self.lines.tolist() if axis == 0 else []
             axes.append(_place_axis(n // 2, lines, step, self.sampling.line_unit))
         return axes
+
+    @property
+    def layout(self) -> KnotLayout:
+        return KnotLayout(
+            axes=tuple(tuple(knots.tolist()) for knots in self.axes),
+            offsets=tuple(tuple(self.offsets(axis).tolist()) for axis in range(self.grid.ndim)),
+            nyquist=self.sampling.nyquist,
+            line_unit=self.sampling.line_unit,
+        )
 
     @property
     def positive(self) -> np.ndarray:
@@ -251,7 +270,7 @@ def _cholesky_cost(axes: list[np.ndarray]) -> int:
     return prod(sizes) * bandwidth**2
 
 
-def _parameter_index(axes: list[np.ndarray]) -> np.ndarray:
+def parameter_index(axes: Sequence[Sized]) -> np.ndarray:
     """Number the knots of the tensor product, with the same number for k and -k."""
     # The longest axis varies slowest, which gives the narrowest band matrices.
     sizes = np.array([len(axis) for axis in axes])

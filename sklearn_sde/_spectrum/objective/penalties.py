@@ -13,6 +13,7 @@ precision p on the amplitude h, then integrating h out subtracts a term of rank 
     M - (M g) (M g)' / (g' M g + p)
 """
 
+from functools import lru_cache
 from itertools import combinations
 from typing import NamedTuple
 
@@ -20,7 +21,9 @@ import numpy as np
 from scipy import sparse
 
 from .derivatives import DERIVATIVES, log_derivatives, scale_rows
-from .knots import Knots, interpolation, kron
+from .knots import KnotLayout, Knots, interpolation, kron, parameter_index
+
+MAX_CACHED_FORMS = 32
 
 # Integrating over the other axes makes a field's prior so stiff that a small field comes out
 # white. This factor for each axis after the first turns the integral into about an average.
@@ -76,9 +79,13 @@ class _AxisForms(NamedTuple):
     curvature: sparse.csr_array  # (d2f/dk2)**2 dk
 
 
-def smoothness_forms(knots: Knots, derivative: str) -> SmoothnessForms:
-    """Assemble the penalties from Kronecker products of the integrals along each axis."""
-    axes = range(knots.grid.ndim)
+@lru_cache(maxsize=MAX_CACHED_FORMS)
+def smoothness_forms(knots: KnotLayout, derivative: str) -> SmoothnessForms:
+    """Assemble the penalties from Kronecker products of the integrals along each axis.
+
+    The columns of a table and the fits of a grid search share the result, which must not change.
+    """
+    axes = range(len(knots.axes))
     forms = [_axis_forms(knots, axis, derivative) for axis in axes]
 
     def over_all_axes(factors: dict[int, sparse.sparray]) -> sparse.csr_array:
@@ -125,23 +132,24 @@ def free_slope_correction(knots: Knots, derivative: str) -> sparse.csr_array:
     return correction
 
 
-def _sum_onto_parameters(terms: list[sparse.csr_array], knots: Knots) -> sparse.csr_array:
+def _sum_onto_parameters(terms: list[sparse.csr_array], knots: KnotLayout) -> sparse.csr_array:
     """Add forms in the signed knots, and merge the rows and columns of k and -k."""
-    weight = EXTRA_AXIS_WEIGHT ** (knots.grid.ndim - 1)
+    weight = EXTRA_AXIS_WEIGHT ** (len(knots.axes) - 1)
     total = sum(terms[1:], terms[0]).tocoo()
-    index = knots.index.ravel()
+    index = parameter_index(knots.axes).ravel()
+    size = index.max() + 1
     entries = weight * total.data, (index[total.row], index[total.col])
-    return sparse.csr_array(entries, shape=(knots.size, knots.size))
+    return sparse.csr_array(entries, shape=(size, size))
 
 
-def _axis_forms(knots: Knots, axis: int, derivative: str) -> _AxisForms:
+def _axis_forms(knots: KnotLayout, axis: int, derivative: str) -> _AxisForms:
     """Return the integrals along one axis, adapted to its lines and to its Nyquist frequency."""
-    k = knots.axes[axis]
-    x = knots.offsets(axis)
-    line_unit = knots.sampling.line_unit
+    k = np.array(knots.axes[axis])
+    x = np.array(knots.offsets[axis])
+    line_unit = knots.line_unit
     near_line = k != x  # nearer to a line than to zero
     on_flank = near_line & (np.abs(x) <= LINE_FLANK_RADIUS * line_unit)
-    above_nyquist = (np.abs(k) > knots.sampling.nyquist[axis]) & ~on_flank
+    above_nyquist = (np.abs(k) > knots.nyquist[axis]) & ~on_flank
 
     # Quadrature weights. The lower bound on |x| keeps dlog x finite at x = 0.
     dk = np.gradient(k)
@@ -159,7 +167,7 @@ def _axis_forms(knots: Knots, axis: int, derivative: str) -> _AxisForms:
     if near_line.any():
         root = _free_height_root(k, x, line_unit, on_flank, log_second, weights)
         log_curvature = log_curvature - root.T @ root + _asymmetry_form(k, x, on_flank, dlog)
-    log_slope = _weighted_square(log_first, dlog[1:-1]) if knots.grid.ndim > 1 else None
+    log_slope = _weighted_square(log_first, dlog[1:-1]) if len(knots.axes) > 1 else None
     curvature = _weighted_square(second, np.where(near_line, 0.0, dk)[1:-1])
     return _AxisForms(sparse.diags_array(dlog), log_slope, log_curvature, curvature)
 

@@ -95,7 +95,7 @@ class Prior:
         self.derivative = derivative
         self.baseline: Baseline | None = None
         self.baseline_detail: np.ndarray | float = 0.0
-        self.log_curvature, self.curvature = smoothness_forms(knots, derivative)
+        self.log_curvature, self.curvature = smoothness_forms(knots.layout, derivative)
 
         self.mode_counts = knots.from_nodes @ knots.node_counts
         self.delta_weights = self.mode_counts.copy()
@@ -114,7 +114,9 @@ class Prior:
         """Return the offsets of the diagonals in use, and those diagonals of L, G and G_tau."""
         bands = [to_band(form) for form in (self.log_curvature, self.curvature, self.tau_curvature)]
         width = max(map(len, bands))
-        stack = np.array([np.pad(band, [(0, width - len(band)), (0, 0)]) for band in bands])
+        stack = np.zeros((len(bands), width, self.knots.size))
+        for padded, band in zip(stack, bands, strict=True):
+            padded[: len(band)] = band
         if self.knots.grid.ndim == 1:
             diagonals = np.arange(width)
         else:

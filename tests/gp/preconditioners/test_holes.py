@@ -16,6 +16,7 @@ from sklearn_sde._gp.preconditioners.schwarz import (
     SchwarzPreconditioner,
     unobserved_sections,
 )
+from sklearn_sde._gp.preconditioners.strong_modes import StrongModesPreconditioner
 from sklearn_sde._gp.solvers.masked import MaskedSolver
 from sklearn_sde._gp.solvers.tiles import Tiles
 from sklearn_sde._gp.solvers.variance import pooled_means
@@ -186,3 +187,22 @@ def test_the_fields_std_is_right_at_error_bars_beside_a_deep_hole(bar, rng):
     error = np.sqrt(posterior.variance(values != 0, True) / exact) - 1
     assert rms(error) < 0.04
     assert np.abs(error).max() < 0.25
+
+
+@pytest.mark.parametrize("shape", [(2, 12, 15), (1, 6, 7, 8)])
+def test_a_field_with_few_strong_modes_is_inverted_exactly(shape, rng):
+    grid = Grid.around(shape[1:], [False] * len(shape[1:]))
+    squared_modes = sum(k**2 for k in np.ix_(*map(grid.modes, range(grid.ndim))))
+    spectrum = np.where(squared_modes < 7, 1e3 / (1 + squared_modes), 0) + 1e-4
+    errors = np.where(rng.random(shape) < 0.2, 0.02, 0)
+    values = np.where(rng.random(shape) < 0.3, np.nan, rng.normal(size=shape))
+    data = Observations(grid, values, errors)
+    record = data.free // grid.size
+    exact = precision_matrix(data, spectrum) * np.equal.outer(record, record) + np.diag(data.weight)
+
+    assert StrongModesPreconditioner.suits(data, spectrum)
+    assert not StrongModesPreconditioner.suits(data, spectrum + 1)
+    preconditioner = StrongModesPreconditioner(data, spectrum)
+    x = rng.normal(size=(3, len(exact)))
+    assert_allclose(preconditioner.solve(x @ exact), x, atol=1e-6)
+    assert_allclose(preconditioner.inverse_diagonal(), np.linalg.inv(exact).diagonal(), rtol=1e-6)
