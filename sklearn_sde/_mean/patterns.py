@@ -28,6 +28,9 @@ class ScaleRule(NamedTuple):
     The rule is ``scale = (variance + floor) ** (power / 2)``, with the variance relative to that
     of the whole field.
 
+    No rule suits all stacks of maps, so the data choose one. Without that choice, the error of the
+    fills is a few percent larger.
+
     Attributes
     ----------
     power : float

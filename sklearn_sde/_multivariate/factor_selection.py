@@ -176,7 +176,11 @@ def _fit_table(learner: Learner, geometry: Geometry, table: StandardisedTable) -
 
 
 def _max_ranks(values: np.ndarray, rng: np.random.Generator) -> tuple[int, int]:
-    """Return the largest numbers of factors that `initial_factors` and `fit_factors` may use."""
+    """Return the largest numbers of factors that `initial_factors` and `fit_factors` may use.
+
+    They follow from the number of factors that the data show. Without these limits, a short and
+    wide table gets spurious factors, and the error of its fills grows by about a third.
+    """
     n_sets, _, n_times = values.shape
     n_rows = n_sets * n_times
     filled = interpolate_linearly(values)[1][..., :n_times]

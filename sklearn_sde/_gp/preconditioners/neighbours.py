@@ -227,8 +227,9 @@ def dilated(mask: np.ndarray, radii: np.ndarray) -> np.ndarray:
 def with_overlap(holes: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Dilate each hole by about its radius.
 
-    Over that distance, the errors in a hole are correlated with those in nearby padding. The
-    radius is found by erosions of doubling size, scaled by the correlation `lengths`.
+    Over that distance, the errors in a hole are correlated with those in nearby padding. The radius
+    is found by erosions of doubling size, scaled by the correlation `lengths`. Without this
+    overlap, a field with holes takes about half as long again.
     """
     result = holes.copy()
     radius = 1

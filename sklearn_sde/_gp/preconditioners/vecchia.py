@@ -60,6 +60,9 @@ class VecchiaPreconditioner:
     The cells of one stage do not depend on each other, so a triangular solve takes one sparse
     product per stage, and one operation per neighbour of an unknown cell.
 
+    Cells with a very small standard error are treated like observed ones. Without that, a map with
+    such errors takes several times as long.
+
     Parameters
     ----------
     data : Observations

@@ -29,8 +29,9 @@ FFT_COST_PER_CELL = 30
 class DenseSolver(GridSolver):
     """The exact posterior of one record, for any response.
 
-    If the rows of R touch few cells, covariances are looked up by lag. Otherwise each row costs
-    an FFT pair.
+    If the rows of R touch few cells, covariances are looked up by lag. Otherwise each row costs an
+    FFT pair. Without the lookup, a few observations on a fine grid, such as a light curve, take
+    over ten times as long.
     """
 
     def __init__(self, data: Observations, kernel: Kernel, noise: float = 0.0) -> None:

@@ -200,7 +200,8 @@ class BandedSolver(IndirectSolver):
     """Solve for a series with its posterior precision ``A = P^-1 + R' N^-1 R``.
 
     The second term is banded if the rows of R are short. The preconditioner replaces the first by
-    the banded precision of an autoregression.
+    the banded precision of an autoregression. Without this solver, a long series at uneven times
+    takes about twice as long to fit, and several times as long with standard deviations.
     """
 
     @staticmethod

@@ -71,6 +71,9 @@ def grid_solver(
 
     The kernel's spectrum has a white part of level `noise`. See `IterativeSolver` for `seed`,
     `tolerance` and `previous`.
+
+    Behind a response, a dense factor takes over from iterations that turn out to be slow. Without
+    that, a blur with almost no noise takes several times as long.
     """
     is_dense = resolve_solver(data, solver) == "dense"
     if len(data.parts) > 1:

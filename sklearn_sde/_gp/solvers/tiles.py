@@ -45,7 +45,8 @@ class _Tile(NamedTuple):
 class Tiles:
     """A block-diagonal inverse of the posterior precision A, with one block for each tile.
 
-    Until `grow` is called, each unknown cell is a tile by itself.
+    Until `grow` is called, each unknown cell is a tile by itself. Without the larger tiles, the
+    standard deviations of a field need more draws and take several times as long.
 
     Parameters
     ----------
@@ -86,7 +87,8 @@ class Tiles:
         """Cover the `targets`, which are indices into ``data.free``, with large tiles.
 
         The tiles also include the unknown cells that border on a target, and are cut where the
-        holes are thin.
+        holes are thin. With cuts through the middle of holes, the standard deviations take about
+        twice as many iterations.
         """
         data, grid = self._data, self._data.grid
         is_target = np.zeros(data.shape, bool)

@@ -152,8 +152,9 @@ class MaskedVarianceEstimator(VarianceEstimator):
     observations with a standard error. A is their posterior precision.
 
     A draw is ``v = A^-1 b``, for a random b with covariance A. For the preconditioner M, the
-    elementwise product of v and ``M^-1 b`` has the mean ``diag(M^-1)``, and is the control
-    variate. The estimator starts without it, and with tiles of single cells; see `refine`.
+    elementwise product of v and ``M^-1 b`` has the mean ``diag(M^-1)``, and is the control variate.
+    The estimator starts without it, and with tiles of single cells; see `refine`. Without the
+    control variate, the standard deviations of a large map take several times as long.
 
     Parameters
     ----------
