@@ -10,6 +10,7 @@ extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
     "sphinx.ext.doctest",
+    "matplotlib.sphinxext.plot_directive",
     "numpydoc",
     "sphinx_gallery.gen_gallery",
 ]
@@ -26,6 +27,13 @@ autodoc_default_options = {
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 toc_object_entries_show_parents = "hide"
+plot_include_source = True
+plot_html_show_source_link = False
+plot_html_show_formats = False
+plot_formats = [("png", 110)]
+plot_rcparams = {"figure.figsize": (8, 3.4), "figure.constrained_layout.use": True}
+plot_apply_rcparams = True
+doctest_global_cleanup = "import matplotlib.pyplot as plt; plt.close('all')"
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "auto_examples",
@@ -38,6 +46,6 @@ sphinx_gallery_conf = {
 
 html_theme = "pydata_sphinx_theme"
 html_title = "sklearn_sde"
-html_sidebars = {page: [] for page in ("quickstart", "method", "benchmarks")}
+html_sidebars = {page: [] for page in ("quickstart", "how_to", "api")}
 html_theme_options = {"header_links_before_dropdown": 6}
 html_show_sourcelink = False

@@ -1,7 +1,7 @@
 """Hide values in real records, and compare the imputer's defaults with other fillers.
 
     pip install ".[benchmark]"
-    python examples/benchmarks/accuracy.py [records totals causal sweep]
+    python examples/benchmarks/accuracy.py [records totals causal search sweep]
 
 The records ship with statsmodels, pvlib and iris-sample-data; the fertility rates are the
 World Bank's, from its World Development Indicators. The peers are told the main period;
@@ -25,6 +25,7 @@ from scipy import ndimage
 from skimage.restoration import inpaint_biharmonic
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
+from sklearn.model_selection import GridSearchCV
 from statsmodels.datasets import co2, elec_equip, elnino, fertility, macrodata, nile, sunspots
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
@@ -235,7 +236,7 @@ def report_records():
     )
     print(table.to_string(index=False, na_rep="", float_format="{:.3f}".format))
     print(f"\ngeometric mean of ours / best: {np.exp(np.log(table['ours / best']).mean()):.3f}")
-    print(f"mean coverage of the 95% band: {table['coverage'].mean():.3f}")
+    print(f"mean coverage of the 95% interval: {table['coverage'].mean():.3f}")
 
 
 def compare_totals(truth, hidden):
@@ -270,10 +271,35 @@ def report_totals(n_masks=5):
     print(f"\nmeans:\n{by_record.mean().round(3).to_string()}")
 
 
+def compare_search(truth, hidden):
+    """Return the error of a search's winner and that of its worst setting, over the default's."""
+    gappy = np.where(hidden, np.nan, truth)
+
+    def error(params):
+        filled = GaussianFieldImputer().set_params(**params).fit_transform(gappy)
+        return np.linalg.norm((filled - truth)[hidden])
+
+    grid = {"estimator__sigma": [0.2, 2, 20], "estimator__eta": [0.01, 0.1, 1]}
+    search = GridSearchCV(GaussianFieldImputer(), grid, cv=3, refit=False).fit(gappy)
+    errors = np.array([error(params) for params in search.cv_results_["params"]]) / error({})
+    return {"winner": errors[search.best_index_], "worst": errors.max()}
+
+
+def report_search():
+    table = pd.DataFrame(
+        {"record": name}
+        | compare_search(truth, hide(truth, kind, "blocks", np.random.default_rng(0)))
+        for name, kind, truth, _ in load_records()
+        if kind == "series"
+    )
+    print(table.to_string(index=False, float_format="{:.3f}".format))
+
+
 PARTS = {
     "records": report_records,
     "totals": report_totals,
     "causal": report_causal,
+    "search": report_search,
     "sweep": lambda: sweep.report(sweep.sweep()),
 }
 

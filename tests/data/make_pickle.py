@@ -42,9 +42,9 @@ def sensors(n, width):
     return shared + 0.3 * np.column_stack([red(n, 0.7) for _ in range(width)])
 
 
-def gappy(values, share=0.15, length=1):
+def gappy(values, fraction=0.15, length=1):
     """Hide runs of rows, in each column apart."""
-    hidden = rng.random((len(values) // length + 1, *values.shape[1:])) < share
+    hidden = rng.random((len(values) // length + 1, *values.shape[1:])) < fraction
     return np.where(hidden.repeat(length, axis=0)[: len(values)], np.nan, values)
 
 
@@ -194,6 +194,30 @@ def transform_cases():
     yield "function", transformer, cycle, cycle, {}
 
 
+def further_cases():
+    n = 360
+    rows, noise = np.arange(n), rng.normal(size=n)
+    cut = gappy(daily(n).clip(8, 13))
+    yield "censored", GaussianFieldImputer(censored=(8, 13)), cut, cut, {}
+    causal = GaussianFieldImputer(censored=(8, 13), causal=True)
+    yield "censored and causal", causal, cut, cut, {}
+    text = {"nitrate": np.array([f"{x:.3f}" if x > 0.5 else "<0.5" for x in np.exp(red(n))])}
+    yield "non-detects as text", GaussianFieldImputer(), text, text, {}
+    samples = gappy(sensors(1440, 3), 0.3).reshape(-1, 12, 3)
+    yield "batch", GaussianFieldImputer(strategy="batch"), samples[:100], samples[100:], {}
+    rises = gappy(np.outer(0.1 * rows, [1, 2]) + sensors(n, 2), length=6)
+    yield "related trends", GaussianFieldImputer(), rises, with_future(rises, 30), {}
+    is_new = rows >= 300
+    table = {"kind": np.where(is_new, "new", rng.choice(["a", "b"], n)), "y": red(n)}
+    table["y"] = gappy(table["y"] + 5 * (table["kind"] == "a") + 9 * is_new, length=4)
+    known = {name: column[~is_new] for name, column in table.items()}
+    yield "new category", GaussianFieldImputer(covariates=["kind"]), known, table, {}
+    calm, moved = gappy(noise), gappy(noise * np.where(is_new, 4, 1) + 8 * (rows > 330))
+    yield "departure from the fit", GaussianFieldImputer(), calm, moved, {}
+    by_day = np.where(rows % 24 < 5, np.nan, daily(n))
+    yield "phases that are never observed", GaussianFieldImputer(), by_day, by_day, {}
+
+
 def as_input(X):
     """A frame is stored as its columns, since its own pickle is tied to one version of pandas."""
     return pd.DataFrame(X) if isinstance(X, dict) else X
@@ -206,7 +230,15 @@ def fill_with_std(estimator, X, keywords):
     return fill(as_input(X), return_std=True, **keywords)
 
 
-FAMILIES = series_cases, uneven_cases, table_cases, field_cases, mean_cases, transform_cases
+FAMILIES = (
+    series_cases,
+    uneven_cases,
+    table_cases,
+    field_cases,
+    mean_cases,
+    transform_cases,
+    further_cases,
+)
 
 
 def make_cases(families=FAMILIES):
