@@ -16,7 +16,7 @@ from ._fill_gaps import fill_gaps
 from ._results.estimate import Estimate
 from ._results.reconstruction import Reconstruction, reconstruct
 
-__version__ = "0.4.0.dev0"
+__version__ = "0.4.0"
 __all__ = [
     "DecompositionDisplay",
     "Estimate",
