@@ -16,7 +16,7 @@ from .._impute.group import Group
 from .._impute.means import MeanModel
 from .._impute.panel import PanelModel
 from .._impute.pipeline import Imputation
-from .._impute.pool import Pool
+from .._impute.pool.model import Pool
 from .._impute.table import TableModel
 from .._io.context import Past
 from .._io.options import Axis, Schema

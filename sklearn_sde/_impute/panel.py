@@ -15,7 +15,7 @@ from .._utils.runtime import run_jobs
 from .fill import Fill, Request
 from .grouping import TableLearner
 from .means import RecordMeans
-from .pool import Pool
+from .pool.model import Pool
 from .table import Likelihood, TableModel
 
 # The more series there are, the better their pool is, and the more separate fits cost. So the
