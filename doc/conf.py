@@ -31,7 +31,11 @@ plot_include_source = True
 plot_html_show_source_link = False
 plot_html_show_formats = False
 plot_formats = [("png", 110)]
-plot_rcparams = {"figure.figsize": (8, 3.4), "figure.constrained_layout.use": True, "date.converter": "concise"}
+plot_rcparams = {
+    "figure.figsize": (8, 3.4),
+    "figure.constrained_layout.use": True,
+    "date.converter": "concise",
+}
 plot_apply_rcparams = True
 doctest_global_cleanup = "import matplotlib.pyplot as plt; plt.close('all')"
 sphinx_gallery_conf = {

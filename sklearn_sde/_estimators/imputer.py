@@ -110,8 +110,8 @@ class GaussianFieldImputer(OneToOneFeatureMixin, TransformerMixin, GappyEstimato
     power : {"auto", "log"} or None, default="auto"
         Whether to log-transform the values before modelling them. The name refers to power
         transforms, and not to the power spectrum. ``"log"`` always does, and needs positive
-        values. ``"auto"`` uses a shifted logarithm for each column or grid whose likelihood
-        that raises, and accepts any values. None never transforms.
+        values. ``"auto"`` uses a shifted logarithm wherever that fits clearly better, and
+        accepts any values. None never transforms.
     sample_posterior : bool, default=False
         Whether to fill with a posterior draw in place of the mean, for multiple imputation.
     causal : bool, default=False

@@ -21,16 +21,15 @@ from .response import Response
 class SpectralDensityEstimator(GappyEstimator):
     r"""Learn the power spectrum of a noisy series or field with gaps.
 
-    The fit minimises the marginal Hamiltonian of Frank, Steininger and Enßlin, which is the
-    negative log posterior of the spectrum with the field integrated out,
+    The spectrum says how the variance of the data is distributed over frequencies. It is estimated
+    directly from the observed values, with error bars, and its cycles are listed with the
+    probability that they are chance. :meth:`predict` gives the signal without its noise. Below,
+    that signal is called the *field*, also if it is a series.
 
-    .. math:: \tfrac12 d^T C^{-1} d + \tfrac12 \log|C| + H_\sigma(\tau) + H_{\mu\nu}(\delta),
-
-    where the covariance :math:`C` of the observed values :math:`d` is that of a
-    stationary field with spectrum :math:`\exp(\tau + \tan\delta)`, plus white noise.
-    :math:`\tau` is the smooth part of the log spectrum, and :math:`\delta` makes sharp peaks.
-    Their priors :math:`H` favour a power law, with peaks only where the data support them.
-    A fit costs some hundreds of FFTs of the data.
+    The log spectrum is a smooth part :math:`\tau`, plus a part :math:`\tan\delta` that makes sharp
+    peaks. Their priors favour a power law, with peaks only where the data support them. The fit
+    finds the most probable spectrum, by the method of Frank, Steininger and Enßlin that
+    :doc:`/theory` describes.
 
     `sigma`, `mu`, `nu` and `eta` are the scales of the priors: a smaller value regularises
     more. Each may be from 1e-6 to 1e6. To tune one, search a logarithmic grid around its
@@ -115,9 +114,9 @@ class SpectralDensityEstimator(GappyEstimator):
     Attributes
     ----------
     frequencies_ : ndarray, or tuple of ndarray
-        In cycles per unit of `spacing` or of the times, and in Hz for dates. For a series they
-        ascend from zero. For a field there is one array for each axis longer than 1, which
-        ascends from negative to positive frequencies.
+        In cycles per unit of `spacing` or of the times. For dates they are in Hz, unless `spacing`
+        is given. For a series they ascend from zero. For a field there is one array for each axis
+        longer than 1, which ascends from negative to positive frequencies.
     psd_ : ndarray
         Power spectral density of the field without the noise. For a series it is
         one-sided, as from :func:`scipy.signal.welch`. Its sum times the size of a frequency bin

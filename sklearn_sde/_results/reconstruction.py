@@ -18,6 +18,7 @@ from .._estimators.imputer import GaussianFieldImputer
 from .._estimators.parameters import quantile_levels
 from .._filling.filling import Filling
 from .._io.containers.adapter import Content
+from .._io.rows.insertion import warn_if_rows_stay_absent
 from .._utils import validation as check
 from .._utils.runtime import progress
 from .decomposition import Decomposition
@@ -120,7 +121,7 @@ class Reconstruction:
     Parameters
     ----------
     arguments : object
-        Private.
+        Supplied by those two functions. Do not construct this class yourself.
     """
 
     def __init__(self, arguments: Arguments) -> None:
@@ -140,7 +141,10 @@ class Reconstruction:
 
     @cached_property
     def std(self) -> Any:
-        """The standard deviation of each filled value, and 0 for each observed one."""
+        """The standard deviation of each filled value, and 0 for each observed one.
+
+        It has the rows and the labels of `filled`, but only the columns that hold values.
+        """
         return self._source.map(lambda filling: filling.std(), Content.DIFFERENCES)
 
     @cached_property
@@ -205,9 +209,12 @@ class Reconstruction:
     ) -> Estimate:
         """Estimate anything that could be computed from the complete record, with its uncertainty.
 
-        The statistic is applied to one draw after the other. They come in pairs that mirror each
-        other, so for a sum the result is that of `filled`, unless the model has a log transform
-        or a bound.
+        The statistic is applied to one draw after the other. The draws come in pairs, of which one
+        lies as far above the fill as the other lies below it. So the estimate of a sum is exactly
+        the sum of `filled`, unless the model has a log transform or a bound.
+
+        The statistic gets only the rows that `filled` has. If timestamps are absent from a long
+        table or a column of times, pass ``insert=True`` to :func:`reconstruct`.
 
         Parameters
         ----------
@@ -233,6 +240,8 @@ class Reconstruction:
         check.check_count("n_samples", n_samples, 2)
         _check_level(level)
         fillings = self._joint_fillings("estimate")
+        for filling in fillings.values():
+            warn_if_rows_stay_absent(filling.parsed.source, filling.parsed.series)
         n_draws = n_samples + n_samples % 2
         draws = self._draws(fillings, n_draws, check.draw_seed(random_state), antithetic=True)
         with progress(self._arguments.imputer.verbose, "draw", n_draws, "Estimating") as advance:
@@ -241,8 +250,8 @@ class Reconstruction:
     def decompose(self, *, level: float = 0.95) -> dict[str, Estimate]:
         """Split each series into a trend, the effect of covariates, cycles and a residual.
 
-        The values of the parts add up to `filled`. Under a log transform, each part is what it adds
-        to those before it.
+        The values of the parts add up to `filled`. Under a log transform, the parts multiply. Each
+        is then given as the change from the parts before it to those together with it.
 
         Parameters
         ----------

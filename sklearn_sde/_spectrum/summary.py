@@ -158,7 +158,9 @@ def band_power(model: SpectrumModel, low: float, high: float) -> tuple[float, fl
 
 
 def _check_band(low: float, high: float, nyquist: float) -> None:
-    expected = f"a frequency from 0 to below {nyquist:.6g}, in the units of frequencies_"
+    expected = (
+        f"a frequency from 0 to below {nyquist:.6g}, in the units of frequencies_ (Hz for dates)"
+    )
     check.require(check.is_number(low) and 0 <= low < nyquist, "low", low, expected)
     check.require(check.is_number(high) and high > low, "high", high, f"a number above low={low}")
 

@@ -1,6 +1,7 @@
 """Containers, draws, estimates and gaps of a reconstruction."""
 
 import pickle
+import warnings
 
 import dask.array as da
 import numpy as np
@@ -176,3 +177,15 @@ def test_what_has_no_meaning_says_what_to_do(gappy):
 def test_verbose_shows_the_progress_of_an_estimate(gappy, capsys):
     reconstruct(gappy, verbose=1).estimate(np.sum, n_samples=4)
     assert "4/4" in capsys.readouterr().err
+
+
+def test_totals_do_not_leave_out_absent_rows_silently(y, hours):
+    table = pd.DataFrame({"time": hours, "load": y + 10}).drop(range(50, 60))
+    with pytest.warns(UserWarning, match="no rows for 10 timestamp.*insert=True"):
+        reconstruct(table).estimate(lambda t: t["load"].sum(), n_samples=2)
+    with warnings.catch_warnings(action="error"):
+        totals = [
+            reconstruct(table, insert=insert).estimate(lambda t: t["load"].sum()).value
+            for insert in (False, True)
+        ]
+    assert totals == pytest.approx([table["load"].sum(), np.sum(y + 10)], abs=3)

@@ -45,6 +45,20 @@ def plan_insertion(source: Adapter, all_series: list[Series]) -> Insertion | Non
     return Insertion(new_timestamps, np.concatenate(new_cells), source_rows[n_old:], order)
 
 
+def warn_if_rows_stay_absent(source: Adapter, all_series: list[Series]) -> None:
+    """Warn that a statistic misses the absent timestamps, unless the user has chosen that."""
+    is_chosen = source.options.insert is not None or source.time is None or source.time.is_complete
+    if is_chosen or source.inserts_rows:
+        return
+    timelines = [series.timeline for series in all_series if series.timeline]
+    n_absent = sum(timeline.length - len(timeline.positions) for timeline in timelines)
+    if n_absent:
+        warn(
+            f"{source.input_name} has no rows for {n_absent:,} timestamp(s), so totals leave them "
+            "out. To include them, pass insert=True to reconstruct. Otherwise pass insert=False."
+        )
+
+
 def _result_order(
     old: Timestamps, new: list[Timestamps], keys: SeriesKeys | None, source_rows: np.ndarray
 ) -> np.ndarray:
