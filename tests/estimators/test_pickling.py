@@ -60,14 +60,14 @@ def pinned(version):
     return cases
 
 
-@pytest.mark.parametrize(("version", "name"), [(v, name) for v in (2, 3) for name in pinned(v)])
+@pytest.mark.parametrize(("version", "name"), [(v, name) for v in (2, 3, 4) for name in pinned(v)])
 def test_each_mechanism_of_an_old_pickle_fills_new_data_as_it_did(version, name):
     """Both releases may have estimated the std from draws, each to 4%."""
     estimator, X, keywords, filled, std = pinned(version)[name]
     new, new_std = fill_with_std(estimator, X, keywords)
     unknown = std > 0
     assert_array_equal(new_std > 0, unknown)
-    if name == "step under the automatic logarithm":
+    if (version, name) == (3, "step under the automatic logarithm"):
         unknown[HIDDEN_STEP] = False  # a corrected result, which the next test checks
     assert rms((new - filled)[unknown] / std[unknown]) < (0.1 if "forecast" in name else 0.02)
     assert rms(np.log(new_std[unknown] / std[unknown])) < 0.06
@@ -96,6 +96,23 @@ def test_a_pinned_case_has_the_mean_that_it_is_named_for(name, term, has_logarit
     estimator = pinned(3)[name][0]
     assert any(term in terms for terms in estimator.fit_report_["mean_terms"])
     assert np.isfinite(estimator.warp_origins_).any() == has_logarithm
+
+
+@pytest.mark.parametrize(
+    ("name", "term"),
+    [
+        ("long series", "level"),
+        ("trend", "trend"),
+        ("related trends", "trend"),
+        ("step", "steps"),
+        ("covariates", "weather bent"),
+        ("new category", "kind"),
+        ("local clock", "clock"),
+        ("cube", "climatology"),
+    ],
+)
+def test_format_4_is_pinned_with_each_term_of_the_mean(name, term):
+    assert any(term in terms for terms in pinned(4)[name][0].fit_report_["mean_terms"])
 
 
 @pytest.mark.parametrize(
