@@ -175,7 +175,7 @@ class Imputation:
             counts[i, 0] = np.count_nonzero(~np.isnan(values))
             if flags and i not in covariates.positions:  # one spike must not hide a bound
                 is_outlier = np.concatenate([found[index].ravel() for found in flags])
-                if means is not None:
+                if means is not None and is_outlier.any():
                     is_outlier &= ~_may_rest_on_bound(values)
                 counts[i, 1] = np.count_nonzero(is_outlier)
                 values = values[~is_outlier]

@@ -92,7 +92,9 @@ def mean_and_std(record: Record, center: bool) -> tuple[float, float]:
         row_scales = np.maximum(np.abs(row_sums), row_norms)
 
     def average(terms: np.ndarray | float) -> float:
-        return float(np.average(np.broadcast_to(terms, values.shape), weights=weights))
+        if isinstance(terms, float):
+            return terms
+        return float(terms.mean() if weights is None else np.average(terms, weights=weights))
 
     def ratio_of_averages(numerators: np.ndarray, denominators: np.ndarray | float) -> float:
         denominator = average(denominators)
