@@ -18,7 +18,7 @@ from .._utils.fft import Grid
 class CompactRows(NamedTuple):
     """Sparse rows without their empty columns."""
 
-    matrix: sparse.csr_array  # (n_rows, n_cells)
+    matrix: sparse.csr_array  # of shape (n_rows, len(cells))
     cells: np.ndarray  # the cell that each remaining column stands for
 
 
@@ -37,8 +37,9 @@ def as_rows(targets: np.ndarray | sparse.csr_array) -> sparse.csr_array:
 class LagTable:
     """The covariance of a stationary field at every lag that occurs within a window.
 
-    Along an axis of n cells the table holds the lags from 1 - n to n - 1. No lag wraps around,
-    so the flat index of a lag takes a single subtraction, whatever the number of axes.
+    Along an axis of n cells the table holds the lags from 1 - n to n - 1. Each possible lag has
+    a separate entry, so two cells find theirs by subtracting their `offsets`, for any number of
+    axes.
     """
 
     def __init__(self, grid: Grid, window: tuple[int, ...], spectrum: np.ndarray) -> None:
@@ -65,7 +66,7 @@ class LagTable:
         return self.table.take(self.offsets(first) + self.zero_lag - self.offsets(second))
 
     def row_covariance(self, first: CompactRows, second: CompactRows) -> np.ndarray:
-        """Return the covariance matrix between two sets of rows, ``first K second'``."""
+        """Return ``first @ K @ second.T``, where K is the covariance between cells."""
         between_cells = self.table.take(self.pair_indices(first.cells, second.cells).T)
         return first.matrix @ (second.matrix @ between_cells).T
 

@@ -101,7 +101,11 @@ def _scored_values(
 
 
 def _input_rows(series: Series, n_cells: int) -> np.ndarray:
-    """Return the input's row for each row of a record: the first of several, or -1 if absent."""
+    """Return the position in the input of each of the `n_cells` rows of a series' record.
+
+    It is -1 for a timestamp that the input lacks. If the input repeats a timestamp, it is the
+    position of the first such row.
+    """
     if isinstance(series.rows, slice):
         return np.arange(n_cells)
     if series.cells is None:

@@ -2,6 +2,8 @@
 
 As for ``max_gap``, the length of a gap is the distance between the observations on either side,
 its *flanks*, minus one step. A flank is never hidden, so gaps do not grow by merging.
+
+A *track* is what gets gaps independently of the rest: one column of one series, or a whole field.
 """
 
 from collections.abc import Iterable, Iterator
@@ -68,8 +70,10 @@ def _windows(
     """Return the starts and stops of all runs of rows whose loss leaves a gap of this length."""
     n_steps = span_in_rows("gap_lengths", length, step)
     times = np.arange(record.values.shape[time_axis], dtype=float)
-    # At uneven times, an integer counts rows. Otherwise it is the time that counts.
-    counts_rows = not record.step and check.is_integer(length)
+    # At uneven times, an integer length is a number of rows. In all other cases the length is
+    # measured in time, in units of the step.
+    is_uneven = not record.step
+    counts_rows = is_uneven and check.is_integer(length)
     if step and record.times is not None and not counts_rows:
         times = record.row_times / step_size(step)
 
@@ -95,7 +99,9 @@ def _track_views(
 
 
 class _Track:
-    """One series or field, whose locations lose their rows together, and its candidate gaps.
+    """One column or field, and the runs of rows in it that could be hidden.
+
+    In a field, a run of rows is hidden at all locations at once.
 
     Parameters
     ----------
@@ -148,7 +154,8 @@ class _Track:
             return 0
         self._is_row_hidden[start:stop] = True
         values = self.known[start:stop]
-        # Locations where the gap has another length are hidden too, or they would give it away.
+        # At some locations the run adjoins a real gap, and so has another length. Those are not
+        # scored, but are hidden too, since they would help to fill their neighbours.
         self.holdout.hidden[start:stop] = values
         self.holdout.scored[start:stop] = values & self._is_scored[candidate]
         return int(np.count_nonzero(values))

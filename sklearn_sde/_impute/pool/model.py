@@ -1,4 +1,8 @@
-"""The pooled model, which fits and fills stacks of standardised series."""
+"""The pooled model, which fits and fills stacks of standardised series.
+
+The *units* of a series are the level and the scale of each of its columns. A series is standardised
+by subtracting the level and dividing by the scale.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -28,7 +32,7 @@ from .units import (
     with_spread_limits,
 )
 
-N_CENSORED_ESTIMATES = 4  # of the units of a series with censored values
+N_CENSORED_ESTIMATES = 4  # iterations in which the units of a censored series are estimated
 MIN_VALUES_FOR_LEVEL = 3  # with fewer, a series is filled like one that the fit did not see
 
 
@@ -43,6 +47,7 @@ class Pool:
     index_by_key : dict
         For each series whose level is well known, its index in `units`.
     units : ndarray of shape (n_series, 2, n_columns)
+        The levels and the scales of each series.
     typical_units : ndarray of shape (2, n_columns)
         The units of a typical series.
     is_log : bool or ndarray of shape (n_columns,)
@@ -50,9 +55,10 @@ class Pool:
     level_variance : float or ndarray of shape (n_columns,)
         The variance of the levels across series, over the square of the typical scale.
     prior_weight : float or ndarray of shape (n_columns,)
-        The weight of the typical scale in that of one series, as a number of values.
+        A series' scale is shrunk toward the typical scale, which counts as this many observations.
     level_weight : float or ndarray of shape (n_columns,)
-        How far a series' level moves from the typical one to its own mean, from 0 to 1.
+        A series' level is a weighted average of its mean and the typical level. This is the weight
+        of its mean, from 0 to 1.
     """
 
     table: TableModel
@@ -87,13 +93,14 @@ class Pool:
         if learner.strategy == "batch":  # a sample's position in its batch does not identify it
             is_known, units = np.zeros(len(records), bool), units[:0]
         rows = {record.key: i for i, record in enumerate(records) if is_known[i]}
-        between = (level_weight * between_std / typical_scale) ** 2
-        return cls(table, rows, units, typical, is_log, between, prior_weight, level_weight)
+        level_variance = (level_weight * between_std / typical_scale) ** 2
+        return cls(table, rows, units, typical, is_log, level_variance, prior_weight, level_weight)
 
     def find_outliers(self, records: Sequence[Record], causal: bool) -> list[np.ndarray]:
         """Return the mask of each record's outliers."""
         masks = {}
         for batch in self._batches(records, causal):
+            # A spike stands out at any level, so one model serves seen and unseen series.
             stacked = self.table.find_outliers(batch.stack, causal)
             for row, i in enumerate(batch.members):
                 masks[i] = unstack(stacked, row, records[i].values.shape)
@@ -169,8 +176,8 @@ class Pool:
     def _estimate_units(self, records: Sequence[Record]) -> np.ndarray:
         """Return the units of series that the fit did not see.
 
-        Limits would make a series look too narrow. So censored values are spread out beyond their
-        limits as the units imply, and the units are estimated again.
+        Censored values are stored at their limits, which would make the scale too small. So they
+        are moved beyond the limits, as the current units imply, and the units are estimated again.
         """
         has_limits = any(record.is_censored.any() for record in records)
         units = np.tile(self.typical_units, (len(records), 1, 1))
@@ -198,10 +205,11 @@ class Pool:
             doublings = ceil(log2(len(record.values) / training_length))
             padded_length = ceil(training_length * 2.0**doublings)
             is_level_known = record.key in self.index_by_key or not levels_differ
-            # Few values hardly fix an unknown level. Only a direct solver gets its variance right,
-            # and that takes a batch in which all series have few.
-            is_easy = is_level_known or record.n_observed <= MAX_SMALL_SET_OBSERVATIONS
-            batch_members[padded_length, is_level_known, is_easy].append(i)
+            # With few observations, an unknown level is very uncertain, and only a direct solver
+            # gets that variance right. A batch gets that solver only if all its series have few
+            # observations, so the series with many are kept apart.
+            is_kept_apart = not is_level_known and record.n_observed > MAX_SMALL_SET_OBSERVATIONS
+            batch_members[padded_length, is_level_known, is_kept_apart].append(i)
 
         for (padded_length, is_level_known, _), members in batch_members.items():
             series = [records[i] for i in members]
@@ -231,7 +239,10 @@ def _learner_for_stack(
 
 
 def _with_level_variance(column: Column, variance: float) -> Column:
-    """Add a random constant with this variance to a column's model, unless that is constant."""
+    """Give a column's level this prior variance, by adding power at frequency 0.
+
+    A column that was constant in the fit stays so.
+    """
     model = column.spectrum
     psd = model.psd.copy()
     if not model.constant:

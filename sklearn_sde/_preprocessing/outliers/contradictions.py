@@ -1,7 +1,8 @@
-"""Rule 13: spikes that only stand out once a related column is subtracted.
+"""Find spikes that only stand out once a related column is subtracted.
 
-A sensor that drops out for a few rows may stay within its own wide swings. But it then contradicts
-the sensors that share those swings, and would spoil their fills.
+A sensor that fails for a few rows may stay within its usual range. But it then contradicts the
+sensors that normally move with it, and would spoil their fills. This is rule 13 in the table of the
+package's docstring. A *jump* is the change from one observation to the next.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,13 +20,15 @@ MIN_CORRELATION = 0.8  # of their jumps; with less, subtracting one column gains
 MAX_COLUMNS = 256  # that are compared in all pairs; a wider table is split
 N_PARTNERS = 2  # with which each column is compared, since the closest one may be missing
 MAX_JUMP_SIGMAS = 3.0  # jumps are clipped to this, so that the spikes do not hide the relation
-MIN_CONTRADICTION_SIGMAS = 3 * MIN_SPIKE_SIGMAS  # a smaller one is not worth a search
+# The least height of a contradiction, in standard deviations of the jumps of the difference.
+MIN_CONTRADICTION_SIGMAS = 3 * MIN_SPIKE_SIGMAS
 
 
 def find_contradictions(columns: Sequence[Record], stacked: bool) -> list[np.ndarray]:
     """Return for each column a mask of the spikes that its closest relatives do not share.
 
-    The columns are series on the same rows, without the outliers that each shows by itself.
+    The columns are series on the same rows, without the outliers that each shows by itself. If
+    `stacked`, each column holds several independent series along axis 0.
     """
     if len(columns) > MAX_COLUMNS:
         half = len(columns) // 2
@@ -39,15 +42,14 @@ def find_contradictions(columns: Sequence[Record], stacked: bool) -> list[np.nda
         min_height = MIN_CONTRADICTION_SIGMAS * robust_std(jumps)
         if jumps.max() <= min_height:
             continue
+        # A constant difference means that the columns agree, not that a sensor is stuck.
         detector = replace(OutlierDetector.learn(difference, stacked), stuck=None)
         is_spike = detector.find(difference)
         if not is_spike.any():
             continue
         # Of the two, the column that has left its own course is at fault.
-        first_departure, second_departure = (
-            _departure(first, is_spike),
-            _departure(second, is_spike),
-        )
+        first_departure = _departure(first, is_spike)
+        second_departure = _departure(second, is_spike)
         flags[i] |= first_departure > np.maximum(second_departure, min_height)
         flags[j] |= second_departure > np.maximum(first_departure, min_height)
     return flags
@@ -65,7 +67,8 @@ def _close_pairs(columns: Sequence[Record]) -> Iterator[tuple[int, int, float]]:
 
     weights = is_known.astype(float)
     products = jumps @ jumps.T
-    squares = jumps**2 @ weights.T + TINY  # of the row's column, where the other is known too
+    # Entry (i, j) sums the squared jumps of column i over the rows where column j has a jump too.
+    squares = jumps**2 @ weights.T + TINY
     correlations = np.abs(products) / np.sqrt(squares) / np.sqrt(squares.T)
     correlations[weights @ weights.T < MIN_COMMON_JUMPS] = 0
     np.fill_diagonal(correlations, 0)
