@@ -110,7 +110,7 @@ class Record:
     def row_times(self) -> np.ndarray:
         """The time of each row, of shape (n_rows,). On a regular grid it starts at 0."""
         if self.times is None:
-            return np.arange(len(self.values)) * self._time_unit
+            return np.arange(len(self.values), dtype=float) * self._time_unit
         first_column = (slice(None),) + (0,) * (self.times.ndim - 1)
         return self.times[first_column]
 

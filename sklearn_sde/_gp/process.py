@@ -14,7 +14,7 @@ from .conditioning.units import Stack
 from .covariance import Covariance
 from .mean.drift import (
     agile_walk_variance,
-    estimate_walk_variance,
+    estimate_walk_variances,
     project_residuals,
     with_random_walk,
 )
@@ -33,6 +33,8 @@ from .mean.trend import Coordinates, observe, propose_trend
 from .posterior import Marginals, Posterior
 from .relations import Relation
 from .spectrum import SpectrumModel
+
+WALK_BATCH_SIZE = 16  # columns that are tested for a random walk at once, which bounds the memory
 
 
 class GaussianProcess:
@@ -236,16 +238,19 @@ class GaussianProcess:
         """Return the variance per step of the random walk that each column needs, or 0."""
         n_columns = len(self.spectra)
         variances = np.zeros(n_columns)
-        if not any(model.may_wander for model in self.spectra):
+        wandering = np.flatnonzero([model.may_wander for model in self.spectra])
+        if not len(wandering):
             return variances
         positions = row_positions(self.spectra[0].geometry, record)
         response = record.response if record else None
         residuals = posterior.residuals()
-        for i, model in enumerate(self.spectra):
-            if model.may_wander:
-                projected = project_residuals(residuals[i::n_columns], positions, response)
-                spectrum = self.covariance.conditional_spectra[i]
-                variances[i] = estimate_walk_variance(model, spectrum, projected)
+        for start in range(0, len(wandering), WALK_BATCH_SIZE):
+            columns = wandering[start : start + WALK_BATCH_SIZE]
+            variances[columns] = estimate_walk_variances(
+                [self.spectra[i] for i in columns],
+                self.covariance.conditional_spectra[columns],
+                [project_residuals(residuals[i::n_columns], positions, response) for i in columns],
+            )
         return variances
 
     def _with_walks(self, variances: Sequence[float] | np.ndarray) -> "GaussianProcess":

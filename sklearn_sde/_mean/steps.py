@@ -81,7 +81,12 @@ def _candidate_positions(values: np.ndarray, jumps: np.ndarray) -> np.ndarray:
     """
     sizes = np.abs(jumps)
     largest = np.sort(np.argpartition(sizes, -MAX_STEPS)[-MAX_STEPS:])
-    positions = 1 + largest[sizes[largest] > sizes[largest].max() / MAX_HEIGHT_RATIO]
+    # No choice among these jumps leaves less scatter than all of them do. In most series that rules
+    # them all out at once.
+    least_std = _std_within_segments(values, 1 + largest)
+    min_size = max(MIN_CANDIDATE_SIGMAS * least_std, sizes[largest].max() / MAX_HEIGHT_RATIO)
+    positions = 1 + largest[sizes[largest] > min_size]
+
     shortest, longest = SEGMENT_RANGE
     min_length = min(max(SEGMENT_FRACTION * len(values), shortest), longest)
     while len(positions):
@@ -100,6 +105,14 @@ def _segment_lengths(positions: np.ndarray, n_values: int) -> np.ndarray:
     """Return the number of values before the first step, between the steps, and after the last."""
     edges = np.concatenate([[0], positions, [n_values]])
     return edges[1:] - edges[:-1]
+
+
+def _std_within_segments(values: np.ndarray, positions: np.ndarray) -> float:
+    """Return the standard deviation of the values about the mean of their segment."""
+    lengths = _segment_lengths(positions, len(values))
+    means = np.add.reduceat(values, [0, *positions]) / lengths
+    residuals = values - means.repeat(lengths)
+    return float(np.sqrt(residuals @ residuals / len(values)))
 
 
 def _offsets(positions: np.ndarray, heights: np.ndarray, n_values: int) -> np.ndarray:

@@ -14,7 +14,7 @@ from scipy import ndimage
 from scipy.linalg import solve_toeplitz
 from scipy.special import expit
 
-from .._utils.fft import power
+from .._utils.fft import neighbourhood_maximum, power
 from .noise import INITIAL_NOISE_FRACTION, Alternatives, lowest_decile
 from .objective.hamiltonian import (
     MIN_POSITIVE,
@@ -247,7 +247,7 @@ def _sharp_lines(knots: Knots, hamiltonian: Hamiltonian, continuum: np.ndarray) 
     n_values = knots.sampling.n_values
     # The fit continues a line through gaps and padding, which makes it higher than in the data.
     observed_fraction = min(n_values / knots.grid.size, 1)
-    peak_power = ndimage.maximum_filter1d(hamiltonian.periodogram, 3) * observed_fraction
+    peak_power = neighbourhood_maximum(hamiltonian.periodogram) * observed_fraction
     edges = np.add.outer([-LINE_EXCLUSION_RADIUS, LINE_EXCLUSION_RADIUS], knots.lines)
     edge_power = np.interp(edges, nodes, continuum).mean(axis=0)
     ratios = np.interp(knots.lines, nodes, peak_power) / edge_power

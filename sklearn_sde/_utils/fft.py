@@ -212,6 +212,17 @@ def power(z: np.ndarray) -> np.ndarray:
     return z.real**2 + z.imag**2
 
 
+def neighbourhood_maximum(values: np.ndarray) -> np.ndarray:
+    """Return the maximum of each entry of a vector and its two neighbours.
+
+    This is several times as fast as SciPy's general `maximum_filter1d`.
+    """
+    result = values.copy()
+    np.maximum(result[1:], values[:-1], out=result[1:])
+    np.maximum(result[:-1], values[1:], out=result[:-1])
+    return result
+
+
 def two_point_matrix(
     left: np.ndarray, right: np.ndarray, weight: np.ndarray, n_columns: int
 ) -> sparse.csr_array:

@@ -7,6 +7,7 @@ show clear excess power at low frequencies gets a random walk added to the spect
 A walk's variance is given per step, in units of the model's squared `scale`.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from math import prod
 from typing import NamedTuple
@@ -46,8 +47,9 @@ def project_residuals(
     residuals: np.ndarray, positions: np.ndarray | None, response: ResponseOperator | None
 ) -> ProjectedResiduals:
     """Return ``R' C^-1 d``, where R is the response, the interpolation to the rows, or the mask."""
-    projected = np.nan_to_num(residuals)
-    n_observed = np.sum(~np.isnan(residuals))
+    is_observed = ~np.isnan(residuals)
+    projected = np.where(is_observed, residuals, 0.0)
+    n_observed = float(np.count_nonzero(is_observed))
     step = 1.0
     if response:
         projected = (response.matrix.T @ projected.T).T.reshape(-1, *response.window)
@@ -66,49 +68,75 @@ def project_residuals(
     return ProjectedResiduals(projected, step, n_observed / projected.size / step + TINY)
 
 
-def estimate_walk_variance(
-    model: SpectrumModel, spectrum: np.ndarray, residuals: ProjectedResiduals
-) -> float:
-    """Return the variance of the most likely random walk, or 0 if there is no clear need for one.
+def estimate_walk_variances(
+    models: Sequence[SpectrumModel], spectra: np.ndarray, residuals: Sequence[ProjectedResiduals]
+) -> np.ndarray:
+    """Return the variance of each column's most likely walk, or 0 without a clear need for one.
 
-    The coefficients of the discrete cosine transform (DCT) are nearly independent with and without
-    a walk. If a coefficient has r times its expected power, and a walk adds the fraction w to that
-    expectation, its log likelihood is ``-(r / (1 + w) + log(1 + w)) / 2``. With or without a walk,
-    the whole spectrum may also be scaled up, since wider swings alone are no sign of one.
-
-    `spectrum` is that of the part of the column that any related ones do not explain.
+    The columns lie on one grid. `spectra` holds for each the spectrum of the part that any related
+    columns do not explain.
     """
-    shape, grid = residuals.values.shape[1:], model.grid
-    steps = residuals.step, *[1] * (len(shape) - 1)
-    lowest = slice(min(MAX_FREQUENCIES_PER_AXIS, round(MAX_FREQUENCIES ** (1 / len(shape)))))
+    grid = models[0].grid
+    values = np.array([column.values for column in residuals])
+    n_columns, n_records, *shape = values.shape
+    time_step = residuals[0].step
+    steps = time_step, *[1] * (grid.ndim - 1)
+    lowest = slice(min(MAX_FREQUENCIES_PER_AXIS, round(MAX_FREQUENCIES ** (1 / grid.ndim))))
     frequencies = np.ix_(
         *(np.arange(n)[lowest] / (2 * n * step) for n, step in zip(shape, steps, strict=True))
     )
-    coefficients = fft.dctn(residuals.values, axes=grid.axes, norm="ortho")
-    squares = coefficients[:, *[lowest] * len(shape)] ** 2
+    coefficients = fft.dctn(values, axes=grid.axes, norm="ortho")[..., *[lowest] * grid.ndim]
+    squares = np.mean(coefficients**2, axis=1).reshape(n_columns, -1)
 
     # The model's power at these frequencies. Sparser observations have more noise for each cell.
     modes = [
         np.rint(along_axis.clip(0, 0.5) * (n - 1)).astype(int)
         for along_axis, n in zip(frequencies, grid.shape, strict=True)
     ]
-    noise = np.minimum(model.noise, spectrum[*modes])  # related columns may explain some of it
-    power = spectrum[*modes] + noise * (1 / residuals.density - 1)
+    power = spectra[:, *modes].reshape(n_columns, -1)
+    noise = np.minimum([[model.noise] for model in models], power)  # others may explain some of it
+    density = np.array([[column.density] for column in residuals])
+    power = power + noise * (1 / density - 1)
 
     # The constant mode is left out, since the level has a test of its own.
-    power_ratios = (squares.mean(axis=0) * power / residuals.step).ravel()[1:]
-    relative_walk = (_walk_spectrum(frequencies, TINY_FREQUENCY) / power).ravel()[1:]
-    candidates = np.append(0, WALK_POWER_RATIOS / relative_walk.max(initial=1e-12))
-    expected = 1 + np.outer(candidates, relative_walk)
-    misfit = np.sum(power_ratios / expected, axis=1)
-    scale = np.maximum(misfit / max(len(power_ratios), 1), 1)
-    deviance = misfit / scale + len(power_ratios) * np.log(scale) + np.log(expected).sum(axis=1)
-    gains = len(residuals.values) * (deviance[0] - deviance) / 2
-    best = gains.argmax()
-    is_negligible = grid.ndim > 1 and not model.drift and expected[best].max() < MIN_FIELD_RATIO
-    if gains[best] <= MIN_LOG_LIKELIHOOD_GAIN or is_negligible:
-        return 0.0
-    return float(candidates[best])
+    power_ratios = (squares * power / time_step)[:, 1:]
+    relative_walk = (_walk_spectrum(frequencies, TINY_FREQUENCY).ravel() / power)[:, 1:]
+    variances, gains = _most_likely_walks(power_ratios, relative_walk)
+
+    is_needed = n_records * gains > MIN_LOG_LIKELIHOOD_GAIN
+    if grid.ndim > 1:
+        has_drift = np.array([model.drift > 0 for model in models])
+        peak_ratios = 1 + variances * relative_walk.max(axis=1, initial=0)
+        is_needed &= has_drift | (peak_ratios >= MIN_FIELD_RATIO)
+    return np.where(is_needed, variances, 0.0)
+
+
+def _most_likely_walks(
+    power_ratios: np.ndarray, relative_walk: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the variance of each column's best walk, and the nats that it gains in one record.
+
+    The coefficients of the discrete cosine transform (DCT) are nearly independent with and without
+    a walk. If a coefficient has r times its expected power, and a walk adds the fraction w to that
+    expectation, its log likelihood is ``-(r / (1 + w) + log(1 + w)) / 2``. With or without a walk,
+    the whole spectrum may also be scaled up, since larger fluctuations alone are no sign of one.
+
+    Parameters
+    ----------
+    power_ratios : ndarray of shape (n_columns, n_frequencies)
+        r.
+    relative_walk : ndarray of shape (n_columns, n_frequencies)
+        w, for a walk of variance 1.
+    """
+    n_columns, n_frequencies = power_ratios.shape
+    peaks = relative_walk.max(axis=1, initial=1e-12, keepdims=True)
+    candidates = np.append(0, WALK_POWER_RATIOS) / peaks  # (n_columns, n_candidates)
+    expected = 1 + candidates[:, :, None] * relative_walk[:, None]
+    misfit = np.sum(power_ratios[:, None] / expected, axis=2)
+    scale = np.maximum(misfit / max(n_frequencies, 1), 1)
+    deviance = misfit / scale + n_frequencies * np.log(scale) + np.log(expected).sum(axis=2)
+    gains = (deviance[:, :1] - deviance) / 2
+    return candidates[np.arange(n_columns), gains.argmax(axis=1)], gains.max(axis=1)
 
 
 def with_trend(model: SpectrumModel, trend: Trend) -> SpectrumModel:

@@ -24,6 +24,8 @@ class PandasAdapter(FrameAdapter):
 
     def _open_frame(self) -> list[Column]:
         """Wrap the container in `_frame`, and return its index levels and columns."""
+        import pandas as pd
+
         data = self.data
         check_size(data.shape, self.input_name)
         self.is_series = data.ndim == 1
@@ -36,7 +38,9 @@ class PandasAdapter(FrameAdapter):
             self.feature_frame = data
             labels = data.columns.tolist()
             frame = data
-        frame = frame.set_axis([str(i) for i in range(len(labels))], axis=1).reset_index(drop=True)
+        # An index of objects is quicker to build and to search than one of pandas' strings.
+        names = pd.Index([str(i) for i in range(len(labels))], dtype=object)
+        frame = frame.set_axis(names, axis=1).reset_index(drop=True)
         self._frame = nw.from_native(_with_supported_dtypes(frame), eager_only=True)
 
         self._index_levels = [

@@ -66,7 +66,7 @@ class OutlierDetector:
         flags = self._as_stack(~np.isnan(record.values))
         for axis, finder in enumerate(self.finders, TIME_AXIS):
             if finder is not None and flags.any():
-                view = np.moveaxis(flags, axis, -1)
+                view = flags.swapaxes(axis, -1)
                 view &= self._find_along(record, axis, finder, causal).reshape(view.shape)
         return flags.reshape(record.values.shape)
 
@@ -95,7 +95,7 @@ class OutlierDetector:
         """
 
         def as_lines(array: np.ndarray) -> np.ndarray:
-            moved = np.moveaxis(self._as_stack(array), axis, -1)
+            moved = self._as_stack(array).swapaxes(axis, -1)
             return moved.reshape(-1, moved.shape[-1])
 
         lines = as_lines(record.values)

@@ -60,8 +60,11 @@ class JumpScale(NamedTuple):
 def observed_sequence(lines: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the `steps` and `values` of series and their times, both (n_series, n_rows)."""
     observed = ~np.isnan(lines)
-    starts_new_series = np.diff(np.nonzero(observed)[0]) != 0
-    return np.where(starts_new_series, np.inf, np.diff(times[observed])), lines[observed]
+    observed_times = times[observed]
+    steps = np.subtract(observed_times[1:], observed_times[:-1], dtype=float)
+    series_ends = observed.sum(axis=1).cumsum() - 1  # the last observation of each series
+    steps[series_ends[(series_ends >= 0) & (series_ends < len(steps))]] = np.inf
+    return steps, lines[observed]
 
 
 def times_from_steps(steps: np.ndarray, typical_step: float) -> np.ndarray:

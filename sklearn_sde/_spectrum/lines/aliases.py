@@ -11,10 +11,10 @@ cells, which is the window at their difference over the window at zero.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from ..._data.gridded import Observations
-from ..._utils.fft import power
+from ..._utils.fft import neighbourhood_maximum, power
 from ..._utils.linalg import TINY
 from ..objective.sampling import ATYPICAL_STEP_FRACTION, MAX_MASK_RECORDS
 
@@ -64,7 +64,7 @@ class Aliases:
 
         window = power(data.grid.forward(weights)).sum(axis=0)
         # Each frequency is known only to the nearest mode, so a mode takes its highest neighbour.
-        widened = ndimage.maximum_filter1d(window, 3)
+        widened = neighbourhood_maximum(window)
         peaks = np.flatnonzero((window == widened) & (window > MIN_ALIAS_SIMILARITY * window[0]))
         self.offsets = np.union1d(peaks, -peaks)
         sidelobes = 1 / (4 * np.arange(len(window)) ** 2 + 1)  # of a cycle between two modes

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..._data.gridded import Observations
-from ..._utils.fft import power
+from ..._utils.fft import neighbourhood_maximum, power
 from ..objective.hamiltonian import MIN_POSITIVE, Spectrum, WeightedPeriodogram
 from ..objective.knots import Knots
 from ..objective.optimize import minimize_hamiltonian
@@ -181,8 +181,8 @@ class LineSearch:
         `periodogram` over its continuum.
         """
         # A line may lie between two modes, so each mode counts with its highest neighbour.
-        peak_ratio = ndimage.maximum_filter1d(ratio, 3)
-        heights = ndimage.maximum_filter1d(periodogram, 3)
+        peak_ratio = neighbourhood_maximum(ratio)
+        heights = neighbourhood_maximum(periodogram)
         gains = self._gains(ratio, peak_ratio)
         is_significant = gains > min_gain
         peaks = np.flatnonzero((ratio == peak_ratio) & is_significant)
