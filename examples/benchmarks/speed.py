@@ -116,7 +116,7 @@ def measure(name):
     score, _ = timed(lambda: imputer.score(gappy), repeats)
     return (
         f"{name:30}{job / pair:10.0f}{fill / fit:10.1f}{std / fit:10.1f}{score / fit:10.1f}"
-        f"{gib:8.2f}{job:9.2f}{rmse(filled, x, hidden):8.3f}"
+        f"{gib:8.2f}{job:9.3f}{rmse(filled, x, hidden):8.3f}"
     )
 
 
@@ -178,6 +178,7 @@ def compare_with_peers():
             seconds, filled = timed(partial(filler, np.where(hidden, np.nan, x)), 3)
             totals[name] += seconds, rmse(filled, x, hidden) ** 2
     ours = totals.pop("ours")
+    print(f"ours on 10000 points: {ours[0] / 5:.3f} s")
     print(f"{'peer on 10000 points':30}   its time / ours   our error / its")
     for name, (seconds, squared) in totals.items():
         print(f"{name:30}{seconds / ours[0]:18.1f}{np.sqrt(ours[1] / squared):18.3f}")
@@ -221,7 +222,8 @@ def compare_panel():
     )
     panel, _ = timed(lambda: fill_gaps(table), 3)
     array, _ = timed(lambda: fill_gaps(rows, estimator__layout="rows"), 3)
-    print(f"1000 series of 200 rows: {panel / array:.1f} times the time of layout='rows'")
+    ratio = panel / array
+    print(f"1000 series of 200 rows: {panel:.2f} s, {ratio:.1f} times that of layout='rows'")
 
 
 def make_sensors(n, rng):
@@ -244,7 +246,8 @@ def compare_serving():
         peer = IterativeImputer(random_state=0).fit(train)
     for rows in (1, 24, 1000):
         seconds = [timed(partial(model.transform, new[:rows]), 15)[0] for model in (ours, peer)]
-        print(f"{rows} new rows: {seconds[0] / seconds[1]:.2f} times IterativeImputer's time")
+        ratio = seconds[0] / seconds[1]
+        print(f"{rows} new rows: {seconds[0]:.4f} s, {ratio:.2f} times IterativeImputer's time")
     first, _ = timed(partial(pickle.loads(pickle.dumps(ours)).transform, new[:1]), 1)
     print(f"first call after unpickling: {first / fit:.3f} of a fit")
 
@@ -315,7 +318,7 @@ def compare_lazy_maps(sides=(2048, 4096)):
 
 
 CASES = {
-    "lengths": ["10000", "100000", "1000000", "512 x 512"],
+    "lengths": ["200", "1000", "10000", "100000", "1000000", "512 x 512"],
     "shapes": [
         "100003, prime",
         "100000, 50% scattered",

@@ -47,7 +47,8 @@ def test_parts_are_found_at_uneven_and_repeated_times(rng):
     times[11] = times[10]
     wave = np.sin(2 * np.pi * times / 13)
     x = hide(times / 50 + wave + rng.normal(0, 0.2, 400), blocks(rng, 400, 20))
-    result = reconstruct(x, times=times)
+    with pytest.warns(UserWarning, match="duplicate timestamp"):
+        result = reconstruct(x, times=times)
     parts = result.decompose()
     assert_allclose(total(parts), result.filled)
     assert rms(parts["cycle 13"].value - wave) < 0.1

@@ -1,8 +1,11 @@
 """Conjugate gradients for observations ``d = R phi + n`` through a general linear response R.
 
 P is the prior covariance of the field phi and N the diagonal covariance of the noise n, so the
-observations have the covariance ``C = R P R' + N``. If each observation of a series covers only a
-short stretch, the unknown is the field. For any other record it is the weights ``C^-1 d``.
+observations have the covariance ``C = R P R' + N``. If a series has many observations that each
+cover only a short stretch, the unknown is the field. Otherwise it is the weights ``C^-1 d``.
+
+A *probe* is a fixed vector of white noise, from which a field and its observations are simulated. A
+fit uses probes to estimate the traces of matrices such as ``C^-1`` that appear in its gradient.
 """
 
 from collections.abc import Callable
@@ -77,10 +80,12 @@ class IndirectSolver(IterativeSolver):
         return self.prior.diagonal_precision
 
     def solves_within(self, max_iterations: int) -> bool:
-        """Try whether the solves converge in this many iterations. If not, discard the posterior.
+        """Return whether the solves converge in this many iterations.
 
-        With a given tolerance, as in a fit, these are the solves for the mean and for the probes,
-        and their results are kept. Otherwise the mean is solved for at a loose tolerance.
+        If they do not, the caller must not use this solver any further.
+
+        If the constructor was given a tolerance, as in a fit, the solves are those for the mean and
+        for the probes, and their results are kept. Otherwise the mean is solved for coarsely.
         """
         self._max_iterations = max_iterations
         if self._given_tolerance:
@@ -291,7 +296,10 @@ class BandedSolver(IndirectSolver):
         return ControlVariate(row_variances(targets, paired_covariance), evaluate)
 
     def _gram(self, observations: np.ndarray, estimate: Estimate) -> np.ndarray:
-        """Return the prior term plus the data term at the means, which minimise that sum."""
+        """Return ``b_i' C^-1 b_j``, as ``m_i' P^-1 m_j + w_i' N w_j``.
+
+        Here m is the posterior mean of the field given b, and w is ``C^-1 b``.
+        """
         fields, weights = estimate.field[:, 0], estimate.weights
         return fields @ self.prior.precision(fields).T + weights * self.noise_variance @ weights.T
 
@@ -339,9 +347,10 @@ class ScatteredSolver(IndirectSolver):
     def _tolerance_scale(self) -> float:
         """The tolerance at which the error of a solve is about as large as the kriging error.
 
-        The error of a solve with C resembles a small draw from the prior, whereas the posterior
-        keeps only a fraction of the prior variance. That fraction is taken from the residuals of
-        Vecchia's regressions.
+        A solve measures its squared error against the prior, in which norm a typical field has the
+        size `n_observed`. The kriging error has only a fraction of the prior variance, and so that
+        fraction of this size. The fraction is taken from the residuals of Vecchia's regressions.
+        Without locations it is unknown, so the cautious size 1 is used.
         """
         if not self.data.has_locations:
             return 1.0

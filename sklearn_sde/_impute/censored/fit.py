@@ -27,7 +27,7 @@ def start_censored_fit(
 ) -> tuple[TableLearner, list[Record]]:
     """Return the learner with each censored column's transform fixed, and the first stand-ins.
 
-    `indices` select the columns of a record, and `covariates` are positions among them.
+    `indices` select the columns of a record, and `covariates` are positions in `indices`.
     """
     values = _join_columns([record.values for record in records], indices)
     sides = _join_columns([record.sides for record in records], indices)
@@ -51,7 +51,8 @@ def start_censored_fit(
 def with_stand_ins(record: Record, values: np.ndarray, errors: np.ndarray | None = None) -> Record:
     """Return a copy of the record with these values and errors in its censored cells.
 
-    Their sides become NaN, which marks them as stand-ins.
+    In those cells `Record.censoring`, which is -1 or 1 for the side of a limit, becomes NaN. That
+    marks them as stand-ins.
     """
     cells = record.is_censored
     if errors is not None:

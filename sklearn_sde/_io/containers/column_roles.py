@@ -84,7 +84,7 @@ def choose_time(
             f"are read by position. {remedy}."
         )
         return None
-    # These timestamps may not be meant as the time axis, so they are not treated as an index.
+    # The user did not make these timestamps the index, so no rows are inserted unless asked for.
     (column,) = candidates
     assert column.time is not None
     return column, replace(column.time, is_index=False, is_complete=False)
@@ -238,8 +238,9 @@ def _check_is_convertible(column: Column, options: Options, input_name: str) -> 
 def _should_fill_text(column: Column, options: Options, input_name: str) -> bool:
     """Return whether to convert and fill a text column. Warn if skipping it may be a surprise.
 
-    The column is filled only if every cell is a number, a limit or missing. It must also have a
-    limit, or ``missing_values`` must list a string, since either marks measurements.
+    New data follow the choice of the fit. Otherwise every cell must be a number, missing, or a
+    detection limit such as "<0.5". The column must also have such a limit, or ``missing_values``
+    must list a string, since either marks measurements.
     """
     if options.schema is not None and column.position in (options.schema.columns or ()):
         return True  # it held values in the fit, and these few rows may all be limits or gaps

@@ -5,7 +5,7 @@ leaves the series with a jump and rejoins it with another. A level shift does no
 series, and a storm rejoins it without a jump, so both are signal.
 
 `OutlierDetector` needs no spectrum, so it can act before the fit that outliers would spoil. It
-applies these rules along each axis, in this order:
+applies these rules along each axis, in this order. To *spare* a run is to leave it unflagged.
 
 ====================  ============================================  ================================
 Rule                  Effect                                        Function
@@ -17,8 +17,8 @@ Rule                  Effect                                        Function
 5. Rejoining          the series must go on where it left off       `runs.RunSearch._rejoins`
 6. Isolation          it must not be part of a volatile period      `runs.RunSearch._is_isolated`
 7. Duration           it must be brief in time, too                 `runs.RunSearch._is_brief`
-8. Level shift        keeps a run by a gap if shifts are that high  `spikes._may_be_level_shift`
-9. Recurring pulse    keeps a run as high as a regular pulse        `spikes._matches_pulse`
+8. Level shift        spares what may be a level shift in a gap     `spikes._may_be_level_shift`
+9. Recurring pulse    spares a run as high as a regular pulse       `spikes._matches_pulse`
 10. Stuck sensor      flags a long run of equal values              `stuck.is_stuck`
 ====================  ============================================  ================================
 
@@ -29,8 +29,8 @@ cannot wait for a run to end, and uses `spikes.SpikeFinder.find_causally` in pla
 Once a series has a fitted model, `confirm_outliers` withdraws some of the flags:
 
 ====================  ============================================  ================================
-11. Expected values   keeps a run that the model finds plausible    `confirmation._is_expected`
-12. Better as shift   keeps a run that a level shift explains       `confirmation._is_level_shift`
+11. Expected values   spares a run that the model finds plausible   `confirmation._is_expected`
+12. Better as shift   spares a run that a level shift explains      `confirmation._is_level_shift`
 ====================  ============================================  ================================
 
 Related columns then check each other. Rule 13, `find_contradictions`, applies rules 1 to 9 to the

@@ -1,7 +1,8 @@
 """The outer loop, which maximises the posterior of a spectrum with the field integrated out.
 
-Each outer iteration conditions the field on the data under the current spectrum. The moments a and
-q of that posterior define a weighted periodogram, whose likelihood has the gradient of the marginal
+Each outer iteration conditions the field on the data under the current spectrum. That posterior has
+two *moments* in each Fourier mode: the power a that the whitened data show there, and its
+expectation q. They define a weighted periodogram, whose likelihood has the gradient of the marginal
 likelihood (see `hamiltonian`). Fitting the model to that periodogram gives the next spectrum.
 """
 
@@ -21,11 +22,11 @@ class Model(Protocol):
 
     @property
     def total(self) -> np.ndarray:
-        """S at every mode, including the noise."""
+        """The power at every mode, including the noise."""
 
     @property
     def noise(self) -> float:
-        """The level of the white noise in S."""
+        """The level of the white noise in `total`."""
 
 
 ModelT = TypeVar("ModelT", bound=Model)
@@ -75,7 +76,7 @@ class OuterLoop(NamedTuple):
         model: ModelT,
         step: Callable[[ModelT, AnyGridSolver], tuple[ModelT, float]],
     ) -> tuple[ModelT, list[float], AnyGridSolver]:
-        """Run the loop for a model that is its only state.
+        """Run the whole loop, if `model` is all that one iteration passes to the next.
 
         `step` fits the model to a posterior's moments, and returns it with the nats gained.
 
