@@ -107,8 +107,7 @@ class GroupPosterior:
         data = self._data
         assert data.propagation is not None
         is_censored = self._at_targets(data.is_censored, i)
-        positions = np.cumsum(data.is_censored).reshape(data.where.shape) - 1
-        own = self._at_targets(positions, i)[is_censored]
+        own = self._at_targets(self._censored_positions, i)[is_censored]
         marginals = TruncatedNormal(*(array[own] for array in data.propagation.marginals))
         own_scores = (
             None if scores is None else self._at_targets(scores.gaussian, i)[:, is_censored]
@@ -116,6 +115,11 @@ class GroupPosterior:
         fill.insert(
             (), is_censored, self._censored_values(i, mean).fill(marginals, own_scores, request)
         )
+
+    @cached_property
+    def _censored_positions(self) -> np.ndarray:
+        """The position of each censored cell of the stack among all censored cells."""
+        return np.cumsum(self._data.is_censored).reshape(self._data.where.shape) - 1
 
     def _censored_values(self, i: int, mean: ColumnMean | None) -> CensoredValues:
         part = self._data.informative[i]
@@ -134,18 +138,21 @@ class GroupPosterior:
     ) -> GapDistribution:
         """Return the distribution of column i's gaps, given the Gaussian `std` of the stack."""
         shift, added_variance = self._forecast_correction
+        mean = self._at_targets(self._mean, i) + self._at_targets(shift, i)
+        std = self._at_targets(std, i)
         if request.needs_uncertainty:
-            std = std * self._loading_inflation
-        if np.ndim(added_variance):
-            std = np.sqrt(std**2 + added_variance)
+            std = std * self._at_targets(self._loading_inflation, i)
+        std = np.sqrt(std**2 + self._at_targets(added_variance, i))
         data = self._data
-        mean, std = self._at_targets(self._mean + shift, i), self._at_targets(std, i)
         return self._columns[i].distribution(
             data.parts[i], data.targets[i], mean, std, data.causal, column_mean, local_scale
         )
 
-    def _at_targets(self, array: np.ndarray, i: int) -> np.ndarray:
-        """Select column i's targets from a stack, or from one for each draw."""
+    def _at_targets(self, array: np.ndarray | float, i: int) -> np.ndarray:
+        """Select column i's targets from a stack, or from one for each draw. A number stays."""
+        array = np.asarray(array)
+        if array.ndim == 0:
+            return array
         where = self._data.where
         records = slice(i, None, len(self._columns))
         if array.ndim == where.ndim:
