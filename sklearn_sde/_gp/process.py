@@ -87,9 +87,10 @@ class GaussianProcess:
         """
         stack = Stack(values, errors)
         first = self.spectra[0]
+        router = Router(self.covariance, solver or first.solver, approximate)
 
         def posterior_under(process: GaussianProcess) -> Posterior:
-            router = Router(process.covariance, solver or first.solver, approximate)
+            router.covariance = process.covariance
             return process._joint_posterior(router, stack, record, terms)
 
         process = self

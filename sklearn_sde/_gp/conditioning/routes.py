@@ -73,13 +73,18 @@ def interpolation_response(positions: np.ndarray) -> ResponseOperator:
     return ResponseOperator(interpolation_matrix(positions, n_cells), (n_cells,), 1.0)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Router:
-    """Builds the posterior of a stack under one covariance."""
+    """Builds the posterior of a stack under one covariance.
+
+    A solve on a regular grid starts from the last one, if that had the same observed cells. So a
+    stack is cheap to condition again after its model has been adjusted.
+    """
 
     covariance: Covariance
     solver: str  # "auto", "dense" or "iterative"
     approximate: bool = False  # whether a quick, less accurate posterior mean will do
+    last_solver: AnyGridSolver | None = None
 
     def condition(self, stack: Stack, record: Record | None) -> StationaryPosterior:
         """Return the posterior. `record` supplies the times or the response, if there are any."""
@@ -111,8 +116,18 @@ class Router:
             kernel, solver_name = Kernel(grid, spectra[0]), self.solver
         else:
             kernel, solver_name = covariance.relation.kernel(grid, spectra), "iterative"
-        solver = select.grid_solver(data, kernel, solver_name, first.seed, noise=first.noise)
+        solver = select.grid_solver(
+            data, kernel, solver_name, first.seed, previous=self._solver_of(data), noise=first.noise
+        )
+        self.last_solver = solver
         return Conditional(self._with_tolerance(solver), observed, units, problem.average)
+
+    def _solver_of(self, data: Observations) -> AnyGridSolver | None:
+        """Return the last solver if it had the same grid and the same unknown cells as `data`."""
+        last = self.last_solver
+        if not isinstance(last, GridSolver) or last.data.shape != data.shape:
+            return None
+        return last if np.array_equal(last.data.free, data.free) else None
 
     def _at_uneven_times(self, stack: Stack, positions: np.ndarray) -> StationaryPosterior:
         """Use the exact times where that is affordable, and otherwise a fine enough grid."""

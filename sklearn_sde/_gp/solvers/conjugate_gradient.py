@@ -62,7 +62,7 @@ class Probes(NamedTuple):
 
 @dataclass
 class WarmStart:
-    """What a solver passes on to the next one for the same data, during a fit.
+    """What a solver passes on to the next one for the same observed cells.
 
     Attributes
     ----------
@@ -74,8 +74,8 @@ class WarmStart:
         The inverse spectrum when the preconditioner was last reset.
     probes : Probes or None
         They stay fixed, so that the estimated gradient is a smooth function of the spectrum.
-    mean : ndarray or None
-        For a mask: the last posterior mean.
+    guess_error : ndarray or 0
+        For a mask: the last posterior mean minus the interpolated data.
     probe_deviations : ndarray or None
         For a mask: the last solutions for the probes.
     estimate : Estimate or None
@@ -90,7 +90,7 @@ class WarmStart:
     preconditioner: Preconditioner | None = None
     precision_spectrum: np.ndarray | None = None
     probes: Probes | None = None
-    mean: np.ndarray | None = None
+    guess_error: np.ndarray | float = 0.0
     probe_deviations: np.ndarray | None = None
     estimate: Estimate | None = None
     probe_errors: Estimate | None = None
@@ -123,7 +123,7 @@ class IterativeSolver(GridSolver):
         The bound on the squared error e of a solve, measured as ``e' A e``. That is relative to
         the posterior covariance if A is the posterior precision. None or 0 selects a default.
     previous : IterativeSolver, optional
-        A solver of the same data under another spectrum. Its probes are reused, its solutions
+        A solver of the same cells under another spectrum. Its probes are reused, its solutions
         are the starting points, and its preconditioner is kept if the spectra are similar.
     """
 

@@ -72,10 +72,11 @@ class MaskedSolver(IterativeSolver):
     def mean(self) -> np.ndarray:
         """The posterior mean of x, with shape (n_records, *grid.shape)."""
         data = self.data
-        start = data.guess if self._state.mean is None else self._state.mean
+        start = data.guess + self._state.guess_error
         tolerance = self._tolerance * self.tolerance_factor
-        self._state.mean = self._posterior_means(data.values[None], start[None], tolerance)[0]
-        return self._state.mean
+        mean = self._posterior_means(data.values[None], start[None], tolerance)[0]
+        self._state.guess_error = mean - data.guess
+        return mean
 
     def solve(self, rhs: np.ndarray, tolerance: float) -> Solved:
         """Condition on each row of `rhs` in place of the observations, to this squared error."""
