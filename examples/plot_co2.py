@@ -26,7 +26,7 @@ print("Cycles found, in days:", ", ".join(f"{period:.1f}" for period in days))
 report = pd.DataFrame(cross_validate_gaps(imputer, record)).iloc[0]
 print(f"Error on {report.n_hidden} hidden values: {report.rmse:.2f} ppm")
 print(f"Linear interpolation: {report.linear_rmse:.2f} ppm")
-print(f"Within the 95% band: {report.coverage:.0%}")
+print(f"Within the 95% interval: {report.coverage:.0%}")
 
 # %%
 # Most gaps lie in the first years. The longest, in 1964, hides a spring maximum.

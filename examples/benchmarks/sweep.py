@@ -4,7 +4,7 @@
 
 Each combination is pooled over the seeds. `ratio` is the fill's RMS error over that of
 linear interpolation, which counts as at least 1% of the record's spread. `coverage` is the
-share of the hidden values in the 95% band.
+share of the hidden values in the 95% interval.
 """
 
 import argparse

@@ -86,7 +86,7 @@ def draw_interval(
 ) -> PolyCollection:
     """Shade the 95% interval around a line, in the colour of that line."""
     return ax.fill_between(
-        x, lower, upper, color=line.get_color(), alpha=0.25, linewidth=0, label="95% band"
+        x, lower, upper, color=line.get_color(), alpha=0.25, linewidth=0, label="95% interval"
     )
 
 

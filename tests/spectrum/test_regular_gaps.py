@@ -32,7 +32,7 @@ def compare(records):
 
 
 def assert_band(misses, coverage, typical=0.9):
-    """Check that the 95% band covers so much, and is neither half nor twice as wide as expected."""
+    """Check that the 95% interval covers so much, and is about as wide as expected."""
     assert np.mean(misses < 1.96) > coverage
     assert typical / 1.4 < rms(misses) < typical * 1.4
 
