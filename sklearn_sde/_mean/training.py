@@ -27,7 +27,7 @@ from .covariates import CovariateRows, Design
 from .evidence import ActiveWeights, InnerProducts, WeightPosterior, maximise_evidence
 from .least_squares import LeastSquares
 
-MAX_TURNS = 12
+MAX_TURNS = 30
 # The turns end once the log evidence gains less than this, plus so much for each observation.
 MIN_TURN_GAIN = 1.0
 MIN_TURN_GAIN_PER_VALUE = 0.002
