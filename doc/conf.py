@@ -50,6 +50,7 @@ sphinx_gallery_conf = {
 
 html_theme = "pydata_sphinx_theme"
 html_title = "sklearn_sde"
-html_sidebars = {page: [] for page in ("quickstart", "how_to", "api")}
+wide_pages = "quickstart", "how_to", "api", "benchmarks", "spectrum_benchmark"
+html_sidebars = {page: [] for page in wide_pages}
 html_theme_options = {"header_links_before_dropdown": 6}
 html_show_sourcelink = False
