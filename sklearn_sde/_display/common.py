@@ -115,6 +115,14 @@ def add_period_axis(ax: Axes, axis: str) -> SecondaryAxis:
     return secondary
 
 
+def in_units_of(axis: PlotAxis, coordinate: ArrayLike) -> ArrayLike:
+    """Convert dates to the count of periods that pandas uses, if it has drawn on this axis.
+
+    Given the dates themselves, matplotlib 3.8 would switch the axis to its count of days.
+    """
+    return axis.convert_units(coordinate) if hasattr(axis, "freq") else coordinate
+
+
 def format_ticks(axis: PlotAxis, coordinate: ArrayLike) -> None:
     """Keep tick labels from overlapping, with few ticks and a concise format for dates."""
     from matplotlib import dates

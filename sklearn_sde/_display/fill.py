@@ -18,6 +18,7 @@ from .common import (
     check_drawable,
     draw_interval,
     format_ticks,
+    in_units_of,
     line_style,
     new_axes,
     unwrap_frozen,
@@ -225,6 +226,7 @@ class FillDisplay:
     def _draw_curve(self, time: ArrayLike, kwargs: dict[str, Any]) -> None:
         """Draw the fill of a series, its prediction interval, the observations and outliers."""
         ax = self.ax_
+        time = in_units_of(ax.xaxis, time)
         (self.line_,) = ax.plot(time, self.filled, **line_style(kwargs, label="fill", linewidth=1))
         if self.band:
             lower, upper = self.band

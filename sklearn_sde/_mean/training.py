@@ -250,7 +250,7 @@ def _weights_for_red_noise(design: Design, data: TrainingData) -> np.ndarray:
         is_clock = data.block_index == design.clock_block
         observed = ~np.isnan(data.values)
         clock_basis = data.basis[is_clock][:, observed].T
-        weights[is_clock] = np.linalg.lstsq(clock_basis, data.values[observed])[0]
+        weights[is_clock] = np.linalg.lstsq(clock_basis, data.values[observed], rcond=None)[0]
     return weights
 
 

@@ -20,7 +20,8 @@ DRIVERS = ["cold", "shift"]
 
 def best_error(truth, gaps, *terms):
     truth, design = np.asarray(truth), np.column_stack([np.ones(len(gaps)), *terms])
-    return rms((design @ np.linalg.lstsq(design[~gaps], truth[~gaps])[0] - truth)[gaps])
+    weights = np.linalg.lstsq(design[~gaps], truth[~gaps], rcond=None)[0]
+    return rms((design @ weights - truth)[gaps])
 
 
 def hidden(table, gaps=GAPS):
