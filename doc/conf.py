@@ -1,7 +1,5 @@
 """Sphinx configuration."""
 
-import doctest
-
 from sklearn_sde import __version__
 
 project = "sklearn_sde"
@@ -39,7 +37,6 @@ plot_rcparams = {
     "date.converter": "concise",
 }
 plot_apply_rcparams = True
-doctest_default_flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE  # pandas pads its tables
 doctest_global_cleanup = "import matplotlib.pyplot as plt; plt.close('all')"
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",

@@ -125,15 +125,15 @@ def test_parquet_keeps_values_gaps_and_metadata(record, dtype, zone, has_time_in
     frame = pd.DataFrame({"time": days, "device": "407", "heat": values}).astype({"heat": dtype})
     frame = (frame.set_index("time") if has_time_index else frame)[~is_absent]
     frame.attrs = {"title": "cellar"}
-    table = pa.Table.from_pandas(frame)
+    # Unlike Table.from_pandas, a file keeps the attrs in every version of PyArrow.
+    table = pq.read_table(io.BytesIO(frame.to_parquet()))
     data = {"pandas": frame, "arrow": table, "polars": pl.from_arrow(table)}[library]
 
     result = reconstruct(data, max_gap=MAX_GAP, insert=True)
     expected = reconstruct(np.where(is_absent, np.nan, values), max_gap=MAX_GAP)
     filled = through_parquet(result.filled)
     if library != "polars":  # which keeps no metadata
-        # An older PyArrow has dropped the attrs before we see its table.
-        assert filled.attrs == through_parquet(data).attrs
+        assert filled.attrs == frame.attrs
         assert filled.columns.equals(frame.columns)
         assert filled.index.tolist() == list(days if has_time_index else range(N_ROWS))
     assert filled.reset_index()["time"].tolist() == days.tolist()
