@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from sklearn.utils import gen_batches
 
 from .._data.record import Record
 from .conditioning.filtering import filter_stack
@@ -87,6 +88,7 @@ class GaussianProcess:
         """
         stack = Stack(values, errors)
         first = self.spectra[0]
+        # One router serves all the adapted models, so that each solve starts from the one before.
         router = Router(self.covariance, solver or first.solver, approximate)
 
         def posterior_under(process: GaussianProcess) -> Posterior:
@@ -245,8 +247,8 @@ class GaussianProcess:
         positions = row_positions(self.spectra[0].geometry, record)
         response = record.response if record else None
         residuals = posterior.residuals()
-        for start in range(0, len(wandering), WALK_BATCH_SIZE):
-            columns = wandering[start : start + WALK_BATCH_SIZE]
+        for batch in gen_batches(len(wandering), WALK_BATCH_SIZE):
+            columns = wandering[batch]
             variances[columns] = estimate_walk_variances(
                 [self.spectra[i] for i in columns],
                 self.covariance.conditional_spectra[columns],

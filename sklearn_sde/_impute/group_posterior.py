@@ -149,7 +149,10 @@ class GroupPosterior:
         )
 
     def _at_targets(self, array: np.ndarray | float, i: int) -> np.ndarray:
-        """Select column i's targets from a stack, or from one for each draw. A number stays."""
+        """Select column i's targets from a stack, or from one stack for each draw.
+
+        A scalar applies to every cell, and is returned as it is.
+        """
         array = np.asarray(array)
         if array.ndim == 0:
             return array

@@ -81,8 +81,8 @@ def _candidate_positions(values: np.ndarray, jumps: np.ndarray) -> np.ndarray:
     """
     sizes = np.abs(jumps)
     largest = np.sort(np.argpartition(sizes, -MAX_STEPS)[-MAX_STEPS:])
-    # No choice among these jumps leaves less scatter than all of them do. In most series that rules
-    # them all out at once.
+    # Removing a step at every one of these jumps leaves the least scatter possible. A jump that is
+    # small even beside that scatter cannot pass the test below, so it is dropped at once.
     least_std = _std_within_segments(values, 1 + largest)
     min_size = max(MIN_CANDIDATE_SIGMAS * least_std, sizes[largest].max() / MAX_HEIGHT_RATIO)
     positions = 1 + largest[sizes[largest] > min_size]

@@ -84,7 +84,7 @@ class Router:
     covariance: Covariance
     solver: str  # "auto", "dense" or "iterative"
     approximate: bool = False  # whether a quick, less accurate posterior mean will do
-    last_solver: AnyGridSolver | None = None
+    last_solver: AnyGridSolver | None = None  # set by `condition`, on a regular grid
 
     def condition(self, stack: Stack, record: Record | None) -> StationaryPosterior:
         """Return the posterior. `record` supplies the times or the response, if there are any."""
@@ -116,13 +116,14 @@ class Router:
             kernel, solver_name = Kernel(grid, spectra[0]), self.solver
         else:
             kernel, solver_name = covariance.relation.kernel(grid, spectra), "iterative"
+        previous = self._last_solver_if_same_cells(data)
         solver = select.grid_solver(
-            data, kernel, solver_name, first.seed, previous=self._solver_of(data), noise=first.noise
+            data, kernel, solver_name, first.seed, previous=previous, noise=first.noise
         )
         self.last_solver = solver
         return Conditional(self._with_tolerance(solver), observed, units, problem.average)
 
-    def _solver_of(self, data: Observations) -> AnyGridSolver | None:
+    def _last_solver_if_same_cells(self, data: Observations) -> AnyGridSolver | None:
         """Return the last solver if it had the same grid and the same unknown cells as `data`."""
         last = self.last_solver
         if not isinstance(last, GridSolver) or last.data.shape != data.shape:

@@ -94,7 +94,8 @@ def estimate_walk_variances(
         for along_axis, n in zip(frequencies, grid.shape, strict=True)
     ]
     power = spectra[:, *modes].reshape(n_columns, -1)
-    noise = np.minimum([[model.noise] for model in models], power)  # others may explain some of it
+    # Related columns may explain some of a column's noise, so it can exceed the power that is left.
+    noise = np.minimum([[model.noise] for model in models], power)
     density = np.array([[column.density] for column in residuals])
     power = power + noise * (1 / density - 1)
 
@@ -124,9 +125,9 @@ def _most_likely_walks(
     Parameters
     ----------
     power_ratios : ndarray of shape (n_columns, n_frequencies)
-        r.
+        Each coefficient's power over its expectation without a walk, which is r.
     relative_walk : ndarray of shape (n_columns, n_frequencies)
-        w, for a walk of variance 1.
+        The power of a walk of variance 1 over that expectation, which is w for such a walk.
     """
     n_columns, n_frequencies = power_ratios.shape
     peaks = relative_walk.max(axis=1, initial=1e-12, keepdims=True)

@@ -72,6 +72,7 @@ class MaskedSolver(IterativeSolver):
     def mean(self) -> np.ndarray:
         """The posterior mean of x, with shape (n_records, *grid.shape)."""
         data = self.data
+        # The last solver may have had other values, so its correction is reused and not its mean.
         start = data.guess + self._state.guess_error
         tolerance = self._tolerance * self.tolerance_factor
         mean = self._posterior_means(data.values[None], start[None], tolerance)[0]

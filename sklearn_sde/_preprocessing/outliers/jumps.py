@@ -63,7 +63,8 @@ def observed_sequence(lines: np.ndarray, times: np.ndarray) -> tuple[np.ndarray,
     observed_times = times[observed]
     steps = np.subtract(observed_times[1:], observed_times[:-1], dtype=float)
     series_ends = observed.sum(axis=1).cumsum() - 1  # the last observation of each series
-    steps[series_ends[(series_ends >= 0) & (series_ends < len(steps))]] = np.inf
+    is_between_series = (series_ends >= 0) & (series_ends < len(steps))
+    steps[series_ends[is_between_series]] = np.inf
     return steps, lines[observed]
 
 
